@@ -1,0 +1,70 @@
+"""Sparse recovery and regression with difference-of-convex penalties, on CPUs and GPUs."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._datasets import make_sparse_recovery
+from ._errors import ConvergenceWarning, DeviceError
+from ._losses import Huber, Loss
+from ._path import Path, solve_path
+from ._penalties import (
+    L1,
+    MCP,
+    SCAD,
+    CappedL1,
+    L1MinusL2,
+    LogSum,
+    Penalty,
+    TransformedL1,
+    TrimmedL1,
+)
+from ._result import Result
+from ._solve import solve, squared_spectral_norm
+from ._solvers import GIST, PDCA, PDCAe
+
+if TYPE_CHECKING:
+    from . import distributed as distributed
+    from ._estimators import DCClassifier, DCClassifierCV, DCRegressor, DCRegressorCV
+
+__version__ = "0.1.0"
+__all__ = [
+    "GIST",
+    "L1",
+    "MCP",
+    "PDCA",
+    "SCAD",
+    "CappedL1",
+    "ConvergenceWarning",
+    "DCClassifier",
+    "DCClassifierCV",
+    "DCRegressor",
+    "DCRegressorCV",
+    "DeviceError",
+    "Huber",
+    "L1MinusL2",
+    "LogSum",
+    "Loss",
+    "PDCAe",
+    "Path",
+    "Penalty",
+    "Result",
+    "TransformedL1",
+    "TrimmedL1",
+    "make_sparse_recovery",
+    "solve",
+    "solve_path",
+    "squared_spectral_norm",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """scikit-learn and torch are slow to import, so what needs them loads on first use."""
+    if name == "distributed":
+        return importlib.import_module(f"{__name__}.distributed")
+    if name in __all__:
+        return getattr(importlib.import_module(f"{__name__}._estimators"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "distributed", "__version__"])

@@ -1,0 +1,1 @@
+"""Namespaces, devices, transfers and argument checks: the only layer that knows its library."""

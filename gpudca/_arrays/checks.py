@@ -1,0 +1,125 @@
+"""Argument checks. Each error names the argument, the rule, the value received and the fix."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from . import ops
+from .ops import Array
+
+
+def number(name: str, value: Any, *, above: float | None = None) -> float:
+    """A finite real number: at least zero, or strictly greater than `above`."""
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}; pass a float.")
+    value = float(value)
+    if not math.isfinite(value) or (value < 0 if above is None else value <= above):
+        rule = "at least 0" if above is None else f"greater than {above:g}"
+        raise ValueError(f"{name} must be finite and {rule}, got {value!r}; pass such a number.")
+    return value
+
+
+def integer(name: str, value: Any, *, minimum: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}; pass an int.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}; pass a larger value.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def suggestion(value: object, options: Iterable[str]) -> str:
+    close = difflib.get_close_matches(str(value).lower(), list(options), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def choice(name: str, value: Any, options: Iterable[str], other: str = "") -> str:
+    """One of `options`; `other` describes what else the argument may be."""
+    options = list(options)
+    if isinstance(value, str) and value in options:
+        return value
+    listed = ", ".join(map(repr, options)) + (f", or {other}" if other else "")
+    error = ValueError if isinstance(value, str) else TypeError
+    raise error(f"{name} must be one of {listed}; got {value!r}.{suggestion(value, options)}")
+
+
+def as_array(name: str, value: Any) -> Array:
+    """`value` as a numeric array of its own library, without a copy where possible."""
+    kind = ops.library(value)
+    if kind == "torch":
+        return value.detach().resolve_conj().resolve_neg()
+    if kind != "numpy":
+        return value
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has {np.ma.count_masked(value)} masked entries; fill or drop them first."
+        )
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and not any(isinstance(v, str | bytes) for v in array.flat):
+            array = array.astype(np.float64) if array.ndim else array
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array of numbers with none missing ({error})."
+        ) from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must hold numbers, got {type(value).__name__} of dtype {array.dtype}; "
+            "convert it to floats."
+        )
+    return array
+
+
+def matrix_shape(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2:
+        raise ValueError(
+            f"{name} must be a matrix, got shape {tuple(shape)}; reshape it to (rows, columns)."
+        )
+    if 0 in shape:
+        raise ValueError(f"{name} is empty (shape {tuple(shape)}); pass at least a row and column.")
+
+
+def vector(name: str, value: Any, size: int | None = None, per: str = "") -> Array:
+    """A vector of `size` entries, one `per` something; a single column is accepted too."""
+    array = as_array(name, value)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1 or array.shape[0] == 0 or size not in (None, array.shape[0]):
+        wanted = "a non-empty vector" if size is None else f"of shape ({size},), one per {per}"
+        raise ValueError(f"{name} must be {wanted}; got shape {tuple(array.shape)}.")
+    return array
+
+
+def _refuse_first(name: str, array: Array, bad: Array, rule: str, fix: str) -> None:
+    if ops.namespace(bad).any(bad):
+        place = int(ops.indices(bad)[0])
+        value = complex(array[place]) if ops.is_complex(array) else float(array[place])
+        raise ValueError(f"{name} must {rule}, but {name}[{place}] is {value}; {fix}.")
+
+
+def finite(name: str, array: Array) -> Array:
+    bad = ~ops.namespace(array).isfinite(array)
+    _refuse_first(name, array, bad, "be finite", "remove or fill in such entries")
+    return array
+
+
+def real(name: str, array: Array) -> Array:
+    if ops.is_complex(array):
+        raise TypeError(f"{name} must be real, got dtype {array.dtype}; pass real numbers.")
+    return array
+
+
+def nonnegative(name: str, array: Array, fix: str = "correct such entries") -> Array:
+    _refuse_first(name, array, finite(name, array) < 0, "not be negative", fix)
+    return array

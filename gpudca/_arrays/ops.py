@@ -1,0 +1,197 @@
+"""Small array operations: a native fast path over one portable version."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+Array: TypeAlias = Any
+DType: TypeAlias = Any
+Namespace: TypeAlias = Any
+
+_NUMPY = (np.ndarray, np.generic)
+
+
+def namespace(x: Array) -> Namespace:
+    # NumPy 2 follows the standard by itself, and its compatibility wrappers are slow.
+    return np if isinstance(x, _NUMPY) else compat.array_namespace(x)
+
+
+def library(x: object) -> str:
+    """The name of the array library that `x` belongs to; "numpy" for lists, tables and so on."""
+    if isinstance(x, _NUMPY):
+        return "numpy"
+    root = type(x).__module__.split(".")[0]
+    if compat.is_torch_array(x):
+        return "torch"
+    if root in ("cupy", "cupyx"):
+        return "cupy"
+    return root if root == "array_api_strict" else "numpy"
+
+
+def device(x: Array) -> Any:
+    return "cpu" if isinstance(x, _NUMPY) else compat.device(x)
+
+
+def is_complex(x: Array) -> bool:
+    return "complex" in str(x.dtype)
+
+
+def precision(dtype: DType) -> str:
+    """The bare name of a dtype of any library, such as "float32"."""
+    return str(dtype).rpartition(".")[2]
+
+
+def epsilon(dtype: DType) -> float:
+    return 2.0**-23 if precision(dtype) in ("float32", "complex64") else 2.0**-52
+
+
+def real_dtype(x: Array) -> DType:
+    return getattr(namespace(x), "float32" if epsilon(x.dtype) > 1e-10 else "float64")
+
+
+def single(x: Array) -> DType:
+    """The 32-bit dtype of the same kind as `x`."""
+    return getattr(namespace(x), "complex64" if is_complex(x) else "float32")
+
+
+def widest(x: Array) -> DType:
+    """The most precise dtype of the same kind as `x` that its device offers."""
+    name, kind = "complex128" if is_complex(x) else "float64", library(x)
+    if kind == "torch" and x.device.type == "mps":
+        return x.dtype
+    xp = namespace(x)
+    if kind == "array_api_strict":
+        return xp.__array_namespace_info__().dtypes(device=x.device).get(name, x.dtype)
+    return getattr(xp, name)
+
+
+def cast(x: Array, dtype: DType) -> Array:
+    return x if x.dtype == dtype else namespace(x).astype(x, dtype)
+
+
+def full(size: int, value: float, like: Array, dtype: DType = None) -> Array:
+    dtype = like.dtype if dtype is None else dtype
+    return namespace(like).full((size,), value, dtype=dtype, device=device(like))
+
+
+def arange(size: int, like: Array) -> Array:
+    return namespace(like).arange(size, device=device(like))
+
+
+def copy(x: Array) -> Array:
+    return namespace(x).astype(x, x.dtype, copy=True)
+
+
+def at_least(x: Array, low: Any) -> Array:
+    return x.clamp(min=low) if library(x) == "torch" else namespace(x).maximum(x, low)
+
+
+def at_most(x: Array, high: Any) -> Array:
+    return x.clamp(max=high) if library(x) == "torch" else namespace(x).minimum(x, high)
+
+
+def nonzero_or_one(x: Array) -> Array:
+    """`x` with its zeros replaced by one: a safe divisor."""
+    return x + cast(x == 0, x.dtype)
+
+
+def phase(x: Array) -> Array:
+    """x/|x|, and 0 at 0: the sign of a real number, the phase of a complex one."""
+    xp = namespace(x)
+    if is_complex(x):
+        return x / nonzero_or_one(xp.abs(x))
+    return x.sign() if library(x) == "torch" else xp.sign(x)
+
+
+def soft_threshold(v: Array, threshold: Any, positive: bool = False) -> Array:
+    if positive:
+        return at_least(v - threshold, 0.0)
+    if is_complex(v):
+        return phase(v) * at_least(namespace(v).abs(v) - threshold, 0.0)
+    return v - at_most(at_least(v, -threshold), threshold)
+
+
+def conj(x: Array) -> Array:
+    return namespace(x).conj(x) if is_complex(x) else x
+
+
+def real(x: Array) -> Array:
+    return namespace(x).real(x) if is_complex(x) else x
+
+
+def modulus_squared(x: Array) -> Array:
+    return real(conj(x) * x)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The real inner product of two vectors, as a 0-d array."""
+    return real(conj(a) @ b)
+
+
+def times(x: Array, factor: Any) -> Array:
+    """`x * factor`, where None stands for one."""
+    return x if factor is None else x * factor
+
+
+def take(x: Array, index: Array) -> Array:
+    """`x[index]` along the first axis; None and plain numbers stand for every entry."""
+    if x is None or isinstance(x, float):
+        return x
+    return namespace(x).take(x, index, axis=0) if library(x) == "array_api_strict" else x[index]
+
+
+def scatter(values: Array, index: Array, size: int) -> Array:
+    """A vector of `size` zeros with `values` at the distinct places `index`."""
+    xp, out = namespace(values), full(size, 0, values)
+    if library(values) != "array_api_strict":
+        out[index] = values
+        return out
+    if index.shape[0] == 0:
+        return out
+    # The standard has no assignment by integer arrays, so look each place up instead.
+    order, places = xp.argsort(index), arange(size, values)
+    ordered = xp.take(index, order)
+    slot = xp.minimum(xp.searchsorted(ordered, places), index.shape[0] - 1)
+    return xp.where(xp.take(ordered, slot) == places, xp.take(xp.take(values, order), slot), out)
+
+
+def indices(mask: Array) -> Array:
+    return namespace(mask).nonzero(mask)[0]
+
+
+def count(mask: Array) -> int:
+    return int(namespace(mask).count_nonzero(mask))
+
+
+def largest(scores: Array, k: int) -> Array:
+    """The places of the `k` largest scores, in increasing order; ties go to the first."""
+    xp = namespace(scores)
+    if k >= scores.shape[0] or k == 0:
+        return arange(min(k, scores.shape[0]), scores)
+    if xp is np:
+        pivot = np.partition(scores, -k)[-k]
+        chosen = scores > pivot
+        chosen[np.flatnonzero(scores == pivot)[: k - np.count_nonzero(chosen)]] = True
+        return np.flatnonzero(chosen)
+    return xp.sort(xp.argsort(-scores, stable=True)[:k])
+
+
+def read(values: Sequence[Array]) -> list[float]:
+    """Bring 0-d arrays to the host in one transfer; plain numbers pass through."""
+    remote = [v for v in values if not isinstance(v, float) and library(v) in ("torch", "cupy")]
+    if len(remote) < 2:
+        return [float(value) for value in values]
+    fetched = iter(namespace(remote[0]).stack(remote).tolist())
+    return [value if isinstance(value, float) else next(fetched) for value in values]
+
+
+def norm(x: Array) -> float:
+    return math.sqrt(float(inner(x, x)))
+
+
+def max_abs(x: Array) -> float:
+    xp = namespace(x)
+    return float(xp.max(xp.abs(x)))

@@ -1,0 +1,192 @@
+"""Dense operators whose products run on the compiled passes."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._arrays import linalg
+from ..._arrays.ops import Array
+from ..._arrays.place import Place, to_numpy
+from ..._operators.base import Operator
+from ..._operators.dense import Dense
+from . import compress, passes
+from .threads import in_parallel
+
+#: From this row length, eight rows and two vectors no longer fit in a core's own cache.
+_LONG_ROW_BYTES = 2**17 - 2**14
+#: Below this share of nonzeros, picking entries out of a row beats reading all of it.
+_PICKING_SHARE = 1 / 32
+#: Below this many entries, BLAS answers before a kernel's arguments are ready.
+_TINY = 2**17
+
+
+def host(x: Array) -> np.ndarray:
+    """A contiguous, writable NumPy array, so that each kernel is compiled for one type only."""
+    x = x if isinstance(x, np.ndarray) else to_numpy(x)
+    return x if x.flags.carray else np.array(x, order="C")
+
+
+def frozen(x: np.ndarray) -> np.ndarray:
+    view = x.view()
+    view.flags.writeable = False
+    return view
+
+
+def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a cache line: a vector that straddles two costs double."""
+    spare = np.zeros(size + 64, dtype)
+    first = -spare.__array_interface__["data"][0] % 64 // spare.itemsize
+    return spare[first : first + size]
+
+
+def summed(
+    task: Callable[[int, int, np.ndarray], None],
+    count: int,
+    entries: int,
+    size: int,
+    dtype: np.dtype,
+) -> np.ndarray:
+    """Run `task(start, stop, out)` in threads, each with its own `out`, and add those up."""
+
+    def run(start: int, stop: int) -> np.ndarray:
+        task(start, stop, out := aligned_zeros(size, dtype))
+        return out
+
+    return functools.reduce(np.add, in_parallel(run, count, entries))
+
+
+class Lines:
+    """Some lines of a C-contiguous matrix, each times a scale."""
+
+    def __init__(self, data: np.ndarray, chosen: np.ndarray, scales: np.ndarray) -> None:
+        self.data, self.chosen, self.scales = frozen(data), chosen, scales
+        self.length = data.shape[1]
+        self.dtype = data.dtype if data.dtype.kind == "f" else np.dtype(np.float32)
+        self.entries = len(chosen) * self.length
+
+    def dots(self, v: np.ndarray) -> np.ndarray:
+        out = np.empty(len(self.chosen), self.dtype)
+        in_parallel(
+            lambda a, b: passes.dots(self.data, self.chosen, a, b, v, out), len(out), self.entries
+        )
+        return np.multiply(out, self.scales, out=out, casting="same_kind")
+
+    def combine(self, factors: np.ndarray) -> np.ndarray:
+        """The lines with a zero factor are not read."""
+        used = np.flatnonzero(factors)
+        chosen, factors = self.chosen[used], factors[used] * self.scales[used]
+        return summed(
+            lambda a, b, out: passes.combine(self.data, chosen, a, b, factors, out),
+            *(len(used), len(used) * self.length, self.length, self.dtype),
+        )
+
+
+class CompiledDense(Dense):
+    def __init__(self, matrix: Array) -> None:
+        super().__init__(matrix)
+        self.by_column, self.place = linalg.is_column_major(matrix), Place.of(matrix)
+        self.one_pass = not self.by_column
+        self._peaks: np.ndarray | None = None
+
+    @functools.cached_property
+    def lines(self) -> Lines:
+        data = to_numpy(self.matrix).T if self.by_column else to_numpy(self.matrix)
+        return Lines(np.ascontiguousarray(data), np.arange(len(data)), np.ones(len(data)))
+
+    def matvec(self, x: Array) -> Array:
+        if self.entries < _TINY:
+            return super().matvec(x)
+        lines, v = self.lines, host(x)
+        if self.by_column:
+            return self.place.put(lines.combine(v))
+        index = np.flatnonzero(v)
+        if len(index) > _PICKING_SHARE * len(v):
+            return self.place.put(lines.dots(v))
+        z, v = np.empty(self.shape[0], v.dtype), v[index]
+        in_parallel(
+            lambda a, b: passes.sparse_dots(lines.data, a, b, index, v, z),
+            len(z),
+            8 * z.size * v.size,
+        )
+        return self.place.put(z)
+
+    def rmatvec(self, r: Array) -> Array:
+        if self.entries < _TINY:
+            return super().rmatvec(r)
+        return self.place.put((self.lines.dots if self.by_column else self.lines.combine)(host(r)))
+
+    def least_squares(self, x: Array, target: Array, weights: Array | None) -> tuple[Array, Array]:
+        if self.by_column or self.entries < _TINY:
+            return super().least_squares(x, target, weights)
+        (m, n), lines = self.shape, self.lines
+        v, z = aligned_zeros(n, lines.dtype), np.empty(m, lines.dtype)
+        v[:] = host(x)
+        b, w = host(target), np.ones(m, lines.dtype) if weights is None else host(weights)
+        sweep = passes.long_row_sweep if v.nbytes > _LONG_ROW_BYTES else passes.row_sweep
+        gradient = summed(
+            lambda i, j, out: sweep(lines.data, i, j, v, b, w, z, out), m, self.entries, n, v.dtype
+        )
+        return self.place.put(z), self.place.put(gradient)
+
+    def columns(self, index: Array) -> Dense:
+        return CompiledDense(super().columns(index).matrix)
+
+    def in_single_precision(self, index: Array) -> Dense:
+        return CompiledDense(super().in_single_precision(index).matrix)
+
+    def _cross(self, left: Array, right: Array) -> Array:
+        a, b = to_numpy(left), to_numpy(right)
+        parts = in_parallel(
+            lambda i, j: a[i:j].T @ b[i:j], len(a), min(a.size * b.shape[1] // 16, a.size * 8)
+        )
+        return self.place.put(functools.reduce(np.add, parts))
+
+    def _means(self, means: Array | None) -> np.ndarray:
+        return np.zeros(self.shape[1]) if means is None else host(means).astype(np.float64)
+
+    def square_sums(self, weights: Array | None, means: Array | None) -> Array:
+        """It also finds each column's largest entry, which `compressed` needs."""
+        (m, n), data, centre = self.shape, self.lines.data, self._means(means)
+        w = np.ones(m) if weights is None else host(weights).astype(np.float64)
+        kernel = compress.column_statistics if self.by_column else compress.row_statistics
+
+        def run(start: int, stop: int) -> np.ndarray:
+            kernel(data, start, stop, w, centre, out := np.zeros((2, n)))
+            return out
+
+        parts = np.array(in_parallel(run, len(data), self.entries))
+        self._peaks = parts[:, 1].max(axis=0)
+        return self.place.put(parts[:, 0].sum(axis=0), data.dtype.name)
+
+    def compressed(self, means: Array | None) -> "Compressed":
+        """The 16-bit copy, centred by the `means` that `square_sums` was last given."""
+        assert self._peaks is not None
+        (m, n), data, centre = self.shape, self.lines.data, self._means(means)
+        scales = self._peaks / compress.LEVELS
+        gains = np.divide(1, scales, out=np.zeros(n), where=scales > 1e-300)
+        packed = aligned_zeros(n * m, np.dtype(np.int16)).reshape(n, m)
+        kernel = compress.compress_columns if self.by_column else compress.compress_rows
+        in_parallel(lambda a, b: kernel(data, a, b, centre, gains, packed), n, self.entries)
+        return Compressed(Lines(packed, np.arange(n), scales), self.place)
+
+
+class Compressed(Operator):
+    """Columns in 16 bits with float32 products. A subset is a list of columns, not a copy."""
+
+    by_column = True
+
+    def __init__(self, lines: Lines, place: Place) -> None:
+        self.lines, self.place, self.entries = lines, place, lines.entries
+        self.shape = (lines.length, len(lines.chosen))
+        self.model = place.put(np.zeros(0, np.float32))
+
+    def matvec(self, x: Array) -> Array:
+        return self.place.put(self.lines.combine(host(x)))
+
+    def rmatvec(self, r: Array) -> Array:
+        return self.place.put(self.lines.dots(host(r)))
+
+    def columns(self, index: Array) -> "Compressed":
+        lines, index = self.lines, host(index)
+        return Compressed(Lines(lines.data, lines.chosen[index], lines.scales[index]), self.place)

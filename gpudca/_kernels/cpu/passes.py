@@ -1,0 +1,161 @@
+"""Passes over a dense matrix, each reading it once.
+
+`lines` is C-contiguous: the rows of a row-major matrix, or the columns of a column-major one.
+`chosen` lists the lines in use, and a thread takes the places `start` to `stop` of it.
+"""
+
+import numpy as np
+
+from ..._arrays.ops import Array
+from .features import advance
+from .jit import compiled, helper
+from .simd import dot_and_add
+
+#: A long row is walked in this many turns, to and fro, so each begins where the cache is warm.
+_TURNS = 4
+
+
+@helper
+def _four(values: Array, k: int, stop: int) -> tuple[int, int, int, int]:
+    """Four values from place k; the last is repeated where they run out."""
+    last = stop - 1
+    return values[k], values[min(k + 1, last)], values[min(k + 2, last)], values[min(k + 3, last)]
+
+
+@compiled
+def dots(lines: Array, chosen: Array, start: int, stop: int, v: Array, out: Array) -> None:
+    for k in range(start, stop, 4):
+        found = dot_and_add(lines, _four(chosen, k, stop), v, (), (), v, (0,), len(v))
+        for q in range(min(4, stop - k)):
+            out[k + q] = found[q]
+
+
+@compiled
+def sparse_dots(lines: Array, start: int, stop: int, index: Array, v: Array, out: Array) -> None:
+    """`dots` with a vector that is zero outside `index`."""
+    for k in range(start, stop):
+        line, total = lines[k], 0.0
+        for q in range(len(index)):
+            total += line[index[q]] * v[q]
+        out[k] = total
+
+
+@compiled
+def combine(lines: Array, chosen: Array, start: int, stop: int, factors: Array, out: Array) -> None:
+    """out += Σ factors[k]·lines[chosen[k]]."""
+    for k in range(start, stop, 4):
+        a, b, c, d = _four(factors, k, stop)
+        each = (a, b * (k + 1 < stop), c * (k + 2 < stop), d * (k + 3 < stop))
+        dot_and_add(lines, (), out, _four(chosen, k, stop), each, out, (0,), len(out))
+
+
+@compiled
+def column_sweep(
+    lines: Array,
+    chosen: Array,
+    start: int,
+    stop: int,
+    scales: Array,
+    residual: Array,
+    planned: Array,
+    positive: bool,
+    anchor: Array,
+    new: Array,
+    out: Array,
+) -> None:
+    """A pDCAe step: dot each column with the residual, threshold, and add it to A(x⁺ − anchor)."""
+    waiting, factors, count, m = np.empty(8, np.int64), np.empty(8), 0, len(residual)
+    for k in range(start, stop, 4):
+        reads = _four(chosen, k, stop)
+        if count >= 4:
+            adds, each = _four(waiting, 0, 4), _four(factors, 0, 4)
+            found = dot_and_add(lines, reads, residual, adds, each, out, (0,), m)
+            count -= 4
+            for q in range(count):
+                waiting[q], factors[q] = waiting[q + 4], factors[q + 4]
+        else:
+            found = dot_and_add(lines, reads, residual, (), (), out, (0,), m)
+        for q in range(min(4, stop - k)):
+            j = k + q
+            new[j] = advance(planned, j, scales[j] * found[q], positive)
+            if new[j] != anchor[j]:
+                waiting[count], factors[count] = reads[q], scales[j] * (new[j] - anchor[j])
+                count += 1
+    for q in range(count):
+        dot_and_add(lines, (), out, (waiting[q],), (factors[q],), out, (0,), m)
+
+
+@compiled
+def row_sweep(
+    rows: Array,
+    start: int,
+    stop: int,
+    x: Array,
+    target: Array,
+    weights: Array,
+    z: Array,
+    out: Array,
+) -> None:
+    """z = A x and out += Aᵀ diag(weights) (z − target), four rows at a time."""
+    adds, factors, last = (start, start, start, start), np.zeros(4), stop - 1
+    for k in range(start, stop, 4):
+        reads = (k, min(k + 1, last), min(k + 2, last), min(k + 3, last))
+        found = dot_and_add(rows, reads, x, adds, _four(factors, 0, 4), out, (0,), len(x))
+        adds = reads
+        for q in range(4):
+            i = reads[q]
+            z[i] = found[q]
+            factors[q] = weights[i] * (z[i] - target[i]) if k + q < stop else 0.0
+    dot_and_add(rows, (), x, adds, _four(factors, 0, 4), out, (0,), len(x))
+
+
+@compiled
+def long_row_sweep(
+    rows: Array,
+    start: int,
+    stop: int,
+    x: Array,
+    target: Array,
+    weights: Array,
+    z: Array,
+    out: Array,
+) -> None:
+    """`row_sweep` where the cache holds only two rows. Four stretches keep the bus as busy."""
+    n, previous, factor = len(x), start, 0.0
+    size = n // (64 * _TURNS) * 16
+    stretch = size * _TURNS
+    for i in range(start, stop):
+        reads, adds, each, rest = (i,), (previous,), (factor,), 4 * stretch
+        total = dot_and_add(rows, reads, x, adds, each, out, (rest,), n - rest)[0]
+        for turn in range(_TURNS):
+            at = size * (turn if i % 2 else _TURNS - 1 - turn)
+            starts = (at, at + stretch, at + 2 * stretch, at + 3 * stretch)
+            total += dot_and_add(rows, reads, x, adds, each, out, starts, size)[0]
+        z[i] = total
+        previous, factor = i, np.float64(weights[i] * (z[i] - target[i]))
+    dot_and_add(rows, (), x, (previous,), (factor,), out, (0,), n)
+
+
+@compiled
+def sparse_column_sweep(
+    matrix: tuple[Array, Array, Array],
+    start: int,
+    stop: int,
+    residual: Array,
+    planned: Array,
+    positive: bool,
+    anchor: Array,
+    new: Array,
+    out: Array,
+) -> None:
+    """`column_sweep` for a CSC matrix given as (data, indices, indptr), with unsigned indices."""
+    values, rows, edges = matrix
+    for j in range(start, stop):
+        gradient = 0.0
+        for q in range(edges[j], edges[j + 1]):
+            gradient += values[q] * residual[rows[q]]
+        new[j] = advance(planned, j, gradient, positive)
+        if new[j] != anchor[j]:
+            factor = new[j] - anchor[j]
+            for q in range(edges[j], edges[j + 1]):
+                out[rows[q]] += factor * values[q]

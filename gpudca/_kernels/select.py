@@ -1,0 +1,53 @@
+"""Which family of kernels a solve runs on."""
+
+from .._arrays.place import Place
+from .._errors import DeviceError, warn
+from .._penalties import Penalty, built_in
+from .._problem.build import Data
+from .portable import Kernels
+
+#: Below this many entries of A, summed over the solves, loading the compiler costs more than it saves.
+_WORTH_COMPILING = 1_000_000
+
+
+def _obstacle(data: Data, penalty: Penalty, place: Place) -> str | None:
+    if not built_in(penalty):
+        return f"{type(penalty).__name__} is not one of the built-in penalties"
+    if data.is_complex:
+        return "the data are complex"
+    if not (place.is_cuda or place.device == "cpu"):
+        return f"there are none for {place.backend} on {place.device}"
+    return None
+
+
+def choose_kernels(
+    request: str, data: Data, penalty: Penalty, place: Place, dtype: str, solves: int
+) -> Kernels:
+    """`solves` is how many problems will share the choice."""
+    obstacle = _obstacle(data, penalty, place)
+    if request == "fused" and obstacle:
+        raise ValueError(f"kernels='fused' is unavailable: {obstacle}. Use kernels='auto'.")
+    if request == "portable" or obstacle:
+        return Kernels()
+    small = data.source.kind == "matrix-free" or data.source.entries * solves < _WORTH_COMPILING
+    if request == "auto" and small and not place.is_cuda:
+        return Kernels()
+    try:
+        return _fused(place, dtype)
+    except DeviceError as error:
+        if request == "fused":
+            raise
+        warn(f"{error} Going on with the portable kernels, which are slower.", RuntimeWarning)
+        return Kernels()
+
+
+def _fused(place: Place, dtype: str) -> Kernels:
+    if place.is_cuda:
+        from .gpu.verify import verified_kernels
+
+        return verified_kernels(place, dtype)
+    try:
+        from .cpu.family import CpuKernels
+    except ImportError as error:
+        raise DeviceError(f"The fused CPU kernels need Numba, which fails: {error}.") from error
+    return CpuKernels()

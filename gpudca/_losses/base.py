@@ -1,0 +1,57 @@
+"""The interface of a loss."""
+
+import abc
+import math
+import sys
+
+from .._arrays import ops
+from .._arrays.ops import Array
+
+
+class Loss(abc.ABC):
+    """A smooth convex loss ``f(x) = Σᵢ wᵢ ℓ(zᵢ, bᵢ)`` of the predictor ``z = A x + intercept``.
+
+    Subclass it and define `value` and `derivative`. All methods work entry by entry on vectors of
+    shape ``(m,)``, in the array library and on the device of the solve.
+
+    Attributes
+    ----------
+    smoothness : float or None
+        An upper bound on ``ℓ''``. With None, the default, step sizes come from backtracking.
+    """
+
+    smoothness: float | None = None
+
+    @abc.abstractmethod
+    def value(self, z: Array, b: Array) -> Array:
+        """``ℓ(zᵢ, bᵢ)`` for each row."""
+
+    @abc.abstractmethod
+    def derivative(self, z: Array, b: Array) -> Array:
+        """``∂ℓ/∂z`` for each row."""
+
+    def curvature(self, z: Array, b: Array) -> Array:
+        """``∂²ℓ/∂z²`` for each row; by default from differences of `derivative`."""
+        xp = ops.namespace(z)
+        size = xp.abs(z) + xp.mean(xp.abs(b))
+        h = ops.epsilon(z.dtype) ** (1 / 3) * ops.nonzero_or_one(size)
+        return ops.at_least((self.derivative(z + h, b) - self.derivative(z - h, b)) / (2 * h), 0.0)
+
+    def _target(self, b: Array) -> Array:
+        """Check the finite vector `b`, and return it in the form that the methods take."""
+        return b
+
+    def _deviance(self, total: float, observations: float) -> float:
+        """−2 log-likelihood up to a constant, given the summed loss."""
+        return 2 * total
+
+    def _mean(self, z: Array) -> Array:
+        """The prediction that a predictor stands for."""
+        return z
+
+
+class UnknownScale(Loss):
+    """A loss on residuals, whose likelihood has a noise level that is fitted too."""
+
+    def _deviance(self, total: float, observations: float) -> float:
+        return observations * math.log(max(2 * total / observations, sys.float_info.min))

@@ -1,0 +1,23 @@
+"""Least squares."""
+
+import dataclasses
+
+from .._arrays import ops
+from .._arrays.ops import Array
+from .base import UnknownScale
+
+
+@dataclasses.dataclass(frozen=True)
+class Squared(UnknownScale):
+    """``ℓ = ½ |z − b|²``, real or complex."""
+
+    smoothness = 1.0
+
+    def value(self, z: Array, b: Array) -> Array:
+        return 0.5 * ops.modulus_squared(z - b)
+
+    def derivative(self, z: Array, b: Array) -> Array:
+        return z - b
+
+    def curvature(self, z: Array, b: Array) -> Array:
+        return ops.full(z.shape[0], 1, z, ops.real_dtype(z))

@@ -1,0 +1,110 @@
+"""From whatever the caller passed as A to an operator in the working place."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._arrays import checks, linalg, memory, ops, sparse
+from .._arrays.ops import Array
+from .._arrays.place import Place, to_numpy
+from .base import Operator
+from .dense import Dense
+from .matrix_free import MatrixFree, is_matrix_free
+from .sparse import Sparse
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """The caller's matrix, checked for shape but not yet moved or converted."""
+
+    data: Any
+    kind: str
+    home: Place
+
+    @classmethod
+    def of(cls, A: Any, b: Any = None) -> "Source":
+        """A matrix-free operator has no place of its own, and takes that of `b`."""
+        if sparse.is_sparse(A):
+            source = cls(A, "sparse", Place.of(A))
+        elif is_matrix_free(A):
+            source = cls(A, "matrix-free", Place() if _needs_numpy(A) else Place.of(b))
+        else:
+            source = cls(checks.as_array("A", A), "dense", Place.of(A))
+        checks.matrix_shape("A", source.data.shape)
+        return source
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.data.shape[0]), int(self.data.shape[1])
+
+    @property
+    def precision(self) -> str:
+        """The name of the matrix's dtype, whatever its byte order."""
+        dtype = getattr(self.data, "dtype", None)
+        return str(dtype.name if isinstance(dtype, np.dtype) else ops.precision(dtype))
+
+    def dtype(self, precision: str | None = None, is_complex: bool = False) -> str:
+        """The name of the working dtype; by default, in the matrix's own precision."""
+        own = "float32" if self.precision in ("float32", "complex64") else "float64"
+        if is_complex or "complex" in self.precision:
+            return "complex64" if (precision or own) == "float32" else "complex128"
+        return precision or own
+
+    @property
+    def entries(self) -> int:
+        m, n = self.shape
+        if self.kind == "sparse":
+            return int(self.data._nnz() if self.home.backend == "torch" else self.data.nnz)
+        return m * n if self.kind == "dense" else m + n
+
+    def size(self, dtype: str) -> int:
+        """The bytes that the matrix takes in the named dtype."""
+        return self.entries * (np.dtype(dtype).itemsize + (4 if self.kind == "sparse" else 0))
+
+    def operator(self, place: Place, dtype: str) -> Operator:
+        """The matrix in `place`; it is copied only to move, convert or make it contiguous."""
+        if self.kind == "matrix-free":
+            if place != self.home:
+                raise ValueError(
+                    f"A matrix-free A cannot be moved to {place.backend} on {place.device}; leave "
+                    "device and backend out, and pass b in the library that the operator works in."
+                )
+            operator = MatrixFree(self.data, place.put(np.zeros(0), dtype))
+            operator.check_adjoint()
+            return operator
+        usable = self.kind == "dense" and linalg.is_contiguous(self.data)
+        if not (usable and place.device == self.home.device and self.precision == dtype):
+            memory.require(place, self.size(dtype))
+        if self.kind == "sparse":
+            return Sparse(sparse.by_column(self.data, place, dtype))
+        matrix = place.put(self.data, dtype)
+        if not linalg.is_contiguous(matrix) or not _aligned(matrix):
+            matrix = matrix.contiguous() if place.backend == "torch" else matrix.copy(order="K")
+        return Dense(matrix)
+
+
+def _needs_numpy(A: Any) -> bool:
+    return any(base.__module__.startswith("scipy.") for base in type(A).__mro__)
+
+
+def _aligned(matrix: Array) -> bool:
+    return not isinstance(matrix, np.ndarray) or bool(matrix.flags.aligned)
+
+
+def require_finite(operator: Operator, sums: Array) -> None:
+    """Refuse a matrix with a column sum that is not finite, and name the entry."""
+    xp = ops.namespace(sums)
+    bad = ops.indices(~xp.isfinite(sums))
+    if bad.shape[0] == 0:
+        return
+    j = int(bad[0])
+    column = to_numpy(operator.columns(bad[:1]).matvec(ops.full(1, 1, operator.model)))
+    for i in np.flatnonzero(~np.isfinite(column))[:1]:
+        raise ValueError(
+            f"A must be finite, but A[{i}, {j}] is {column[i]}; remove or fill in such entries."
+        )
+    raise ValueError(
+        f"Column {j} of A reaches {np.abs(column).max():.3g}, whose square overflows "
+        f"{column.dtype}; rescale A."
+    )

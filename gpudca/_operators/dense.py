@@ -1,0 +1,70 @@
+"""A matrix held in full, in either memory order."""
+
+from collections.abc import Iterator
+
+from .._arrays import linalg, ops
+from .._arrays.ops import Array
+from .._arrays.place import Place
+from .base import Operator
+
+
+class Dense(Operator):
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self.shape = (matrix.shape[0], matrix.shape[1])
+        self.model = ops.full(0, 0, matrix)
+        self.entries = self.shape[0] * self.shape[1]
+
+    def matvec(self, x: Array) -> Array:
+        return linalg.product(self.matrix, x)
+
+    def rmatvec(self, r: Array) -> Array:
+        return ops.conj(linalg.product(self.matrix, ops.conj(r), transpose=True))
+
+    def columns(self, index: Array) -> "Dense":
+        return Dense(linalg.gather_columns(self.matrix, index))
+
+    def _chunks(self, count: int, length: int) -> Iterator[slice]:
+        """Runs of lines whose temporaries stay small: in cache on a CPU, few launches on a GPU."""
+        size = max(1, 2 ** (24 if Place.of(self.model).is_cuda else 18) // length)
+        return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+    def in_single_precision(self, index: Array) -> "Dense":
+        xp, (m, k) = ops.namespace(self.matrix), (self.shape[0], index.shape[0])
+        single, by_column = ops.single(self.model), linalg.is_column_major(self.matrix)
+        packed = xp.empty((k, m) if by_column else (m, k), dtype=single, device=ops.device(index))
+        for part in self._chunks(*packed.shape):
+            if by_column:
+                block = ops.take(self.matrix.T, index[part])
+            else:
+                block = xp.take(self.matrix[part, :], index, axis=1)
+            packed[part, :] = ops.cast(block, single)
+        return Dense(packed.T if by_column else packed)
+
+    def square_sums(self, weights: Array | None, means: Array | None) -> Array:
+        xp, (m, n) = ops.namespace(self.matrix), self.shape
+
+        def part(rows: slice, columns: slice) -> Array:
+            block = self.matrix[rows, columns]
+            squares = ops.modulus_squared(block if means is None else block - means[columns])
+            return xp.sum(squares, axis=0) if weights is None else weights[rows] @ squares
+
+        if linalg.is_column_major(self.matrix):
+            return xp.concat([part(slice(None), columns) for columns in self._chunks(n, m)])
+        return sum(part(rows, slice(None)) for rows in self._chunks(m, n))
+
+    def gram(self, other: Operator, weights: Array | None) -> Array:
+        assert isinstance(other, Dense)
+        wide = ops.widest(self.model)
+        left = ops.cast(self.matrix, wide)
+        right = left if other is self else ops.cast(other.matrix, wide)
+        if weights is None:
+            return self._cross(left, right)
+        weights = ops.cast(weights, wide)[:, None]
+        if other is self:  # one array on both sides lets BLAS use the symmetry
+            left = left * ops.namespace(left).sqrt(weights)
+            return self._cross(left, left)
+        return self._cross(left, right * weights)
+
+    def _cross(self, left: Array, right: Array) -> Array:
+        return left.T @ right

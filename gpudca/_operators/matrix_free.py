@@ -1,0 +1,88 @@
+"""A matrix known only by its products, such as a SciPy LinearOperator or a PyLops operator."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import ops
+from .._arrays.ops import Array
+from .._arrays.place import like
+from .base import Operator
+
+_PROBES = 16
+_SPREAD = 8.0  # what that many probes cannot tell apart from equal
+
+
+def is_matrix_free(A: Any) -> bool:
+    return hasattr(A, "matvec") and hasattr(A, "shape")
+
+
+class MatrixFree(Operator):
+    has_columns = False
+
+    def __init__(self, operator: Any, model: Array, index: Array | None = None) -> None:
+        self.operator, self.model, self.index = operator, model, index
+        m, n = (int(size) for size in operator.shape)
+        self.shape = (m, n if index is None else index.shape[0])
+        self.entries = m + n
+        # A real operator may drop an imaginary part, so it gets the two parts in turn.
+        self._split = ops.is_complex(model) and "complex" not in str(getattr(operator, "dtype", ""))
+
+    def _apply(self, name: str, v: Array, size: int) -> Array:
+        xp = ops.namespace(v)
+
+        def once(part: Array) -> Array:
+            try:
+                result = getattr(self.operator, name)(ops.copy(part))
+            except (NotImplementedError, AttributeError) as error:
+                raise TypeError(
+                    f"A must define {name}, but calling it failed ({error}); give the operator "
+                    "both matvec (A x) and rmatvec (Aᴴ r)."
+                ) from error
+            # Copied, because an operator may hand back its argument or reuse a buffer.
+            return ops.copy(xp.reshape(like(result, self.model), (size,)))
+
+        return once(xp.real(v)) + 1j * once(xp.imag(v)) if self._split else once(v)
+
+    def matvec(self, x: Array) -> Array:
+        if self.index is not None:
+            x = ops.scatter(x, self.index, self.operator.shape[1])
+        return self._apply("matvec", x, self.shape[0])
+
+    def rmatvec(self, r: Array) -> Array:
+        product = self._apply("rmatvec", r, self.operator.shape[1])
+        return product if self.index is None else ops.take(product, self.index)
+
+    def columns(self, index: Array) -> "MatrixFree":
+        index = index if self.index is None else ops.take(self.index, index)
+        return MatrixFree(self.operator, self.model, index)
+
+    def _probe(self, rng: np.random.Generator, size: int) -> Array:
+        return like(rng.standard_normal(size), self.model)
+
+    def check_adjoint(self) -> None:
+        """Refuse a pair of products that do not belong to one matrix."""
+        rng = np.random.default_rng(0)
+        x, r = self._probe(rng, self.shape[1]), self._probe(rng, self.shape[0])
+        z, g = self.matvec(x), self.rmatvec(r)
+        left, right = float(ops.inner(z, r)), float(ops.inner(x, g))
+        if not np.isfinite(left + right):
+            raise ValueError("A must be finite, but its products hold NaN or infinity; fix them.")
+        if abs(left - right) > 1e-3 * (ops.norm(z) + ops.norm(g)):
+            raise ValueError(
+                f"A.rmatvec must be the adjoint of A.matvec, but ⟨Ax, r⟩ = {left:.6g} and "
+                f"⟨x, Aᴴr⟩ = {right:.6g} for random x and r; correct rmatvec."
+            )
+
+    def square_sums(self, weights: Array | None, means: Array | None) -> Array:
+        """An estimate from random probes; it only sets step sizes."""
+        xp, rng, total = ops.namespace(self.model), np.random.default_rng(0), 0
+        roots = None if weights is None else xp.sqrt(weights)
+        for _ in range(_PROBES):
+            r = ops.times(self._probe(rng, self.shape[0]), roots)
+            g = self.rmatvec(r)
+            total += ops.modulus_squared(g if means is None else g - ops.conj(means) * xp.sum(r))
+        estimate: Array = total / _PROBES
+        typical = xp.mean(estimate)
+        alike = (estimate < _SPREAD * typical) & (_SPREAD * estimate > typical)
+        return xp.where(alike, typical, estimate)

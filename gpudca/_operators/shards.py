@@ -1,0 +1,50 @@
+"""Sums over the processes that share the rows of A. One process is the plain case."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+from .._arrays import ops
+from .._arrays.ops import Array
+
+
+class Shards:
+    """A single process, which holds every row. `distributed` overrides the exchanges.
+
+    Every decision in a solver is taken from numbers that went through these methods, so all
+    processes take the same one.
+    """
+
+    size = 1
+    #: Whether this process shows progress and warnings.
+    leads = True
+    #: The reason to stop that all processes have heard of, as a positive code; 0 for none.
+    halt = 0
+
+    def sum(self, part: Array) -> Array:
+        """The sum of one array from each process."""
+        return part
+
+    def agree(self, copy: Array) -> Array:
+        """The leader's copy of an array that each process computed for itself."""
+        return copy
+
+    def combine(self, parts: Sequence[float], copies: Sequence[float] = ()) -> list[float]:
+        """The sums of `parts`, then the leader's `copies`, in one exchange."""
+        return [*parts, *copies]
+
+    def read(self, parts: Sequence[Array], copies: Sequence[Array] = ()) -> list[float]:
+        """`combine` for 0-d arrays, with one read from the device."""
+        values = ops.read([*parts, *copies])
+        return self.combine(values[: len(parts)], values[len(parts) :])
+
+    def request_halt(self, code: int) -> None:
+        """Ask all processes to stop; they hear of it at the next `combine`."""
+        self.halt = self.halt or code
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Run checks that need no exchange; if one process fails them, all raise."""
+        yield
+
+    def require_same(self, settings: dict[str, object]) -> None:
+        """Refuse settings that differ between processes."""

@@ -1,0 +1,71 @@
+"""The largest eigenvalue of AᴴA from products alone. Both methods approach it from below."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._arrays import ops
+from .._arrays.ops import Array
+from .._arrays.place import like
+from .base import Operator
+from .shards import Shards
+
+_MAX_STEPS = 5000
+
+
+def _unit(v: Array, shards: Shards) -> tuple[Array, float]:
+    """v/‖v‖ and ‖v‖, safe from overflow in the squares."""
+    peak = ops.max_abs(v)
+    length = shards.combine((), [peak * ops.norm(v / peak) if peak else 0.0])[0]
+    return (v / length if length else v), length
+
+
+def _power(apply: Callable[[Array], Array], v: Array, shards: Shards) -> Iterator[float]:
+    while True:
+        v, estimate = _unit(apply(v), shards)
+        yield estimate
+
+
+def _lanczos(apply: Callable[[Array], Array], v: Array, shards: Shards) -> Iterator[float]:
+    # No basis is kept: lost orthogonality only repeats eigenvalues that have converged.
+    from scipy.linalg import eigvalsh_tridiagonal
+
+    diagonal: list[float] = []
+    beside: list[float] = []
+    previous, beta = v, 0.0
+    while True:
+        w = apply(v) - beta * previous
+        alpha = shards.read((), [ops.inner(v, w)])[0]
+        diagonal.append(alpha)
+        last = len(beside)
+        top = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(last, last))[0]
+        yield (estimate := shards.combine((), [float(top)])[0])
+        previous, (v, beta) = v, _unit(w - alpha * v, shards)
+        if beta <= 8 * ops.epsilon(v.dtype) * estimate:
+            return
+        beside.append(beta)
+
+
+METHODS = {"power": _power, "lanczos": _lanczos}
+
+
+def eigenvalue_estimates(
+    operator: Operator, weights: Array | None, shards: Shards, method: str, tol: float, seed: int
+) -> Iterator[float]:
+    """Rising estimates of λ_max(Aᴴ diag(w) A), until one gains less than `tol` relatively."""
+    m, n = operator.shape
+    zero = ops.full(m, 0, operator.model)
+
+    def apply(v: Array) -> Array:
+        return shards.sum(operator.least_squares(v, zero, weights)[1])
+
+    # A stream of its own: a matrix drawn with the same seed must not contain the start.
+    rng = np.random.default_rng([seed, 0x5EED])
+    start, _ = _unit(like(rng.standard_normal(n), operator.model), shards)
+    previous, settled = 0.0, 0
+    for step, estimate in enumerate(METHODS[method](apply, start, shards)):
+        yield estimate
+        settled = settled + 1 if estimate - previous <= tol * estimate else 0
+        if settled == 2 or step == _MAX_STEPS:
+            return
+        previous = estimate

@@ -1,0 +1,63 @@
+"""The difference of the ℓ1 and ℓ2 norms."""
+
+import dataclasses
+from typing import Any
+
+from .._arrays import ops
+from .._arrays.ops import Array
+from .thresholded import Thresholded
+from .weighted_l1_l2 import weighted_direction
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class L1MinusL2(Thresholded):
+    """The penalty ``λ(‖x‖₁ − ‖x‖₂)``, which is zero on vectors with one nonzero.
+
+    With weights ``w`` it is ``λ(‖w∘x‖₁ − ‖w∘x‖₂)``.
+
+    Parameters
+    ----------
+    lam : float
+        The strength ``λ ≥ 0``.
+    weights : array of shape (n,), optional
+        Non-negative factors on ``lam``, one per feature. Zero leaves a feature unpenalised.
+    positive : bool, default False
+        Constrain ``x ≥ 0``.
+    """
+
+    def _direction(self, u: Array) -> tuple[Array, Array]:
+        """w∘u/‖w∘u‖ and ‖w∘u‖, safe from overflow in the squares."""
+        xp = ops.namespace(u)
+        u = u if self.weights is None else u * self._weights_like(u)
+        peak = xp.max(u)
+        u = u / ops.nonzero_or_one(peak)
+        length = xp.sqrt(ops.inner(u, u))
+        return u / ops.nonzero_or_one(length), peak * length
+
+    def _total(self, u: Array, lam: Any) -> Array:
+        return ops.inner(lam * u, 1 - self._direction(u)[0])
+
+    def _relief(self, u: Array, lam: Any) -> Array:
+        return lam * self._direction(u)[0]
+
+    def _bend(self, u: Array, lam: Any) -> tuple[Array, Array]:
+        direction, length = self._direction(u)
+        weights = 1 + 0 * u if self.weights is None else self._weights_like(u)
+        scale = self.lam / ops.nonzero_or_one(length)
+        return scale * weights**2, ops.namespace(u).sqrt(scale) * weights * direction
+
+    def _shrink(self, a: Array, lam: Any, step: float) -> Array:
+        t = step * lam
+        return ops.at_least(a - t * (1 - self._prox_direction(a, t)), 0.0)
+
+    def _prox_direction(self, a: Array, t: Any) -> Array:
+        """The unit vector s for which the prox is a soft threshold at t(1 − s)."""
+        if self.weights is not None:
+            return weighted_direction(a, t)
+        xp = ops.namespace(a)
+        direction, length = self._direction(ops.at_least(a - t, 0.0))
+        first_largest = ops.cast(ops.arange(a.shape[0], a) == xp.argmax(a), a.dtype)
+        return xp.where(length > 0, direction, first_largest)
+
+    def _free_slots(self, x: Array) -> int:
+        return int(ops.count(self._lam(x) * x != 0) == 0)

@@ -1,0 +1,1 @@
+"""An operator, a loss and a penalty bound together: objective and stationarity."""

@@ -1,0 +1,1 @@
+"""The default method: pDCAe inside continuation and working sets."""
