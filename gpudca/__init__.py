@@ -18,7 +18,7 @@ from ._penalties import (
     TransformedL1,
     TrimmedL1,
 )
-from ._result import Result
+from ._result import History, Result
 from ._solve import solve, squared_spectral_norm
 from ._solvers import GIST, PDCA, PDCAe
 
@@ -40,6 +40,7 @@ __all__ = [
     "DCRegressor",
     "DCRegressorCV",
     "DeviceError",
+    "History",
     "Huber",
     "L1MinusL2",
     "LogSum",
@@ -55,6 +56,12 @@ __all__ = [
     "solve_path",
     "squared_spectral_norm",
 ]
+
+
+# A pickle names a class by its module, so make that the public one, which will never move.
+for _name in __all__:
+    if isinstance(globals().get(_name), type):
+        globals()[_name].__module__ = __name__
 
 
 def __getattr__(name: str) -> Any:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import threading
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,13 +13,15 @@ import numpy as np
 from ._arrays import ops
 from ._arrays.ops import Array
 from ._arrays.place import like
+from ._operators.shards import Shards
 from ._options import DEFAULT_TOL, Options
 from ._problem.problem import Evaluation, Problem
 from ._progress import Progress
 from ._result import History
 from ._solvers.base import State, Task
 
-HALTS = {1: "max_time", 2: "stopped"}
+#: While this is set, every solve ends at its current point. The command line sets it on Ctrl-C.
+INTERRUPT = threading.Event()
 _QUIET = 200  # iterations with no better estimate, after which the point is checked anyway
 _PATIENCE = 3 * _QUIET
 
@@ -149,6 +152,15 @@ class Outcome(NamedTuple):
     history: History | None
 
 
+def halted(shards: Shards, options: Options, started: float) -> str | None:
+    """The status with which all processes must stop now, if any."""
+    if INTERRUPT.is_set():
+        shards.request_halt("stopped")
+    if options.max_time is not None and time.perf_counter() - started >= options.max_time:
+        shards.request_halt("max_time")
+    return shards.halt
+
+
 def drive(
     task: Task, options: Options, judge: Judge, export: Callable[[Array], Array], started: float
 ) -> Outcome:
@@ -171,11 +183,10 @@ def drive(
                 if shards.size > 1:
                     now._verdict()  # it takes all processes, so none may do it alone
                 if (answer := options.callback(now)) is True or answer is np.True_:
-                    shards.request_halt(2)
-            if options.max_time is not None and seconds >= options.max_time:
-                shards.request_halt(1)
+                    shards.request_halt("stopped")
+            halt = halted(shards, options, started)
             limit = "max_iter" if n_iter >= options.max_iter else None
-            if status := rule(now, state) or HALTS.get(shards.halt) or limit:
+            if status := rule(now, state) or halt or limit:
                 break
         else:
             status = "stalled"

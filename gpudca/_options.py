@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from ._arrays import checks, ops
 from ._losses import Loss, as_loss
 from ._operators import spectral
@@ -20,7 +18,7 @@ _PAPER_PDCA_MAX_ITER = 5000
 def _precision(dtype: Any) -> str | None:
     if dtype is None:
         return None
-    name = np.dtype(dtype).name if isinstance(dtype, type) else ops.precision(dtype)
+    name = ops.precision(dtype)
     name = {"complex64": "float32", "complex128": "float64"}.get(name, name)
     return checks.choice("dtype", name, ("float32", "float64"), "None")
 

@@ -111,20 +111,34 @@ def solve_path(
     grid = None if lams is None else checked_grid("lams", lams)
     n_lams = checks.integer("n_lams", n_lams, minimum=1) if grid is None else len(grid)
     min_ratio = checked_ratio("min_ratio", min_ratio)
-    request = Request.of(A, b, penalty, DEFAULTS | as_solve, Shards())
-    with_lam(request.penalty, 1.0)
+    path, solved = trace(A, b, penalty, grid, n_lams, min_ratio, as_solve)
+    if trouble := summary(solved, "values of lam"):
+        warn(trouble)
+    return path
+
+
+def trace(
+    A: Any,
+    b: Any,
+    penalty: Penalty,
+    grid: np.ndarray | None,
+    n_lams: int,
+    min_ratio: float,
+    keywords: dict[str, Any],
+) -> tuple[Path, list[Solved]]:
+    """`solve_path` on a checked grid, leaving any warning to the caller."""
+    request = Request.of(A, b, penalty, DEFAULTS | keywords, Shards())
+    with_lam(request.penalty, 1.0)  # refuse a penalty with no strength before any work
     with open_session(request, n_lams) as session:
         start = unpenalised_fit(session)
         grid = default_grid(session, start, n_lams, min_ratio) if grid is None else grid
         order = np.argsort(-grid, kind="stable")
         found = dict(zip(order, walk(session, start, grid[order]), strict=True))
         solved, fit = [found[i] for i in range(n_lams)], session.problem.fit
-    if trouble := summary(solved, "values of lam"):
-        warn(trouble)
     results = tuple(one.result for one in solved)
     xs = ops.namespace(results[0].x).stack([result.x for result in results])
     deviances = np.array([fit.loss._deviance(one.loss, fit.total_weight) for one in solved])
-    return Path(grid, xs, results, deviances, fit.total_weight)
+    return Path(grid, xs, results, deviances, fit.total_weight), solved
 
 
 def checked_grid(name: str, lams: Any) -> np.ndarray:
@@ -151,8 +165,7 @@ def unpenalised_fit(session: Session) -> Evaluation:
     )
     options = dataclasses.replace(
         session.options,
-        **{"method": Auto(), "stop": "stationarity", "callback": None, "history": False},
-        **{"tol": ops.epsilon(x.dtype) ** 0.6, "max_iter": 2000, "progress": False},
+        method=Auto(), stop="stationarity", tol=ops.epsilon(x.dtype) ** 0.6, max_iter=2000, callback=None, history=False, progress=False,
     )
     task = Task(sub, session.kernels, zero, options.tol, session.lipschitz, False, {})
     at = drive(task, options, Judge(sub, None), session.export, session.started).verdict.at
@@ -166,7 +179,7 @@ def default_grid(session: Session, start: Evaluation, count: int, min_ratio: flo
             f"Only built-in penalties have a default grid, got "
             f"{type(session.problem.penalty).__name__}; pass the strengths yourself."
         )
-    pull = ops.at_least(-start.gradient, 0.0) if penalty.positive else xp.abs(start.gradient)
+    pull = penalty._magnitude(-start.gradient)
     unit = penalty._with(lam=1.0)._thresholds(start.x) + 0 * pull
     largest = float(xp.max(xp.where(unit > 0, pull / ops.nonzero_or_one(unit), 0 * pull)))
     # The margin keeps the first point at zero through rounding. With nothing to fit, any λ does.

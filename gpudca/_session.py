@@ -6,12 +6,14 @@ import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from . import _advice
 from ._arrays import checks, ops
 from ._arrays.ops import Array
 from ._arrays.place import choose_place
 from ._arrays.settings import working_on
-from ._driver import Judge, drive
+from ._driver import Judge, drive, halted
 from ._kernels.select import choose_kernels
 from ._operators.shards import Shards
 from ._operators.spectral import eigenvalue_estimates
@@ -34,6 +36,9 @@ class Solved(NamedTuple):
     #: What the caller should be warned of, if anything.
     trouble: str | None
     separated: bool
+
+    def without_x(self) -> "Solved":
+        return self._replace(result=dataclasses.replace(self.result, x=np.zeros(0)))
 
 
 class Session:
@@ -85,19 +90,13 @@ class Session:
     def export(self, x: Array) -> Array:
         return self.home.put(ops.copy(x))
 
-    def _out_of_time(self) -> bool:
-        limit = self.options.max_time
-        if limit is not None and time.perf_counter() - self.started >= limit:
-            self.shards.request_halt(1)
-        return bool(self.shards.halt)
-
     def lipschitz(self) -> float:
         if self._lipschitz is None:
             problem, method, top = self.problem, str(self.options.lipschitz), 0.0
             for top in eigenvalue_estimates(  # noqa: B007
                 problem.operator, problem.fit.weights, self.shards, method, _LIPSCHITZ_TOL, seed=0
             ):
-                if self._out_of_time():
+                if halted(self.shards, self.options, self.started):
                     break
             self._lipschitz = max(_LIPSCHITZ_MARGIN * top * problem.curvature_bound, problem.unit)
         return self._lipschitz
@@ -122,7 +121,7 @@ class Session:
             stationarity=verdict.stationarity,
             n_iter=n_iter,
             status=status,
-            seconds=time.perf_counter() - self.started,
+            seconds=self.shards.combine((), [time.perf_counter() - self.started])[0],
             history=history,
             method=PDCAe.name if plain else options.method.name,
             backend=self.place.backend,

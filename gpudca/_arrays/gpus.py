@@ -35,7 +35,7 @@ def _cupy() -> Gpus:
 def _torch() -> Gpus:
     import torch
 
-    if not torch.backends.cuda.is_built():  # type: ignore[no-untyped-call]
+    if not torch.backends.cuda.is_built():
         return Gpus((), f"PyTorch {torch.__version__} is a CPU build; {INSTALL['torch']}")
     if not torch.cuda.is_available():
         return Gpus((), f"PyTorch {torch.__version__} is installed, but {_NO_DRIVER}")

@@ -1,5 +1,6 @@
 """Dense linear algebra that each library does best in its own way."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -28,9 +29,8 @@ def product(matrix: Array, vector: Array, transpose: bool = False) -> Array:
         import cupy
         import cupy.cublas
 
-        out = cupy.zeros(matrix.shape[int(transpose)], dtype=matrix.dtype)
-        vector = cupy.ascontiguousarray(vector)
-        cupy.cublas.gemv("T" if transpose else "N", 1.0, matrix, vector, 0.0, out)
+        out = cupy.empty(matrix.shape[int(transpose)], dtype=matrix.dtype)
+        cupy.cublas.gemv("T" if transpose else "N", 1.0, matrix, ops.packed(vector), 0.0, out)
         return out
     return (matrix.T if transpose else matrix) @ vector
 
@@ -77,11 +77,16 @@ def cholesky(matrix: Array) -> Array | None:
 
         factor, failed = torch.linalg.cholesky_ex(matrix)
     else:
+        checked: contextlib.AbstractContextManager[object] = contextlib.nullcontext()
+        if ops.library(matrix) == "cupy":  # by default it returns a broken factor in silence
+            import cupyx
+
+            checked = cupyx.errstate(linalg="raise")
         try:
-            factor = xp.linalg.cholesky(matrix)
+            with checked:
+                return xp.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
             return None
-        failed = not xp.all(xp.isfinite(factor))  # how CuPy reports it
     return None if failed else factor
 
 

@@ -1,5 +1,6 @@
 """Small array operations: a native fast path over one portable version."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -36,12 +37,19 @@ def device(x: Array) -> Any:
 
 
 def is_complex(x: Array) -> bool:
-    return "complex" in str(x.dtype)
+    return precision(x.dtype).startswith("complex")
+
+
+def _name(dtype: DType) -> str:
+    return np.dtype(dtype).name if isinstance(dtype, type) else str(dtype).rpartition(".")[2]
+
+
+_precision = functools.cache(lambda dtype: dtype.name)  # NumPy takes microseconds to spell it
 
 
 def precision(dtype: DType) -> str:
     """The bare name of a dtype of any library, such as "float32"."""
-    return str(dtype).rpartition(".")[2]
+    return _precision(dtype) if isinstance(dtype, np.dtype) else _name(dtype)
 
 
 def epsilon(dtype: DType) -> float:
@@ -83,6 +91,13 @@ def arange(size: int, like: Array) -> Array:
 
 def copy(x: Array) -> Array:
     return namespace(x).astype(x, x.dtype, copy=True)
+
+
+def packed(x: Array) -> Array:
+    """`x` as one block of memory in row order; it is copied only if it is not one already."""
+    if library(x) == "torch":
+        return x.contiguous()
+    return x if x.flags.c_contiguous else x.copy(order="C")
 
 
 def at_least(x: Array, low: Any) -> Array:

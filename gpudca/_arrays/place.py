@@ -78,7 +78,7 @@ class Place:
             import torch
 
             # DLPack takes read-only memory without the warning of torch.from_numpy.
-            return torch.from_dlpack(x).to(self.device)  # type: ignore[attr-defined]
+            return torch.from_dlpack(x).to(self.device)
         if self.backend == "cupy":
             import cupy
 

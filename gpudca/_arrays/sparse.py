@@ -29,7 +29,7 @@ def _compressed(tensor: Any) -> Any:
 def _coordinates(places: Array, values: Array, shape: tuple[int, ...]) -> Any:
     import torch
 
-    with torch.sparse.check_sparse_tensor_invariants(False):  # type: ignore[no-untyped-call]
+    with torch.sparse.check_sparse_tensor_invariants(False):
         return torch.sparse_coo_tensor(places, values, shape).coalesce()
 
 
@@ -77,7 +77,7 @@ def weighted_gram(left: Any, right: Any, weights: Array | None) -> Array:
     return (left.T @ right).toarray()
 
 
-def _to_scipy(matrix: Any) -> Any:
+def to_scipy(matrix: Any) -> Any:
     import scipy.sparse
 
     kind = ops.library(matrix)
@@ -94,7 +94,7 @@ def by_column(matrix: Any, place: Place, dtype: str) -> Any:
     if place.backend == "torch" and at_home:
         tensor = matrix.detach().to_sparse_coo().to(getattr(place.xp, dtype))
         return _TorchMatrix(tensor.coalesce())
-    source = matrix if at_home else _to_scipy(matrix)
+    source = matrix if at_home else to_scipy(matrix)
     if source.dtype != dtype:  # before duplicates are summed: small integers would overflow
         source = source.astype(np.dtype(dtype))
     columns = source.tocsc(copy=False)

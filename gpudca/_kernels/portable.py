@@ -17,7 +17,6 @@ class Point(NamedTuple):
     z: Array  #: the predictor: A(x − anchor) + intercept
     intercept: float = 0.0
     gradient: Array | None = None  #: over this process's rows, where a step has it for free
-    norm: float | None = None  #: ‖weights∘x‖, where a step has it for free
 
 
 class Sums(NamedTuple):
@@ -132,11 +131,8 @@ class Steps:
         return Point(update.x, ops.cast(self.operator.matvec(update.shift), self.fit.target.dtype))
 
     def gradient(self, at: Point) -> Array:
-        own = at.gradient if at.gradient is not None else self.operator.rmatvec(self._residual(at))
+        own = self.operator.rmatvec(self.fit.residual(at.z)) if at.gradient is None else at.gradient
         return self.fit.shards.sum(own)
-
-    def _residual(self, at: Point) -> Array:
-        return self.fit.residual(at.z)
 
     def nonconvex(self, now: Point, gradient: Array, step: float) -> tuple[Point, Trial]:
         """One trial of GIST: x⁺ = prox of step·P at x − step·∇f(x), with its best intercept."""

@@ -1,10 +1,13 @@
 """Which family of kernels a solve runs on."""
 
+import functools
+
 from .._arrays.place import Place
 from .._errors import DeviceError, warn
 from .._penalties import Penalty, built_in
 from .._problem.build import Data
 from .portable import Kernels
+from .verify import verify
 
 #: Below this many entries of A, summed over the solves, loading the compiler costs more than it saves.
 _WORTH_COMPILING = 1_000_000
@@ -33,7 +36,7 @@ def choose_kernels(
     if request == "auto" and small and not place.is_cuda:
         return Kernels()
     try:
-        return _fused(place, dtype)
+        return fused_kernels(place, dtype)
     except DeviceError as error:
         if request == "fused":
             raise
@@ -41,13 +44,29 @@ def choose_kernels(
         return Kernels()
 
 
-def _fused(place: Place, dtype: str) -> Kernels:
-    if place.is_cuda:
-        from .gpu.verify import verified_kernels
-
-        return verified_kernels(place, dtype)
+@functools.cache
+def _load(place: Place, dtype: str) -> Kernels | str:
+    """The fused kernels, or why they cannot be used. Either is found once per process."""
     try:
-        from .cpu.family import CpuKernels
-    except ImportError as error:
-        raise DeviceError(f"The fused CPU kernels need Numba, which fails: {error}.") from error
-    return CpuKernels()
+        if not place.is_cuda:
+            from .cpu.family import CpuKernels
+
+            return CpuKernels()
+        from .gpu.family import gpu_kernels
+
+        verify(kernels := gpu_kernels(place), place, dtype)
+    except MemoryError:
+        raise
+    except Exception as error:  # compilers and drivers fail in many ways
+        if (
+            type(error).__name__ == "OutOfMemoryError"
+        ):  # torch's; it may pass, so do not remember it
+            raise
+        return str(error) if isinstance(error, DeviceError) else f"{type(error).__name__}: {error}"
+    return kernels
+
+
+def fused_kernels(place: Place, dtype: str) -> Kernels:
+    if isinstance(found := _load(place, dtype), str):
+        raise DeviceError(f"The fused kernels for {place.backend} on {place.device} fail: {found}.")
+    return found

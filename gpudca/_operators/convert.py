@@ -41,8 +41,7 @@ class Source:
     @property
     def precision(self) -> str:
         """The name of the matrix's dtype, whatever its byte order."""
-        dtype = getattr(self.data, "dtype", None)
-        return str(dtype.name if isinstance(dtype, np.dtype) else ops.precision(dtype))
+        return ops.precision(getattr(self.data, "dtype", None))
 
     def dtype(self, precision: str | None = None, is_complex: bool = False) -> str:
         """The name of the working dtype; by default, in the matrix's own precision."""

@@ -17,8 +17,8 @@ class Shards:
     size = 1
     #: Whether this process shows progress and warnings.
     leads = True
-    #: The reason to stop that all processes have heard of, as a positive code; 0 for none.
-    halt = 0
+    #: The reason to stop that all processes have heard of, as a status.
+    halt: str | None = None
 
     def sum(self, part: Array) -> Array:
         """The sum of one array from each process."""
@@ -37,9 +37,9 @@ class Shards:
         values = ops.read([*parts, *copies])
         return self.combine(values[: len(parts)], values[len(parts) :])
 
-    def request_halt(self, code: int) -> None:
+    def request_halt(self, status: str) -> None:
         """Ask all processes to stop; they hear of it at the next `combine`."""
-        self.halt = self.halt or code
+        self.halt = self.halt or status
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

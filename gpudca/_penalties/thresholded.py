@@ -103,8 +103,12 @@ class Thresholded(Penalty):
         return self._total(ops.namespace(x).abs(x), self._lam(x))
 
     def _prox(self, v: Array, step: float) -> Array:
-        a = ops.at_least(v, 0.0) if self.positive else ops.namespace(v).abs(v)
-        return ops.phase(v) * self._shrink(a, self._lam(v), step) + 0.0  # no negative zeros
+        u = self._shrink(self._magnitude(v), self._lam(v), step)
+        return ops.phase(v) * u + 0.0  # no negative zeros
+
+    def _magnitude(self, v: Array) -> Array:
+        """How far each entry reaches in a direction that is allowed."""
+        return ops.at_least(v, 0.0) if self.positive else ops.namespace(v).abs(v)
 
     def _convex_prox(self, v: Array, step: Any) -> Array:
         return ops.soft_threshold(v, step * self._thresholds(v), self.positive)

@@ -121,7 +121,7 @@ def _dot_and_add(
         dots = [builder.fadd(a, b) for a, b in zip(body, tail, strict=True)]
         return context.make_tuple(builder, signature.return_type, dots)
 
-    result = types.Tuple([number] * len(reads))
+    result = types.BaseTuple.from_types([number] * len(reads))
     return result(lines, reads, v, adds, factors, out, starts, types.int64), generate
 
 

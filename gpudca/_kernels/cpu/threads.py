@@ -42,7 +42,7 @@ def _take_over_from_blas() -> Callable[[], object]:
     """Use as many threads as BLAS may, and hold BLAS to one: its idle threads spin on our cores."""
     global _threads
     allowed = [library["num_threads"] for library in _blas().info()]
-    _threads = max(1, min([numba.config.NUMBA_NUM_THREADS, *allowed]))  # type: ignore[attr-defined]
+    _threads = max(1, min([numba.config.NUMBA_NUM_THREADS, *allowed]))
     undo: Callable[[], object] = _blas().limit(limits=1).restore_original_limits
     return undo
 

@@ -15,7 +15,8 @@ def escape(problem: Problem, now: Evaluation, tol: float) -> Evaluation | None:
     subgradient at zero does not show it.
     """
     penalty, xp, x = problem.builtin, ops.namespace(now.x), now.x
-    assert penalty is not None and problem.zero is not None
+    assert penalty is not None
+    assert problem.zero is not None
     if not (slots := int(problem.shards.combine((), [penalty._free_slots(x)])[0])):
         return None
     pull = -now.gradient * ops.cast((x == 0) & (problem.squares > 0), x.dtype)

@@ -135,7 +135,7 @@ class Workspace:
             return ops.scatter(ops.cast(point.x, now.x.dtype), chosen, now.x.shape[0])
 
         iterates = pdcae(self.kernels.steps(sub), point, self.lipschitz, _SETTINGS, local=True)
-        for count, (point, sums, self.lipschitz) in enumerate(iterates, start=1):  # noqa: B020
+        for count, (point, sums, self.lipschitz) in enumerate(iterates, start=1):
             if sums.gap <= goal or count == budget:
                 self.expected_iterations = 0.5 * (self.expected_iterations + count)
                 if sums.gap > goal:

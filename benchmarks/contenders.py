@@ -1,0 +1,126 @@
+"""Each solver of the peer benchmark: (case, tolerance) → one row of coefficients per λ."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from cases import EPS, GAMMA, Case
+
+
+def gpudca_default(case: Case, tol: float) -> np.ndarray:
+    import gpudca
+
+    kind = {"log": gpudca.LogSum, "l1-l2": gpudca.L1MinusL2, "mcp": gpudca.MCP}[case.penalty]
+    weights = None if case.weight == 1 else np.full(len(case.b), case.weight)
+    keywords = {"loss": case.loss, "sample_weight": weights, "tol": tol, "progress": False}
+    if len(case.lams) == 1:
+        return gpudca.solve(case.A, case.b, kind(case.lams[0]), **keywords).x[None]
+    return gpudca.solve_path(case.A, case.b, kind(1.0), lams=case.lams, **keywords).xs
+
+
+def plain_pdcae(case: Case, tol: float) -> np.ndarray:
+    """The paper's loop and stopping rule in NumPy; the rule's 1e-5 goes with tol = 1e-3."""
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    (A, b, (lam,)), m = (case.A, case.b, case.lams), len(case.b)
+    gram = LinearOperator((m, m), lambda v: A @ (A.T @ v), dtype=float)
+    L = 1.001 * eigsh(gram, 1, tol=1e-3, v0=np.ones(m), return_eigenvectors=False)[0]
+    x = old = np.zeros(A.shape[1])
+    theta_old = theta = 1.0
+    for t in range(1, 20001):
+        y = x + (theta_old - 1) / theta * (x - old)
+        v = y - (A.T @ (A @ y - b) - case.subgradient(x, lam)) / L
+        old, x = x, np.sign(v) * np.maximum(np.abs(v) - case.threshold(lam) / L, 0)
+        if np.linalg.norm(x - old) < 0.01 * tol * max(1, np.linalg.norm(x)):
+            break
+        theta_old, theta = theta, (1 + np.sqrt(1 + 4 * theta**2)) / 2
+        if t % 200 == 0 or (y - x) @ (x - old) > 0:
+            theta_old = theta = 1.0
+    return x[None]
+
+
+def skglm_solver(case: Case, tol: float) -> np.ndarray:
+    """Warm starts, with each λ's tolerance no tighter than it has to be."""
+    from skglm.datafits import Logistic, Quadratic
+    from skglm.penalties import LogSumPenalty, MCPenalty
+    from skglm.solvers import AndersonCD
+
+    A, b, m = case.A, case.b, len(case.b)
+    xs, x, z = [], np.zeros(A.shape[1]), np.zeros(m)
+    for lam in case.lams / (m * case.weight):
+        penalty = LogSumPenalty(lam, EPS) if case.penalty == "log" else MCPenalty(lam, GAMMA)
+        solver = AndersonCD(tol=tol * case.threshold(lam), fit_intercept=False, max_iter=200)
+        x = solver.solve(A, b, (Quadratic if case.loss == "squared" else Logistic)(), penalty, x, z)[0]
+        xs.append(x.copy())
+        z = A @ x if len(case.lams) > 1 else z
+    return np.array(xs)
+
+
+def skglm_path(case: Case, tol: float) -> np.ndarray:
+    """`MCPRegression.path`, which has one tolerance for all λ."""
+    from skglm import MCPRegression
+
+    model = MCPRegression(gamma=GAMMA, tol=tol * case.lams[-1], fit_intercept=False, max_iter=200)
+    return model.path(case.A, case.b, case.lams)[1].T
+
+
+def pycasso_path(case: Case, tol: float) -> np.ndarray:
+    import pycasso
+
+    family, b = ("gaussian", case.b) if case.loss == "squared" else ("binomial", case.b > 0)
+    solver = pycasso.Solver(
+        *(case.A, b, case.lams, family, "mcp", GAMMA),
+        useintercept=False,
+        standardize=False,
+        prec=tol * 1e-4,  # its default at tol = 1e-3
+        max_ite=100000,
+    )
+    solver.train()
+    xs = np.asarray(solver.coef()["beta"])  # it may end the path early
+    return np.concatenate([xs, np.repeat(xs[-1:], len(case.lams) - len(xs), axis=0)])
+
+
+def statgpu_fits(case: Case, tol: float) -> np.ndarray:
+    """It has no path, so each λ is a fit of its own."""
+    from statgpu.linear_model import MCPRegression
+
+    models = (MCPRegression(lam, GAMMA, False, tol=0.1 * tol, device="cpu") for lam in case.lams)
+    return np.array([model.fit(case.A, case.b).coef_ for model in models])
+
+
+def _row_major(case: Case) -> Case:
+    return dataclasses.replace(case, A=np.ascontiguousarray(case.A))
+
+
+def _dense(case: Case) -> bool:
+    return not scipy.sparse.issparse(case.A)
+
+
+def _dense_mcp(case: Case) -> bool:
+    return _dense(case) and case.penalty == "mcp"
+
+
+def _mcp_regression(case: Case) -> bool:
+    return _dense_mcp(case) and case.loss == "squared"
+
+
+class Contender(NamedTuple):
+    package: str
+    run: Callable[[Case, float], np.ndarray]
+    offers: Callable[[Case], bool] = lambda case: True
+    prepare: Callable[[Case], Case] = lambda case: case
+    #: Its tolerance is not a stationarity, so it is tightened until the check is met.
+    calibrated: bool = False
+
+
+CONTENDERS = {
+    "gpudca": Contender("gpudca", gpudca_default),
+    "gpudca-row-major": Contender("gpudca", gpudca_default, _dense, _row_major),
+    "numpy-pdcae": Contender("numpy", plain_pdcae, lambda case: case.penalty != "mcp"),
+    "skglm": Contender("skglm", skglm_solver, lambda case: case.penalty != "l1-l2"),
+    "skglm-path": Contender("skglm", skglm_path, _mcp_regression),
+    "pycasso": Contender("pycasso", pycasso_path, _dense_mcp, calibrated=True),
+    "statgpu": Contender("statgpu", statgpu_fits, _mcp_regression),
+}

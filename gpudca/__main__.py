@@ -1,0 +1,5 @@
+"""`python -m gpudca`."""
+
+from ._cli import main
+
+raise SystemExit(main())

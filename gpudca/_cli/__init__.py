@@ -1,0 +1,80 @@
+"""The command line: parsing, and turning errors into one line and an exit code."""
+
+import argparse
+import io
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from .._errors import DeviceError
+from . import demo, doctor, fit, solve
+from .common import BAD_INPUT, EXIT_CODES, INTERRUPTED, NO_DEVICE, note
+
+_COMMANDS = {"solve": solve, "fit": fit, "demo": demo, "doctor": doctor}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see `{self.prog} --help`.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="gpudca", description="Sparse recovery and regression with nonconvex penalties."
+    )
+    parser.add_argument("--version", action="version", version=f"gpudca {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=module.HELP.partition("\n")[0],
+            description=module.HELP,
+            epilog=EXIT_CODES if name in ("solve", "fit") else None,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # an abbreviation that works today would clash with a later flag
+        )
+        module.add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print the summary as JSON")
+    return parser
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    note(f"warning: {message}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a column's name may not fit the terminal
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = _show_warning
+            options = _parser().parse_args(arguments)
+            code: int = _COMMANDS[options.command].run(options)
+            sys.stdout.flush()
+            return code
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        code, message = INTERRUPTED, "interrupted; nothing more was written."
+    except (MemoryError, ValueError, TypeError, ImportError) as error:
+        on_gpu = isinstance(error, DeviceError) and "on cuda" in str(error)
+        code, message = NO_DEVICE if on_gpu else BAD_INPUT, str(error) or "out of memory."
+    except DeviceError as error:
+        code, message = NO_DEVICE, str(error)
+    except OSError as error:
+        code, message = (
+            BAD_INPUT,
+            f"{error.filename}: {error.strerror}." if error.filename else str(error),
+        )
+    note(f"error: {message}")
+    if "--json" in arguments:
+        print(json.dumps({"error": " ".join(message.split()), "exit_code": code}))
+    return code

@@ -1,0 +1,114 @@
+"""What the commands share: exit codes, messages, solver options and Ctrl-C."""
+
+import argparse
+import contextlib
+import importlib
+import json
+import math
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from .._arrays.place import Place, choose_place
+from .._driver import INTERRUPT
+from .._losses import LOSSES
+from .._penalties import PENALTIES
+from .._solvers import METHODS
+
+FAULT, BAD_INPUT, NOT_CONVERGED, NO_DEVICE, INTERRUPTED = 1, 2, 3, 4, 130
+EXIT_CODES = f"""exit codes:
+  0    converged
+  {BAD_INPUT}    bad input
+  {NOT_CONVERGED}    not converged; the last point is written all the same
+  {NO_DEVICE}    the device cannot be used
+  {INTERRUPTED}  Ctrl-C; the best point so far is written"""
+
+
+def note(message: str) -> None:
+    """One line on standard error."""
+    print("gpudca: " + " ".join(message.split()), file=sys.stderr)
+
+
+def print_json(summary: Any) -> None:
+    """Strict JSON, which has no NaN, infinity or complex numbers."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, complex):
+            return {"real": value.real, "imag": value.imag}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(plain(summary), indent=2))
+
+
+def need(module: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'{purpose} needs {module}, which comes with the "cli" extra: pip install {module}'
+        ) from error
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, penalty: str) -> Any:
+    """Returns the groups of solver and model options, for the command to extend."""
+    solver = parser.add_argument_group("solver")
+    solver.add_argument("--method", default="auto", choices=METHODS, help="default: auto")
+    solver.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ... or auto")
+    solver.add_argument("--tol", type=float, help="stationarity to reach (default: 1e-3)")
+    solver.add_argument("--max-iter", type=int, metavar="N", help="default: 20000")
+    model = parser.add_argument_group("model")
+    model.add_argument("--penalty", default=penalty, choices=PENALTIES, help=f"default: {penalty}")
+    model.add_argument(
+        "--gamma",
+        type=float,
+        help="the penalty's shape: gamma (mcp, scad), eps (log), a (transformed-l1), "
+        "cap (capped-l1) or k (trimmed-l1)",
+    )
+    model.add_argument("--loss", choices=LOSSES, help="default: squared, or logistic for labels")
+    model.add_argument("--ridge", type=float, default=0.0, help="adds ridge/2 times |x|^2")
+    model.add_argument("--positive", action="store_true", help="allow no negative coefficient")
+    return solver, model
+
+
+def add_text_arguments(group: Any) -> None:
+    group.add_argument("--encoding", help="of a text file (default: detected)")
+    group.add_argument("--delimiter", help="a character, 'tab' or 'space' (default: detected)")
+    group.add_argument("--decimal", choices=(".", ","), metavar=".|,", help="default: detected")
+    group.add_argument("--skip-rows", type=int, metavar="N", help="lines to pass over at the top")
+
+
+def solver_keywords(options: argparse.Namespace) -> dict[str, Any]:
+    """Also refuses a missing GPU, before a large file is read."""
+    choose_place(Place(), options.device, getattr(options, "backend", None))
+    return {
+        name: getattr(options, name) for name in ("method", "device", "tol", "max_iter", "ridge")
+    }
+
+
+@contextlib.contextmanager
+def gentle_interrupt() -> Iterator[threading.Event]:
+    """Inside, Ctrl-C ends the solves at their current points; a second one ends the program."""
+    pressed = threading.Event()
+
+    def handle(*details: Any) -> None:
+        if pressed.is_set():
+            raise KeyboardInterrupt
+        pressed.set()
+        INTERRUPT.set()
+
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGINT, handle) if in_main else None
+    try:
+        yield pressed
+    finally:
+        INTERRUPT.clear()
+        if in_main:
+            signal.signal(signal.SIGINT, previous)
+
+
+def exit_code(converged: bool, pressed: threading.Event) -> int:
+    return INTERRUPTED if pressed.is_set() else 0 if converged else NOT_CONVERGED

@@ -1,0 +1,203 @@
+"""How a delimited text file was saved: compression, encoding, delimiter and decimal mark."""
+
+import bz2
+import codecs
+import collections
+import csv
+import dataclasses
+import gzip
+import io
+import lzma
+import pathlib
+import re
+from typing import Any, NamedTuple, TextIO
+
+from .common import note
+
+_SAMPLE_CHARACTERS, _SAMPLE_LINES = 2**18, 30
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NOT_TEXT = {b"PK\x03\x04": "a workbook or archive", b"\xd0\xcf\x11\xe0": "a workbook"}
+#: Runs of spaces; the name is that of `--delimiter`.
+SPACE = "space"
+_SPACES = "[ \u00a0\u202f\u2009'’]"
+
+
+def _grammar(decimal: str) -> re.Pattern[str]:
+    point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{group}|{_SPACES})\d{{3}})+"
+    return re.compile(rf"[-+−]?(?:(?:{grouped}|\d+)(?:{point}\d*)?|{point}\d+)(?:[eE][-+−]?\d+)?")
+
+
+_NUMBER = {decimal: _grammar(decimal) for decimal in ".,"}
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+def trim(cell: str) -> str:
+    return cell.strip().strip("\ufeff\u200b\x1a").strip()
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The value of a cell as a person typed it, or None."""
+    cell = trim(cell)
+    if not _NUMBER[decimal].fullmatch(cell):
+        return _TRUTH.get(cell.lower())
+    digits = re.sub(rf"{_SPACES}|[{'.' if decimal == ',' else ','}]", "", cell)
+    return float(digits.replace(",", ".").replace("−", "-"))
+
+
+def is_number(cell: str) -> bool:
+    return any(number(cell, decimal) is not None for decimal in ".,")
+
+
+class Row(NamedTuple):
+    first: int  #: line numbers, from 1; a quoted cell may span several
+    last: int
+    cells: list[str]
+
+
+def _binary(path: pathlib.Path) -> Any:
+    with path.open("rb") as file:
+        start = file.read(8)
+    for magic, kind in _NOT_TEXT.items():
+        if start.startswith(magic):
+            raise ValueError(f"{path} is {kind}, not text; save the sheet as CSV.")
+    return next((o for magic, o in _OPENERS.items() if start.startswith(magic)), open)(path, "rb")
+
+
+def _decodes(path: pathlib.Path, encoding: str) -> bool:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    with _binary(path) as file:
+        try:
+            while block := file.read(2**20):
+                decoder.decode(block)
+            decoder.decode(b"", final=True)
+        except UnicodeError:
+            return False
+    return True
+
+
+def _encoding(path: pathlib.Path, given: str | None) -> str:
+    with _binary(path) as file:
+        start = file.read(4096)
+    if given is not None:
+        try:
+            "".encode(given)
+        except LookupError:
+            raise ValueError(f"--encoding {given} is unknown; try utf-8 or cp1252.") from None
+        return "utf-8-sig" if codecs.lookup(given).name == "utf-8" else given
+    if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
+        return marked
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > max(len(start) // 8, 4 * min(even, odd)):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if even or odd:
+        raise ValueError(f"{path} is not a text file; save the table as CSV.")
+    if _decodes(path, "utf-8"):
+        return "utf-8"
+    # The numbers are the same in every code page; only names can come out wrong.
+    legacy = "cp1252" if _decodes(path, "cp1252") else "latin-1"
+    note(f"{path} is not UTF-8 and is read as {legacy}; if names look wrong, pass --encoding.")
+    return legacy
+
+
+def _rows(lines: list[str], delimiter: str, skipped: int) -> list[Row]:
+    if delimiter == SPACE:
+        lines, delimiter = [line.replace("\t", " ").strip(" \n") + "\n" for line in lines], " "
+    reader, rows, last = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], skipped
+    try:
+        for cells in reader:
+            first, last = last + 1, skipped + reader.line_num
+            if any(cells := [trim(cell) for cell in cells]):
+                rows.append(Row(first, last, cells))
+    except csv.Error:  # a cell of absurd length: this is not the delimiter
+        return []
+    return rows
+
+
+def usual_width(rows: list[Row]) -> int:
+    """The commonest number of cells, with later rows counting more than titles."""
+    widths = collections.Counter(len(row.cells) for row in rows[len(rows) // 2 :][::-1])
+    return widths.most_common(1)[0][0] if widths else 0
+
+
+def _delimiter(lines: list[str], decimal: str | None) -> str:
+    """The one that splits the rows evenly into the most numbers; a comma only if it must."""
+
+    def merit(delimiter: str) -> tuple[bool, float]:
+        rows = _rows(lines, delimiter, 0)
+        width, body = usual_width(rows), rows[len(rows) // 2 :]
+        cells = [cell for row in body[:20] for cell in row.cells[:200] if cell]
+        even = sum(len(row.cells) == width for row in body) / max(len(body), 1)
+        share = sum(map(is_number, cells)) / max(len(cells), 1)
+        return width > 1 and share > 0, round(even * share, 1)
+
+    commas = "," if decimal != "," or any('"' in line for line in lines) else ""
+    return max(("\t", ";", "|", SPACE, *commas), key=merit)
+
+
+@dataclasses.dataclass(frozen=True)
+class Dialect:
+    path: pathlib.Path
+    encoding: str
+    delimiter: str = ","
+    #: The non-empty rows at the top of the file.
+    sample: list[Row] = dataclasses.field(default_factory=list)
+
+    def open(self) -> TextIO:
+        return io.TextIOWrapper(_binary(self.path), self.encoding)
+
+    @classmethod
+    def of(cls, path: pathlib.Path, options: Any) -> "Dialect":
+        dialect, skipped = cls(path, _encoding(path, options.encoding)), options.skip_rows or 0
+        if skipped < 0:
+            raise ValueError(f"--skip-rows must be at least 0, got {skipped}.")
+        with dialect.open() as file:
+            for _ in zip(range(skipped), file, strict=False):
+                pass
+            lines = file.readlines(_SAMPLE_CHARACTERS)
+            lines += [
+                line for _, line in zip(range(_SAMPLE_LINES - len(lines)), file, strict=False)
+            ]
+        delimiter = {"tab": "\t", r"\t": "\t", " ": SPACE}.get(options.delimiter, options.delimiter)
+        if lines and (hint := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE)):  # Excel's
+            delimiter, lines, skipped = delimiter or hint[1], lines[1:], skipped + 1
+        delimiter = delimiter or _delimiter(lines[:400], options.decimal)
+        if delimiter != SPACE and len(delimiter) != 1:
+            raise ValueError(
+                f"--delimiter must be one character, 'tab' or 'space'; got {delimiter!r}."
+            )
+        if not (sample := _rows(lines, delimiter, skipped)):
+            raise ValueError(f"{path} has no rows.")
+        return dataclasses.replace(dialect, delimiter=delimiter, sample=sample)
+
+    def decimal(self, rows: list[Row], columns: list[int]) -> str:
+        """The decimal mark that these cells bear out; 1,234 alone bears out neither."""
+        proof: dict[str, str] = {}
+        doubts = []
+        for row in rows:
+            for cell in (row.cells[j] for j in columns if j < len(row.cells)):
+                marks = [
+                    m for m in ".," if ("." in cell or "," in cell) and _NUMBER[m].fullmatch(cell)
+                ]
+                if len(marks) == 1:
+                    proof.setdefault(marks[0], f"{cell!r} in row {row.first}")
+                elif marks and ("," in cell or self.delimiter == ";"):
+                    doubts.append(f"{cell!r} in row {row.first}")
+        if len(proof) == 2:
+            raise ValueError(
+                f"{self.path} mixes decimal points ({proof['.']}) and decimal commas "
+                f"({proof[',']}); make them agree."
+            )
+        if doubts and not proof:
+            raise ValueError(
+                f"{self.path} is ambiguous: {doubts[0]} may have a decimal mark or a thousands "
+                "separator; pass --decimal . or --decimal ,"
+            )
+        return next(iter(proof), ".")

@@ -1,0 +1,115 @@
+"""`Shards` over torch.distributed."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays import ops
+from .._arrays.ops import Array
+from .._arrays.place import Place, to_numpy
+from .._errors import DeviceError
+from .shards import Shards
+
+try:
+    import torch
+    import torch.distributed as dist
+except ImportError as error:
+    raise ImportError("gpudca.distributed needs PyTorch: pip install torch.") from error
+
+_HALTS = ("stopped", "max_time")
+_ERRORS = (DeviceError, TypeError, ValueError, RuntimeError)
+
+
+def _describe(value: Any, depth: int = 3) -> str:
+    """A text that is equal on two ranks if the values are, with no addresses in it."""
+    if isinstance(value, str | int | float | complex | np.generic | None):
+        return repr(value)
+    if hasattr(value, "dtype") and hasattr(value, "shape"):
+        digest = hashlib.sha256(to_numpy(value).astype(complex).tobytes()).hexdigest()[:8]
+        return f"<array of shape {tuple(value.shape)}, hash {digest}>"
+    if isinstance(value, tuple | list):
+        return f"({', '.join(_describe(item, depth) for item in value)})"
+    if hasattr(value, "__qualname__") or depth == 0:
+        return str(getattr(value, "__qualname__", type(value).__name__))
+    fields = getattr(value, "__dict__", {}).items()
+    listed = ", ".join(f"{k}={_describe(v, depth - 1)}" for k, v in fields if k[0] != "_")
+    return f"{type(value).__name__}({listed})"
+
+
+class ProcessGroup(Shards):
+    def __init__(self, group: Any) -> None:
+        if not (dist.is_available() and dist.is_initialized()):
+            raise RuntimeError(
+                "torch.distributed is not initialised; start the program with torchrun and call "
+                "torch.distributed.init_process_group() first, or use gpudca.solve."
+            )
+        self.group, self.rank = group, dist.get_rank(group)
+        if self.rank < 0:
+            raise ValueError("This process is not in group; call solve on the group's ranks only.")
+        self.size, self.leads = dist.get_world_size(group), self.rank == 0
+        on_gpu = "nccl" in str(dist.get_backend(group)) and torch.cuda.is_available()
+        self._place = Place("torch", f"cuda:{torch.cuda.current_device()}" if on_gpu else "cpu")
+        self._wanted: str | None = None
+
+    def _exchange(self, collective: Callable[..., object], *arguments: Any, **more: Any) -> None:
+        try:
+            collective(*arguments, group=self.group, **more)
+        except RuntimeError as error:
+            raise RuntimeError(
+                f"Rank {self.rank} lost contact with another rank, which has died or did not "
+                f"answer within the group's timeout; see that rank's output. ({error})"
+            ) from error
+
+    def sum(self, part: Array) -> Array:
+        tensor = self._place.put(ops.copy(part)).contiguous()
+        self._exchange(dist.all_reduce, tensor)
+        return Place.of(part).put(tensor)
+
+    def agree(self, copy: Array) -> Array:
+        tensor = self._place.put(ops.copy(copy)).contiguous()
+        self._exchange(dist.broadcast, tensor, group_src=0)
+        return Place.of(copy).put(tensor)
+
+    def combine(self, parts: Sequence[float], copies: Sequence[float] = ()) -> list[float]:
+        # Requests to stop ride along, so that they cost no exchange of their own.
+        votes = [float(self._wanted == status) for status in _HALTS]
+        values = [*votes, *parts, *(copies if self.leads else [0.0] * len(copies))]
+        tensor = torch.tensor(values, dtype=torch.float64, device=self._place.device)
+        self._exchange(dist.all_reduce, tensor)
+        totals: list[float] = tensor.tolist()
+        self.halt = self.halt or next((s for s, n in zip(_HALTS, totals, strict=False) if n), None)
+        return totals[len(_HALTS) :]
+
+    def request_halt(self, status: str) -> None:
+        self._wanted = self._wanted or status
+
+    def _gather(self, own: object) -> list[Any]:
+        gathered: list[Any] = [None] * self.size
+        self._exchange(dist.all_gather_object, gathered, own)
+        return gathered
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            kind = next((i for i, cls in enumerate(_ERRORS) if isinstance(error, cls)), -1)
+            self._gather((kind, str(error)))
+            error.add_note(f"This is rank {self.rank}; the other ranks have been told.")
+            raise
+        for rank, failure in enumerate(self._gather(None)):
+            if failure is not None:
+                raise _ERRORS[failure[0]](f"On rank {rank}: {failure[1]}")
+
+    def require_same(self, settings: dict[str, object]) -> None:
+        first, *others = self._gather({name: _describe(value) for name, value in settings.items()})
+        for rank, theirs in enumerate(others, start=1):
+            for name in first:
+                if theirs[name] != first[name]:
+                    raise ValueError(
+                        f"The ranks disagree on {name}: {first[name]} on rank 0 but {theirs[name]} "
+                        f"on rank {rank}; pass the same on every rank."
+                    )
