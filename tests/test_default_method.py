@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from reference import NAMES, assert_solved, make_penalty, small_problem
+
+import gpudca
+from gpudca._kernels.cpu import operators
+
+both_kernels = pytest.mark.parametrize("kernels", ["fused", "portable"])
+
+
+@pytest.fixture(scope="module")
+def paper():
+    return gpudca.make_sparse_recovery()[:2]
+
+
+@pytest.mark.parametrize("order", ["F", "C"])
+@pytest.mark.parametrize("p", [gpudca.LogSum(5e-4), gpudca.L1MinusL2(5e-4)])
+def test_paper_instance_in_few_passes_and_no_worse_than_pdcae(p, order, paper, monkeypatch):
+    A, b = np.asarray(paper[0], order=order), paper[1]
+    exact = []
+    original = operators.CompiledDense.least_squares
+    monkeypatch.setattr(
+        operators.CompiledDense,
+        "least_squares",
+        lambda self, *rest: (exact.append(self.entries == A.size), original(self, *rest))[1],
+    )
+    result = gpudca.solve(A, b, p)
+    assert_solved(result, A, b, p)
+    assert sum(exact) <= 8
+    assert result.n_iter <= 800
+    assert result.objective <= gpudca.solve(A, b, p, method="pdcae", stop="step").objective
+
+
+@both_kernels
+@pytest.mark.parametrize("name", NAMES)
+def test_every_penalty_through_rough_working_sets(name, kernels):
+    A, b, _ = gpudca.make_sparse_recovery(500, 1200, 50, seed=1)
+    A, weights = np.ascontiguousarray(A + 0.01), np.random.default_rng(0).uniform(0.5, 2, 1200)
+    p = make_penalty(name, 4e-3, weights=weights if NAMES.index(name) % 2 else None)
+    result = gpudca.solve(A, b, p, kernels=kernels, fit_intercept=True, tol=1e-8)
+    assert_solved(result, A, b, p, tol=1e-8, fit_intercept=True)
+
+
+def test_float32_data_do_not_stall(paper):
+    A, b = (v.astype(np.float32) for v in paper)
+    result = gpudca.solve(A, b, gpudca.LogSum(5e-4))
+    assert_solved(result, A, b, gpudca.LogSum(5e-4), rounding=5e-4)
+    assert result.n_iter < 1000
+
+
+@both_kernels
+@pytest.mark.parametrize("shape", [(2000, 60), (100, 400)])
+@pytest.mark.parametrize("name", NAMES)
+def test_correlated_columns_of_unequal_scale_to_a_tight_tolerance(name, shape, kernels):
+    A, b = small_problem(*shape, correlation=0.999)
+    A = A * 10 ** np.random.default_rng(0).uniform(-2, 2, shape[1])
+    p = make_penalty(name, 0.02)
+    result = gpudca.solve(A, b, p, tol=1e-8, kernels=kernels)
+    assert_solved(result, A, b, p, tol=1e-8)
+    assert result.n_iter <= 300
+
+
+def test_an_outlier_that_ruins_the_16_bit_copy():
+    A, b, _ = gpudca.make_sparse_recovery(500, 1200, 50)
+    A[0], weights = 1e7, np.r_[0.0, np.ones(499)]
+    result = gpudca.solve(A, b, gpudca.LogSum(2e-3), sample_weight=weights, kernels="fused")
+    assert_solved(result, A, b, gpudca.LogSum(2e-3), sample_weight=weights)
+
+
+@pytest.mark.parametrize("lam", [10.0, 1e6])
+def test_zero_is_left_where_it_is_stationary_but_no_minimum(lam, put):
+    A, b = small_problem()
+    x = gpudca.solve(put(A), put(b), gpudca.L1MinusL2(lam))
+    best = max((A.T @ b) ** 2 / (A**2).sum(0))
+    assert x.objective == pytest.approx((b @ b - best) / 2)
+    trimmed = gpudca.solve(put(A), put(b), gpudca.TrimmedL1(lam, 3))
+    assert trimmed.objective < x.objective
+    assert "nonzeros=3/" in repr(trimmed)
+
+
+def test_the_papers_rule_runs_the_papers_loop():
+    assert gpudca.solve(*small_problem(), gpudca.MCP(0.1), stop="step").method == "pdcae"

@@ -1,0 +1,111 @@
+import itertools
+
+import numpy as np
+import paper_tables
+import pytest
+import scipy.linalg
+from paper_figures import published
+from reference import NAMES, make_penalty, small_problem, subgradient, thresholds, value
+
+import gpudca
+
+pytestmark = pytest.mark.filterwarnings("ignore:The solve did not converge")
+
+
+def iterates(A, b, p, count, **keywords):
+    xs = [np.zeros(A.shape[1])]
+    gpudca.solve(A, b, p, tol=0, max_iter=count, callback=lambda s: xs.append(s.x), **keywords)
+    return xs
+
+
+def plain_pdcae(A, b, p, L, every=200, fixed_beta=None):
+    x = old = np.zeros(A.shape[1])
+    theta_old = theta = 1.0
+    for t in itertools.count(1):
+        yield x
+        y = x + ((theta_old - 1) / theta if fixed_beta is None else fixed_beta) * (x - old)
+        v = y - (A.T @ (A @ y - b) - subgradient(p, x)) / L
+        old, x = x, np.sign(v) * np.maximum(abs(v) - thresholds(p, len(x)) / L, 0)
+        theta_old, theta = theta, (1 + np.sqrt(1 + 4 * theta**2)) / 2
+        if t % every == 0 or (y - x) @ (x - old) > 0:
+            theta_old = theta = 1.0
+
+
+def plain_gist(A, b, p):
+    x, L, values = np.zeros(A.shape[1]), 1.0, [b @ b / 2]
+    while True:
+        yield x
+        while True:
+            new = p.prox(x - A.T @ (A @ x - b) / L, 1 / L)
+            d, F = new - x, ((A @ new - b) ** 2).sum() / 2 + value(p, new)
+            if F <= max(values[-5:]) - 1e-4 / 2 * d @ d:
+                break
+            L *= 2
+        x, L, values = new, np.clip(((A @ d) ** 2).sum() / (d @ d), 1e-8, 1e8), [*values, F]
+
+
+@pytest.fixture(scope="module")
+def wide():
+    A, b, _ = gpudca.make_sparse_recovery(40, 120, 6)
+    return A, b, np.linalg.norm(A, 2) ** 2
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_method_steps_like_its_plain_transcription(name, wide):
+    (A, b, L), p = wide, make_penalty(name, 0.01)
+    for method, plain, count in [
+        ("pdcae", plain_pdcae(A, b, p, L), 120),
+        (gpudca.PDCAe(restart_every=7), plain_pdcae(A, b, p, L, every=7), 30),
+        (gpudca.PDCAe(beta=[0.4]), plain_pdcae(A, b, p, L, fixed_beta=0.4), 30),
+        (gpudca.PDCAe(beta=lambda k: 0.6), plain_pdcae(A, b, p, L, fixed_beta=0.6), 30),
+        ("pdca", plain_pdcae(A, b, p, L, fixed_beta=0), 30),
+        ("gist", plain_gist(A, b, p), 15),
+    ]:
+        ours = iterates(A, b, p, count, method=method, lipschitz=L)
+        np.testing.assert_allclose(ours, list(itertools.islice(plain, count + 1)), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_papers_quantity_never_increases(name, wide):
+    (A, b, L), p = wide, make_penalty(name, 0.01)
+    xs = np.array(iterates(A, b, p, 450, method="pdcae", lipschitz=L))
+    moves = (np.diff(xs, axis=0, prepend=xs[:1]) ** 2).sum(1)
+    merit = ((xs @ A.T - b) ** 2).sum(1) / 2 + value(p, xs) + L / 2 * moves
+    assert np.diff(merit).max() <= 1e-13
+
+
+def test_an_exact_lipschitz_constant_is_never_raised():
+    """With one column the descent inequality is an equality, which rounding could tip."""
+    A, b = small_problem(30, 1)
+    p, L = gpudca.MCP(0.5), float(A[:, 0] @ A[:, 0])
+    ours = iterates(A, b, p, 20, method="pdca", lipschitz=L)
+    plain = itertools.islice(plain_pdcae(A, b, p, L, fixed_beta=0), len(ours))
+    np.testing.assert_allclose(ours, list(plain), atol=1e-13)
+
+
+@pytest.mark.parametrize(("table", "method"), [(2, "pdcae"), (3, "pdcae"), (4, "pdcae"), (4, "gist")])
+def test_the_papers_smallest_size(table, method):
+    """Three instances; the paper's means are over thirty, so the objective scatters more."""
+    iterations, objective, _ = np.mean([paper_tables.run(table, 1, s, method) for s in range(3)], 0)
+    assert iterations == pytest.approx(published(table, 1, method)[0], rel=0.1)
+    assert objective == pytest.approx(published(table, 1, method)[1], rel=0.08)
+
+
+@pytest.mark.parametrize("method", ["power", "lanczos"])
+@pytest.mark.parametrize("shape", [(60, 90), (90, 60), (1, 5), (5, 1)])
+def test_spectral_norm_errs_low_and_little(method, shape, put):
+    A = np.random.default_rng(0).standard_normal(shape)
+    found, exact = gpudca.squared_spectral_norm(put(A), method=method), scipy.linalg.svdvals(A)[0] ** 2
+    assert exact * (1 - 1e-3) <= found <= exact * (1 + 1e-12)
+    assert found == gpudca.squared_spectral_norm(put(A), method=method)
+    assert gpudca.squared_spectral_norm(put(0 * A), method=method) == 0
+
+
+def test_the_instances_follow_the_recipe():
+    A, b, truth = gpudca.make_sparse_recovery(400, 900, 30, seed=5)
+    np.testing.assert_allclose(np.linalg.norm(A, axis=0), 1)
+    assert np.count_nonzero(truth) == 30
+    assert np.std(b - A @ truth) == pytest.approx(0.01, rel=0.15)
+    assert np.array_equal(b, gpudca.make_sparse_recovery(400, 900, 30, seed=5)[1])
+    with pytest.raises(ValueError, match="s must be at most"):
+        gpudca.make_sparse_recovery(4, 9, 10)
