@@ -41,8 +41,8 @@ def why_not_converged(result: Result, options: Options, single: bool) -> str:
         remedy = (
             "Raise tol or use dtype='float64'" if single else "Raise tol, or rescale the columns"
         )
-    if isinstance(options.lipschitz, float) and result.method in ("pdcae", "pdca"):
-        remedy += f"; check that lipschitz={options.lipschitz:g} is not far too large"
+    if options.given_lipschitz:
+        remedy += f"; check that lipschitz={options.given_lipschitz:g} is not far too large"
     wanted = f" (tol={options.tol:g})" if options.stop == "stationarity" else ""
     return (
         f"The solve did not converge: {cause} after {result.n_iter} iterations, at stationarity "

@@ -24,6 +24,7 @@ from ._solvers.base import State, Task
 INTERRUPT = threading.Event()
 _QUIET = 200  # iterations with no better estimate, after which the point is checked anyway
 _PATIENCE = 3 * _QUIET
+_HOPELESS = 1e4
 
 
 class Verdict(NamedTuple):
@@ -169,6 +170,9 @@ def drive(
     by_step = options.stop == "step"
     rounding = 4 * ops.epsilon(task.start.x.dtype)
     rule = _StepRule(options.tol) if by_step else _StationarityRule(options.tol, rounding)
+    # No Lipschitz constant need exceed the trace of the Hessian's bound.
+    trace = task.start.x.shape[0] * task.problem.unit if options.given_lipschitz else math.inf
+    hopeless = (options.given_lipschitz or 0) > _HOPELESS * trace
     wanted = options.progress if shards.leads else False
     with Progress(wanted, options.method.name, None, " iterations") as progress:
         for n_iter, state in enumerate(options.method._states(task)):
@@ -186,6 +190,7 @@ def drive(
                     shards.request_halt("stopped")
             halt = halted(shards, options, started)
             limit = "max_iter" if n_iter >= options.max_iter else None
+            limit = "stalled" if hopeless and n_iter >= _PATIENCE else limit
             if status := rule(now, state) or halt or limit:
                 break
         else:

@@ -44,6 +44,12 @@ class Options:
     history: bool
     progress: bool | None
 
+    @property
+    def given_lipschitz(self) -> float | None:
+        """The caller's own constant, if the method uses one."""
+        used = isinstance(self.method, PDCAe | PDCA)
+        return self.lipschitz if used and isinstance(self.lipschitz, float) else None
+
     @classmethod
     def checked(cls, penalty: Penalty, given: dict[str, Any]) -> "Options":
         """`given` holds every keyword of `solve`."""

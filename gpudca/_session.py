@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -68,7 +69,7 @@ class Session:
             stack.enter_context(working_on(self.home, data.source.size(data.dtype())))
             self._reference = build_problem(data, penalty, self.home, data.dtype(), self.shards)
             stack.enter_context(working_on(self.place, data.source.size(dtype)))
-        self._lipschitz = options.lipschitz if isinstance(options.lipschitz, float) else None
+        self._lipschitz = options.given_lipschitz
         self._shared: dict[str, Any] = {}
         #: Where the latest solve ended.
         self.last = self.zero
@@ -83,9 +84,10 @@ class Session:
         if self._x0 is None or not ops.count(self._x0 != 0):
             return None
         x, known = self.problem.tidy(self._x0), self.problem.builtin
-        return self.problem.evaluate(
-            ops.at_least(x, 0.0) if known and known.positive else ops.copy(x)
-        )
+        x = ops.at_least(x, 0.0) if known and known.positive else ops.copy(x)
+        if not math.isfinite((start := self.problem.evaluate(x)).loss):
+            raise ValueError(f"The loss at x0 is {start.loss}; pass a smaller x0, or none.")
+        return start
 
     def export(self, x: Array) -> Array:
         return self.home.put(ops.copy(x))

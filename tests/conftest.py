@@ -3,6 +3,8 @@
 import os
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ["SCIPY_ARRAY_API"] = "1"  # or scikit-learn skips one of its checks
+os.environ["CUPY_PYLOPS"] = "0"  # PyLops would import CUDA libraries that may be absent
 
 import array_api_strict as strict
 import numpy as np

@@ -89,7 +89,7 @@ def test_every_library_gives_the_reference_values(name, dtype, put):
     rng = np.random.default_rng(3)
     p = make_penalty(name, 0.6, weights=np.r_[0, rng.uniform(0.2, 2, 19)])
     v = (2 * rng.standard_normal(20) * (rng.random(20) < 0.8)).astype(dtype)
-    atol, w = 100 * np.finfo(dtype).eps, 0.7 * thresholds(p, 20)
+    atol, w = 100 * float(np.finfo(dtype).eps), 0.7 * thresholds(p, 20)
     assert p.value(put(v)) == pytest.approx(value(p, v), rel=atol)
     for found, expected in [
         (p.concave_subgradient(put(v)), subgradient(p, v)),

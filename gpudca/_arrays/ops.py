@@ -158,19 +158,24 @@ def take(x: Array, index: Array) -> Array:
     return namespace(x).take(x, index, axis=0) if library(x) == "array_api_strict" else x[index]
 
 
-def scatter(values: Array, index: Array, size: int) -> Array:
-    """A vector of `size` zeros with `values` at the distinct places `index`."""
-    xp, out = namespace(values), full(size, 0, values)
-    if library(values) != "array_api_strict":
-        out[index] = values
-        return out
+def overwrite(fresh: Array, index: Array, values: Array) -> Array:
+    """`fresh`, which nobody else holds, with `values` at the places `index`."""
+    if library(fresh) != "array_api_strict":
+        fresh[index] = values
+        return fresh
     if index.shape[0] == 0:
-        return out
+        return fresh
     # The standard has no assignment by integer arrays, so look each place up instead.
-    order, places = xp.argsort(index), arange(size, values)
+    xp, places = namespace(fresh), arange(fresh.shape[0], fresh)
+    order = xp.argsort(index)
     ordered = xp.take(index, order)
     slot = xp.minimum(xp.searchsorted(ordered, places), index.shape[0] - 1)
-    return xp.where(xp.take(ordered, slot) == places, xp.take(xp.take(values, order), slot), out)
+    return xp.where(xp.take(ordered, slot) == places, xp.take(xp.take(values, order), slot), fresh)
+
+
+def scatter(values: Array, index: Array, size: int) -> Array:
+    """A vector of `size` zeros with `values` at the distinct places `index`."""
+    return overwrite(full(size, 0, values), index, values)
 
 
 def indices(mask: Array) -> Array:

@@ -116,6 +116,11 @@ class Thresholded(Penalty):
     def _subgradient(self, x: Array) -> Array:
         return ops.phase(x) * self._relief(ops.namespace(x).abs(x), self._lam(x))
 
+    def _gradient(self, x: Array) -> Array:
+        """∇P where no entry of x is zero."""
+        lam = self._lam(x)
+        return ops.phase(x) * (self._slope * lam - self._relief(ops.namespace(x).abs(x), lam))
+
     def _lam(self, x: Array) -> Any:
         return self.lam if self.weights is None else self.lam * self._weights_like(x)
 

@@ -14,6 +14,8 @@ from .fit import Fit
 
 #: With no threshold to divide by, stationarity is relative to this share of ‖∇f(0)‖∞.
 _REFERENCE_SHARE = 0.01
+#: Beyond this length, picking out the nonzeros is quicker than a formula on all of x.
+_LONG = 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,7 +153,10 @@ class Problem:
         return self.builtin._prox(v, step) if self.builtin else penalty.prox(v, step)
 
     def objective(self, at: Evaluation) -> float:
-        return at.loss + self.shards.read((), [self.penalty_value(at.x)])[0]
+        problem, x = self, at.x
+        if self.builtin and x.shape[0] > _LONG and (support := ops.indices(x != 0)).shape[0]:
+            problem, x = self.with_penalty(self.builtin._on(support)), ops.take(x, support)
+        return at.loss + self.shards.read((), [problem.penalty_value(x)])[0]
 
     # Stationarity.
 
@@ -174,23 +179,35 @@ class Problem:
     def excess(self, x: Array, gradient: Array) -> Array:
         """Each feature's distance from stationarity; below zero for a zero with room to spare."""
         xp = ops.namespace(x)
-        g = gradient - self.subgradient(x)
-        g = g + self.ridge * x if self.ridge else g
         if not self.builtin:
             # The gradient mapping, at a step that depends on the data alone.
-            return self.unit * xp.abs(
-                x - self.penalty.convex_prox(x - g / self.unit, 1 / self.unit)
-            )
-        w = self.builtin._thresholds(x)
-        pull = -g if self.builtin.positive else xp.abs(g)
-        return xp.where(x != 0, xp.abs(g + w * ops.phase(x)), pull - w)
+            v = x - (gradient + self.ridge * x - self.subgradient(x)) / self.unit
+            return self.unit * xp.abs(x - self.penalty.convex_prox(v, 1 / self.unit))
+        pull = -gradient if self.builtin.positive else xp.abs(gradient)
+        at_zero, support = pull - self.builtin._thresholds(x), ops.indices(x != 0)
+        if support.shape[0] == 0:
+            return at_zero
+        slope = self.builtin._on(support)._gradient(x := ops.take(x, support))
+        slope = slope + ops.take(gradient, support) + self.ridge * x
+        return ops.overwrite(at_zero, support, xp.abs(slope))
 
     def gap(self, excess: Array) -> float:
         worst = float(ops.namespace(excess).max(excess / self.scale))
         return math.inf if math.isnan(worst) else max(worst, 0.0)
 
+    def violations(self, at: Evaluation) -> tuple[Array, float]:
+        """`excess` and stationarity. The last are remembered: solver and driver both ask."""
+        if not (self._last and self._last[0] is at):
+            excess = self.excess(at.x, at.gradient)
+            self._last[:] = at, excess, self.shards.combine((), [self.gap(excess)])[0]
+        return self._last[1], self._last[2]
+
+    @functools.cached_property
+    def _last(self) -> list[Any]:
+        return []
+
     def stationarity(self, at: Evaluation) -> float:
-        return self.shards.combine((), [self.gap(self.excess(at.x, at.gradient))])[0]
+        return self.violations(at)[1]
 
     def tidy(self, x: Array) -> Array:
         """`x` with zeros on the columns that have no effect."""

@@ -7,12 +7,14 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 from .._arrays import checks, ops
 from .._kernels.portable import Point, Steps, Sums
 from .base import Method, State, Task
 
-_DECAY = 0.97  # of a local L, per iteration
+_DECAY = 0.99  # of a local L, per iteration
+_RAISE = 1.3
 _RETRIES = 100
 
 
@@ -73,10 +75,9 @@ class PDCAe(Method):
 
     def _from_start(self, task: Task, L: float, local: bool) -> Iterator[State]:
         steps, start = task.kernels.steps(task.problem), task.start
-        for point, sums, _ in pdcae(
-            steps, Point(start.x, start.z, start.intercept), L, self, local
-        ):
-            yield State.after_step(point, sums.gap, sums.move, sums.size)
+        point = Point(start.x, start.z, start.intercept)
+        for state, sums in pdcae(steps, Momentum(point, point, L), self, local):
+            yield State.after_step(state.now, sums.gap, sums.move, sums.size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,28 +90,37 @@ class PDCA(Method):
         return PDCAe(beta=0.0)._states(task)
 
 
+class Momentum(NamedTuple):
+    """Where pDCAe stands between two iterations; it can go on from here on other columns."""
+
+    now: Point
+    before: Point
+    L: float
+    betas: Iterator[float] | None = None
+
+
 def pdcae(
-    steps: Steps, start: Point, L: float, settings: PDCAe, local: bool
-) -> Iterator[tuple[Point, Sums, float]]:
+    steps: Steps, start: Momentum, settings: PDCAe, local: bool
+) -> Iterator[tuple[Momentum, Sums]]:
     """Iterate for ever. L rises if the descent inequality fails, and decays if `local`."""
-    now = before = start
-    betas, rounding = settings._betas(), ops.epsilon(steps.operator.model.dtype)
+    now, before, L, betas = start
+    betas, rounding = betas or settings._betas(), ops.epsilon(steps.operator.model.dtype)
     for t in itertools.count(1):
         beta = next(betas)
         for _ in range(_RETRIES):
             new, sums = steps.extrapolated(now, before, beta, 1 / L)
             if (needed := _curvature(sums, rounding)) <= L:
                 break
-            L = max(1.3 * L, min(1.1 * needed, 100 * L))
+            L = max(_RAISE * L, min(1.1 * needed, 100 * L))
         else:
             return
         before, now = now, new
-        yield now, sums, L
         fixed = settings.restart_every is not None and t % settings.restart_every == 0
         if fixed or (settings.adaptive_restart and sums.restart > 0):
             betas = settings._betas()
         if local and sums.distance > 0:
             L *= _DECAY
+        yield Momentum(now, before, L, betas), sums
 
 
 def _curvature(sums: Sums, rounding: float) -> float:

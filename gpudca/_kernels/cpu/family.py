@@ -18,7 +18,8 @@ from ..._problem.problem import Problem
 from ..portable import Kernels, Point, Sketch, Steps, Update
 from ..table import ANCHOR, feature_table
 from . import features, passes
-from .operators import CompiledDense, Compressed, aligned_zeros, frozen, host, summed
+from .operators import CompiledDense, Compressed, aligned_zeros, host, summed
+from .sparse import CompiledSparse
 from .threads import OWN_THREADS
 
 #: A smaller matrix stays in cache, where a 16-bit copy gains nothing.
@@ -50,13 +51,7 @@ def _column_kernel(operator: Operator) -> Callable[..., None] | None:
     if isinstance(operator, CompiledDense | Compressed) and operator.by_column:
         data, chosen, scales = operator.lines.data, operator.lines.chosen, operator.lines.scales
         return lambda a, b, *rest: passes.column_sweep(data, chosen, a, b, scales, *rest)
-    if isinstance(operator, Sparse) and ops.library(operator.model) == "numpy":
-        csc = operator.matrix
-        # Numba checks a signed index for wrapping around; an unsigned one it takes as it is.
-        unsigned = (v.view(v.dtype.str.replace("i", "u")) for v in (csc.indices, csc.indptr))
-        parts = tuple(frozen(np.ascontiguousarray(v)) for v in (csc.data, *unsigned))
-        return lambda *rest: passes.sparse_column_sweep(parts, *rest)
-    return None
+    return operator.sweep if isinstance(operator, CompiledSparse) else None
 
 
 class CpuSteps(Steps):
@@ -132,6 +127,8 @@ class CpuKernels(Kernels):
         return OWN_THREADS
 
     def adopt(self, operator: Operator) -> Operator:
+        if isinstance(operator, Sparse) and ops.library(operator.model) == "numpy":
+            return CompiledSparse(operator.matrix)
         return CompiledDense(operator.matrix) if isinstance(operator, Dense) else operator
 
     def steps(self, problem: Problem) -> Steps:

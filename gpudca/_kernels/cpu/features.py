@@ -13,6 +13,7 @@ from .jit import compiled, helper
 
 L1, L1_L2, LOG, MCP, SCAD, TRANSFORMED, CAPPED, TRIMMED = range(8)
 Constants = tuple[int, float, float, bool, float]
+_RELAXATION = 1.6
 
 
 @helper
@@ -128,6 +129,10 @@ def descend(
                 continue
             v = hessian[j, j] * x[j] - gradient[j] + xi[j]
             new = shrink(v, threshold * table[WEIGHT, j], positive) / bend
+            # Overshooting still descends while the sign holds, and is quicker on correlated columns.
+            further = x[j] + _RELAXATION * (new - x[j])
+            if sweep > 0 and new * x[j] > 0 and further * x[j] > 0:
+                new = further
             change = new - x[j]
             if change != 0:
                 x[j], row = new, hessian[j]

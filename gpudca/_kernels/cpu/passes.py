@@ -134,28 +134,3 @@ def long_row_sweep(
         z[i] = total
         previous, factor = i, np.float64(weights[i] * (z[i] - target[i]))
     dot_and_add(rows, (), x, (previous,), (factor,), out, (0,), n)
-
-
-@compiled
-def sparse_column_sweep(
-    matrix: tuple[Array, Array, Array],
-    start: int,
-    stop: int,
-    residual: Array,
-    planned: Array,
-    positive: bool,
-    anchor: Array,
-    new: Array,
-    out: Array,
-) -> None:
-    """`column_sweep` for a CSC matrix given as (data, indices, indptr), with unsigned indices."""
-    values, rows, edges = matrix
-    for j in range(start, stop):
-        gradient = 0.0
-        for q in range(edges[j], edges[j + 1]):
-            gradient += values[q] * residual[rows[q]]
-        new[j] = advance(planned, j, gradient, positive)
-        if new[j] != anchor[j]:
-            factor = new[j] - anchor[j]
-            for q in range(edges[j], edges[j + 1]):
-                out[rows[q]] += factor * values[q]

@@ -22,6 +22,7 @@ class Costs:
     def __init__(self, problem: Problem) -> None:
         operator = problem.operator
         self.rows, entries = problem.shards.combine([operator.shape[0], operator.entries])
+        self.columns = operator.shape[1]
         self.height = entries / operator.shape[1]  # stored entries in a column
         self.dense = self.height >= self.rows
         self.memory = max(_MEMORY_SHARE * entries, _MEMORY_FLOOR)
@@ -31,6 +32,10 @@ class Costs:
     def iteration(self, size: int) -> float:
         """One pDCAe iteration on `size` columns."""
         return _CALL + (_READ if self.dense else _SPARSE_READ) * self.height * size
+
+    def renewal(self, compressed: bool) -> float:
+        """A new working set: a full gradient and, without a 16-bit copy, packing the columns."""
+        return 10 * _CALL + self.iteration(self.columns) * (1 if compressed or not self.dense else 6)
 
     def second_order(self, size: int, new: int) -> float:
         """A round on the Gram matrix of `size` columns, of which `new` are not cached."""

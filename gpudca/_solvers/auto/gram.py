@@ -5,7 +5,7 @@ from ..._arrays.ops import Array
 from ..._operators.base import Operator
 from ..._problem.problem import Problem
 
-_MAX_BLOCKS = 12
+_MAX_BLOCKS, _BLOCK_ENTRIES = 12, 20_000
 
 
 class Blocks(Operator):
@@ -47,16 +47,14 @@ class GramCache:
     def cover(self, chosen: Array) -> tuple[Array, Operator, Array]:
         """A superset of `chosen`, its columns and its Gram matrix."""
         xp, operator, fit = ops.namespace(chosen), self.problem.operator, self.problem.fit
-        if self.index is not None:
-            needed = ops.indices(self._member(self.index, chosen))
-            if needed.shape[0] == 0:
-                self.index, self.blocks = None, []
-            elif (
-                self.index.shape[0] > 1.25 * chosen.shape[0] + 30 or len(self.blocks) > _MAX_BLOCKS
-            ):
-                self.index, self.blocks = ops.take(self.index, needed), []
-                self.matrix = linalg.submatrix(self.matrix, needed)
-                self.blocks = [operator.columns(self.index)]
+        if self.index is not None and self.index.shape[0] > 1.4 * chosen.shape[0] + 30:
+            needed, self.blocks = ops.indices(self._member(self.index, chosen)), []
+            self.index = ops.take(self.index, needed) if needed.shape[0] else None
+            self.matrix = linalg.submatrix(self.matrix, needed)
+        # Gathering the columns anew is quicker than many small products.
+        most = 1 + min(_MAX_BLOCKS, sum(block.entries for block in self.blocks) // _BLOCK_ENTRIES)
+        if self.index is not None and not 0 < len(self.blocks) <= most:
+            self.blocks = [operator.columns(self.index)]
         new = chosen if self.index is None else chosen[~self._member(chosen, self.index)]
         if new.shape[0]:
             block = operator.columns(new)

@@ -11,13 +11,12 @@ from ..._problem.problem import Evaluation, Problem
 from ..base import Method, State, Task
 from ..pdcae import PDCAe
 from .escape import escape
-from .workspace import Workspace
+from .workspace import FAR, Workspace
 
-_SHRINK = 0.3  # of λ, from one stage to the next
+_SHRINK = 0.25  # of λ, from one stage to the next
 _STAGE_TOL = 0.3
 _MAX_STAGES = 16
 _IDLE_ROUNDS = 6
-_FAR = 0.05  # above this gap the support is still changing fast
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,8 +44,10 @@ def _stages(problem: Problem, start: Evaluation) -> list[Problem]:
     """Easier problems, with λ falling from where the start is stationary."""
     assert problem.builtin is not None
     xp, lam = ops.namespace(start.x), problem.builtin.lam
+    excess, gap = problem.violations(start)
+    if (1 + gap) * _SHRINK <= 1:
+        return []
     waiting = (start.x == 0) & (problem.builtin._thresholds(start.x) + 0 * problem.squares > 0)
-    excess = problem.excess(start.x, start.gradient)
     ratio = 1 + problem.shards.combine((), [problem.gap(xp.where(waiting, excess, 0 * excess))])[0]
     count = math.ceil(math.log(min(ratio, 1e300)) / -math.log(_SHRINK))
     factors = [ratio ** (1 - k / count) for k in range(1, min(count, _MAX_STAGES))]
@@ -58,10 +59,10 @@ def _rounds(
 ) -> Generator[State, None, Evaluation]:
     """Solve one stage. The last one goes on until the driver accepts a point, or it stalls."""
     best_gap, best_objective, idle, must_polish = math.inf, math.inf, 0, False
+    workspace.first_order.rest()
     rounding = 4 * ops.epsilon(now.x.dtype)
     while idle < _IDLE_ROUNDS:
-        excess = problem.excess(now.x, now.gradient)
-        gap = problem.shards.combine((), [problem.gap(excess)])[0]
+        excess, gap = problem.violations(now)
         if not now.exact and (gap <= (tol if last else 0) or workspace.in_doubt(problem, now, gap)):
             now = workspace.exact(now)
             continue
@@ -70,6 +71,7 @@ def _rounds(
                 return now
             if (better := escape(problem, now, tol)) is not None:
                 now, must_polish = better, True
+                workspace.first_order.rest()
                 continue
             yield State.at(now, gap)
             tol = 0.5 * gap  # the caller's own data did not bear it out
@@ -81,23 +83,9 @@ def _rounds(
         if idle > 1:
             workspace.distrust()
             now = now if now.exact else workspace.exact(now)
-        goal = max(0.7 * tol, gap * (0.15 if gap > _FAR else 0.05))
-        chosen = _working_set(problem, now.x, excess, gap)
+        goal = max(0.7 * tol, gap * (0.15 if gap > FAR else 0.05))
+        chosen = workspace.choose(workspace.first_order.moving(now.x), excess, gap)
         now = yield from workspace.improve(problem, now, chosen, goal, 0.7 * tol)
         must_polish = False
-        yield State(lambda x=now.x: x, now.intercept)  # type: ignore[misc]
+        yield State.at(now, math.inf)
     return now
-
-
-def _working_set(problem: Problem, x: Array, excess: Array, gap: float) -> Array:
-    """The support, and the zeros that gain most from entering or are closest to it."""
-    xp, n = ops.namespace(x), x.shape[0]
-    if not problem.operator.has_columns:
-        return ops.arange(n, x)
-    support, violators = ops.count(x != 0), ops.count((excess > 0) & (x == 0))
-    spare = 10 + int(support * (0.2 if gap > _FAR else 0.05))
-    size = support + min(2 * violators + spare, max(10, support))
-    score = excess / xp.sqrt(ops.nonzero_or_one(problem.squares))
-    score = xp.where(x != 0, math.inf, xp.where(problem.squares > 0, score, -math.inf))
-    size = int(problem.shards.combine((), [min(size, max(1, ops.count(problem.squares > 0)))])[0])
-    return problem.shards.agree(ops.largest(score, size))

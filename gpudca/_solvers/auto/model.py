@@ -17,7 +17,8 @@ from ..._operators.dense import Dense
 from ..._operators.shards import Shards
 from ..._problem.fit import Fit
 from ..._problem.problem import Evaluation, Problem
-from ..pdcae import PDCAe, pdcae
+from ..pdcae import Momentum, PDCAe, pdcae
+from .leap import leap
 
 _CYCLES = 30
 _WORK = 3e10  # the cube of the size, summed over the cycles of one call
@@ -37,7 +38,7 @@ class Model:
 
     def minimise(self, goal: float, kernels: Kernels) -> Array:
         problem, x, gradient, size = self.problem, self.origin, self.origin_gradient, self.size
-        sweeps = 8 + size // 20  # about the price of a Newton step
+        sweeps = 8 + size // 4  # about the price of a Newton step
         for _ in range(max(2, min(_CYCLES, int(_WORK / size**3)))):
             if kernels.descent:
                 new, gradient, _ = kernels.descent(problem, self.hessian, x, gradient, goal, sweeps)
@@ -49,7 +50,10 @@ class Model:
             new, previous = self._newton(new, gradient), x
             x, gradient = new, self._gradient(new)
             if problem.gap(problem.excess(x, gradient)) <= goal:
-                break
+                small = size <= _ALWAYS_POLISH and problem.fit.quadratic
+                if not small or (new := leap(problem, self.hessian, x, gradient)) is None:
+                    break
+                x, gradient = new, self._gradient(new)
             if ops.max_abs(x - previous) <= 4 * ops.epsilon(x.dtype) * ops.max_abs(x):
                 break
         return x
@@ -90,10 +94,9 @@ class Model:
             self.problem, operator=Dense(self._root.T), fit=fit, squares=squares
         )
         steps = kernels.steps(sub.around(Evaluation(x, zero, 0.0, 0.0, zero, gradient)))
-        for point, sums, _ in itertools.islice(
-            pdcae(steps, Point(x, zero), 1.0, _SETTINGS, True), most
-        ):
-            x = point.x
+        start = Momentum(Point(x, zero), Point(x, zero), 1.0)
+        for state, sums in itertools.islice(pdcae(steps, start, _SETTINGS, local=True), most):
+            x = state.now.x
             if sums.gap <= goal:
                 break
         return x
@@ -107,9 +110,8 @@ class Model:
         penalty = self.problem.builtin._on(support)
         at, hessian = ops.take(x, support), linalg.submatrix(self.hessian, support)
         signs, smooth = ops.phase(at), ops.take(gradient, support) + ridge * at
-        thresholds = penalty._thresholds(at) + 0 * at
-        slope = smooth + thresholds * signs - penalty._subgradient(at)
-        bounded = (thresholds > 0) | penalty.positive
+        slope = smooth + penalty._gradient(at)
+        bounded = (penalty._thresholds(at) + 0 * at > 0) | penalty.positive
         before = penalty._value(at)
         rounding = 4 * ops.epsilon(x.dtype) * float(before)
 

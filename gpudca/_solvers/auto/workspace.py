@@ -10,12 +10,13 @@ from ..._kernels.portable import Kernels, Point, Sketch
 from ..._operators.base import Operator
 from ..._problem.problem import Evaluation, Problem
 from ..base import State
-from ..pdcae import PDCAe, pdcae
 from .costs import Costs
+from .first_order import FirstOrder
 from .gram import GramCache
 from .second_order import SecondOrder
 
-_SETTINGS = PDCAe(restart_every=None)
+FAR = 0.05  # above this gap the support is still changing fast
+_FEW_ITERATIONS = 10
 _MAX_ITERATIONS = 2000  # in one round
 #: A 16-bit copy costs about as much as this many exact gradients.
 _SKETCH_COST = 4
@@ -29,10 +30,12 @@ class Workspace:
     def __init__(self, problem: Problem, kernels: Kernels) -> None:
         self.problem, self.kernels, self.costs = problem, kernels, Costs(problem)
         self.gram = GramCache(problem)
-        self.lipschitz = problem.curvature_bound
-        self.expected_iterations = 10.0
+        self.first_order = FirstOrder(kernels, problem.curvature_bound)
+        self._spent, self._sketch_noise = 0.0, 0.0
         self._sketch: Sketch | None = None
         self._sketch_asked, self._gradients = False, 0
+        self._inverse_lengths = ops.nonzero_or_one(problem.squares) ** -0.5
+        self._idle = ops.count(problem.squares == 0)
         self._safe = self._suits_float32()
 
     def _suits_float32(self) -> bool:
@@ -75,36 +78,55 @@ class Workspace:
         )
         error = problem.curvature_bound * math.sqrt(shifted / self.costs.rows)
         error += math.sqrt(rows / problem.fit.total_weight)
-        noise = max(self._sketch_noise if self._sketch_asked else 0.0, 1e-6)
+        noise = max(self._sketch_noise, 1e-6)
         return not 4 * noise * reach * error < gap < math.inf
 
     def distrust(self) -> None:
         """Progress has stopped: read A exactly, and favour Newton steps."""
-        self.rough, self.expected_iterations = False, max(self.expected_iterations, _MAX_ITERATIONS)
+        self.rough, self._spent = False, max(self._spent, _MAX_ITERATIONS)
+        self.first_order.rest()
 
     # Rounds.
+
+    def choose(self, held: Array, excess: Array, gap: float) -> Array:
+        """The features `held`, and the zeros that gain most from entering or are closest to it."""
+        problem, xp, n = self.problem, ops.namespace(excess), excess.shape[0]
+        if not problem.operator.has_columns:
+            return ops.arange(n, excess)
+        score = excess * self._inverse_lengths
+        score = ops.overwrite(score, support := ops.indices(held), ops.full(support.shape[0], math.inf, score))
+        size, violators = support.shape[0], ops.count(score > 0) - support.shape[0]
+        spare = 10 + int(size * (0.06 if gap > FAR else 0.03))
+        # Few at a time is greedy, which finds better minima; but each round costs a pass over A.
+        size += min(int(1.5 * violators) + spare, max(10, size, n // 200))
+        score = xp.where((problem.squares == 0) & ~held, -math.inf, score) if self._idle else score
+        size = problem.shards.combine((), [max(1, min(size, n - self._idle))])[0]
+        return problem.shards.agree(ops.largest(score, int(size)))
 
     def improve(
         self, problem: Problem, now: Evaluation, chosen: Array, goal: float, finest: float
     ) -> Generator[State, None, Evaluation]:
         """Bring the gap on `chosen` down to `goal`, or to `finest` where that is as cheap."""
-        size = chosen.shape[0]
-        price = self.costs.second_order(size, self.gram.missing(chosen)) / self.costs.iteration(
-            size
-        )
-        if price <= self.expected_iterations:
+        size, first = chosen.shape[0], self.first_order
+        iteration = self.costs.iteration(size)
+        # Newton steps pay once pDCAe has spent as much on one λ as they would cost.
+        price = self.costs.second_order(size, self.gram.missing(chosen)) / iteration
+        if price <= max(self._spent, _FEW_ITERATIONS):
+            first.rest()
             x, product, intercept = self.second_order.improve(problem, now, chosen, finest)
             self._gradients += 1
-            reader = (
-                self._reader() if self._sketch_asked or self._gradients > _SKETCH_COST else None
-            )
-            exact = not (self.rough and self._sketch_asked and self._sketch_noise)
+            reader = self._reader() if self._sketch_asked or self._gradients > _SKETCH_COST else None
+            exact = not (self.rough and self._sketch_noise)
             self._last_exact = x
         else:
-            # Past twice the price of Newton steps, those would have been the better choice.
-            budget = int(min(2 * price + 10, _MAX_ITERATIONS))
             reader, exact = self._reader(), False
-            x, product, intercept = yield from self._first_order(problem, now, chosen, goal, budget)
+            rounds = self.costs.renewal(compressed=bool(self._sketch_noise)) / iteration
+            budget = 10 * rounds + 10 if self.rough else _MAX_ITERATIONS
+            budget = int(min(budget, _MAX_ITERATIONS, price - self._spent + 10))
+            x, product, intercept = yield from first.improve(
+                problem, now, chosen, self._columns(chosen), goal, budget
+            )
+            self._spent += first.count
             if not self.rough:
                 return self.exact(dataclasses.replace(now, x=x, intercept=intercept))
         new = problem.evaluate_from(x, product, intercept, reader)
@@ -120,28 +142,3 @@ class Workspace:
         if self.rough and operator is self.problem.operator:
             return operator.in_single_precision(chosen)
         return operator.columns(chosen)
-
-    def _first_order(
-        self, problem: Problem, now: Evaluation, chosen: Array, goal: float, budget: int
-    ) -> Generator[State, None, tuple[Array, Array, float]]:
-        """pDCAe with a local step, on rough columns around the exact anchor `now`."""
-        part = dataclasses.replace(
-            now, x=ops.take(now.x, chosen), gradient=ops.take(now.gradient, chosen)
-        )
-        sub = problem.on(chosen, self._columns(chosen)).around(part)
-        point = Point(sub.anchor, 0 * sub.fit.target)
-
-        def whole(point: Point) -> Array:
-            return ops.scatter(ops.cast(point.x, now.x.dtype), chosen, now.x.shape[0])
-
-        iterates = pdcae(self.kernels.steps(sub), point, self.lipschitz, _SETTINGS, local=True)
-        for count, (point, sums, self.lipschitz) in enumerate(iterates, start=1):
-            if sums.gap <= goal or count == budget:
-                self.expected_iterations = 0.5 * (self.expected_iterations + count)
-                if sums.gap > goal:
-                    self.expected_iterations = 2.0 * count
-                break
-            yield State(lambda point=point: whole(point), now.intercept)  # type: ignore[misc]
-        intercept = now.intercept + point.intercept
-        product = now.z + ops.cast(point.z, now.z.dtype) - intercept
-        return problem.shards.agree(whole(point)), product, intercept

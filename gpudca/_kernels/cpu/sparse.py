@@ -1,0 +1,86 @@
+"""A sparse operator whose products are compiled and threaded, and skip the zeros of x."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._arrays.ops import Array
+from ..._operators.sparse import Sparse
+from .features import advance
+from .jit import compiled, helper
+from .operators import frozen, host, summed
+from .threads import in_parallel
+
+#: (data, indices, indptr) of a CSC matrix
+Parts = tuple[Array, Array, Array]
+#: An entry costs about as much as this many of a dense matrix.
+_ENTRY_COST = 4
+
+
+@helper
+def _dot(values: Array, rows: Array, first: int, last: int, v: Array) -> float:
+    total = 0.0
+    for q in range(first, last):
+        total += values[q] * v[rows[q]]
+    return total
+
+
+@helper
+def _add(values: Array, rows: Array, first: int, last: int, factor: float, out: Array) -> None:
+    for q in range(first, last):
+        out[rows[q]] += factor * values[q]
+
+
+@compiled
+def _dots(matrix: Parts, start: int, stop: int, v: Array, out: Array) -> None:
+    values, rows, edges = matrix
+    for j in range(start, stop):
+        out[j] = _dot(values, rows, edges[j], edges[j + 1], v)
+
+
+@compiled
+def _combine(matrix: Parts, start: int, stop: int, factors: Array, out: Array) -> None:
+    values, rows, edges = matrix
+    for j in range(start, stop):
+        if factors[j] != 0:
+            _add(values, rows, edges[j], edges[j + 1], factors[j], out)
+
+
+@compiled
+def _sweep(
+    matrix: Parts,
+    start: int,
+    stop: int,
+    residual: Array,
+    planned: Array,
+    positive: bool,
+    anchor: Array,
+    new: Array,
+    out: Array,
+) -> None:
+    values, rows, edges = matrix
+    for j in range(start, stop):
+        new[j] = advance(planned, j, _dot(values, rows, edges[j], edges[j + 1], residual), positive)
+        if new[j] != anchor[j]:
+            _add(values, rows, edges[j], edges[j + 1], new[j] - anchor[j], out)
+
+
+class CompiledSparse(Sparse):
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix)
+        # Numba checks a signed index for wrapping around; an unsigned one it takes as it is.
+        unsigned = (v.view(v.dtype.str.replace("i", "u")) for v in (matrix.indices, matrix.indptr))
+        self._parts = tuple(frozen(np.ascontiguousarray(v)) for v in (matrix.data, *unsigned))
+
+    def matvec(self, x: Array) -> Array:
+        (m, n), v = self.shape, host(x)
+        return summed(lambda a, b, out: _combine(self._parts, a, b, v, out), n, self.entries, m, v.dtype)
+
+    def rmatvec(self, r: Array) -> Array:
+        v, out = host(r), np.empty(self.shape[1], r.dtype)
+        in_parallel(lambda a, b: _dots(self._parts, a, b, v, out), len(out), _ENTRY_COST * self.entries)
+        return out
+
+    def sweep(self, start: int, stop: int, *rest: Any) -> None:
+        """`passes.column_sweep` for this matrix."""
+        _sweep(self._parts, start, stop, *rest)
