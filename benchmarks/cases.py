@@ -48,7 +48,9 @@ class Case:
         penalty = {
             "l1-l2": lambda: lam * (u.sum() - np.linalg.norm(x)),
             "log": lambda: lam * np.log1p(u / EPS).sum(),
-            "mcp": lambda: np.where(u < GAMMA * lam, lam * u - u**2 / (2 * GAMMA), GAMMA * lam**2 / 2).sum(),
+            "mcp": lambda: np.where(
+                u < GAMMA * lam, lam * u - u**2 / (2 * GAMMA), GAMMA * lam**2 / 2
+            ).sum(),
         }[self.penalty]()
         g = self.weight * (self.A.T @ slope) - self.subgradient(x, lam)
         violation = np.where(x != 0, np.abs(g + w * np.sign(x)), np.maximum(np.abs(g) - w, 0))
@@ -105,7 +107,9 @@ def real(name: str) -> Case:
 
     if name == "tissue":
         table = data("dslabs", "tissue_gene_expression")
-        return _mcp_path(table.filter(like="x.").to_numpy(), (table["y"] == "liver").to_numpy(float))
+        return _mcp_path(
+            table.filter(like="x.").to_numpy(), (table["y"] == "liver").to_numpy(float)
+        )
     table = data("modeldata", "meats")
     return _mcp_path(table.filter(like="x_").to_numpy(), table[name].to_numpy(float))
 

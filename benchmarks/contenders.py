@@ -52,7 +52,9 @@ def skglm_solver(case: Case, tol: float) -> np.ndarray:
     for lam in case.lams / (m * case.weight):
         penalty = LogSumPenalty(lam, EPS) if case.penalty == "log" else MCPenalty(lam, GAMMA)
         solver = AndersonCD(tol=tol * case.threshold(lam), fit_intercept=False, max_iter=200)
-        x = solver.solve(A, b, (Quadratic if case.loss == "squared" else Logistic)(), penalty, x, z)[0]
+        x = solver.solve(
+            A, b, (Quadratic if case.loss == "squared" else Logistic)(), penalty, x, z
+        )[0]
         xs.append(x.copy())
         z = A @ x if len(case.lams) > 1 else z
     return np.array(xs)

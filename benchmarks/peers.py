@@ -82,7 +82,9 @@ def _print(name: str, rows: list[dict[str, Any]]) -> None:
         )
     print(f"{name}\n")
     header = ["solver", "tol", "seconds", "× gpudca", "passes", "mean objective"]
-    print_table([*header, "worst stationarity", "last nonzeros", "extra memory / A", "first call"], table)
+    print_table(
+        [*header, "worst stationarity", "last nonzeros", "extra memory / A", "first call"], table
+    )
 
 
 def _plot(rows: list[dict[str, Any]], path: pathlib.Path) -> None:
@@ -92,7 +94,11 @@ def _plot(rows: list[dict[str, Any]], path: pathlib.Path) -> None:
     figure = Figure((5.2 * len(names), 3.8), layout="constrained")
     for ax, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         for colour, who in enumerate(CONTENDERS):
-            own = [(r["seconds"], r["stationarity"]) for r in rows if (r["case"], r["solver"]) == (name, who)]
+            own = [
+                (r["seconds"], r["stationarity"])
+                for r in rows
+                if (r["case"], r["solver"]) == (name, who)
+            ]
             if own:
                 ax.loglog(*zip(*own, strict=True), "o-", color=f"C{colour}", label=who)
         ax.set(title=name, xlabel="seconds", ylabel="stationarity, checked independently")
@@ -103,15 +109,28 @@ def _plot(rows: list[dict[str, Any]], path: pathlib.Path) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", default=_DEFAULT_CASES, choices=CASES, metavar="CASE", help=", ".join(CASES))
+    parser.add_argument(
+        "--cases",
+        nargs="+",
+        default=_DEFAULT_CASES,
+        choices=CASES,
+        metavar="CASE",
+        help=", ".join(CASES),
+    )
     parser.add_argument("--solvers", nargs="+", default=list(CONTENDERS), choices=CONTENDERS)
-    parser.add_argument("--tols", nargs="+", type=float, default=[1e-3], help="several give a curve")
-    parser.add_argument("--limit", type=float, default=900, help="seconds for one solver on one case")
+    parser.add_argument(
+        "--tols", nargs="+", type=float, default=[1e-3], help="several give a curve"
+    )
+    parser.add_argument(
+        "--limit", type=float, default=900, help="seconds for one solver on one case"
+    )
     parser.add_argument("--output", type=pathlib.Path, default="results/peers.json")
     options = parser.parse_args(arguments)
 
     print(hardware(), end="\n\n")
-    absent = [who for who in options.solvers if not importlib.util.find_spec(CONTENDERS[who].package)]
+    absent = [
+        who for who in options.solvers if not importlib.util.find_spec(CONTENDERS[who].package)
+    ]
     if absent:
         print(f"Skipped, not installed: {', '.join(absent)}\n")
     rows: list[dict[str, Any]] = []

@@ -165,7 +165,13 @@ def unpenalised_fit(session: Session) -> Evaluation:
     )
     options = dataclasses.replace(
         session.options,
-        method=Auto(), stop="stationarity", tol=ops.epsilon(x.dtype) ** 0.6, max_iter=2000, callback=None, history=False, progress=False,
+        method=Auto(),
+        stop="stationarity",
+        tol=ops.epsilon(x.dtype) ** 0.6,
+        max_iter=2000,
+        callback=None,
+        history=False,
+        progress=False,
     )
     task = Task(sub, session.kernels, zero, options.tol, session.lipschitz, False, {})
     at = drive(task, options, Judge(sub, None), session.export, session.started).verdict.at

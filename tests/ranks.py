@@ -24,8 +24,17 @@ def cases():
     for k, name in enumerate(NAMES):
         for j, method in enumerate(METHODS):
             loss = LOSSES[(k + j) % 4]
-            keywords = {"method": method, "loss": loss, "fit_intercept": k % 3 > 0, "sample_weight": WEIGHTS}
-            found[f"{name} {method}"] = (*small_problem(90, 10, loss), make_penalty(name, 0.3), keywords | {"ridge": 0.1})
+            keywords = {
+                "method": method,
+                "loss": loss,
+                "fit_intercept": k % 3 > 0,
+                "sample_weight": WEIGHTS,
+            }
+            found[f"{name} {method}"] = (
+                *small_problem(90, 10, loss),
+                make_penalty(name, 0.3),
+                keywords | {"ridge": 0.1},
+            )
     found["large auto"] = (*gpudca.make_sparse_recovery(900, 2000, 60)[:2], gpudca.LogSum(3e-3), {})
     return found
 
@@ -42,7 +51,9 @@ def run(rank, size):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                return gpudca.distributed.solve(convert(mine(A)), mine(b), p, **keywords), len(caught)
+                return gpudca.distributed.solve(convert(mine(A)), mine(b), p, **keywords), len(
+                    caught
+                )
             except (ValueError, TypeError, RuntimeError) as error:
                 return error, 0
 
@@ -51,7 +62,9 @@ def run(rank, size):
     (A, b), p, last = small_problem(90, 10), gpudca.MCP(0.1), rank == size - 1
     seen["sparse"] = solve(A, b, p, scipy.sparse.csr_array, fit_intercept=True)
     seen["float32"] = solve(A, b, p, dtype="float32")
-    seen["stopped"] = solve(A, b, p, method="pdca", tol=0, callback=lambda s: last and s.n_iter == 3)
+    seen["stopped"] = solve(
+        A, b, p, method="pdca", tol=0, callback=lambda s: last and s.n_iter == 3
+    )
     seen["timed out"] = solve(A, b, p, method="pdca", max_time=0)
     seen["nan"] = solve(A * np.nan if last else A, b, p)
     seen["columns"] = solve(A[:, last:], b, p)
@@ -67,13 +80,21 @@ def run(rank, size):
 
         setattr(dist, name, counted)
     for loss in ("squared", "logistic"):
-        marks, keywords = [], {"method": "pdcae", "loss": loss, "fit_intercept": True, "tol": 0, "max_time": 1e3}
+        marks, keywords = (
+            [],
+            {"method": "pdcae", "loss": loss, "fit_intercept": True, "tol": 0, "max_time": 1e3},
+        )
         for count in (5, 15):
-            before, (result, _) = calls[0], solve(*small_problem(90, 10, loss), p, max_iter=count, **keywords)
+            before, (result, _) = (
+                calls[0],
+                solve(*small_problem(90, 10, loss), p, max_iter=count, **keywords),
+            )
             marks.append(calls[0] - before)
         seen[f"iterates {loss}"] = result, marks[1] - marks[0]
     yield seen
-    seen["death"] = solve(A, b, p, method="pdca", callback=lambda s: last and s.n_iter == 3 and os._exit(0))
+    seen["death"] = solve(
+        A, b, p, method="pdca", callback=lambda s: last and s.n_iter == 3 and os._exit(0)
+    )
     yield seen
 
 

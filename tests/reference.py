@@ -51,7 +51,9 @@ def value(p, x):
         case "LogSum":
             terms = lam * np.log1p(u / p.eps)
         case "MCP":
-            terms = np.where(u <= p.gamma * lam, lam * u - u**2 / (2 * p.gamma), p.gamma * lam**2 / 2)
+            terms = np.where(
+                u <= p.gamma * lam, lam * u - u**2 / (2 * p.gamma), p.gamma * lam**2 / 2
+            )
         case "SCAD":
             middle = (2 * p.gamma * lam * u - u**2 - lam**2) / (2 * (p.gamma - 1))
             flat = (p.gamma + 1) * lam**2 / 2
@@ -96,13 +98,17 @@ def loss_and_slope(loss, z, b):
     if loss == "squared":
         return np.abs(r) ** 2 / 2, r
     if loss == "huber":
-        return np.where(abs(r) <= 1.35, r**2 / 2, 1.35 * (abs(r) - 1.35 / 2)), np.clip(r, -1.35, 1.35)
+        return np.where(abs(r) <= 1.35, r**2 / 2, 1.35 * (abs(r) - 1.35 / 2)), np.clip(
+            r, -1.35, 1.35
+        )
     if loss == "logistic":
         return np.logaddexp(0, z) - (b > 0) * z, expit(z) - (b > 0)
     return np.exp(z) - b * z, np.exp(z) - b
 
 
-def measure(A, b, p, x, intercept=0.0, loss="squared", sample_weight=None, ridge=0.0, fit_intercept=False):
+def measure(
+    A, b, p, x, intercept=0.0, loss="squared", sample_weight=None, ridge=0.0, fit_intercept=False
+):
     """The objective and the stationarity, in double precision."""
     A = A.toarray() if scipy.sparse.issparse(A) else host(A)
     A, b, x = (v.astype(np.result_type(v, np.float64)) for v in (A, host(b), host(x)))

@@ -29,14 +29,18 @@ def assert_same_iterates(A, b, p, atol=1e-10, **keywords):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("layout", [np.asfortranarray, np.ascontiguousarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    "layout", [np.asfortranarray, np.ascontiguousarray, scipy.sparse.csr_array]
+)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_fused_and_portable_iterates_agree(name, layout, dtype):
     A, b = small_problem(37, 53)
     A, rng = layout(A.astype(dtype)), np.random.default_rng(0)
     extras = {"sample_weight": rng.uniform(0, 2, 37), "ridge": 0.1, "fit_intercept": True}
     for method, full in itertools.product(("pdcae", "gist"), (False, True)):
-        p = make_penalty(name, 0.05, **({"weights": rng.uniform(0, 2, 53), "positive": True} if full else {}))
+        p = make_penalty(
+            name, 0.05, **({"weights": rng.uniform(0, 2, 53), "positive": True} if full else {})
+        )
         atol = 1e-10 if dtype == np.float64 else 2e-3
         assert_same_iterates(A, b, p, atol, method=method, **(extras if full else {}))
 
@@ -49,7 +53,7 @@ def test_torch_tensors_and_other_losses(loss, transpose):
     assert_same_iterates(A, b, gpudca.SCAD(0.1), method="pdcae", loss=loss, fit_intercept=True)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (5, 15001), (70, 600)])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (1, 15001), (7, 15001), (70, 600)])
 @pytest.mark.parametrize("order", ["F", "C"])
 def test_products_statistics_and_the_16_bit_copy(shape, order):
     rng = np.random.default_rng(0)
@@ -64,7 +68,7 @@ def test_products_statistics_and_the_16_bit_copy(shape, order):
         np.testing.assert_allclose(operator.square_sums(w, means), w @ (A - means) ** 2)
         lines = operator.compressed(means).lines
     level = np.abs(A - means).max(0) / compress.LEVELS
-    assert (np.abs(lines.data.T * lines.scales - (A - means)) <= 0.501 * level).all()
+    assert (np.abs(lines.data.T[: len(A)] * lines.scales - (A - means)) <= 0.501 * level).all()
 
 
 def test_gist_does_not_read_the_zero_columns():
@@ -80,7 +84,9 @@ def test_an_iteration_reads_the_matrix_once_and_never_copies_it(order, monkeypat
 
     def solve(count):
         lines_read.clear()
-        gpudca.solve(A, b, gpudca.L1(0.01), method="pdcae", kernels="fused", lipschitz=9, max_iter=count)
+        gpudca.solve(
+            A, b, gpudca.L1(0.01), method="pdcae", kernels="fused", lipschitz=9, max_iter=count
+        )
         return sum(lines_read)
 
     for name, at in {"dots": 2, "combine": 2, "column_sweep": 2, "row_sweep": 1}.items():
@@ -102,6 +108,6 @@ def test_offsets_beyond_32_bits(tmp_path):
     """The file is sparse, so only the last line takes any room."""
     lines = np.memmap(tmp_path / "lines", np.int16, "w+", shape=(2**21 + 8, 1024))
     lines[-1] = 2
-    last = operators.Lines(np.asarray(lines), np.array([len(lines) - 1]), np.ones(1))
+    last = operators.Lines(np.asarray(lines), np.array([len(lines) - 1]), np.ones(1), 1024)
     assert last.dots(np.ones(1024, np.float32)).tolist() == [2048]
     assert last.combine(np.array([3.0])).tolist() == [6] * 1024

@@ -18,9 +18,15 @@ CASES = ranks.cases()
 def seen(request, tmp_path_factory):
     """name → each rank's (result or error, number of warnings)."""
     size, folder = request.param, tmp_path_factory.mktemp("ranks")
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
+    environment = os.environ | {
+        "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+        "OMP_NUM_THREADS": "1",
+    }
     command = [sys.executable, ranks.__file__]
-    processes = [subprocess.Popen([*command, str(r), str(size), folder], env=environment) for r in range(size)]
+    processes = [
+        subprocess.Popen([*command, str(r), str(size), folder], env=environment)
+        for r in range(size)
+    ]
     try:
         assert [process.wait(280) for process in processes] == [0] * size
     finally:
@@ -47,7 +53,9 @@ def test_every_rank_returns_one_stationary_point_of_the_whole(name, seen):
 
 
 def test_sparse_shards_and_a_lower_precision(seen):
-    assert_solved(shared(seen["sparse"]), *small_problem(90, 10), gpudca.MCP(0.1), fit_intercept=True)
+    assert_solved(
+        shared(seen["sparse"]), *small_problem(90, 10), gpudca.MCP(0.1), fit_intercept=True
+    )
     assert_solved(shared(seen["float32"]), *small_problem(90, 10), gpudca.MCP(0.1))
 
 
@@ -55,7 +63,13 @@ def test_sparse_shards_and_a_lower_precision(seen):
 def test_pdcae_matches_one_process_with_two_collectives_an_iteration(loss, seen):
     with pytest.warns(gpudca.ConvergenceWarning):
         alone = gpudca.solve(
-            *small_problem(90, 10, loss), gpudca.MCP(0.1), method="pdcae", loss=loss, fit_intercept=True, tol=0, max_iter=15
+            *small_problem(90, 10, loss),
+            gpudca.MCP(0.1),
+            method="pdcae",
+            loss=loss,
+            fit_intercept=True,
+            tol=0,
+            max_iter=15,
         )
     np.testing.assert_allclose(shared(seen[f"iterates {loss}"]).x, alone.x, atol=1e-12)
     # The search for the final intercept may take a step more or less.

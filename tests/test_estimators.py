@@ -24,7 +24,9 @@ ALL = [DCRegressor, DCClassifier, DCRegressorCV, DCClassifierCV]
 
 @pytest.mark.filterwarnings("ignore:.*separation")  # the checks' toy classes are separable
 @pytest.mark.parametrize(
-    "model", [DCRegressor(), DCClassifier(), DCRegressorCV(alphas=8, cv=3), DCClassifierCV(alphas=5, cv=3)], ids=repr
+    "model",
+    [DCRegressor(), DCClassifier(), DCRegressorCV(alphas=8, cv=3), DCClassifierCV(alphas=5, cv=3)],
+    ids=repr,
 )
 def test_scikit_learns_checks(model):
     with warnings.catch_warnings():
@@ -39,9 +41,13 @@ def test_scikit_learns_checks(model):
 def test_lasso_and_elastic_net(scaled, positive, ratio):
     X, y = datasets.load_diabetes(return_X_y=True, scaled=scaled)
     weights = np.arange(len(y)) % 3 + 0.5
-    theirs = linear_model.ElasticNet(0.1, l1_ratio=ratio, positive=positive, tol=1e-14, max_iter=10**6)
+    theirs = linear_model.ElasticNet(
+        0.1, l1_ratio=ratio, positive=positive, tol=1e-14, max_iter=10**6
+    )
     ours = DCRegressor("l1", alpha=0.1 * ratio, ridge=0.1 * (1 - ratio), positive=positive)
-    np.testing.assert_allclose(ours.fit(X, y, weights).coef_, theirs.fit(X, y, weights).coef_, atol=1e-5)
+    np.testing.assert_allclose(
+        ours.fit(X, y, weights).coef_, theirs.fit(X, y, weights).coef_, atol=1e-5
+    )
     assert ours.intercept_ == pytest.approx(theirs.intercept_)
 
 
@@ -50,8 +56,13 @@ def test_l1_logistic_regression(scaled):
     X, y = datasets.load_breast_cancer(return_X_y=True)
     X = StandardScaler().fit_transform(X) if scaled else X
     theirs = linear_model.LogisticRegression(
-        C=1 / (0.02 * len(y)), l1_ratio=1, solver="saga" if scaled else "liblinear", tol=1e-9,
-        max_iter=10**5, fit_intercept=scaled, random_state=0,
+        C=1 / (0.02 * len(y)),
+        l1_ratio=1,
+        solver="saga" if scaled else "liblinear",
+        tol=1e-9,
+        max_iter=10**5,
+        fit_intercept=scaled,
+        random_state=0,
     ).fit(X, y)
     ours = DCClassifier("l1", alpha=0.02, fit_intercept=scaled, tol=1e-8).fit(X, y)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-3)
@@ -92,7 +103,9 @@ def test_poisson_predicts_counts():
     np.testing.assert_allclose(ours.predict(A), theirs.predict(A), rtol=1e-5)
 
 
-@pytest.mark.parametrize("convert", [np.array, scipy.sparse.csr_array, scipy.sparse.coo_matrix, torch.tensor])
+@pytest.mark.parametrize(
+    "convert", [np.array, scipy.sparse.csr_array, scipy.sparse.coo_matrix, torch.tensor]
+)
 def test_standardize_is_a_scaler_in_front(convert):
     raw = np.c_[datasets.load_diabetes(scaled=False).data, np.full(len(y), 0.1), 0 * y]
     piped = make_pipeline(StandardScaler(), DCRegressor(alpha=3)).fit(raw, y)
@@ -103,7 +116,9 @@ def test_standardize_is_a_scaler_in_front(convert):
 
 def test_grid_search_pickle_frames_and_warm_start():
     frame = pd.DataFrame(X, columns=list("abcdefghij"))
-    search = model_selection.GridSearchCV(DCRegressor(gpudca.L1(9)), {"alpha": [5, 0.05]}).fit(frame, y)
+    search = model_selection.GridSearchCV(DCRegressor(gpudca.L1(9)), {"alpha": [5, 0.05]}).fit(
+        frame, y
+    )
     assert search.best_params_ == {"alpha": 0.05}
     assert b"gpudca._" not in (stored := pickle.dumps(search.best_estimator_))
     model = pickle.loads(stored)
@@ -131,7 +146,9 @@ def test_cv_scores_match_a_hand_written_loop_and_the_rules():
     assert model.alpha_ == model.alphas_[mean.argmin()]
     np.testing.assert_allclose(model.coef_, DCRegressor("l1", alpha=model.alpha_).fit(X, y).coef_)
     within = mean <= mean.min() + errors[mean.argmin()].std(ddof=1) / 2
-    assert model.set_params(rule="1se").fit(X, y, groups=groups).alpha_ == model.alphas_[within].max()
+    assert (
+        model.set_params(rule="1se").fit(X, y, groups=groups).alpha_ == model.alphas_[within].max()
+    )
 
 
 def test_classifier_cv_scores_are_held_out_log_losses():
@@ -150,7 +167,9 @@ def test_sample_weights_in_cv():
     np.testing.assert_allclose(clone(model).fit(X, y, 1.0 * kept).cv_losses_, dropped.cv_losses_)
     weighted = clone(model).set_params(cv=model_selection.PredefinedSplit(fold)).fit(X, y, counts)
     model.set_params(cv=model_selection.PredefinedSplit(fold.repeat(counts)))
-    np.testing.assert_allclose(weighted.cv_losses_, model.fit(X.repeat(counts, 0), y.repeat(counts)).cv_losses_)
+    np.testing.assert_allclose(
+        weighted.cv_losses_, model.fit(X.repeat(counts, 0), y.repeat(counts)).cv_losses_
+    )
 
 
 def test_one_warning_for_all_folds():
@@ -166,7 +185,12 @@ def test_folds_on_joblib_and_on_a_local_dask_cluster():
     model = DCRegressorCV(alphas=6, cv=4, n_jobs=2)
     expected = clone(model).set_params(n_jobs=None).fit(X, y).cv_losses_
     np.testing.assert_allclose(model.fit(X, y).cv_losses_, expected)
-    cluster = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    cluster = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with Client(**cluster), joblib.parallel_config(backend="dask"), get_task_stream() as stream:
         np.testing.assert_allclose(model.fit(X, y).cv_losses_, expected)
     assert stream.data
@@ -199,7 +223,13 @@ def test_awkward_data(kind):
     model = kind("l1", **({"alphas": 3} if "CV" in kind.__name__ else {"alpha": 0.01}))
     expected = clone(model).fit(A, b).coef_
     assert not expected[..., -2:].any()
-    for form in (A.tolist(), A.astype(">i4"), A.astype(np.float16), scipy.sparse.lil_array(A), A.view(np.matrix)):
+    for form in (
+        A.tolist(),
+        A.astype(">i4"),
+        A.astype(np.float16),
+        scipy.sparse.lil_array(A),
+        A.view(np.matrix),
+    ):
         np.testing.assert_allclose(clone(model).fit(form, b).coef_, expected, atol=1e-6)
     with pytest.raises(ValueError, match="masked"):
         model.fit(np.ma.masked_less(A, 0), b)

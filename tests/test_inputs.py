@@ -15,7 +15,16 @@ import pytest
 import scipy.sparse
 import threadpoolctl
 import torch
-from reference import LOSSES, METHODS, NAMES, assert_solved, host, make_penalty, measure, small_problem
+from reference import (
+    LOSSES,
+    METHODS,
+    NAMES,
+    assert_solved,
+    host,
+    make_penalty,
+    measure,
+    small_problem,
+)
 
 import gpudca
 from gpudca._arrays import memory
@@ -31,7 +40,9 @@ def test_close_singular_values_and_a_lipschitz_constant_far_too_small(method):
     u, _, vt = np.linalg.svd(A, full_matrices=False)
     close = u * np.r_[1, 0.99, np.linspace(0.9, 0.5, 10)] @ vt
     for lipschitz in ("power", "lanczos", 1e-9):
-        assert_solved(gpudca.solve(close, b, MCP, method=method, lipschitz=lipschitz), close, b, MCP)
+        assert_solved(
+            gpudca.solve(close, b, MCP, method=method, lipschitz=lipschitz), close, b, MCP
+        )
 
 
 @each_method
@@ -44,7 +55,9 @@ def test_other_units(method, kernels, unit, dtype):
     both = gpudca.solve(A * unit, b * unit, gpudca.LogSum(0.1 * unit**2), **keywords)
     target = gpudca.solve(A, b * unit, gpudca.LogSum(0.1 * unit**2, 0.5 * unit), **keywords)
     matrix = gpudca.solve(A * unit, b, gpudca.LogSum(0.1, 0.5 / unit), **keywords)
-    np.testing.assert_allclose([both.x, target.x / unit, matrix.x * unit], [expected] * 3, atol=1e-3)
+    np.testing.assert_allclose(
+        [both.x, target.x / unit, matrix.x * unit], [expected] * 3, atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("method", ["pdcae", "pdca"])
@@ -69,7 +82,11 @@ def test_a_tolerance_below_rounding_stalls_promptly(method, put):
 def test_degenerate_columns(method, kernels):
     keywords = {"method": method, "kernels": kernels}
     X = np.c_[A, np.zeros(40), np.full(40, 0.1), A[:, :2]]
-    for p in (MCP, gpudca.TrimmedL1(0.1, 15), gpudca.L1(0.1, weights=np.r_[np.ones(12), 0, 0, 1, 1])):
+    for p in (
+        MCP,
+        gpudca.TrimmedL1(0.1, 15),
+        gpudca.L1(0.1, weights=np.r_[np.ones(12), 0, 0, 1, 1]),
+    ):
         result = gpudca.solve(X, b, p, fit_intercept=True, x0=np.ones(16), **keywords)
         assert_solved(result, X, b, p, fit_intercept=True)
         assert result.x[12:14].tolist() == [0, 0]
@@ -94,7 +111,9 @@ def test_obvious_answers(method, stop, put):
     np.testing.assert_allclose(solve(A, b, gpudca.MCP(0))[:-1], np.linalg.lstsq(A, b)[0], atol=1e-3)
     one_row = solve(np.array([[1.0, 2.0]]), np.array([4.0]), gpudca.L1(1))
     np.testing.assert_allclose(one_row, [0, 1.75, 0], atol=2e-3)
-    np.testing.assert_allclose(solve(np.ones((4, 1)), np.ones(4), gpudca.L1(1)), [0.75, 0], atol=1e-3)
+    np.testing.assert_allclose(
+        solve(np.ones((4, 1)), np.ones(4), gpudca.L1(1)), [0.75, 0], atol=1e-3
+    )
 
 
 @each_method
@@ -132,7 +151,9 @@ def test_rare_positive_labels(method):
 def test_separable_labels(method):
     y = A[:, 0] > 0
     with pytest.warns(gpudca.ConvergenceWarning, match="separation"):
-        result = gpudca.solve(6 * A, y, gpudca.MCP(2), loss="logistic", method=method, max_iter=3000)
+        result = gpudca.solve(
+            6 * A, y, gpudca.MCP(2), loss="logistic", method=method, max_iter=3000
+        )
     assert np.isfinite([*result.x, result.objective]).all()
     gpudca.solve(6 * A, y, gpudca.L1(2), loss="logistic", method=method)  # no warning
 
@@ -142,7 +163,9 @@ def test_poisson_extremes(method):
     X, y = small_problem(60, 4, "poisson")
     keywords = {"loss": "poisson", "method": method, "fit_intercept": True}
     for data, p in [((1e4 * X, y), gpudca.L1(1e3)), ((X, 1e6 * y), gpudca.L1(1e5))]:
-        assert_solved(gpudca.solve(*data, p, **keywords), *data, p, loss="poisson", fit_intercept=True)
+        assert_solved(
+            gpudca.solve(*data, p, **keywords), *data, p, loss="poisson", fit_intercept=True
+        )
     none = gpudca.solve(X, 0 * y, L1, **keywords)
     assert none.converged
     assert -800 < none.intercept < -20
@@ -175,7 +198,10 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("keywords", [{}, {"kernels": "fused", "method": "pdcae"}, {"backend": "torch", "method": "gist"}])
+@pytest.mark.parametrize(
+    "keywords",
+    [{}, {"kernels": "fused", "method": "pdcae"}, {"backend": "torch", "method": "gist"}],
+)
 def test_unusual_arrays_are_the_same_as_clean_floats(form, keywords):
     expected = gpudca.solve(*WHOLE, gpudca.MCP(5), tol=1e-9, **keywords).x
     found = gpudca.solve(*map(FORMS[form], WHOLE), gpudca.MCP(5), tol=1e-9, **keywords).x
@@ -183,7 +209,9 @@ def test_unusual_arrays_are_the_same_as_clean_floats(form, keywords):
 
 
 def test_booleans_and_mixed_precisions():
-    np.testing.assert_array_equal(gpudca.solve(A > 0, b > 0, MCP).x, gpudca.solve(1.0 * (A > 0), 1.0 * (b > 0), MCP).x)
+    np.testing.assert_array_equal(
+        gpudca.solve(A > 0, b > 0, MCP).x, gpudca.solve(1.0 * (A > 0), 1.0 * (b > 0), MCP).x
+    )
     assert gpudca.solve(A.astype(">f4"), b, MCP).x.dtype == np.float32
     assert gpudca.solve(A, b.astype(np.float32), MCP).x.dtype == np.float64
 
@@ -208,7 +236,12 @@ def test_the_callers_arrays_are_never_written(method, kernels, backend, tmp_path
 def test_autograd_is_left_alone_and_everything_follows_a(method, put):
     X, y = torch.tensor(A, requires_grad=True), torch.tensor(b, requires_grad=True)
     result = gpudca.solve(X, put(b), MCP, method=method, x0=torch.nn.Parameter(torch.ones(12)))
-    assert (X.requires_grad, X.grad, result.x.requires_grad, result.x.grad_fn) == (True, None, False, None)
+    assert (X.requires_grad, X.grad, result.x.requires_grad, result.x.grad_fn) == (
+        True,
+        None,
+        False,
+        None,
+    )
     assert type(gpudca.solve(put(A), y, MCP, method=method).x) is type(put(A))
     assert y.requires_grad
     assert torch.is_grad_enabled()
@@ -225,7 +258,15 @@ def spoiled(array, place, bad):
     [
         ({"A": spoiled(A, (3, 4), np.nan)}, r"A\[3, 4\] is nan; remove"),
         ({"A": spoiled(A, (3, 4), np.inf), "fit_intercept": True}, r"A\[3, 4\] is inf"),
-        ({"A": spoiled(A, (0, 4), np.nan), "kernels": "fused", "fit_intercept": True, "sample_weight": np.arange(40)}, r"A\[0, 4\]"),
+        (
+            {
+                "A": spoiled(A, (0, 4), np.nan),
+                "kernels": "fused",
+                "fit_intercept": True,
+                "sample_weight": np.arange(40),
+            },
+            r"A\[0, 4\]",
+        ),
         ({"A": torch.tensor(spoiled(A, (3, 4), np.nan))}, r"A\[3, 4\] is nan"),
         ({"A": spoiled(A, (3, 4), 1e200)}, "Column 4.*rescale"),
         ({"A": np.ma.masked_less(A, 0)}, "A has .* masked"),
@@ -271,14 +312,18 @@ def test_bad_input_is_refused_before_any_iteration(changes, words):
 
 def test_an_array_too_large_for_the_device(monkeypatch):
     huge = np.broadcast_to(1.0, (10**6, 10**6))
-    with pytest.raises(gpudca.DeviceError, match=r"needs 8 TB, and .*B is free. Use dtype='float32'"):
+    with pytest.raises(
+        gpudca.DeviceError, match=r"needs 8 TB, and .*B is free. Use dtype='float32'"
+    ):
         gpudca.solve(huge, huge[0], MCP)
 
     def exhaust(state):
         raise torch.OutOfMemoryError("tried to allocate 2 GiB")
 
     monkeypatch.setattr(memory, "free_bytes", lambda place: 1500)
-    with pytest.raises(gpudca.DeviceError, match=r"A takes 3.84 kB.*2 GiB.*1.5 kB is free.*distributed"):
+    with pytest.raises(
+        gpudca.DeviceError, match=r"A takes 3.84 kB.*2 GiB.*1.5 kB is free.*distributed"
+    ):
         gpudca.solve(A, b, MCP, backend="torch", callback=exhaust)
 
 
@@ -306,7 +351,9 @@ def test_threads_forks_and_joblib_workers():
 def test_an_install_with_nowhere_to_cache(tmp_path):
     """Files in place of the cache folders stop even root from writing there."""
     package = shutil.copytree(
-        os.path.dirname(gpudca.__file__), tmp_path / "gpudca", ignore=shutil.ignore_patterns("__pycache__")
+        os.path.dirname(gpudca.__file__),
+        tmp_path / "gpudca",
+        ignore=shutil.ignore_patterns("__pycache__"),
     )
     (package / "_kernels" / "cpu" / "__pycache__").touch()
     code = (
@@ -314,7 +361,9 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
         "print(gpudca.solve(np.eye(2), [3, 0], gpudca.L1(1), kernels='fused').x.round(3))"
     )
     environment = {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull}
-    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
     assert (done.stdout, done.stderr) == ("[2. 0.]\n", "")
 
 
@@ -338,7 +387,12 @@ def test_a_random_problem_is_solved_or_says_that_it_is_not(seed):
 
     (m, n), loss = (pick(1, 2, 7, 30, 120) for _ in "mn"), pick("squared", *LOSSES)
     X, y = small_problem(m, n, loss, seed, correlation=pick(0, 0.9, 0.9999))
-    X = X * 10 ** rng.uniform(-1, 1, n) ** pick(1, 1, 3) * pick(1, 1, 1e-4, 1e4) * (rng.random(n) < 0.9)
+    X = (
+        X
+        * 10 ** rng.uniform(-1, 1, n) ** pick(1, 1, 3)
+        * pick(1, 1, 1e-4, 1e4)
+        * (rng.random(n) < 0.9)
+    )
     y = y * pick(1, 1e-4, 1e4) if loss == "squared" else y
     weights = pick(None, np.r_[1, rng.uniform(0.1, 2, n - 1) * (rng.random(n - 1) < 0.9)])
     lam = (np.abs(X.T @ y).max() or 1) * 10 ** rng.uniform(-3, 0.3)
@@ -351,12 +405,23 @@ def test_a_random_problem_is_solved_or_says_that_it_is_not(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", gpudca.ConvergenceWarning)
         result = gpudca.solve(
-            data, y, p, method=method, tol=tol, max_iter=500, kernels=pick("fused", "portable"), **model
+            data,
+            y,
+            p,
+            method=method,
+            tol=tol,
+            max_iter=500,
+            kernels=pick("fused", "portable"),
+            **model,
         )
     objective, stationarity = measure(X, y, p, result.x, result.intercept, **model)
     assert np.isfinite([*host(result.x), result.intercept, result.stationarity]).all()
     assert result.objective == pytest.approx(objective, rel=1e-6, abs=1e-12 * (1 + y @ y))
-    assert stationarity <= 1.01 * tol if result.converged else "did not converge" in str(caught[0].message)
+    assert (
+        stationarity <= 1.01 * tol
+        if result.converged
+        else "did not converge" in str(caught[0].message)
+    )
     assert result.converged or method != "auto" or "separation" in str(caught[0].message)
     np.testing.assert_array_equal(y, before)
     np.testing.assert_array_equal(data.toarray() if hasattr(data, "toarray") else host(data), X)

@@ -67,7 +67,9 @@ SPARSE = [
     scipy.sparse.csr_array,
     pytest.param(lambda A: torch.tensor(A).to_sparse_coo(), id="torch"),
     pytest.param(_cupy_sparse, marks=pytest.mark.gpu),
-    pytest.param(lambda A: converter("torch-cuda")(A).to_sparse_coo(), marks=pytest.mark.gpu, id="cuda"),
+    pytest.param(
+        lambda A: converter("torch-cuda")(A).to_sparse_coo(), marks=pytest.mark.gpu, id="cuda"
+    ),
     aslinearoperator,
     pylops.MatrixMult,
 ]
@@ -97,11 +99,19 @@ def test_every_scipy_format(form, kind):
 def test_unsorted_duplicate_64_bit_indices_are_read_and_left_alone(backend):
     A, b = thinned()
     clean = scipy.sparse.csc_array(A)
-    order = np.concatenate([np.r_[a:z, a:z][::-1] for a, z in zip(clean.indptr, clean.indptr[1:], strict=False)])
-    parts = clean.data[order] / 2, clean.indices[order].astype(np.int64), 2 * clean.indptr.astype(np.int64)
+    order = np.concatenate(
+        [np.r_[a:z, a:z][::-1] for a, z in zip(clean.indptr, clean.indptr[1:], strict=False)]
+    )
+    parts = (
+        clean.data[order] / 2,
+        clean.indices[order].astype(np.int64),
+        2 * clean.indptr.astype(np.int64),
+    )
     messy = scipy.sparse.csc_array(tuple(part.copy() for part in parts), shape=A.shape)
     for dtype in ("float64", "float32"):
-        assert_solved(gpudca.solve(messy, b, LOG, kernels="fused", backend=backend, dtype=dtype), A, b, LOG)
+        assert_solved(
+            gpudca.solve(messy, b, LOG, kernels="fused", backend=backend, dtype=dtype), A, b, LOG
+        )
     for mine, theirs in zip(parts, (messy.data, messy.indices, messy.indptr), strict=True):
         np.testing.assert_array_equal(mine, theirs)
 

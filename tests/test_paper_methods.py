@@ -83,7 +83,9 @@ def test_an_exact_lipschitz_constant_is_never_raised():
     np.testing.assert_allclose(ours, list(plain), atol=1e-13)
 
 
-@pytest.mark.parametrize(("table", "method"), [(2, "pdcae"), (3, "pdcae"), (4, "pdcae"), (4, "gist")])
+@pytest.mark.parametrize(
+    ("table", "method"), [(2, "pdcae"), (3, "pdcae"), (4, "pdcae"), (4, "gist")]
+)
 def test_the_papers_smallest_size(table, method):
     """Three instances; the paper's means are over thirty, so the objective scatters more."""
     iterations, objective, _ = np.mean([paper_tables.run(table, 1, s, method) for s in range(3)], 0)
@@ -95,7 +97,10 @@ def test_the_papers_smallest_size(table, method):
 @pytest.mark.parametrize("shape", [(60, 90), (90, 60), (1, 5), (5, 1)])
 def test_spectral_norm_errs_low_and_little(method, shape, put):
     A = np.random.default_rng(0).standard_normal(shape)
-    found, exact = gpudca.squared_spectral_norm(put(A), method=method), scipy.linalg.svdvals(A)[0] ** 2
+    found, exact = (
+        gpudca.squared_spectral_norm(put(A), method=method),
+        scipy.linalg.svdvals(A)[0] ** 2,
+    )
     assert exact * (1 - 1e-3) <= found <= exact * (1 + 1e-12)
     assert found == gpudca.squared_spectral_norm(put(A), method=method)
     assert gpudca.squared_spectral_norm(put(0 * A), method=method) == 0

@@ -58,14 +58,18 @@ def test_degenerate_data_give_a_finite_grid(X, y):
 
 def test_set_up_is_shared(monkeypatch):
     calls, original = [], _session.eigenvalue_estimates
-    monkeypatch.setattr(_session, "eigenvalue_estimates", lambda *a, **k: calls.append(1) or original(*a, **k))
+    monkeypatch.setattr(
+        _session, "eigenvalue_estimates", lambda *a, **k: calls.append(1) or original(*a, **k)
+    )
     gpudca.solve_path(A, b, gpudca.MCP(1), n_lams=5, method="pdcae")
     assert calls == [1]
 
 
 def test_each_lam_has_its_status_and_there_is_one_warning(capsys):
     with pytest.warns(gpudca.ConvergenceWarning, match="4 of 5 values of lam") as caught:
-        path = gpudca.solve_path(A, b, gpudca.MCP(1), n_lams=5, method="pdca", max_iter=2, progress=True)
+        path = gpudca.solve_path(
+            A, b, gpudca.MCP(1), n_lams=5, method="pdca", max_iter=2, progress=True
+        )
     assert [result.status for result in path.results] == ["converged"] + ["max_iter"] * 4
     assert len(caught) == 1
     assert "5/5" in capsys.readouterr().err

@@ -59,7 +59,11 @@ class Sample(NamedTuple):
 def _on_host(value: Any, name: str) -> Any:
     """scikit-learn's checks ignore masks, and refuse np.matrix and GPU arrays."""
     if ops.library(value) == "numpy":
-        return checks.as_array(name, value) if isinstance(value, np.matrix | np.ma.MaskedArray) else value
+        return (
+            checks.as_array(name, value)
+            if isinstance(value, np.matrix | np.ma.MaskedArray)
+            else value
+        )
     return sparse.to_scipy(value) if sparse.is_sparse(value) else to_numpy(value)
 
 

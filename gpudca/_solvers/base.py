@@ -36,7 +36,12 @@ class State(NamedTuple):
 
     @classmethod
     def at(cls, evaluation: Evaluation, gap: float = 0.0) -> "State":
-        return cls(lambda: evaluation.x, evaluation.intercept, gap, evaluation=evaluation if evaluation.exact else None)
+        return cls(
+            lambda: evaluation.x,
+            evaluation.intercept,
+            gap,
+            evaluation=evaluation if evaluation.exact else None,
+        )
 
     @classmethod
     def after_step(cls, point: Point, gap: float, move: float, size: float) -> "State":

@@ -25,8 +25,12 @@ def use_gpu_kernels_on_the_cpu(monkeypatch):
 def assert_steps_match(place, name, shape, dtype, full, steps=(0.3, 5.0)):
     """`full` adds weights, positivity and a ridge term. x has ties, for trimmed ℓ1."""
     (m, n), rng = shape, np.random.default_rng(1)
-    extras = {"weights": rng.uniform(0, 2, n) * (np.arange(n) != 1), "positive": True} if full else {}
-    data = Data.of(*small_problem(m, n), rng.uniform(0, 2, m) if full else None, Squared(), False, 0.2 * full)
+    extras = (
+        {"weights": rng.uniform(0, 2, n) * (np.arange(n) != 1), "positive": True} if full else {}
+    )
+    data = Data.of(
+        *small_problem(m, n), rng.uniform(0, 2, m) if full else None, Squared(), False, 0.2 * full
+    )
     problem = build_problem(data, make_penalty(name, 0.4, **extras), place, dtype, Shards())
     xs = rng.choice([0, 0, 0.3, 1.1, 2.0], (2, n)) * (1 if full else rng.choice([-1, 1], (2, n)))
     now, before = (problem.evaluate(place.put(x, dtype)) for x in xs)
@@ -54,4 +58,6 @@ def assert_solves_match(put, name, method, loss="squared", dtype="float64"):
     assert (fused.kernels, Place.of(fused.x)) == ("fused", Place.of(put(A)))
     assert_solved(fused, A, b, p, **model)
     assert dtype != "float64" or fused.n_iter == portable.n_iter
-    np.testing.assert_allclose(host(fused.x), host(portable.x), atol=1e-9 if dtype == "float64" else 1e-2)
+    np.testing.assert_allclose(
+        host(fused.x), host(portable.x), atol=1e-9 if dtype == "float64" else 1e-2
+    )

@@ -33,7 +33,11 @@ class Emulator:
         self.process = subprocess.Popen(
             [*(fixed if usable else []), folder / "emulator"],
             **dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE),
-            env={"TSAN_OPTIONS": "halt_on_error=1", "ASAN_OPTIONS": "detect_leaks=0", "PATH": "/usr/bin:/bin"},
+            env={
+                "TSAN_OPTIONS": "halt_on_error=1",
+                "ASAN_OPTIONS": "detect_leaks=0",
+                "PATH": "/usr/bin:/bin",
+            },
         )
         self.cupy = types.SimpleNamespace(RawModule=self._module)
 
@@ -50,7 +54,10 @@ class Emulator:
         message = f"{name}\n{blocks} {threads} {len(arguments)} ".encode()
         for a in arguments:
             assert a.flags.c_contiguous
-            message += f"{a.dtype.str[1:]}{'*' * isinstance(a, np.ndarray)} {a.nbytes}\n".encode() + a.tobytes()
+            message += (
+                f"{a.dtype.str[1:]}{'*' * isinstance(a, np.ndarray)} {a.nbytes}\n".encode()
+                + a.tobytes()
+            )
         self.process.stdin.write(message)
         self.process.stdin.flush()
         for a in arguments:

@@ -42,7 +42,9 @@ def test_the_c_constants_are_pythons():
 
     for name, module in (("Scalar", layout), ("Mode", layout), ("Row", table)):
         assert [getattr(module, key) for key in enum(name)] == list(range(len(enum(name))))
-    assert enum("Slot")[1:] == [f"{k} = {getattr(layout, k)}" for k in ("GAP", "BEND", "MISFIT", "NORM")]
+    assert enum("Slot")[1:] == [
+        f"{k} = {getattr(layout, k)}" for k in ("GAP", "BEND", "MISFIT", "NORM")
+    ]
     assert f"THREADS = {cuda.CudaLauncher.block_size}, SLOTS = {layout.SLOTS}" in cuda.source()
 
 
@@ -80,7 +82,10 @@ class TestOnTheCpu:
 @needs_compiler
 @pytest.mark.parametrize(
     ("sanitizer", "good", "bad", "report"),
-    [("thread", "__syncthreads();", "", "data race"), ("address", "j < n;", "j <= n;", "heap-buffer-overflow")],
+    [
+        ("thread", "__syncthreads();", "", "data race"),
+        ("address", "j < n;", "j <= n;", "heap-buffer-overflow"),
+    ],
 )
 def test_the_sanitizers_catch_a_planted_fault(sanitizer, good, bad, report, tmp_path, monkeypatch):
     faulty = Emulator(tmp_path, sanitizer, cuda.source().replace(good, bad))

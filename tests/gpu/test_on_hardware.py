@@ -38,7 +38,9 @@ def test_the_callers_stream_is_used(put_on_gpu):
     stream, seen = cuda.Stream(), []
     current = cuda.get_current_stream if place.backend == "cupy" else cuda.current_stream
     with stream if place.backend == "cupy" else cuda.stream(stream):
-        result = gpudca.solve(put_on_gpu(A), b, gpudca.MCP(0.1), callback=lambda _: seen.append(current()))
+        result = gpudca.solve(
+            put_on_gpu(A), b, gpudca.MCP(0.1), callback=lambda _: seen.append(current())
+        )
         assert_solved(result, A, b, gpudca.MCP(0.1))
     assert seen
     assert all(one == stream for one in seen)

@@ -63,10 +63,13 @@ def test_whole_solves(case, monkeypatch):
 @interpreted
 def test_the_default_method_on_packed_float32_working_sets(monkeypatch):
     use_gpu_kernels_on_the_cpu(monkeypatch)
-    monkeypatch.setattr("gpudca._solvers.auto.costs.Costs.second_order", lambda *given: float("inf"))
+    monkeypatch.setattr(
+        "gpudca._solvers.auto.costs.Costs.second_order", lambda *given: float("inf")
+    )
     A, b = small_problem(60, 90)
     fused, portable = (
-        gpudca.solve(torch.tensor(A), b, gpudca.LogSum(0.2), kernels=k) for k in ("fused", "portable")
+        gpudca.solve(torch.tensor(A), b, gpudca.LogSum(0.2), kernels=k)
+        for k in ("fused", "portable")
     )
     assert fused.objective == pytest.approx(portable.objective, rel=1e-7)
 
@@ -77,7 +80,11 @@ class Work(TorchDispatchMode):
     def __init__(self, monkeypatch):
         super().__init__()
         self.launches, self.reads, self.paused = 0, [], False
-        launch, upload, work = triton_kernels.TritonLauncher.__call__, family.GpuSteps._scalars, self
+        launch, upload, work = (
+            triton_kernels.TritonLauncher.__call__,
+            family.GpuSteps._scalars,
+            self,
+        )
 
         def once(function):
             def counted(*given):
@@ -90,7 +97,14 @@ class Work(TorchDispatchMode):
 
         class Reads(TorchFunctionMode):
             def __torch_function__(self, function, types, given=(), keywords=None):
-                reading = function.__name__ in ("tolist", "numpy", "item", "__float__", "__int__", "__bool__")
+                reading = function.__name__ in (
+                    "tolist",
+                    "numpy",
+                    "item",
+                    "__float__",
+                    "__int__",
+                    "__bool__",
+                )
                 if reading and not work.paused:
                     work.reads.append(given[0].numel())
                 return function(*given, **(keywords or {}))
@@ -154,10 +168,14 @@ class TestFirstUse:
             def put(self, x, dtype=None):
                 return CPU.put(x, dtype)
 
-        monkeypatch.setattr(select, "verify", lambda kernels, place, dtype: verify(kernels, CPU, dtype))
+        monkeypatch.setattr(
+            select, "verify", lambda kernels, place, dtype: verify(kernels, CPU, dtype)
+        )
         select._load.cache_clear()
         data = Data.of(*small_problem(), None, None, False, 0.0)
-        self.choose = lambda how: select.choose_kernels(how, data, gpudca.L1(1), Pretend("torch"), "float64", 1)
+        self.choose = lambda how: select.choose_kernels(
+            how, data, gpudca.L1(1), Pretend("torch"), "float64", 1
+        )
         yield
         select._load.cache_clear()
 

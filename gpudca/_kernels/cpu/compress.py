@@ -4,9 +4,16 @@ import numpy as np
 
 from ..._arrays.ops import Array
 from .jit import compiled, helper
+from .simd import prefetch
 
 LEVELS = 32767
-_TILE_ROWS, _TILE_COLUMNS = 32, 512
+_TILE_WORDS, _TILE_COLUMNS = 64, 512
+
+
+@helper
+def _bits(a: float) -> np.int64:
+    """Ordered like |a|. A running maximum vectorises for integers, but not for floats."""
+    return np.float64(abs(a)).view(np.int64)
 
 
 @compiled
@@ -14,19 +21,20 @@ def column_statistics(
     columns: Array, start: int, stop: int, weights: Array, means: Array, out: Array
 ) -> None:
     """For each centred column: out[0] its weighted sum of squares, out[1] its largest entry."""
-    lanes = np.empty(256)  # a running maximum in one number would not vectorise
-    for j in range(start, stop):
-        total = 0.0
-        lanes[:] = 0.0
-        for first in range(0, columns.shape[1], len(lanes)):
-            part, weight = columns[j, first : first + len(lanes)], weights[first:]
-            for i in range(len(part)):
-                a = np.float64(part[i]) - means[j]
-                total += weight[i] * a * a
-                lanes[i] = max(lanes[i], abs(a))
-        out[0, j], out[1, j] = total, 0.0
-        for lane in lanes[: columns.shape[1]]:
-            out[1, j] = max(out[1, j], lane)
+    last = stop - 1
+    for j in range(start, stop, 4):
+        p, q, r = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        c0, c1, c2, c3 = columns[j], columns[p], columns[q], columns[r]
+        m0, m1, m2, m3 = means[j], means[p], means[q], means[r]
+        s0 = s1 = s2 = s3 = 0.0
+        top0 = top1 = top2 = top3 = 0
+        for i in range(len(weights)):
+            a, b, c, d, w = c0[i] - m0, c1[i] - m1, c2[i] - m2, c3[i] - m3, weights[i]
+            s0, s1, s2, s3 = s0 + w * a * a, s1 + w * b * b, s2 + w * c * c, s3 + w * d * d
+            top0, top1 = max(top0, _bits(a)), max(top1, _bits(b))
+            top2, top3 = max(top2, _bits(c)), max(top3, _bits(d))
+        for k, total, top in ((j, s0, top0), (p, s1, top1), (q, s2, top2), (r, s3, top3)):
+            out[0, k], out[1, k] = total, np.int64(top).view(np.float64)
 
 
 @compiled
@@ -48,8 +56,9 @@ def row_statistics(
 
 
 @helper
-def _level(a: float, mean: float, gain: float) -> np.int16:
-    return np.int16(np.int32(np.rint((a - mean) * gain)))
+def _level(a: float, mean: float, gain: float) -> np.int64:
+    """The 16 bits of the nearest level. Adding 1.5·2⁵² leaves it at the end of the mantissa."""
+    return np.float64((a - mean) * gain + 1.5 * 2.0**52).view(np.int64) & 0xFFFF
 
 
 @compiled
@@ -66,18 +75,27 @@ def compress_columns(
 def compress_rows(
     rows: Array, start: int, stop: int, means: Array, gains: Array, out: Array
 ) -> None:
-    """Columns `start` to `stop` of a row-major matrix, transposed through a tile in cache."""
-    tile = np.empty((_TILE_ROWS, _TILE_COLUMNS + 16), np.int16)
+    """Columns `start` to `stop` of a row-major matrix, transposed through a tile in cache.
+
+    `out` is viewed as 64-bit words, so four rows cross at a time. Its padding repeats the last row.
+    """
+    tile, last = np.empty((_TILE_WORDS, _TILE_COLUMNS + 8), np.int64), len(rows) - 1
     for left in range(start, stop, _TILE_COLUMNS):
         right = min(left + _TILE_COLUMNS, stop)
         mean, gain = means[left:right], gains[left:right]
-        for top in range(0, len(rows), _TILE_ROWS):
-            height = min(_TILE_ROWS, len(rows) - top)
-            for i in range(height):
-                row, line = rows[top + i, left:right], tile[i]
-                for j in range(len(row)):
-                    line[j] = _level(row[j], mean[j], gain[j])
+        for top in range(0, out.shape[1], _TILE_WORDS):
+            height = min(_TILE_WORDS, out.shape[1] - top)
+            for word in range(height):
+                i, line = 4 * (top + word), tile[word]
+                r0, r1 = rows[min(i, last), left:right], rows[min(i + 1, last), left:right]
+                r2, r3 = rows[min(i + 2, last), left:right], rows[min(i + 3, last), left:right]
+                for j in range(len(mean)):
+                    a, b = _level(r0[j], mean[j], gain[j]), _level(r1[j], mean[j], gain[j])
+                    c, d = _level(r2[j], mean[j], gain[j]), _level(r3[j], mean[j], gain[j])
+                    line[j] = a | b << 16 | c << 32 | d << 48
             for j in range(right - left):
                 packed = out[left + j, top : top + height]
-                for i in range(height):
-                    packed[i] = tile[i, j]
+                for word in range(0, height, 8):  # stores to cold lines would wait one by one
+                    prefetch(packed, word + 3 * out.shape[1])
+                for word in range(height):
+                    packed[word] = tile[word, j]

@@ -11,7 +11,7 @@ from ..._arrays.place import Place, to_numpy
 from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from . import compress, passes
-from .threads import in_parallel
+from .threads import in_parallel, thread_count
 
 #: From this row length, eight rows and two vectors no longer fit in a core's own cache.
 _LONG_ROW_BYTES = 2**17 - 2**14
@@ -59,9 +59,11 @@ def summed(
 class Lines:
     """Some lines of a C-contiguous matrix, each times a scale."""
 
-    def __init__(self, data: np.ndarray, chosen: np.ndarray, scales: np.ndarray) -> None:
+    def __init__(
+        self, data: np.ndarray, chosen: np.ndarray, scales: np.ndarray, length: int
+    ) -> None:
         self.data, self.chosen, self.scales = frozen(data), chosen, scales
-        self.length = data.shape[1]
+        self.length = length  # the lines may be padded
         self.dtype = data.dtype if data.dtype.kind == "f" else np.dtype(np.float32)
         self.entries = len(chosen) * self.length
 
@@ -82,6 +84,26 @@ class Lines:
         )
 
 
+def _long_least_squares(
+    rows: np.ndarray, x: np.ndarray, target: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of threads share out the rows, and each of a pair takes half of the columns."""
+    (m, n), pairs = rows.shape, thread_count(len(rows), rows.size) // 2
+    middle = n // 32 * 16 if pairs else n
+    spans, dots = ((0, middle), (middle, n)), np.full((2, m), np.nan, x.dtype)
+    if not pairs:  # a thread on its own has a partner with nothing to add
+        dots[1] = 0
+
+    def run(first: int, last: int, out: np.ndarray) -> None:
+        for pair, side in (divmod(k, 2) for k in range(first, last)):
+            start, stop = (m * k // max(pairs, 1) for k in (pair, pair + 1))
+            halves, found = (spans[side], spans[1 - side]), (dots[side], dots[1 - side])
+            passes.long_row_sweep(rows, start, stop, halves, x, target, weights, found, out)
+
+    gradient = summed(run, max(2 * pairs, 1), rows.size, n, x.dtype)
+    return dots[0] + dots[1], gradient
+
+
 class CompiledDense(Dense):
     def __init__(self, matrix: Array) -> None:
         super().__init__(matrix)
@@ -92,7 +114,9 @@ class CompiledDense(Dense):
     @functools.cached_property
     def lines(self) -> Lines:
         data = to_numpy(self.matrix).T if self.by_column else to_numpy(self.matrix)
-        return Lines(np.ascontiguousarray(data), np.arange(len(data)), np.ones(len(data)))
+        return Lines(
+            np.ascontiguousarray(data), np.arange(len(data)), np.ones(len(data)), data.shape[1]
+        )
 
     def matvec(self, x: Array) -> Array:
         if self.entries < _TINY:
@@ -123,10 +147,13 @@ class CompiledDense(Dense):
         v, z = aligned_zeros(n, lines.dtype), np.empty(m, lines.dtype)
         v[:] = host(x)
         b, w = host(target), np.ones(m, lines.dtype) if weights is None else host(weights)
-        sweep = passes.long_row_sweep if v.nbytes > _LONG_ROW_BYTES else passes.row_sweep
-        gradient = summed(
-            lambda i, j, out: sweep(lines.data, i, j, v, b, w, z, out), m, self.entries, n, v.dtype
-        )
+        if v.nbytes > _LONG_ROW_BYTES:
+            z, gradient = _long_least_squares(lines.data, v, b, w)
+        else:
+            gradient = summed(
+                lambda i, j, out: passes.row_sweep(lines.data, i, j, v, b, w, z, out),
+                *(m, self.entries, n, v.dtype),
+            )
         return self.place.put(z), self.place.put(gradient)
 
     def columns(self, index: Array) -> Dense:
@@ -165,10 +192,12 @@ class CompiledDense(Dense):
         (m, n), data, centre = self.shape, self.lines.data, self._means(means)
         scales = self._peaks / compress.LEVELS
         gains = np.divide(1, scales, out=np.zeros(n), where=scales > 1e-300)
-        packed = aligned_zeros(n * m, np.dtype(np.int16)).reshape(n, m)
+        padded = -(-m // 32) * 32  # whole cache lines
+        packed = aligned_zeros(n * padded, np.dtype(np.int16)).reshape(n, padded)
+        out = packed if self.by_column else packed.view(np.int64)
         kernel = compress.compress_columns if self.by_column else compress.compress_rows
-        in_parallel(lambda a, b: kernel(data, a, b, centre, gains, packed), n, self.entries)
-        return Compressed(Lines(packed, np.arange(n), scales), self.place)
+        in_parallel(lambda a, b: kernel(data, a, b, centre, gains, out), n, self.entries)
+        return Compressed(Lines(packed, np.arange(n), scales, m), self.place)
 
 
 class Compressed(Operator):
@@ -189,4 +218,6 @@ class Compressed(Operator):
 
     def columns(self, index: Array) -> "Compressed":
         lines, index = self.lines, host(index)
-        return Compressed(Lines(lines.data, lines.chosen[index], lines.scales[index]), self.place)
+        return Compressed(
+            Lines(lines.data, lines.chosen[index], lines.scales[index], lines.length), self.place
+        )

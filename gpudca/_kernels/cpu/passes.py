@@ -4,15 +4,20 @@
 `chosen` lists the lines in use, and a thread takes the places `start` to `stop` of it.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..._arrays.ops import Array
 from .features import advance
 from .jit import compiled, helper
-from .simd import dot_and_add
+from .simd import dot_and_add, shared_load
 
 #: A long row is walked in this many turns, to and fro, so each begins where the cache is warm.
-_TURNS = 4
+_TURNS = 2
+#: Looks at a partner's result before giving up on it: a few tens of microseconds.
+_PATIENCE = 60_000
+Span = tuple[int, int]
 
 
 @helper
@@ -109,28 +114,52 @@ def row_sweep(
     dot_and_add(rows, (), x, adds, _four(factors, 0, 4), out, (0,), len(x))
 
 
+@helper
+def _two_long_rows(
+    rows: Array, i: int, last: int, span: Span, x: Array, adds: Any, factors: Any, out: Array
+) -> tuple[float, float]:
+    """`dot_and_add` on a span of rows i and i + 1. Two stretches of each keep the bus busy."""
+    reads, (left, right) = (i, min(i + 1, last)), span
+    size = (right - left) // (32 * _TURNS) * 16
+    stretch = size * _TURNS
+    rest = left + 2 * stretch
+    a, b = dot_and_add(rows, reads, x, adds, factors, out, (rest,), right - rest)
+    for turn in range(_TURNS):
+        at = left + size * (turn if i & 2 else _TURNS - 1 - turn)
+        found = dot_and_add(rows, reads, x, adds, factors, out, (at, at + stretch), size)
+        a, b = a + found[0], b + found[1]
+    return a, b
+
+
 @compiled
 def long_row_sweep(
     rows: Array,
     start: int,
     stop: int,
+    spans: tuple[Span, Span],
     x: Array,
     target: Array,
     weights: Array,
-    z: Array,
+    dots: tuple[Array, Array],
     out: Array,
 ) -> None:
-    """`row_sweep` where the cache holds only two rows. Four stretches keep the bus as busy."""
-    n, previous, factor = len(x), start, 0.0
-    size = n // (64 * _TURNS) * 16
-    stretch = size * _TURNS
-    for i in range(start, stop):
-        reads, adds, each, rest = (i,), (previous,), (factor,), 4 * stretch
-        total = dot_and_add(rows, reads, x, adds, each, out, (rest,), n - rest)[0]
-        for turn in range(_TURNS):
-            at = size * (turn if i % 2 else _TURNS - 1 - turn)
-            starts = (at, at + stretch, at + 2 * stretch, at + 3 * stretch)
-            total += dot_and_add(rows, reads, x, adds, each, out, starts, size)[0]
-        z[i] = total
-        previous, factor = i, np.float64(weights[i] * (z[i] - target[i]))
-    dot_and_add(rows, (), x, (previous,), (factor,), out, (0,), n)
+    """`row_sweep` for rows too long for one core's cache: two threads take a span of each.
+
+    `spans` and `dots` are this thread's, then its partner's; `dots` start as NaN. A thread that
+    does not get its partner's dots soon computes them itself, so neither can hold the other up.
+    """
+    (own, other), (mine, theirs), last = spans, dots, stop - 1
+    adds, factors = (start, start), (0.0, 0.0)
+    for i in range(start, stop, 2):
+        j = min(i + 1, last)
+        a, b = _two_long_rows(rows, i, last, own, x, adds, factors, out)
+        mine[i], mine[j] = a, b
+        for _ in range(_PATIENCE):
+            c, d = shared_load(theirs, i), shared_load(theirs, j)
+            if c == c and d == d:
+                break
+        else:
+            c, d = _two_long_rows(rows, i, last, other, x, (), (), out)
+        second = weights[j] * (b + d - target[j]) if j > i else 0.0
+        adds, factors = (i, j), (np.float64(weights[i] * (a + c - target[i])), np.float64(second))
+    dot_and_add(rows, (), x, adds, factors, out, (own[0],), own[1] - own[0])

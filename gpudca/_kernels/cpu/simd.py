@@ -13,7 +13,14 @@ from numba.extending import intrinsic
 _VECTOR_BYTES = 64  # LLVM splits this up on narrower machines
 _PREFETCH_BYTES = 512
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
-_FAST = ("reassoc", "contract", "nsz")
+_FAST = ("contract",)  # no reordering: a dot must come out the same wherever it is computed
+
+
+def _emit_prefetch(builder: Any, address: Any, ahead: int) -> None:
+    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    wanted = builder.gep(builder.bitcast(address, cgutils.voidptr_t), [_I64(ahead)])
+    builder.call(function, [wanted, _I32(0), _I32(3), _I32(1)])
 
 
 class _Loop:
@@ -39,15 +46,6 @@ class _Loop:
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
         return self.builder.fadd(self.builder.fmul(a, b, flags=_FAST), c, flags=_FAST)
 
-    def prefetch(self, pointer: Any, i: Any) -> None:
-        builder = self.builder
-        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-        here = builder.bitcast(builder.gep(pointer[0], [i]), cgutils.voidptr_t)
-        builder.call(
-            function, [builder.gep(here, [_I64(_PREFETCH_BYTES)]), _I32(0), _I32(3), _I32(1)]
-        )
-
     def emit(self, span: Any, starts: Any, reads: Any, v: Any, adds: Any, out: Any) -> list[Any]:
         builder = self.builder
         totals = [cgutils.alloca_once_value(builder, self.type(None)) for _ in reads]
@@ -55,7 +53,7 @@ class _Loop:
         with cgutils.for_range_slice(builder, *span, _I64(self.width)) as (offset, _):
             for i in [builder.add(start, offset) for start in starts]:
                 for line in reads or [line for line, _ in adds]:
-                    self.prefetch(line, i)
+                    _emit_prefetch(builder, builder.gep(line[0], [i]), _PREFETCH_BYTES)
                 for line, total in zip(reads, totals, strict=True):
                     term = self.multiply_add(
                         self.load(line, i), self.load(v, i), builder.load(total)
@@ -125,4 +123,29 @@ def _dot_and_add(
     return result(lines, reads, v, adds, factors, out, starts, types.int64), generate
 
 
+def _shared_load(_: Any, vector: Any, index: Any) -> Any:
+    """vector[index], read afresh each time, as another thread may have written it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(vector)(context, builder, values[0]).data
+        return builder.load_atomic(
+            builder.gep(data, [values[1]]), "monotonic", vector.dtype.bitwidth // 8
+        )
+
+    return vector.dtype(vector, types.int64), generate
+
+
+def _prefetch(_: Any, vector: Any, index: Any) -> Any:
+    """Ask for the cache line of vector[index]. It is only a hint, so any index will do."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(vector)(context, builder, values[0]).data
+        _emit_prefetch(builder, builder.gep(data, [values[1]]), 0)
+        return context.get_dummy_value()
+
+    return types.void(vector, types.int64), generate
+
+
+prefetch: Any = intrinsic(_prefetch)
 dot_and_add: Any = intrinsic(_dot_and_add)
+shared_load: Any = intrinsic(_shared_load)

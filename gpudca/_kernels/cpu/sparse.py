@@ -74,11 +74,15 @@ class CompiledSparse(Sparse):
 
     def matvec(self, x: Array) -> Array:
         (m, n), v = self.shape, host(x)
-        return summed(lambda a, b, out: _combine(self._parts, a, b, v, out), n, self.entries, m, v.dtype)
+        return summed(
+            lambda a, b, out: _combine(self._parts, a, b, v, out), n, self.entries, m, v.dtype
+        )
 
     def rmatvec(self, r: Array) -> Array:
         v, out = host(r), np.empty(self.shape[1], r.dtype)
-        in_parallel(lambda a, b: _dots(self._parts, a, b, v, out), len(out), _ENTRY_COST * self.entries)
+        in_parallel(
+            lambda a, b: _dots(self._parts, a, b, v, out), len(out), _ENTRY_COST * self.entries
+        )
         return out
 
     def sweep(self, start: int, stop: int, *rest: Any) -> None:

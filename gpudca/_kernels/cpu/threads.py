@@ -50,9 +50,13 @@ def _take_over_from_blas() -> Callable[[], object]:
 OWN_THREADS = SharedSetting(_take_over_from_blas)
 
 
+def thread_count(count: int, entries: int) -> int:
+    return max(1, min(_threads, count, entries // _ENTRIES_PER_THREAD))
+
+
 def in_parallel(task: Callable[[int, int], T], count: int, entries: int) -> list[T]:
     """Run `task(start, stop)` on equal parts of `range(count)`, which reads `entries` numbers."""
-    parts = max(1, min(_threads, count, entries // _ENTRIES_PER_THREAD))
+    parts = thread_count(count, entries)
     if parts == 1:
         return [task(0, count)]
     edges = [count * part // parts for part in range(parts + 1)]

@@ -35,7 +35,9 @@ class Costs:
 
     def renewal(self, compressed: bool) -> float:
         """A new working set: a full gradient and, without a 16-bit copy, packing the columns."""
-        return 10 * _CALL + self.iteration(self.columns) * (1 if compressed or not self.dense else 6)
+        return 10 * _CALL + self.iteration(self.columns) * (
+            1 if compressed or not self.dense else 6
+        )
 
     def second_order(self, size: int, new: int) -> float:
         """A round on the Gram matrix of `size` columns, of which `new` are not cached."""

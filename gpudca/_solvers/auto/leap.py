@@ -24,7 +24,9 @@ def leap(problem: Problem, hessian: Array, x: Array, gradient: Array) -> Array |
         return None
     explained = xp.linalg.solve(factor, cross)
     rest = diagonal - xp.sum(explained**2, axis=0)
-    usable = (x == 0) & (rest < _COLLINEAR * diagonal) & (rest > ops.epsilon(x.dtype) ** 0.5 * diagonal)
+    usable = (
+        (x == 0) & (rest < _COLLINEAR * diagonal) & (rest > ops.epsilon(x.dtype) ** 0.5 * diagonal)
+    )
     if not xp.any(usable):
         return None
     size = xp.where(usable, -gradient / ops.nonzero_or_one(rest), 0.0)

@@ -94,7 +94,9 @@ class Workspace:
         if not problem.operator.has_columns:
             return ops.arange(n, excess)
         score = excess * self._inverse_lengths
-        score = ops.overwrite(score, support := ops.indices(held), ops.full(support.shape[0], math.inf, score))
+        score = ops.overwrite(
+            score, support := ops.indices(held), ops.full(support.shape[0], math.inf, score)
+        )
         size, violators = support.shape[0], ops.count(score > 0) - support.shape[0]
         spare = 10 + int(size * (0.06 if gap > FAR else 0.03))
         # Few at a time is greedy, which finds better minima; but each round costs a pass over A.
@@ -115,7 +117,9 @@ class Workspace:
             first.rest()
             x, product, intercept = self.second_order.improve(problem, now, chosen, finest)
             self._gradients += 1
-            reader = self._reader() if self._sketch_asked or self._gradients > _SKETCH_COST else None
+            reader = (
+                self._reader() if self._sketch_asked or self._gradients > _SKETCH_COST else None
+            )
             exact = not (self.rough and self._sketch_noise)
             self._last_exact = x
         else:
