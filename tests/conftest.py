@@ -2,6 +2,7 @@
 
 import os
 
+os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"  # idle threads would spin on the other workers' cores
 os.environ["MPLBACKEND"] = "agg"
 os.environ["SCIPY_ARRAY_API"] = "1"  # or scikit-learn skips one of its checks
 os.environ["CUPY_PYLOPS"] = "0"  # PyLops would import CUDA libraries that may be absent
@@ -13,6 +14,7 @@ import torch
 
 from gpudca._arrays import gpus
 
+torch.set_num_threads(1)
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 
@@ -42,7 +44,8 @@ GPU_LIBRARIES = [pytest.param(name, marks=pytest.mark.gpu) for name in ("cupy", 
 def converter(name):
     backend = {"cupy": "cupy", "torch-cuda": "torch"}.get(name)
     if backend and not gpus.find(backend).names:
-        pytest.skip(f"no GPU for {backend}")
+        absent = pytest.fail if os.environ.get("GPUDCA_REQUIRE_GPU") else pytest.skip
+        absent(f"no GPU for {backend}")
     return CONVERTERS[name]
 
 

@@ -15,7 +15,11 @@ from typing import Any, NamedTuple, TextIO
 from .common import note
 
 _SAMPLE_CHARACTERS, _SAMPLE_LINES = 2**18, 30
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_OPENERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -68,7 +72,7 @@ def _binary(path: pathlib.Path) -> Any:
     for magic, kind in _NOT_TEXT.items():
         if start.startswith(magic):
             raise ValueError(f"{path} is {kind}, not text; save the sheet as CSV.")
-    return next((o for magic, o in _OPENERS.items() if start.startswith(magic)), open)(path, "rb")
+    return next((o for magic, o in _OPENERS.items() if re.match(magic, start)), open)(path, "rb")
 
 
 def _decodes(path: pathlib.Path, encoding: str) -> bool:
@@ -101,6 +105,9 @@ def _encoding(path: pathlib.Path, given: str | None) -> str:
         raise ValueError(f"{path} is not a text file; save the table as CSV.")
     if _decodes(path, "utf-8"):
         return "utf-8"
+    text = start.decode("utf-8", "replace").rstrip("\ufffd")
+    if sum(not c.isascii() for c in text) > 5 * max(1, text.count("\ufffd")):
+        raise ValueError(f"{path} is UTF-8 with damaged bytes; repair them, or pass --encoding.")
     # The numbers are the same in every code page; only names can come out wrong.
     legacy = "cp1252" if _decodes(path, "cp1252") else "latin-1"
     note(f"{path} is not UTF-8 and is read as {legacy}; if names look wrong, pass --encoding.")

@@ -83,13 +83,17 @@ def _labels(table: Table, options: argparse.Namespace) -> np.ndarray | None:
         return None
     if len(classes) > max(2, len(table.target) // 2):
         raise ValueError(
-            f"Column {table.target_name!r} has {len(classes)} different values in {len(table.target)} "
-            f"rows, such as {str(classes[0])!r}: too many for classes, and not all plain numbers for a regression."
+            f"Column {table.target_name!r} has {len(classes)} different values in "
+            f"{len(table.target)} rows, such as {str(classes[0])!r}: too many for classes. "
+            "A regression needs plain numbers."
         )
+    rarest = f"Class {str(classes[counts.argmin()])!r} of column {table.target_name!r}"
+    if counts.min() == 1:
+        raise ValueError(f"{rarest} has a single row; correct its spelling, or remove the row.")
     if options.alpha is None and counts.min() < options.cv:
         raise ValueError(
-            f"Class {str(classes[counts.argmin()])!r} has {counts.min()} rows, fewer than the {options.cv} "
-            "folds; lower --cv, or give --alpha."
+            f"{rarest} has {counts.min()} rows, fewer than the {options.cv} folds; lower --cv, "
+            "or give --alpha."
         )
     whole = not is_text and (classes == classes.round()).all()
     return table.target.astype(np.int64 if whole else str)

@@ -18,7 +18,7 @@ from .._arrays.place import Place
 from .common import need, note
 from .dialect import SPACE, Dialect, Row, is_number, number, trim, usual_width
 
-_CELLS_PER_CHUNK = 2**21
+_CELLS_PER_CHUNK, _ROWS_PER_CHUNK = 2**21, (256, 2**18)
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?", "."}
 
 
@@ -72,6 +72,8 @@ def _named_header(dialect: Dialect, target: str) -> Row:
     full = [row for row in rows if sum(map(bool, row.cells)) > 1 and len(row.cells) >= width - 1]
     full = [_uncommented(r) if len(_uncommented(r).cells) >= width else r for r in full]
     named = [row for row in full if _matches(target, row.cells)]
+    if len(rows) == 1:
+        raise ValueError(f"{dialect.path} has one row only; it needs a header and rows of data.")
     if not full:
         raise ValueError(f"{dialect.path} has no row of two or more cells; pass --delimiter.")
     # Of a title and a header that both hold the name, the header is the one that data follow.
@@ -87,7 +89,7 @@ def _optional_header(dialect: Dialect, sure: bool) -> tuple[Row | None, int]:
     rows, width = dialect.sample, usual_width(dialect.sample)
 
     def is_data(row: Row) -> bool:
-        if row.cells[0].startswith("#"):
+        if re.match(r"#(?![A-Z/0]+[!?]$|N/A$)", row.cells[0]):  # a comment, not a spreadsheet error
             return False
         lone_gap = width == 1 and row.cells[0].lower() in _MISSING | {"inf", "-inf"}
         return lone_gap or (2 * len(row.cells) > width and any(map(is_number, row.cells)))
@@ -103,6 +105,8 @@ def _optional_header(dialect: Dialect, sure: bool) -> tuple[Row | None, int]:
             f"Row {rows[0].first} of {dialect.path} ({', '.join(cells[:4])}) may be a header or "
             "data; pass --skip-rows 1 for a header, or --skip-rows 0 for data."
         )
+    if start:
+        note(f"the numbers of {dialect.path} are read from row {rows[start].first} on.")
     header = _uncommented(rows[start - 1]) if start else None
     named = (
         header is not None
@@ -150,7 +154,7 @@ class _Reader:
                 skipinitialspace=True,
                 float_precision="round_trip",
                 low_memory=False,
-                chunksize=max(256, _CELLS_PER_CHUNK // width),
+                chunksize=int(np.clip(_CELLS_PER_CHUNK // width, *_ROWS_PER_CHUNK)),
             )
             for frame in frames:
                 empty = frame.isna().to_numpy(copy=True)

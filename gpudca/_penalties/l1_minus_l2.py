@@ -5,6 +5,7 @@ from typing import Any
 
 from .._arrays import ops
 from .._arrays.ops import Array
+from .l1 import L1
 from .thresholded import Thresholded
 from .weighted_l1_l2 import weighted_direction
 
@@ -58,6 +59,10 @@ class L1MinusL2(Thresholded):
         direction, length = self._direction(ops.at_least(a - t, 0.0))
         first_largest = ops.cast(ops.arange(a.shape[0], a) == xp.argmax(a), a.dtype)
         return xp.where(length > 0, direction, first_largest)
+
+    def _easier(self, lam: float) -> Thresholded:
+        # Near zero the ℓ2 term commits to one column, often the wrong one of a coherent group.
+        return L1(lam, positive=self.positive)._with(weights=self.weights)
 
     def _free_slots(self, x: Array) -> int:
         return int(ops.count(self._lam(x) * x != 0) == 0)

@@ -64,6 +64,10 @@ class Thresholded(Penalty):
         """How many more coefficients could leave zero at no cost."""
         return 0
 
+    def _easier(self, lam: float) -> "Thresholded":
+        """The penalty for an early stage of continuation, at a larger λ."""
+        return self._with(lam=lam)
+
     @property
     def _slope(self) -> float:
         """The threshold per unit of λ."""

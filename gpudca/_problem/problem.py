@@ -111,10 +111,9 @@ class Problem:
         if self.means is None:
             return 0.0
         wide = ops.widest(at.x)
-        shift = ops.cast(self.means, wide) @ ops.cast(at.x, wide)
-        return (
-            self.target_mean + at.intercept - (complex if ops.is_complex(shift) else float)(shift)
-        )
+        shift = complex(ops.cast(self.means, wide) @ ops.cast(at.x, wide))
+        shift = complex(*self.shards.combine((), [shift.real, shift.imag]))
+        return self.target_mean + at.intercept - (shift if ops.is_complex(at.x) else shift.real)
 
     @functools.cached_property
     def curvature_bound(self) -> float:

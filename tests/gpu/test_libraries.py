@@ -4,6 +4,8 @@ import ast
 import importlib
 import inspect
 import pathlib
+import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -37,8 +39,11 @@ def dotted(node):
 
 
 def calls_into_cupy():
-    for module in ("cupy.cublas", "cupyx.scipy.sparse"):
-        importlib.import_module(module)
+    importlib.import_module("cupyx.scipy.sparse")
+    # Only the Python side of cupy.cublas is wanted: the CUDA library under it may be absent.
+    name = "cupy_backends.cuda.libs.cublas"
+    with mock.patch.dict(sys.modules, {name: sys.modules.get(name, mock.Mock())}):
+        importlib.import_module("cupy.cublas")
     for call in (node for tree in TREES for node in ast.walk(tree) if isinstance(node, ast.Call)):
         name = dotted(call.func)
         root = next((root for root in ROOTS if name.startswith(root + ".")), None)
@@ -81,15 +86,16 @@ def test_methods_that_are_called_on_cupys_objects():
         inspect.signature(kind.tocsc).bind(None, copy=False)
 
 
-def test_cupys_tf32_is_switched_off_and_back():
+def test_cupys_compute_type_is_reset_and_put_back():
     from cupy._core import _routines_linalg as products
 
     before = products.get_compute_type(np.float32)
-    products.set_compute_type(np.float32, products.COMPUTE_TYPE_TF32)
+    other = products.COMPUTE_TYPE_PEDANTIC  # TF32 itself cannot be chosen without a driver
+    products.set_compute_type(np.float32, other)
     try:
         with settings._EXACT["cupy"]:
             assert products.get_compute_type(np.float32) == products.COMPUTE_TYPE_DEFAULT
-        assert products.get_compute_type(np.float32) == products.COMPUTE_TYPE_TF32
+        assert products.get_compute_type(np.float32) == other
     finally:
         products.set_compute_type(np.float32, before)
 

@@ -6,7 +6,6 @@ from collections.abc import Generator, Iterator
 
 from ..._arrays import ops
 from ..._arrays.ops import Array
-from ..._penalties.base import with_lam
 from ..._problem.problem import Evaluation, Problem
 from ..base import Method, State, Task
 from ..pdcae import PDCAe
@@ -51,7 +50,7 @@ def _stages(problem: Problem, start: Evaluation) -> list[Problem]:
     ratio = 1 + problem.shards.combine((), [problem.gap(xp.where(waiting, excess, 0 * excess))])[0]
     count = math.ceil(math.log(min(ratio, 1e300)) / -math.log(_SHRINK))
     factors = [ratio ** (1 - k / count) for k in range(1, min(count, _MAX_STAGES))]
-    return [problem.with_penalty(with_lam(problem.penalty, lam * f)) for f in factors]
+    return [problem.with_penalty(problem.builtin._easier(lam * f)) for f in factors]
 
 
 def _rounds(

@@ -38,7 +38,8 @@ class Model:
 
     def minimise(self, goal: float, kernels: Kernels) -> Array:
         problem, x, gradient, size = self.problem, self.origin, self.origin_gradient, self.size
-        sweeps = 8 + size // 4  # about the price of a Newton step
+        # About the price of a Newton step; a sweep in the interpreter costs far more.
+        sweeps = 8 + size // 4 if kernels.descent else 2 + size // 20
         for _ in range(max(2, min(_CYCLES, int(_WORK / size**3)))):
             if kernels.descent:
                 new, gradient, _ = kernels.descent(problem, self.hessian, x, gradient, goal, sweeps)

@@ -1,0 +1,24 @@
+name: GPU
+
+on: workflow_dispatch
+
+permissions:
+  contents: read
+
+jobs:
+  test:
+    runs-on: [self-hosted, linux, gpu]
+    timeout-minutes: 120
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make test-gpu
+      - run: .venv/bin/python benchmarks/cpu_vs_gpu.py --sizes 1 5 10 --kernels fused
+      - uses: actions/upload-artifact@v4
+        with:
+          name: cpu-vs-gpu
+          path: results/
