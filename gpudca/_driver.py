@@ -12,7 +12,8 @@ import numpy as np
 
 from ._arrays import ops
 from ._arrays.ops import Array
-from ._arrays.place import like
+from ._arrays.place import Place, like
+from ._arrays.settings import working_on
 from ._operators.shards import Shards
 from ._options import DEFAULT_TOL, Options
 from ._problem.problem import Evaluation, Problem
@@ -48,10 +49,15 @@ class Judge:
         at = state.evaluation or problem.evaluate(
             problem.shards.agree(problem.tidy(state.x())), state.intercept
         )
-        own = at
-        if self.reference is not None:
-            problem = self.reference
-            own = problem.evaluate(like(at.x, problem.operator.model), at.intercept)
+        if self.reference is None:
+            return self._verdict(problem, at, at)
+        model = self.reference.operator.model
+        with working_on(Place.of(model)):
+            own = self.reference.evaluate(like(at.x, model), at.intercept)
+            return self._verdict(self.reference, at, own)
+
+    @staticmethod
+    def _verdict(problem: Problem, at: Evaluation, own: Evaluation) -> Verdict:
         return Verdict(
             at, problem.objective(own), problem.stationarity(own), problem.intercept(own)
         )
@@ -182,7 +188,9 @@ def drive(
                 records.append((now.objective, now.stationarity, seconds - recording))
                 recording += time.perf_counter() - started - seconds
             if n_iter:
-                progress.advance(**({"stationarity": state.gap} if state.gap < math.inf else {}))
+                progress.advance(
+                    f"stationarity {state.gap:.1e}" if state.gap < math.inf else state.news
+                )
             if options.callback and n_iter:
                 if shards.size > 1:
                     now._verdict()  # it takes all processes, so none may do it alone

@@ -12,6 +12,7 @@ from . import _advice
 from ._arrays import checks, ops
 from ._arrays.ops import Array
 from ._arrays.place import to_numpy
+from ._arrays.settings import working_on
 from ._driver import Judge, drive
 from ._errors import warn
 from ._operators.shards import Shards
@@ -55,7 +56,7 @@ class Path:
         """
         checks.choice("criterion", name, ("aic", "bic", "ebic"))
         gamma, n = checks.number("gamma", gamma), self.xs.shape[1]
-        sizes = np.array([ops.count(result.x != 0) for result in self.results])
+        sizes = np.count_nonzero(to_numpy(self.xs), axis=1)
         price = 2 if name == "aic" else math.log(self._observations)
         subsets = [math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1) for k in sizes]
         extension = 2 * gamma * np.array(subsets) if name == "ebic" else 0
@@ -136,7 +137,8 @@ def trace(
         found = dict(zip(order, walk(session, start, grid[order]), strict=True))
         solved, fit = [found[i] for i in range(n_lams)], session.problem.fit
     results = tuple(one.result for one in solved)
-    xs = ops.namespace(results[0].x).stack([result.x for result in results])
+    with working_on(session.home):
+        xs = ops.namespace(results[0].x).stack([result.x for result in results])
     deviances = np.array([fit.loss._deviance(one.loss, fit.total_weight) for one in solved])
     return Path(grid, xs, results, deviances, fit.total_weight), solved
 

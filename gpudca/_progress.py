@@ -17,11 +17,10 @@ class Progress:
             delay = 0 if wanted else _DELAY
             self._bar = tqdm(desc=label, total=total, unit=unit, delay=delay, leave=bool(wanted))
 
-    def advance(self, **figures: float) -> None:
+    def advance(self, news: str = "") -> None:
         if self._bar is not None:
-            if figures:
-                text = ", ".join(f"{name} {value:.1e}" for name, value in figures.items())
-                self._bar.set_postfix_str(text, refresh=False)
+            if news:
+                self._bar.set_postfix_str(news, refresh=False)
             self._bar.update()
 
     def __enter__(self) -> Self:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import ops
 from ._arrays.ops import Array
+from ._arrays.place import to_numpy
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,7 +71,8 @@ class Result:
         return (
             f"Result({self.status}, objective={self.objective:.6g}, "
             f"stationarity={self.stationarity:.1e}, "
-            f"nonzeros={ops.count(self.x != 0)}/{self.x.shape[0]}, n_iter={self.n_iter}, "
+            f"nonzeros={np.count_nonzero(to_numpy(self.x))}/{self.x.shape[0]}, "
+            f"n_iter={self.n_iter}, "
             f"{self.seconds:.3g} s, {self.method} on {self.backend} {self.device}, {self.kernels})"
         )
 

@@ -66,9 +66,8 @@ class Session:
         )
         self._reference = None
         if self.shards.combine([float(ops.epsilon(dtype) > ops.epsilon(data.dtype()))])[0]:
-            stack.enter_context(working_on(self.home, data.source.size(data.dtype())))
-            self._reference = build_problem(data, penalty, self.home, data.dtype(), self.shards)
-            stack.enter_context(working_on(self.place, data.source.size(dtype)))
+            with working_on(self.home, data.source.size(data.dtype())):
+                self._reference = build_problem(data, penalty, self.home, data.dtype(), self.shards)
         self._lipschitz = options.given_lipschitz
         self._shared: dict[str, Any] = {}
         #: Where the latest solve ended.

@@ -120,7 +120,8 @@ def test_grid_search_pickle_frames_and_warm_start():
         frame, y
     )
     assert search.best_params_ == {"alpha": 0.05}
-    assert b"gpudca._" not in (stored := pickle.dumps(search.best_estimator_))
+    stored = pickle.dumps(search.best_estimator_)
+    assert b"gpudca._" not in stored
     model = pickle.loads(stored)
     np.testing.assert_array_equal(model.predict(frame), search.predict(frame))
     with pytest.raises(ValueError, match="same order"):

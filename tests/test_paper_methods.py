@@ -38,7 +38,7 @@ def plain_gist(A, b, p):
         while True:
             new = p.prox(x - A.T @ (A @ x - b) / L, 1 / L)
             d, F = new - x, ((A @ new - b) ** 2).sum() / 2 + value(p, new)
-            if F <= max(values[-5:]) - 1e-4 / 2 * d @ d:
+            if max(values[-5:]) - 1e-4 / 2 * d @ d >= F:
                 break
             L *= 2
         x, L, values = new, np.clip(((A @ d) ** 2).sum() / (d @ d), 1e-8, 1e8), [*values, F]

@@ -29,8 +29,8 @@ def test_prox_beats_a_grid_search(name, positive, weighted):
 
         start = shares[np.argmin(objective(shares * reach))]
         polished = scipy.optimize.minimize(
-            lambda s: objective(s * reach), start, bounds=[(0, 1)] * 3
-        )  # noqa: B023
+            lambda s, r=reach: objective(s * r), start, bounds=[(0, 1)] * 3
+        )
         best, x = min(polished.fun, objective(start * reach)), p.prox(v, step)
         assert objective(x) <= best + 1e-10 * max(1, step, best)
         assert not (positive and (x < 0).any())

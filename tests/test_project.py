@@ -80,7 +80,8 @@ def test_the_dockerfile_copies_what_exists_and_is_not_ignored():
     [
         "hadolint docker/Dockerfile",
         "zizmor --offline .github",
-        "check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/ci.yml .github/workflows/gpu.yml",
+        "check-jsonschema --builtin-schema vendor.github-workflows "
+        ".github/workflows/ci.yml .github/workflows/gpu.yml",
     ],
     ids=lambda command: command.split()[0],
 )

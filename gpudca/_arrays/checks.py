@@ -61,7 +61,7 @@ def as_array(name: str, value: Any) -> Array:
         return value.detach().resolve_conj().resolve_neg()
     if kind != "numpy":
         return value
-    if np.ma.is_masked(value):
+    if hasattr(value, "_mask") and np.ma.is_masked(value):
         raise ValueError(
             f"{name} has {np.ma.count_masked(value)} masked entries; fill or drop them first."
         )

@@ -8,6 +8,8 @@ import numpy as np
 from . import ops
 from .ops import Array
 
+_BLOCK = 48
+
 
 def is_column_major(matrix: Array) -> bool:
     if ops.library(matrix) == "torch":
@@ -67,40 +69,44 @@ def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
 
 def cholesky(matrix: Array) -> Array | None:
     """The lower Cholesky factor of a symmetric matrix; None if it is not positive definite."""
-    xp = ops.namespace(matrix)
-    if xp is np:
-        from scipy.linalg import get_lapack_funcs
-
-        factor, failed = get_lapack_funcs("potrf", (matrix,))(matrix.T, lower=True)
-    elif ops.library(matrix) == "torch":
+    if ops.library(matrix) == "torch":
         import torch
 
         factor, failed = torch.linalg.cholesky_ex(matrix)
-    else:
-        checked: contextlib.AbstractContextManager[object] = contextlib.nullcontext()
-        if ops.library(matrix) == "cupy":  # by default it returns a broken factor in silence
-            import cupyx
+        return None if failed else factor
+    checked: contextlib.AbstractContextManager[object] = contextlib.nullcontext()
+    if ops.library(matrix) == "cupy":  # by default it returns a broken factor in silence
+        import cupyx
 
-            checked = cupyx.errstate(linalg="raise")
-        try:
-            with checked:
-                return xp.linalg.cholesky(matrix)
-        except np.linalg.LinAlgError:
-            return None
-    return None if failed else factor
+        checked = cupyx.errstate(linalg="raise")
+    try:
+        with checked:
+            return ops.namespace(matrix).linalg.cholesky(matrix.T)  # the order that LAPACK wants
+    except np.linalg.LinAlgError:
+        return None
 
 
 def positive_definite_solver(matrix: Array) -> Callable[[Array], Array] | None:
     """A function that solves systems with `matrix`; None if it is not positive definite."""
-    factor, kind = cholesky(matrix), ops.library(matrix)
-    if factor is None:
+    if (factor := cholesky(matrix)) is None:
         return None
-    if kind == "numpy":
-        from scipy.linalg import get_blas_funcs
-
-        trsv = get_blas_funcs("trsv", (factor,))
-        return lambda v: trsv(factor, trsv(factor, v, lower=1), lower=1, trans=1)
-    if kind == "torch":
+    if ops.library(matrix) == "torch":
         return lambda v: v[:, None].cholesky_solve(factor)[:, 0]
-    inverse = ops.namespace(matrix).linalg.inv(factor)
-    return lambda v: inverse.T @ (inverse @ v)
+    # The standard has no triangular solve, so substitute block by block.
+    xp, size = ops.namespace(matrix), matrix.shape[0]
+    width = size if ops.library(matrix) == "cupy" else _BLOCK
+    blocks = [slice(start, min(start + width, size)) for start in range(0, size, width)]
+    inverses = [xp.linalg.inv(factor[block, block]) for block in blocks]
+
+    def solve(v: Array) -> Array:
+        if len(blocks) == 1:
+            return (inverses[0] @ v) @ inverses[0]
+        x = ops.copy(v)
+        for block, inverse in zip(blocks, inverses, strict=True):
+            x[block] = inverse @ (x[block] - factor[block, : block.start] @ x[: block.start])
+        for block, inverse in zip(blocks[::-1], inverses[::-1], strict=True):
+            x[block] = x[block] @ inverse
+            x[: block.start] -= x[block] @ factor[block, : block.start]
+        return x
+
+    return solve

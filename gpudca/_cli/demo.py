@@ -56,7 +56,7 @@ def run(options: argparse.Namespace) -> int:
     if not options.json:
         print(f"Recovering {s} nonzeros from {m} x {n} with {penalty}")
         print(
-            f"on {ran.backend}, {ran.device}, {ran.kernels} kernels; error is relative to the truth\n"
+            f"on {ran.backend}, {ran.device}, {ran.kernels} kernels; error is against the truth\n"
         )
         print("".join(f"{name:{form.partition('.')[0]}}" for name, form in _COLUMNS.items()))
     for method in ("auto", "pdcae", "gist", "pdca"):

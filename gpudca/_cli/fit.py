@@ -78,7 +78,8 @@ def _labels(table: Table, options: argparse.Namespace) -> np.ndarray | None:
     if task == "regression":
         if is_text:
             raise ValueError(
-                f"Column {table.target_name!r} holds text ({classes[0]!r}); a regression needs numbers."
+                f"Column {table.target_name!r} holds text ({classes[0]!r}); "
+                "a regression needs numbers."
             )
         return None
     if len(classes) > max(2, len(table.target) // 2):

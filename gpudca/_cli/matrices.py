@@ -184,9 +184,7 @@ def read_problem(first: pathlib.Path, second: pathlib.Path | None, options: Any)
             return table.values, table.target
         usual = [j for j, name in enumerate(table.names) if name.lower() in _USUAL_NAMES["b"]]
         j = usual[0] if len(usual) == 1 else len(table.names) - 1
-        note(
-            f"b is taken from {first}, {table.names[j]!r}; pass --b-name or a second file otherwise."
-        )
+        note(f"b is taken from {first}, {table.names[j]!r}; --b-name or a second file overrides.")
         return np.delete(table.values, j, axis=1), table.values[:, j]
     if second is None and found is not None and len(found) == 1:
         raise ValueError(f"{first} holds a single array; name the file with b after it.")

@@ -32,7 +32,7 @@ def check_output(
         probe.unlink()
     except OSError as error:
         raise ValueError(
-            f"{flag} {path} cannot be written ({error.strerror}); choose a writable folder that exists."
+            f"{flag} {path} cannot be written ({error.strerror}); choose another folder."
         ) from None
 
 

@@ -77,7 +77,7 @@ class _CrossValidated(DCModel):
         sample, labels, kept = self._sample(X, y, sample_weight)
         penalty, splits = self._penalty(1.0), self._splits(sample, labels, kept, groups)
         grid = self._grid(sample, penalty)
-        # The final fit is a point of a path too, so it is the kind of minimum that the folds scored.
+        # The final fit is on a path too, so it is the kind of minimum that the folds scored.
         whole = _paths(self, sample, penalty, grid)
         settings = type(self)(**self.get_params(deep=False) | {"cv": None})  # light to send
         jobs = (delayed(_fold)(settings, sample, split, penalty, grid) for split in splits)

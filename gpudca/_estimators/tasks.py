@@ -57,7 +57,7 @@ class Classification(ClassifierMixin, DCModel):
         classes = np.unique(y)
         if len(classes) < 2:
             raise ValueError(
-                f"y must have at least two classes with positive weight, got one class: {classes[0]}."
+                f"y needs at least two classes with positive weight, got one class: {classes[0]}."
             )
         self.classes_ = classes
         return np.where(y == (classes[1:] if len(classes) == 2 else classes)[:, None], 1.0, -1.0)

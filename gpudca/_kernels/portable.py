@@ -161,8 +161,8 @@ class Sketch(NamedTuple):
     noise: float
 
 
-#: (problem, Hessian, x, gradient, goal, most sweeps) → (x, gradient, sweeps taken)
-Descent = Callable[[Problem, Array, Array, Array, float, int], tuple[Array, Array, int]]
+#: (problem, Hessian, x, gradient, goal, most sweeps) → (x, gradient)
+Descent = Callable[[Problem, Array, Array, Array, float, int], tuple[Array, Array]]
 
 
 class Kernels:

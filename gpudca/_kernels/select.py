@@ -9,7 +9,7 @@ from .._problem.build import Data
 from .portable import Kernels
 from .verify import verify
 
-#: Below this many entries of A, summed over the solves, loading the compiler costs more than it saves.
+#: Below this many entries of A, summed over the solves, loading Numba costs more than it saves.
 _WORTH_COMPILING = 1_000_000
 
 

@@ -33,6 +33,7 @@ class State(NamedTuple):
     gap: float = math.inf  #: a cheap estimate of stationarity; infinite while it must go on
     move: float = math.inf  #: the left side of the paper's stopping rule
     evaluation: Evaluation | None = None  #: if the solver has an exact one
+    news: str = ""  #: for the progress bar, where `gap` says nothing
 
     @classmethod
     def at(cls, evaluation: Evaluation, gap: float = 0.0) -> "State":

@@ -1,4 +1,4 @@
-"""A stand-in for `cupy.RawModule` that runs the real source, with the real arguments, on the CPU."""
+"""A stand-in for `cupy.RawModule` that runs the real source and arguments on the CPU."""
 
 import pathlib
 import platform

@@ -4,7 +4,8 @@ import ast
 import importlib
 import inspect
 import pathlib
-import sys
+import runpy
+import types
 from unittest import mock
 
 import numpy as np
@@ -41,9 +42,9 @@ def dotted(node):
 def calls_into_cupy():
     importlib.import_module("cupyx.scipy.sparse")
     # Only the Python side of cupy.cublas is wanted: the CUDA library under it may be absent.
-    name = "cupy_backends.cuda.libs.cublas"
-    with mock.patch.dict(sys.modules, {name: sys.modules.get(name, mock.Mock())}):
-        importlib.import_module("cupy.cublas")
+    with mock.patch.dict(vars(importlib.import_module("cupy_backends.cuda.libs")), cublas=None):
+        source = pathlib.Path(cupy.__file__).with_name("cublas.py")
+        cublas = types.SimpleNamespace(**runpy.run_path(source))
     for call in (node for tree in TREES for node in ast.walk(tree) if isinstance(node, ast.Call)):
         name = dotted(call.func)
         root = next((root for root in ROOTS if name.startswith(root + ".")), None)
@@ -51,7 +52,7 @@ def calls_into_cupy():
         if root and not any("(" in part or part in STRICT_ONLY for part in parts):
             target = importlib.import_module(ROOTS[root])
             for part in parts:
-                target = getattr(target, part)
+                target = cublas if part == "cublas" else getattr(target, part)
             yield name, target, call
 
 

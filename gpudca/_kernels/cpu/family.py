@@ -108,15 +108,15 @@ class CpuSteps(Steps):
 
 def _descent(
     problem: Problem, hessian: Array, x: Array, gradient: Array, goal: float, most: int
-) -> tuple[Array, Array, int]:
+) -> tuple[Array, Array]:
     constants, place = _constants(problem), Place.of(x)
     xi, new, slope = (
         _subgradient_buffer(problem, constants[0], x),
         host(x).copy(),
         host(gradient).copy(),
     )
-    sweeps = features.descend(constants, _table(problem), host(hessian), new, slope, xi, goal, most)
-    return place.put(new), place.put(slope), sweeps
+    features.descend(constants, _table(problem), host(hessian), new, slope, xi, goal, most)
+    return place.put(new), place.put(slope)
 
 
 class CpuKernels(Kernels):

@@ -116,8 +116,8 @@ def descend(
     xi: Array,
     goal: float,
     most: int,
-) -> int:
-    """Sweeps of the DC step taken one coordinate at a time, in place; returns their number."""
+) -> None:
+    """Sweeps of the DC step taken one coordinate at a time, in place."""
     kind, lam, shape, positive, ridge = penalty
     threshold = lam * _slope(kind, shape)
     for sweep in range(most):
@@ -129,7 +129,7 @@ def descend(
                 continue
             v = hessian[j, j] * x[j] - gradient[j] + xi[j]
             new = shrink(v, threshold * table[WEIGHT, j], positive) / bend
-            # Overshooting still descends while the sign holds, and is quicker on correlated columns.
+            # Overshooting still descends while the sign holds, and is quicker with correlation.
             further = x[j] + _RELAXATION * (new - x[j])
             if sweep > 0 and new * x[j] > 0 and further * x[j] > 0:
                 new = further
@@ -140,5 +140,4 @@ def descend(
                 for i in range(len(x)):
                     gradient[i] += change * row[i]
         if gap <= goal:
-            return sweep + 1
-    return most
+            break

@@ -8,6 +8,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import BaseTuple
 from numba.extending import intrinsic
 
 _VECTOR_BYTES = 64  # LLVM splits this up on narrower machines
@@ -119,7 +120,7 @@ def _dot_and_add(
         dots = [builder.fadd(a, b) for a, b in zip(body, tail, strict=True)]
         return context.make_tuple(builder, signature.return_type, dots)
 
-    result = types.BaseTuple.from_types([number] * len(reads))
+    result = BaseTuple.from_types([number] * len(reads))
     return result(lines, reads, v, adds, factors, out, starts, types.int64), generate
 
 

@@ -33,8 +33,6 @@ if hasattr(os, "register_at_fork"):
 
 @functools.cache
 def _blas() -> threadpoolctl.ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (SciPy brings a second BLAS, which must be found too)
-
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 

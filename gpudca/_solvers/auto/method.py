@@ -5,7 +5,6 @@ import math
 from collections.abc import Generator, Iterator
 
 from ..._arrays import ops
-from ..._arrays.ops import Array
 from ..._problem.problem import Evaluation, Problem
 from ..base import Method, State, Task
 from ..pdcae import PDCAe
@@ -86,5 +85,7 @@ def _rounds(
         chosen = workspace.choose(workspace.first_order.moving(now.x), excess, gap)
         now = yield from workspace.improve(problem, now, chosen, goal, 0.7 * tol)
         must_polish = False
-        yield State.at(now, math.inf)
+        yield State.at(now, math.inf)._replace(
+            news=f"stationarity {gap:.1e}" if last else "warming up"
+        )
     return now

@@ -42,7 +42,7 @@ class Model:
         sweeps = 8 + size // 4 if kernels.descent else 2 + size // 20
         for _ in range(max(2, min(_CYCLES, int(_WORK / size**3)))):
             if kernels.descent:
-                new, gradient, _ = kernels.descent(problem, self.hessian, x, gradient, goal, sweeps)
+                new, gradient = kernels.descent(problem, self.hessian, x, gradient, goal, sweeps)
             else:
                 new = self._pdcae(x, gradient, goal, sweeps, kernels)
                 gradient = self._gradient(new)

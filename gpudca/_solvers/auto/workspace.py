@@ -6,7 +6,7 @@ from collections.abc import Generator
 
 from ..._arrays import ops
 from ..._arrays.ops import Array
-from ..._kernels.portable import Kernels, Point, Sketch
+from ..._kernels.portable import Kernels, Sketch
 from ..._operators.base import Operator
 from ..._problem.problem import Evaluation, Problem
 from ..base import State
