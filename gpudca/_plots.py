@@ -78,7 +78,9 @@ def plot_path(lams: np.ndarray, xs: np.ndarray, ax: Any, names: Any) -> Any:
     lines = ax.plot(lams, xs[:, used[:_LABELLED]])
     if len(used):
         labels = [f"x[{j}]" if names is None else _plain(list(names)[j]) for j in used[:_LABELLED]]
-        ax.legend(lines, labels, title="first to enter", fontsize="small")
+        ax.legend(
+            lines, labels, title="first to enter", fontsize="small", loc="lower left", ncols=2
+        )
     _falling_strength(ax, lams)
     return ax
 

@@ -60,6 +60,23 @@ def test_correlated_columns_of_unequal_scale_to_a_tight_tolerance(name, shape, k
     assert result.n_iter <= 300
 
 
+def test_tall_correlated_data_get_newton_steps_on_most_of_their_columns():
+    A, _ = small_problem(50_000, 200, correlation=0.99)
+    b = A @ np.random.default_rng(0).standard_normal(200)
+    result = gpudca.solve(A, b, gpudca.L1(1e-4), tol=1e-8)
+    assert_solved(result, A, b, gpudca.L1(1e-4), tol=1e-8)
+    assert result.n_iter <= 100
+
+
+def test_a_collinear_pair_is_found_though_its_gradient_is_small():
+    """b is the small difference of two columns, beside a common part that enters first."""
+    A, _ = small_problem(200, 12, correlation=0.9999)
+    b = 300 * (A[:, 3] - A[:, 4]) + 5 * A[:, 3]
+    result = gpudca.solve(A, b, gpudca.MCP(0.5))
+    assert result.objective == pytest.approx(2 * 3 * 0.5**2 / 2)
+    assert np.flatnonzero(result.x).tolist() == [3, 4]
+
+
 def test_an_outlier_that_ruins_the_16_bit_copy():
     A, b, _ = gpudca.make_sparse_recovery(500, 1200, 50)
     A[0], weights = 1e7, np.r_[0.0, np.ones(499)]

@@ -49,14 +49,19 @@ class SharedSetting:
 def _exact_torch_products() -> Callable[[], object]:
     import torch
 
-    backends: Any = torch.backends
-    switches = (backends.cuda.matmul, backends.mkldnn.matmul)
-    lowered = [(s, s.fp32_precision) for s in switches if s.fp32_precision not in ("none", "ieee")]
-    for switch, _ in lowered:
-        switch.fp32_precision = "ieee"
+    switches = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+    before = [(switch, switch.fp32_precision) for switch in switches]
+    if all(value in ("none", "ieee") for _, value in before):
+        return lambda: None
+    # torch has an older setting too, and refuses to read either while the two disagree.
+    older = "highest"
+    with contextlib.suppress(RuntimeError):
+        older = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
 
     def undo() -> None:
-        for switch, value in lowered:
+        torch.set_float32_matmul_precision(older)
+        for switch, value in before:
             # A value inherited from the global switch must go back to being inherited.
             switch.fp32_precision = "none"
             if switch.fp32_precision != value:

@@ -55,16 +55,16 @@ class Dense(Operator):
 
     def gram(self, other: Operator, weights: Array | None) -> Array:
         assert isinstance(other, Dense)
-        wide = ops.widest(self.model)
-        left = ops.cast(self.matrix, wide)
-        right = left if other is self else ops.cast(other.matrix, wide)
-        if weights is None:
-            return self._cross(left, right)
-        weights = ops.cast(weights, wide)[:, None]
-        if other is self:  # one array on both sides lets BLAS use the symmetry
-            left = left * ops.namespace(left).sqrt(weights)
-            return self._cross(left, left)
-        return self._cross(left, right * weights)
+        xp, wide, total = ops.namespace(self.model), ops.widest(self.model), None
+        for rows in self._chunks(self.shape[0], max(self.shape[1], other.shape[1]) // 16 + 1):
+            left = ops.cast(self.matrix[rows, :], wide)
+            right = left if other is self else ops.cast(other.matrix[rows, :], wide)
+            if weights is not None and other is self:  # one array twice lets BLAS use the symmetry
+                left = right = left * xp.sqrt(ops.cast(weights[rows], wide))[:, None]
+            elif weights is not None:
+                right = right * ops.cast(weights[rows], wide)[:, None]
+            total = self._cross(left, right) if total is None else total + self._cross(left, right)
+        return total
 
     def _cross(self, left: Array, right: Array) -> Array:
         return left.T @ right

@@ -20,7 +20,7 @@ class Emulator:
         (folder / "kernels.cu").write_text(self.source)
         subprocess.run(
             [
-                *("g++", "-std=c++20", "-O1", "-pthread", f"-fsanitize={sanitizer}"),
+                *("g++", "-std=c++20", "-O0", "-pthread", f"-fsanitize={sanitizer}"),
                 f'-DKERNEL_SOURCE="{folder / "kernels.cu"}"',
                 "-DINSTANCES=" + " ".join(f"ENTRY({name})" for name in INSTANCES),
                 *(pathlib.Path(__file__).with_name("emulator.cpp"), "-o", folder / "emulator"),

@@ -67,14 +67,15 @@ def emulated(emulator, monkeypatch):
 class TestOnTheCpu:
     @pytest.mark.parametrize("name", NAMES)
     def test_steps(self, name):
-        assert_steps_match(Place(), name, (131, 300), "float64", full=False)
-        assert_steps_match(Place(), name, (5, 129), "float32", full=True)
+        assert_steps_match(Place(), name, (131, 300), "float64", full=False, steps=[5.0])
+        assert_steps_match(Place(), name, (5, 129), "float32", full=True, steps=[0.3])
         assert_steps_match(Place(), name, (1, 1), "float64", full=True, steps=[1e8])
 
     def test_a_whole_solve(self, monkeypatch):
         use_gpu_kernels_on_the_cpu(monkeypatch)
         assert_solves_match(np.array, "l1-l2", "gist")
 
+    @pytest.mark.parametrize("emulator", ["address,undefined"], indirect=True)
     def test_the_check_on_first_use(self):
         verify(gpu_kernels(Place()), Place(), "float32")
 

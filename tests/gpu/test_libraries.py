@@ -1,6 +1,7 @@
 """Our calls into CuPy, checked against the installed CuPy; and torch's global settings."""
 
 import ast
+import contextlib
 import importlib
 import inspect
 import pathlib
@@ -101,20 +102,37 @@ def test_cupys_compute_type_is_reset_and_put_back():
         products.set_compute_type(np.float32, before)
 
 
-def test_torchs_settings_do_not_spoil_the_answer_and_come_back():
+@pytest.mark.parametrize(
+    "lower",
+    [
+        lambda: torch.set_float32_matmul_precision("medium"),
+        lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+        lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32"),
+    ],
+)
+def test_torchs_settings_do_not_spoil_the_answer_and_come_back(lower):
     A, b = (v.astype(np.float32) for v in small_problem())
     inside = set()
 
     def look(state):
-        inside.add((torch.backends.cuda.matmul.fp32_precision, torch.is_autocast_enabled("cpu")))
+        inside.add((torch.backends.cuda.matmul.allow_tf32, torch.is_autocast_enabled("cpu")))
 
-    torch.set_float32_matmul_precision("medium")
+    def all_settings():
+        found = [
+            torch.backends.cuda.matmul.fp32_precision,
+            torch.backends.mkldnn.matmul.fp32_precision,
+        ]
+        with contextlib.suppress(RuntimeError):
+            found.append(torch.get_float32_matmul_precision())
+        return [*found, torch.is_autocast_enabled("cpu")]
+
+    lower()
     try:
         with torch.autocast("cpu"):
+            before = all_settings()
             result = gpudca.solve(torch.tensor(A), b, gpudca.MCP(0.1), callback=look)
-            assert torch.is_autocast_enabled("cpu")
-        assert torch.get_float32_matmul_precision() == "medium"
+            assert all_settings() == before
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert inside == {("ieee", False)}
+    assert inside == {(False, False)}
     assert_solved(result, A, b, gpudca.MCP(0.1), rounding=1e-4)

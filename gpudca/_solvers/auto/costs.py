@@ -13,7 +13,7 @@ _READ = 0.15  # one entry of a dense working set
 _SPARSE_READ = 2.0
 _FLOP = 0.025  # one multiply-add in a matrix product
 _ALWAYS_NEWTON = 64  # features
-#: Second-order rounds may hold this share of A's entries, or this many if that is more.
+#: The Gram matrix and its factors may hold this share of A's entries, or this many if that is more.
 _MEMORY_SHARE, _MEMORY_FLOOR = 0.25, 2**23
 _MAX_GRAM = 3000  # keeps one factorisation well under a second
 
@@ -45,7 +45,7 @@ class Costs:
             return math.inf
         if size <= _ALWAYS_NEWTON:
             return 0.0
-        if size > _MAX_GRAM or size * (self.height + 4 * size) > self.memory:
+        if size > _MAX_GRAM or 4 * size**2 > self.memory:
             return math.inf
         gram = _FLOP * self.height * size * new if self.dense else 20.0 * size * new
         model = 10 * size**2 + _FLOP * size**3 / 3

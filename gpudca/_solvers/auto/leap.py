@@ -7,6 +7,8 @@ from ..._problem.problem import Problem
 
 #: A column counts as collinear if the support leaves less than this share of its sum of squares.
 _COLLINEAR = 0.01
+#: The search is skipped unless some squared correlation with the support is above this.
+_PAIRED = 0.95
 
 
 def leap(problem: Problem, hessian: Array, x: Array, gradient: Array) -> Array | None:
@@ -20,6 +22,9 @@ def leap(problem: Problem, hessian: Array, x: Array, gradient: Array) -> Array |
         return None
     hessian = linalg.add_diagonal(hessian, problem.ridge) if problem.ridge else hessian
     cross, diagonal = ops.take(hessian, support), xp.linalg.diagonal(hessian)
+    paired = cross**2 > _PAIRED * ops.take(diagonal, support)[:, None] * diagonal
+    if not xp.any(paired & (x == 0)):
+        return None
     if (factor := linalg.cholesky(xp.take(cross, support, axis=1))) is None:
         return None
     explained = xp.linalg.solve(factor, cross)

@@ -22,7 +22,8 @@ from .leap import leap
 
 _CYCLES = 30
 _WORK = 3e10  # the cube of the size, summed over the cycles of one call
-_ALWAYS_POLISH = 64  # features
+#: Up to this many features, a gap this small costs next to nothing more.
+_SMALL, _POLISHED = 64, 1e-10
 _DROPS = 60  # in one Newton step
 _SETTINGS = PDCAe(restart_every=None)
 
@@ -39,20 +40,20 @@ class Model:
     def minimise(self, goal: float, kernels: Kernels) -> Array:
         problem, x, gradient, size = self.problem, self.origin, self.origin_gradient, self.size
         # About the price of a Newton step; a sweep in the interpreter costs far more.
-        sweeps = 8 + size // 4 if kernels.descent else 2 + size // 20
+        sweeps = max(8 + size // 4, 4000 // size) if kernels.descent else 2 + size // 20
+        aim = min(goal, _POLISHED) if size <= _SMALL else goal
         for _ in range(max(2, min(_CYCLES, int(_WORK / size**3)))):
+            previous = x
             if kernels.descent:
-                new, gradient = kernels.descent(problem, self.hessian, x, gradient, goal, sweeps)
+                x, gradient = kernels.descent(problem, self.hessian, x, gradient, aim / 2, sweeps)
             else:
-                new = self._pdcae(x, gradient, goal, sweeps, kernels)
-                gradient = self._gradient(new)
-            if size > _ALWAYS_POLISH and problem.gap(problem.excess(new, gradient)) <= goal:
-                return new
-            new, previous = self._newton(new, gradient), x
-            x, gradient = new, self._gradient(new)
-            if problem.gap(problem.excess(x, gradient)) <= goal:
-                small = size <= _ALWAYS_POLISH and problem.fit.quadratic
-                if not small or (new := leap(problem, self.hessian, x, gradient)) is None:
+                gradient = self._gradient(x := self._pdcae(x, gradient, aim, sweeps, kernels))
+            if (gap := problem.gap(problem.excess(x, gradient))) > aim:
+                gradient = self._gradient(x := self._newton(x, gradient))
+                gap = problem.gap(problem.excess(x, gradient))
+            if gap <= goal:
+                may_leap = size <= _SMALL and problem.fit.quadratic
+                if not may_leap or (new := leap(problem, self.hessian, x, gradient)) is None:
                     break
                 x, gradient = new, self._gradient(new)
             if ops.max_abs(x - previous) <= 4 * ops.epsilon(x.dtype) * ops.max_abs(x):
