@@ -78,6 +78,7 @@ def pycasso_path(case: Case, tol: float) -> np.ndarray:
         standardize=False,
         prec=tol * 1e-4,  # its default at tol = 1e-3
         max_ite=100000,
+        lla_max_stages=100,  # its default of 3 leaves a logistic fit far from stationary
     )
     solver.train()
     xs = np.asarray(solver.coef()["beta"])  # it may end the path early
