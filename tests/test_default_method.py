@@ -4,6 +4,7 @@ from reference import NAMES, assert_solved, make_penalty, small_problem
 
 import gpudca
 from gpudca._kernels.cpu import operators
+from gpudca._solvers.auto.gram import GramCache
 
 both_kernels = pytest.mark.parametrize("kernels", ["fused", "portable"])
 
@@ -29,6 +30,19 @@ def test_paper_instance_in_few_passes_and_no_worse_than_pdcae(p, order, paper, m
     assert sum(exact) <= 8
     assert result.n_iter <= 800
     assert result.objective <= gpudca.solve(A, b, p, method="pdcae", stop="step").objective
+
+
+def test_no_large_gram_matrix_where_pdcae_converges_quickly(monkeypatch):
+    A, b, _ = gpudca.make_sparse_recovery(1440, 5120, 160)
+    sizes, original = [], GramCache.cover
+    monkeypatch.setattr(
+        GramCache,
+        "cover",
+        lambda self, chosen: (sizes.append(len(chosen)), original(self, chosen))[1],
+    )
+    result = gpudca.solve(A, b, gpudca.LogSum(5e-4))
+    assert_solved(result, A, b, gpudca.LogSum(5e-4))
+    assert max(sizes) < np.count_nonzero(result.x) / 2
 
 
 @both_kernels

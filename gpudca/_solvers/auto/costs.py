@@ -12,6 +12,7 @@ _CALL = 100_000  # the interpreter's share of one iteration
 _READ = 0.15  # one entry of a dense working set
 _SPARSE_READ = 2.0
 _FLOP = 0.025  # one multiply-add in a matrix product
+_CUBE = 0.1  # of the size: sweeps, whose number grows with it, and a factorisation
 _ALWAYS_NEWTON = 64  # features
 #: The Gram matrix and its factors may hold this share of A's entries, or this many if that is more.
 _MEMORY_SHARE, _MEMORY_FLOOR = 0.25, 2**23
@@ -48,5 +49,5 @@ class Costs:
         if size > _MAX_GRAM or 4 * size**2 > self.memory:
             return math.inf
         gram = _FLOP * self.height * size * new if self.dense else 20.0 * size * new
-        model = 10 * size**2 + _FLOP * size**3 / 3
+        model = 10 * size**2 + _CUBE * size**3
         return self.newton_steps * (gram + model + 3 * self.height * (new + size) + 5 * _CALL)

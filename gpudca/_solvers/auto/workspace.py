@@ -18,6 +18,7 @@ from .second_order import SecondOrder
 FAR = 0.05  # above this gap the support is still changing fast
 _FEW_ITERATIONS = 10
 _MAX_ITERATIONS = 2000  # in one round
+_ANY_PRICE = 1e9  # iterations: more than a Gram round that fits in memory can cost
 #: A 16-bit copy costs about as much as this many exact gradients.
 _SKETCH_COST = 4
 #: Column lengths and residuals in this range, and its inverse, are safe in float32.
@@ -83,7 +84,7 @@ class Workspace:
 
     def distrust(self) -> None:
         """Progress has stopped: read A exactly, and favour Newton steps."""
-        self.rough, self._spent = False, max(self._spent, _MAX_ITERATIONS)
+        self.rough, self._spent = False, _ANY_PRICE
         self.first_order.rest()
 
     # Rounds.
