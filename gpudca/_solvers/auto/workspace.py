@@ -112,7 +112,7 @@ class Workspace:
         """Bring the gap on `chosen` down to `goal`, or to `finest` where that is as cheap."""
         size, first = chosen.shape[0], self.first_order
         iteration = self.costs.iteration(size)
-        # Newton steps pay once pDCAe has spent as much on one λ as they would cost.
+        # Newton steps pay once pDCAe has spent as much, over the whole path, as they would cost.
         price = self.costs.second_order(size, self.gram.missing(chosen)) / iteration
         if price <= max(self._spent, _FEW_ITERATIONS):
             first.rest()
