@@ -1,0 +1,198 @@
+"""What a release promises, read from whichever gpudca is imported.
+
+To record a release, put its checkout first on PYTHONPATH and run `python surface.py FOLDER`.
+"""
+
+import contextlib
+import dataclasses
+import inspect
+import io
+import json
+import pathlib
+import pickle
+import re
+import sys
+import warnings
+
+import numpy as np
+
+import gpudca
+from gpudca._cli import _parser, main
+
+#: Any other default is compared by its repr.
+REQUIRED = "required"
+COMMANDS = [
+    "solve p.npz --lam 0.1 --json",
+    "solve p.npz --lam 0.1 --penalty mcp --gamma 4 --fit-intercept --positive -o x.npz --json",
+    "solve p.npz --lam 1e-4 --method pdca --max-iter 2 --json",
+    "solve p.npz --lam -1 --json",
+    "solve absent.npz --lam 0.1 --json",
+    "solve p.npz --lam 0.1 --device cuda:99 --json",
+    "fit t.csv --target y --ignore label --alpha 0.01 -o c.csv --json",
+    "fit t.csv --target y --ignore label --cv 3 --rule 1se --json",
+    "fit t.csv --target label --ignore y --penalty l1 --alpha 0.05 --json",
+    "fit t.csv --target absent --json",
+    "doctor --json",
+    "demo --json",
+]
+
+
+def problem():
+    """Made without a random generator, whose stream may change."""
+    rows, columns = np.arange(1, 41)[:, None], np.arange(1, 7)
+    A = np.sin(rows * columns**1.5 + columns) / 4
+    return A, A @ [3, 0, -2, 0, 0, 1.5] + 0.05 * np.cos(7 * rows[:, 0])
+
+
+def _parameters(function):
+    return [
+        [p.name, p.kind.name, REQUIRED if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self" and not p.name.startswith("_")
+    ]
+
+
+def _members(cls):
+    """Those that gpudca defines: scikit-learn's belong to scikit-learn."""
+    own = [base for base in cls.__mro__ if base.__module__.startswith("gpudca")]
+    names = {name for base in own for name in vars(base)}
+    names |= {f.name for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
+    return sorted(name for name in names if not re.match(r"_|set_\w+_request", name))
+
+
+def signatures():
+    """Dotted name → its parameters, or None for what is not called."""
+    found = {"distributed.solve": _parameters(gpudca.distributed.solve), "__version__": None}
+    for name in gpudca.__all__:
+        value = getattr(gpudca, name)
+        is_error = inspect.isclass(value) and issubclass(value, BaseException)
+        found[name] = None if is_error else _parameters(value)
+        for member in _members(value) if inspect.isclass(value) else []:
+            method = getattr(value, member, None)
+            found[f"{name}.{member}"] = _parameters(method) if inspect.isfunction(method) else None
+    return found
+
+
+def flags():
+    """ "command flag" → what it takes."""
+    found = {}
+    for command, parser in _parser()._subparsers._group_actions[0].choices.items():
+        for action in parser._actions:
+            for flag in action.option_strings or [action.dest]:
+                found[f"{command} {flag}"] = {
+                    "nargs": action.nargs,
+                    "default": repr(action.default),
+                    "required": action.required,
+                    "choices": action.choices and list(action.choices),
+                }
+    return found
+
+
+def _keys(value, prefix=""):
+    if isinstance(value, list):
+        return {key for item in value for key in _keys(item, prefix + "[]")}
+    if not isinstance(value, dict):
+        return set()
+    own = {f"{prefix}.{key}" for key in value}
+    return own.union(*(_keys(item, f"{prefix}.{key}") for key, item in value.items()))
+
+
+def run(command, folder):
+    """The exit code, and the path of every JSON key."""
+    A, b = problem()
+    with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as output:
+        np.savez("p.npz", A=A, b=b)
+        table = np.c_[A, b, b > 0]
+        np.savetxt("t.csv", table, delimiter=",", header="p,q,r,s,t,u,y,label", comments="")
+        code = main(command.split())
+    return {"exit_code": code, "keys": sorted(_keys(json.loads(output.getvalue())))}
+
+
+def objects():
+    """One or more of each public class."""
+    (A, b), extras = problem(), {"weights": [0, 1, 2, 1, 1, 0.5], "positive": True}
+    shapes = {"L1": (), "L1MinusL2": (), "LogSum": (0.7,), "MCP": (2.5,), "SCAD": (4.0,)}
+    shapes |= {"TransformedL1": (1.3,), "CappedL1": (0.6,), "TrimmedL1": (2,)}
+    found = {name: getattr(gpudca, name)(0.2, *shape) for name, shape in shapes.items()}
+    for name, shape in shapes.items():
+        found[f"weighted {name}"] = getattr(gpudca, name)(0.2, *shape, **extras)
+    result = gpudca.solve(A, b, gpudca.MCP(0.1), fit_intercept=True, history=True)
+    classes = np.array(["low", "middle", "high"])[np.digitize(b, [-0.4, 0.4])]
+    return found | {
+        "PDCAe": gpudca.PDCAe(restart_every=5),
+        "PDCAe with beta": gpudca.PDCAe(adaptive_restart=False, beta=[0.1, 0.5]),
+        "PDCA": gpudca.PDCA(),
+        "GIST": gpudca.GIST(memory=2, sufficient_decrease=0.01),
+        "Huber": gpudca.Huber(0.3),
+        "Result": result,
+        "History": result.history,
+        "Path": gpudca.solve_path(A, b, gpudca.SCAD(1), n_lams=4),
+        "DeviceError": gpudca.DeviceError("no GPU"),
+        "ConvergenceWarning": gpudca.ConvergenceWarning("too few iterations"),
+        "DCRegressor": gpudca.DCRegressor(gpudca.LogSum(0.003), loss=gpudca.Huber(1)).fit(A, b),
+        "DCRegressorCV": gpudca.DCRegressorCV(alphas=4, cv=3, standardize=True).fit(A, b),
+        "DCClassifier": gpudca.DCClassifier("l1", method=gpudca.GIST()).fit(A, classes),
+        "DCClassifierCV": gpudca.DCClassifierCV("l1", alphas=[0.02, 0.01], cv=3).fit(A, b > 0),
+    }
+
+
+def _twelve_steps(penalty, **keywords):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gpudca.ConvergenceWarning)
+        return gpudca.solve(*problem(), penalty, tol=0, max_iter=12, lipschitz=4, **keywords).x
+
+
+def answers(value):
+    """What can be asked of a stored object, as plain numbers and text."""
+    (A, b), v = problem(), np.array([0.1, 0.3, 0.5, 0.9, 2.0, 5.0])
+    match value:
+        case gpudca.Penalty():
+            found = [repr(value), value.threshold, value.value(v), value.concave_subgradient(v)]
+            found += [value.convex_prox(v, 2), value.prox(v, 0.5), value.prox(v, 9)]
+            found += [_twelve_steps(value, method=name) for name in ("pdcae", "pdca", "gist")]
+        case gpudca.PDCAe() | gpudca.PDCA() | gpudca.GIST():
+            found = [repr(value), _twelve_steps(gpudca.MCP(0.1), method=value)]
+        case gpudca.Loss():
+            found = [value.value(v, 1 + 0 * v), value.derivative(v, 1 + 0 * v)]
+            for name in ("pdcae", "gist"):
+                found += [
+                    _twelve_steps(gpudca.L1(0.1), method=name, loss=value, fit_intercept=True)
+                ]
+        case gpudca.Result():
+            found = [repr(value), value.x, value.intercept, value.converged, value.history.seconds]
+        case gpudca.History():
+            found = [value.objective, value.stationarity, value.seconds]
+        case gpudca.Path():
+            found = [repr(value), value.lams, value.xs, value.select().x]
+            found += [value.criterion(name) for name in ("aic", "bic", "ebic")]
+        case BaseException():
+            found = [str(value)]
+        case _:
+            found = [repr(value), value.coef_, value.intercept_, value.predict(A), value.n_iter_]
+            found += [getattr(value, name, 0) for name in ("alpha_", "cv_losses_", "coef_path_")]
+            found += [
+                value.predict_proba(A[:3]) if hasattr(value, "classes_") else value.score(A, b)
+            ]
+    return [np.asarray(item).tolist() for item in found]
+
+
+def record(folder):
+    import tempfile
+
+    folder.mkdir(parents=True)
+    stored = objects()
+    (folder / "objects.pickle").write_bytes(pickle.dumps(stored))
+    with tempfile.TemporaryDirectory() as scratch:
+        parts = {
+            "signatures": signatures(),
+            "flags": flags(),
+            "commands": {command: run(command, scratch) for command in COMMANDS},
+            "answers": {name: answers(value) for name, value in stored.items()},
+        }
+    for name, part in parts.items():
+        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in part.items())
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    record(pathlib.Path(sys.argv[1]))
