@@ -1,0 +1,149 @@
+"""The modules of the stand-in for CuPy. They offer only names that the real CuPy has."""
+
+import contextlib
+import importlib.machinery
+import types
+
+import numpy as np
+
+from . import cupy_arrays, cupy_sparse, kernels
+from .cupy_arrays import Device, ndarray, on_device
+from .ledger import DEVICE
+
+_FUNCTIONS = """abs all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax argmin
+argsort concatenate conj cos cosh count_nonzero cumsum diagonal exp expm1 eye flip full imag invert
+isfinite isnan left_shift log log1p matmul max maximum mean min minimum ones power real reshape
+right_shift round searchsorted sign sin sinh sort sqrt stack sum tanh vecdot where zeros"""
+_DTYPES = """bool_ complex64 complex128 dtype float32 float64 int8 int16 int32 int64 intp isdtype
+complexfloating floating issubdtype nan uint8 uint16 uint32 uint64"""
+MODULES = {}
+
+
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+def _module(name, **members):
+    module = MODULES[name] = types.ModuleType(name)
+    module.__spec__ = importlib.machinery.ModuleSpec(name, None)
+    vars(module).update(members, __path__=[])
+    if "." in name:
+        parent, _, own = name.rpartition(".")
+        setattr(MODULES[parent], own, module)
+
+
+def _needing(library, function):
+    """CuPy loads each CUDA library on its first use."""
+
+    def call(*given, **keywords):
+        if library in DEVICE.missing_libraries:
+            raise ImportError(f"lib{library}.so: cannot open shared object file")
+        return function(*given, **keywords)
+
+    return call
+
+
+def _device_count():
+    if DEVICE.driver_fault or not DEVICE.seen_by_cupy:
+        raise CUDARuntimeError(DEVICE.driver_fault or "cudaErrorNoDevice: no CUDA-capable device")
+    return 1
+
+
+def _gemv(transa, alpha, a, x, beta, y):
+    assert a.dtype == x.dtype == y.dtype
+    assert (x.flags.c_contiguous, y.flags.c_contiguous, beta) == (True, True, 0)
+    assert a.flags.c_contiguous or a.flags.f_contiguous, "CuPy would copy the matrix"
+    DEVICE.operation("gemv", a.nbytes + x.nbytes + y.nbytes)
+    with DEVICE.working():
+        y._host[:] = alpha * ({"N": a._host, "T": a._host.T}[transa] @ x._host)
+
+
+class Stream:
+    def __init__(self, ptr=None):
+        self.ptr = id(self) if ptr is None else ptr
+
+    def __enter__(self):
+        self._before, DEVICE.current_stream = DEVICE.current_stream, self.ptr
+        return self
+
+    def __exit__(self, *error):
+        DEVICE.current_stream = self._before
+
+    def __eq__(self, other):
+        return self.ptr == other.ptr
+
+
+class RawModule:
+    def __init__(self, *, code, options=(), name_expressions=()):
+        code.encode("ascii")  # CuPy writes it to a file in the locale's encoding
+        self._code, self._names = code, name_expressions
+
+    def get_function(self, name):
+        assert name in self._names
+        kernel = _needing("nvrtc", kernels.Kernel)(self._code, name)
+
+        def launch(grid, block, args, *, shared_mem=0):
+            # CuPy would take a Python number at 64 bits, whatever the kernel declares.
+            assert all(isinstance(a, ndarray | np.generic) for a in args)
+            kernel(*grid, *block, [a._host if isinstance(a, ndarray) else a for a in args])
+
+        return launch
+
+
+_compute_types = {}
+_module(
+    "cupy",
+    **{name: on_device(getattr(np, name)) for name in _FUNCTIONS.split()},
+    **{name: getattr(np, name) for name in _DTYPES.split()},
+    **{name: getattr(cupy_arrays, name) for name in ("ndarray", "asarray", "empty", "nonzero")},
+    __version__="14.2.0",
+    asnumpy=lambda a: a.get(),
+    take=on_device(np.take, reads_input=False),
+    RawModule=RawModule,
+    get_default_memory_pool=lambda: types.SimpleNamespace(
+        free_bytes=lambda: 0, free_all_blocks=lambda: None
+    ),
+)
+_module("cupy.fft")
+_module(
+    "cupy.linalg",
+    lstsq=None,
+    cholesky=on_device(np.linalg.cholesky),
+    inv=on_device(np.linalg.inv),
+    solve=on_device(np.linalg.solve),
+)
+_module("cupy.cublas", gemv=_needing("cublas", _gemv))
+_module(
+    "cupy.cuda",
+    Device=Device,
+    Stream=Stream,
+    get_current_stream=lambda: Stream(DEVICE.current_stream),
+    is_available=lambda: DEVICE.seen_by_cupy and not DEVICE.driver_fault,
+)
+_module("cupy.cuda.device", Device=Device)
+_module(
+    "cupy.cuda.runtime",
+    CUDARuntimeError=CUDARuntimeError,
+    getDevice=lambda: 0,
+    getDeviceCount=_device_count,
+    getDeviceProperties=lambda device: {
+        "name": b"Emulated A100",
+        "multiProcessorCount": kernels.MULTIPROCESSORS,
+    },
+    memGetInfo=lambda: (DEVICE.capacity - DEVICE.held, DEVICE.capacity),
+)
+_module("cupy._core")
+_module(
+    "cupy._core._routines_linalg",
+    COMPUTE_TYPE_DEFAULT=1,
+    get_compute_type=lambda dtype: _compute_types.get(dtype, 1),
+    set_compute_type=_compute_types.__setitem__,
+)
+_module("cupyx", errstate=lambda linalg: contextlib.nullcontext())
+_module("cupyx.scipy")
+_module(
+    "cupyx.scipy.sparse",
+    csc_matrix=cupy_sparse.csc_matrix,
+    csr_matrix=cupy_sparse.csr_matrix,
+    issparse=lambda x: isinstance(x, cupy_sparse.spmatrix),
+)

@@ -1,0 +1,95 @@
+"""CuPy's compressed sparse matrices over SciPy's. Like cuSPARSE, they read bare pointers."""
+
+import numpy as np
+import scipy.sparse
+
+from .cupy_arrays import asarray, ndarray
+from .ledger import DEVICE
+
+
+def _through_pointer(array):
+    """What a library sees that is given the address of `array` and knows no strides."""
+    return np.lib.stride_tricks.as_strided(array._host, strides=(array.itemsize,))
+
+
+class spmatrix:
+    def __init__(self, given, shape=None):
+        if scipy.sparse.issparse(given):
+            given = given.asformat(self.format)
+            parts = (given.data, given.indices.astype(np.int32), given.indptr.astype(np.int32))
+            given, shape = tuple(map(asarray, parts)), given.shape
+        (self.data, self.indices, self.indptr), self.shape = given, tuple(shape)
+        assert all(isinstance(part, ndarray) for part in given)
+        assert self.data.dtype.kind in "fc"
+
+    dtype = property(lambda self: self.data.dtype)
+    nnz = property(lambda self: self.data.size)
+    has_canonical_format = property(lambda self: self._scipy().has_canonical_format)
+
+    @property
+    def _parts(self):
+        return self.data, self.indices, self.indptr
+
+    def _scipy(self):
+        kind = getattr(scipy.sparse, f"{self.format}_matrix")
+        return kind(tuple(map(_through_pointer, self._parts)), shape=self.shape)
+
+    def _apply(self, name, function, *others):
+        if "cusparse" in DEVICE.missing_libraries:
+            raise ImportError("libcusparse.so: cannot open shared object file")
+        with DEVICE.working():
+            result = function(self._scipy())
+        if scipy.sparse.issparse(result):
+            parts = (result.data, result.indices.astype(np.int32), result.indptr.astype(np.int32))
+            kind = csr_matrix if result.format == "csr" else csc_matrix
+            result = kind(tuple(ndarray(np.array(part)) for part in parts), result.shape)
+        else:
+            result = ndarray(result)
+        moved = (part for one in (self, result, *others) for part in getattr(one, "_parts", [one]))
+        DEVICE.operation(name, sum(part.nbytes for part in moved))
+        return result
+
+    @property
+    def T(self):
+        return (csc_matrix if self.format == "csr" else csr_matrix)(self._parts, self.shape[::-1])
+
+    def get(self):
+        DEVICE.read(sum(part.nbytes for part in self._parts))
+        return self._scipy().copy()
+
+    def astype(self, dtype):
+        return type(self)((self.data.astype(dtype), self.indices, self.indptr), self.shape)
+
+    def copy(self):
+        return self._apply("copy", lambda own: own.copy())
+
+    def tocsc(self, copy=False):
+        return self if self.format == "csc" else self._apply("tocsc", lambda own: own.tocsc())
+
+    def tocsr(self, copy=False):
+        return self if self.format == "csr" else self._apply("tocsr", lambda own: own.tocsr())
+
+    def toarray(self):
+        return self._apply("toarray", lambda own: own.toarray())
+
+    def sum_duplicates(self):
+        summed = self._apply("sum_duplicates", lambda own: own.tocoo().asformat(self.format))
+        self.data, self.indices, self.indptr = summed._parts
+
+    def __getitem__(self, key):
+        DEVICE.read(8)  # the number of entries in the result
+        key = tuple(k._host if isinstance(k, ndarray) else k for k in key)
+        return self._apply("sparse index", lambda own: own[key])
+
+    def __matmul__(self, other):
+        if isinstance(other, spmatrix):
+            return self._apply("spgemm", lambda own: own @ other._scipy(), other)
+        return self._apply("spmv", lambda own: own @ other._host, other)
+
+
+class csr_matrix(spmatrix):
+    __module__, format = "cupyx.scipy.sparse", "csr"
+
+
+class csc_matrix(spmatrix):
+    __module__, format = "cupyx.scipy.sparse", "csc"
