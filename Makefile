@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+CUDA ?= 13
+GPU_VENV := .venv-cuda$(CUDA)
 
-.PHONY: demo test test-gpu lint bench clean
+.PHONY: demo test test-gpu gpu-report lint bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/gpudca demo
@@ -15,11 +17,13 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Here a missing GPU is a failure, not a skip.
-test-gpu: $(VENV)/.test
-	$(BIN)/pip install -q "cupy-cuda13x[ctk]"
-	$(BIN)/gpudca doctor
-	GPUDCA_REQUIRE_GPU=1 $(BIN)/pytest -q -m gpu
+# Here a missing GPU is a failure. Add CUDA=12 for a driver before 580, or a GPU before Turing.
+test-gpu: $(GPU_VENV)/.test
+	$(GPU_VENV)/bin/gpudca doctor
+	GPUDCA_REQUIRE_GPU=1 $(GPU_VENV)/bin/pytest -q -m gpu
+
+gpu-report: $(GPU_VENV)/.test
+	$(GPU_VENV)/bin/python benchmarks/gpu_report.py
 
 bench: $(VENV)/.base
 	$(BIN)/pip install -q -e ".[cli]" --group bench
@@ -35,5 +39,11 @@ $(VENV)/.test: $(VENV)/.base
 	$(BIN)/pip install -q --no-compile -e ".[cli]" --group test
 	touch $@
 
+$(GPU_VENV)/.test: pyproject.toml docker/requirements-cuda$(CUDA).txt
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/pip install -q --upgrade "pip>=25.1"
+	$(GPU_VENV)/bin/pip install -q -e ".[cli]" --group gpu-test -r docker/requirements-cuda$(CUDA).txt
+	touch $@
+
 clean:
-	rm -rf $(VENV) build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) .venv-cuda* build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

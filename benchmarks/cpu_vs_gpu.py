@@ -2,7 +2,9 @@
 
 Transfer, λ_max and solve are timed apart, after a warm-up and with the device synchronised. The
 speed-up is that of their sum over the fused CPU row. Bandwidth counts one pass over A per iteration
-for the fused CPU step of pDCAe and pDCA, and two for the others.
+for a fused step of pDCAe or pDCA, and two for the others.
+
+The exit code is 1 if the answers disagree, or if a GPU was found or required and none was used.
 """
 
 import argparse
@@ -35,9 +37,7 @@ class Target(NamedTuple):
 def _cupy_targets() -> Iterator[Target]:
     import cupy
 
-    if not cupy.cuda.is_available():
-        raise RuntimeError("no GPU")
-    for index in range(cupy.cuda.runtime.getDeviceCount()):
+    for index in range(cupy.cuda.runtime.getDeviceCount()):  # with no GPU, it raises the cause
 
         def put(x: np.ndarray, index: int = index) -> Any:
             with cupy.cuda.Device(index):
@@ -94,7 +94,7 @@ def measure(
         keywords["lipschitz"] = 1.01 * top
     seconds, result = synchronised(lambda: gpudca.solve(*data, gpudca.L1MinusL2(_LAM), **keywords))
     back, x = synchronised(lambda: target.get(result.x))
-    passes = 1 if (target.device, kernels) == ("cpu", "fused") else 2
+    passes = 1 if kernels == "fused" else 2
     moved = passes * A.nbytes * result.n_iter if method.startswith("pdca") else None
     row = {"transfer": transfer + back, "lambda_max": lambda_max, "solve": seconds, "x": x}
     row |= {"total": transfer + back + lambda_max + seconds, "n_iter": result.n_iter}
@@ -167,6 +167,7 @@ def main(arguments: list[str] | None = None) -> int:
     ]:
         parser.add_argument(name, nargs="+", default=choices[:default], choices=choices)
     parser.add_argument("--output", type=pathlib.Path, default="results/cpu_vs_gpu.json")
+    parser.add_argument("--require-gpu", action="store_true", help="fail if there is none")
     options = parser.parse_args(arguments)
 
     targets, skipped = find_targets()
@@ -188,7 +189,10 @@ def main(arguments: list[str] | None = None) -> int:
     if rows:
         plot(rows, options.output.with_suffix(".png"))
         print(f"Wrote {options.output} and {options.output.with_suffix('.png')}")
-    return 0 if rows and all(row["agrees"] for row in rows) else 1
+    wanted = options.require_gpu or any(target.device != "cpu" for target in targets)
+    if unused := wanted and all(row["device"] == "cpu" for row in rows):
+        print("No GPU was used.")
+    return 0 if rows and not unused and all(row["agrees"] for row in rows) else 1
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def modelled_seconds(row: dict[str, Any]) -> float:
     return float(waiting + row["bytes"] / BYTES_PER_SECOND)
 
 
-def _transfers(backend: str) -> tuple[Any, Any]:
+def transfers(backend: str) -> tuple[Any, Any]:
     if backend == "cupy":
         import cupy
 
@@ -57,12 +57,10 @@ def _transfers(backend: str) -> tuple[Any, Any]:
 def count(name: str, backend: str = "cupy", order: str = "F") -> dict[str, Any]:
     import emulated
 
-    case, small = (
-        make_case(name),
-        make_case("mcp-path" if name == "mcp-path" else name.rpartition("-")[0] + "-1"),
-    )
+    case = make_case(name)
+    small = case if name == "mcp-path" else make_case(name.rpartition("-")[0] + "-1")
     with emulated.device(backend) as ledger:
-        put, get = _transfers(backend)
+        put, get = transfers(backend)
         # Kernels are compiled and checked on their first use in a process.
         solve(small, put(np.asarray(small.A, order=order)), put(small.b))
         A, b = put(np.asarray(case.A, order=order)), put(case.b)
@@ -72,7 +70,6 @@ def count(name: str, backend: str = "cupy", order: str = "F") -> dict[str, Any]:
         row = {"case": name, "operations": ledger.operations, "reads": ledger.reads}
         row |= {"bytes": ledger.bytes, "extra_memory": (ledger.peak - before) / case.bytes}
         row |= {"host_seconds": seconds - ledger.seconds, "upload_bytes": case.bytes}
-        row["calls"] = {key: [ledger.calls[key], size] for key, size in ledger.traffic.items()}
         xs = get(xs)
     objectives, gaps = np.transpose(list(map(case.measure, xs, case.lams)))
     on_cpu = np.transpose(list(map(case.measure, solve(case, case.A, case.b), case.lams)))[0]

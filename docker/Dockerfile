@@ -1,7 +1,7 @@
 # Build from the repository's root. The last stage, gpu, is the default target.
 #
-# Both targets start from the same Python image. CUDA 13 comes from the wheels of torch and CuPy,
-# and the driver from the host, through `docker run --gpus all`.
+# Both targets start from the same Python image. CUDA comes from the wheels of torch and CuPy, and
+# the driver from the host, through `docker run --gpus all`. `--build-arg CUDA=12` takes CUDA 12.
 FROM python:3.11.7-slim-bookworm AS base
 
 ENV PIP_NO_CACHE_DIR=1 \
@@ -10,14 +10,13 @@ ENV PIP_NO_CACHE_DIR=1 \
     HOME=/cache \
     NUMBA_CACHE_DIR=/cache/numba \
     CUPY_CACHE_DIR=/cache/cupy \
-    TRITON_CACHE_DIR=/cache/triton \
     MPLCONFIGDIR=/cache/matplotlib
 
 # Anyone may write to these, so that `docker run --user` works too.
 RUN useradd --uid 1000 --no-create-home --home-dir /cache gpudca \
-    && install -d -m 1777 /cache /cache/numba /cache/cupy /cache/triton /cache/matplotlib /data
+    && install -d -m 1777 /cache /cache/numba /cache/cupy /cache/matplotlib /data
 
-COPY docker/requirements-cpu.txt docker/requirements-gpu.txt /opt/gpudca/
+COPY docker/requirements-cpu.txt /opt/gpudca/
 RUN pip install -r /opt/gpudca/requirements-cpu.txt
 WORKDIR /data
 CMD ["gpudca", "doctor"]
@@ -40,16 +39,21 @@ USER 1000
 
 FROM base AS gpu
 
-# Triton builds a small launcher in C when it first runs. Debian drops old package versions, so
-# these cannot be pinned.
+# The report counts on the emulated device, which g++ builds. Debian drops old package versions, so
+# it cannot be pinned.
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends gcc libc6-dev \
+    && apt-get install -y --no-install-recommends g++ \
     && rm -rf /var/lib/apt/lists/*
-RUN pip install -r /opt/gpudca/requirements-gpu.txt
+ARG CUDA=13
+COPY docker/requirements-cuda12.txt docker/requirements-cuda13.txt pyproject.toml /opt/gpudca/
+RUN pip install "pip==25.3" \
+    && pip install -r "/opt/gpudca/requirements-cuda${CUDA}.txt" \
+        --group /opt/gpudca/pyproject.toml:gpu-test
 COPY --from=wheel /wheel /wheel
 RUN pip install --no-index /wheel/gpudca-*.whl && pip check
 COPY benchmarks /opt/gpudca/benchmarks
+COPY tests /opt/gpudca/tests
 ENV NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 1000

@@ -3,10 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._datasets import make_sparse_recovery
-from ._errors import ConvergenceWarning, DeviceError
+from ._arrays.errors import ConvergenceWarning, DeviceError
 from ._losses import Huber, Loss
-from ._path import Path, solve_path
 from ._penalties import (
     L1,
     MCP,
@@ -15,11 +13,14 @@ from ._penalties import (
     L1MinusL2,
     LogSum,
     Penalty,
+    SeparablePenalty,
     TransformedL1,
     TrimmedL1,
 )
-from ._result import History, Result
-from ._solve import solve, squared_spectral_norm
+from ._running.datasets import make_sparse_recovery
+from ._running.path import Path, solve_path
+from ._running.result import History, Result
+from ._running.solve import solve, squared_spectral_norm
 from ._solvers import GIST, PDCA, PDCAe
 
 if TYPE_CHECKING:
@@ -49,6 +50,7 @@ __all__ = [
     "Path",
     "Penalty",
     "Result",
+    "SeparablePenalty",
     "TransformedL1",
     "TrimmedL1",
     "make_sparse_recovery",

@@ -1,12 +1,9 @@
-"""Pictures of results, paths, cross-validation curves and penalties."""
+"""Pictures of results, paths, cross-validation curves and penalties, from NumPy arrays alone."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-
-from ._arrays.place import to_numpy
-from ._penalties import L1MinusL2, Thresholded, TrimmedL1
-from ._result import Result
 
 _LABELLED = 8  # lines of a path
 _BARS = 20
@@ -40,20 +37,20 @@ def _falling_strength(ax: Any, lams: np.ndarray) -> None:
     ax.xaxis.set_inverted(True)
 
 
-def plot_result(result: Result, ax: Any) -> Any:
-    title = f"{result.method}: {result.status} after {result.n_iter} iterations"
-    if result.history is None:
-        x, label = _real(to_numpy(result.x))
-        support = np.flatnonzero(x)
-        ax = _axes(ax, xlabel="feature", ylabel=label, title=title)
-        ax.vlines(support, 0, x[support], linewidth=1)
-        ax.plot(support, x[support], ".")
-        ax.hlines(0, -0.5, len(x) - 0.5, color="black", linewidth=0.6)
-        return ax
+def plot_coefficients(x: np.ndarray, title: str, ax: Any) -> Any:
+    x, label = _real(x)
+    support = np.flatnonzero(x)
+    ax = _axes(ax, xlabel="feature", ylabel=label, title=title)
+    ax.vlines(support, 0, x[support], linewidth=1)
+    ax.plot(support, x[support], ".")
+    ax.hlines(0, -0.5, len(x) - 0.5, color="black", linewidth=0.6)
+    return ax
+
+
+def plot_convergence(objective: np.ndarray, stationarity: np.ndarray, title: str, ax: Any) -> Any:
     ax = _axes(ax, xlabel="iteration", title=title)
-    objective = result.history.objective
     curves = {
-        "stationarity": result.history.stationarity,
+        "stationarity": stationarity,
         "objective above the lowest": objective - objective.min(),
     }
     for label, values in curves.items():
@@ -114,17 +111,19 @@ def plot_effects(effects: np.ndarray, names: list[str], titles: list[str], ax: A
     return ax
 
 
-def plot_penalty(penalty: Thresholded, ax: Any) -> Any:
-    """A penalty that couples the coefficients is drawn beside others held at 1."""
-    plain, label = penalty._with(weights=None, positive=False), repr(penalty)
-    held = penalty.k if isinstance(penalty, TrimmedL1) else int(isinstance(penalty, L1MinusL2))
-    knee = penalty._shape * (penalty.lam if penalty._shape_name == "gamma" else 1)
-    reach = 4.0 if held or not knee else 4 * knee if penalty._slope != 1 else 1.5 * knee
-    if ax is not None and ax.lines:  # match the curves that are there
-        reach = float(np.max(ax.lines[0].get_xdata()))
-    grid = np.linspace(0 if penalty.positive else -reach, reach, 401)
+def _reach(penalty: Callable[[float], float]) -> float:
+    """Far enough to show the shape: twice as far as where the slope has fallen to a quarter."""
+    edges = np.r_[0, 2.0 ** np.arange(-30, 30, 0.5)]
+    slopes = np.diff([penalty(edge) for edge in edges]) / np.diff(edges)
+    flat = slopes < 0.25 * slopes[0]
+    return 2 * edges[flat.argmax()] if flat.any() else 4.0
+
+
+def plot_penalty(penalty: Callable[[float], float], label: str, positive: bool, ax: Any) -> Any:
+    drawn = ax is not None and ax.lines  # then match the curves that are there
+    reach = float(np.max(ax.lines[0].get_xdata())) if drawn else _reach(penalty)
+    grid = np.linspace(0 if positive else -reach, reach, 401)
     ax = _axes(ax, xlabel="coefficient", ylabel="penalty")
-    values = [plain.value(np.r_[t, np.ones(held)]) for t in grid]
-    ax.plot(grid, values, label=label + (f", beside {held} at 1" if held else ""))
+    ax.plot(grid, [penalty(t) for t in grid], label=label)
     ax.legend(fontsize="small")
     return ax

@@ -1,13 +1,14 @@
 """Problems whose rows are spread over the processes of a `torch.distributed` group."""
 
+import re
 from typing import Any
 
-from ._arrays import ops
-from ._errors import warn
+from ._arrays.errors import warn
+from ._arrays.place import Place
 from ._operators.process_group import ProcessGroup
 from ._penalties import Penalty
-from ._result import Result
-from ._solve import solve_quietly
+from ._running.result import Result
+from ._running.solve import solve_quietly
 
 __all__ = ["solve"]
 
@@ -41,11 +42,13 @@ def solve(
     RuntimeError
         If another rank has died or does not answer in time.
     """
-    shards = ProcessGroup(group)
-    moves_to_gpu = str(as_solve.get("device")).startswith("cuda") and ops.library(A_rows) == "numpy"
-    if moves_to_gpu and as_solve.get("backend") is None:
+    device, home = as_solve.get("device"), Place.of(A_rows)
+    if str(device).startswith("cuda") and home.backend == "numpy" and not as_solve.get("backend"):
         as_solve["backend"] = "torch"  # so that "cuda" is the GPU of torch.cuda.set_device
-    solved = solve_quietly(A_rows, b_rows, penalty, as_solve, shards)
-    if solved.trouble and shards.leads:
+    at_home = device is None or (home.is_cuda and str(device) in ("cuda", "auto"))
+    working = home.device if at_home else str(device)
+    ranks = ProcessGroup(group, working if re.fullmatch(r"cuda(:\d+)?", working) else None)
+    solved = solve_quietly(A_rows, b_rows, penalty, as_solve, ranks)
+    if solved.trouble and ranks.leads:
         warn(solved.trouble)
     return solved.result

@@ -1,4 +1,7 @@
-"""Fixtures that run one test on every array library, and on real GPUs where there are any."""
+"""Fixtures that run one test on every array library.
+
+The tests marked `gpu` run on a real GPU where there is one, and else on the emulated device.
+"""
 
 import os
 
@@ -11,12 +14,9 @@ import array_api_strict as strict
 import numpy as np
 import pytest
 import torch
-
-from gpudca._arrays import gpus
+from devices import GPU_LIBRARIES, emulation, gpu, to_gpu
 
 torch.set_num_threads(1)
-if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"
 
 
 def _read_only(x):
@@ -25,36 +25,38 @@ def _read_only(x):
     return x
 
 
-def _cupy(x):
-    import cupy
-
-    return cupy.asarray(x)
-
-
 CONVERTERS = {
     "numpy": _read_only,
     "torch": lambda x: torch.tensor(np.asarray(x)),
     "strict": lambda x: strict.asarray(np.array(x), device=strict.Device("device1")),
-    "cupy": _cupy,
-    "torch-cuda": lambda x: torch.tensor(np.asarray(x), device="cuda"),
 }
-GPU_LIBRARIES = [pytest.param(name, marks=pytest.mark.gpu) for name in ("cupy", "torch-cuda")]
+ON_GPUS = [pytest.param(name, marks=pytest.mark.gpu) for name in GPU_LIBRARIES]
 
 
-def converter(name):
-    backend = {"cupy": "cupy", "torch-cuda": "torch"}.get(name)
-    if backend and not gpus.find(backend).names:
-        absent = pytest.fail if os.environ.get("GPUDCA_REQUIRE_GPU") else pytest.skip
-        absent(f"no GPU for {backend}")
-    return CONVERTERS[name]
-
-
-@pytest.fixture(params=["numpy", "torch", "strict", *GPU_LIBRARIES])
+@pytest.fixture(params=[*CONVERTERS, *ON_GPUS])
 def put(request):
     """Turns a NumPy array into one of the library under test."""
-    return converter(request.param)
+    if request.param in CONVERTERS:
+        yield CONVERTERS[request.param]
+    else:
+        with gpu(backend := GPU_LIBRARIES[request.param]):
+            yield lambda x: to_gpu(x, backend)
 
 
-@pytest.fixture(params=GPU_LIBRARIES)
-def put_on_gpu(request):
-    return converter(request.param)
+@pytest.fixture(params=ON_GPUS)
+def backend(request):
+    """The name of a library that can reach a GPU."""
+    with gpu(GPU_LIBRARIES[request.param]):
+        yield GPU_LIBRARIES[request.param]
+
+
+@pytest.fixture
+def put_on_gpu(backend):
+    return lambda x: to_gpu(x, backend)
+
+
+@pytest.fixture
+def ledger():
+    """Of the emulated device, which CuPy can reach."""
+    with emulation("cupy") as found:
+        yield found

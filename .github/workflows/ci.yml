@@ -31,14 +31,18 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [cpu, gpu]
+        include:
+          - { target: cpu, cuda: 13 }
+          - { target: gpu, cuda: 13 }
+          - { target: gpu, cuda: 12 }
     env:
       TARGET: ${{ matrix.target }}
+      CUDA: ${{ matrix.cuda }}
     steps:
       - uses: actions/checkout@v4
         with:
           persist-credentials: false
-      - run: docker build -f docker/Dockerfile --target "$TARGET" -t gpudca .
+      - run: docker build -f docker/Dockerfile --target "$TARGET" --build-arg CUDA -t gpudca .
       - run: docker run --rm gpudca
       - run: docker run --rm --user 4321 gpudca gpudca demo
       - run: docker run --rm gpudca python /opt/gpudca/benchmarks/cpu_vs_gpu.py --methods auto

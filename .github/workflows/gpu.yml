@@ -16,9 +16,8 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: make test-gpu
-      - run: .venv/bin/python benchmarks/cpu_vs_gpu.py --sizes 1 5 10 --kernels fused
+      - run: make gpu-report
       - uses: actions/upload-artifact@v4
         with:
-          name: cpu-vs-gpu
+          name: gpu-report
           path: results/

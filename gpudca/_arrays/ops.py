@@ -1,12 +1,16 @@
 """Small array operations: a native fast path over one portable version."""
 
 import functools
+import importlib
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
 import numpy as np
+
+from .tracing import SYMBOLIC, Symbol
 
 Array: TypeAlias = Any
 DType: TypeAlias = Any
@@ -17,7 +21,9 @@ _NUMPY = (np.ndarray, np.generic)
 
 def namespace(x: Array) -> Namespace:
     # NumPy 2 follows the standard by itself, and its compatibility wrappers are slow.
-    return np if isinstance(x, _NUMPY) else compat.array_namespace(x)
+    if isinstance(x, _NUMPY):
+        return np
+    return SYMBOLIC if isinstance(x, Symbol) else compat.array_namespace(x)
 
 
 def library(x: object) -> str:
@@ -85,6 +91,16 @@ def full(size: int, value: float, like: Array, dtype: DType = None) -> Array:
     return namespace(like).full((size,), value, dtype=dtype, device=device(like))
 
 
+def empty(size: int, like: Array, dtype: DType = None) -> Array:
+    dtype = like.dtype if dtype is None else dtype
+    return namespace(like).empty((size,), dtype=dtype, device=device(like))
+
+
+def address(x: Array) -> int:
+    """Of the first entry of an array on a GPU."""
+    return int(x.data_ptr() if library(x) == "torch" else x.data.ptr)
+
+
 def arange(size: int, like: Array) -> Array:
     return namespace(like).arange(size, device=device(like))
 
@@ -118,6 +134,8 @@ def phase(x: Array) -> Array:
     xp = namespace(x)
     if is_complex(x):
         return x / nonzero_or_one(xp.abs(x))
+    if library(x) == "cupy":  # the compatibility wrapper takes three operations
+        return importlib.import_module("cupy").sign(x)
     return x.sign() if library(x) == "torch" else xp.sign(x)
 
 
@@ -201,11 +219,12 @@ def largest(scores: Array, k: int) -> Array:
 
 def read(values: Sequence[Array]) -> list[float]:
     """Bring 0-d arrays to the host in one transfer; plain numbers pass through."""
-    remote = [v for v in values if not isinstance(v, float) and library(v) in ("torch", "cupy")]
-    if len(remote) < 2:
+    remote = [not isinstance(v, float | int) and library(v) in ("torch", "cupy") for v in values]
+    if sum(remote) < 2:
         return [float(value) for value in values]
-    fetched = iter(namespace(remote[0]).stack(remote).tolist())
-    return [value if isinstance(value, float) else next(fetched) for value in values]
+    arrays = list(itertools.compress(values, remote))
+    fetched = iter(namespace(arrays[0]).stack(arrays).tolist())
+    return [float(next(fetched) if far else v) for v, far in zip(values, remote, strict=True)]
 
 
 def norm(x: Array) -> float:

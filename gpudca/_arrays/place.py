@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import DeviceError
 from . import checks, gpus, linalg, ops
+from .errors import DeviceError
 from .ops import Array, Namespace
+
+#: CuPy stages a whole upload in pinned memory, which it never gives back; larger ones go in pieces.
+_UPLOAD_BYTES = 2**26
 
 
 def to_numpy(x: Array) -> np.ndarray:
@@ -33,6 +36,8 @@ class Place:
 
     @classmethod
     def of(cls, x: Any) -> "Place":
+        if isinstance(x, np.ndarray):
+            return HOST
         backend = ops.library(x)
         if backend == "cupy":
             dense = x if type(x).__module__.split(".")[0] == "cupy" else x.data
@@ -58,6 +63,8 @@ class Place:
 
     def put(self, x: Array, dtype: str | None = None) -> Array:
         """`x` in this place, in the named dtype. It shares memory where it can."""
+        if dtype is None and self is HOST and type(x) is np.ndarray:
+            return x
         source = Place.of(x)
         if source.backend == self.backend == "torch":
             return x.to(device=self.device, dtype=getattr(self.xp, dtype) if dtype else None)
@@ -66,8 +73,32 @@ class Place:
         elif source != self or self.backend == "numpy":
             host = to_numpy(x)
             with np.errstate(over="ignore"):  # the finiteness check reports it
+                if self.is_cuda and host.nbytes > _UPLOAD_BYTES:
+                    return self._upload_in_pieces(host, dtype or host.dtype.name)
                 return self._from_host(host.astype(dtype or host.dtype, copy=False))
         return ops.cast(x, getattr(self.xp, dtype)) if dtype else x
+
+    def _upload_in_pieces(self, x: np.ndarray, dtype: str) -> Array:
+        """The host then needs no second copy, converted or pinned, of a large array."""
+        if x.ndim == 2 and abs(x.strides[0]) < abs(x.strides[1]):
+            return self._upload_in_pieces(x.T, dtype).T
+        out = self.xp.empty(x.shape, dtype=getattr(self.xp, dtype), device=self._library_device)
+        lines = max(1, _UPLOAD_BYTES * len(x) // x.nbytes)
+        for start in range(0, len(x), lines):
+            piece = np.ascontiguousarray(x[start : start + lines], dtype)
+            if self.backend == "torch":
+                out[start : start + lines].copy_(Place("torch")._from_host(piece))
+            else:
+                out[start : start + lines].set(piece)
+        return out
+
+    @property
+    def _library_device(self) -> Any:
+        if self.backend == "torch":
+            return self.device
+        import cupy
+
+        return cupy.cuda.Device(self.index)
 
     def _from_host(self, x: np.ndarray) -> Array:
         if self.backend == "numpy":
@@ -78,13 +109,17 @@ class Place:
             import torch
 
             # DLPack takes read-only memory without the warning of torch.from_numpy.
-            return torch.from_dlpack(x).to(self.device)
+            # The driver copies pageable memory before it returns, so nothing needs to wait.
+            return torch.from_dlpack(x).to(self.device, non_blocking=self.is_cuda)
         if self.backend == "cupy":
             import cupy
 
-            with cupy.cuda.Device(self.index):
+            with self._library_device:
                 return cupy.asarray(x, order="F" if linalg.is_column_major(x) else "C")
         return self.xp.asarray(x, device=self.xp.Device(self.device))
+
+
+HOST = Place()
 
 
 def like(x: Array, model: Array, dtype: Any = None) -> Array:
@@ -92,7 +127,20 @@ def like(x: Array, model: Array, dtype: Any = None) -> Array:
     return Place.of(model).put(x, ops.precision(model.dtype if dtype is None else dtype))
 
 
-def _gpu(home: Place, device: str, backend: str | None) -> Place:
+def require_like(call: str, result: Any, model: Array) -> None:
+    """Refuse the result of a user's function unless it is in every way like `model`."""
+    wanted = (Place.of(model), ops.precision(model.dtype), tuple(model.shape))
+    found = (
+        Place.of(result),
+        ops.precision(getattr(result, "dtype", type(result).__name__)),
+        tuple(getattr(result, "shape", ())),
+    )
+    if found != wanted:
+        want, got = (f"{p.backend} {d} of shape {s} on {p.device}" for p, d, s in (wanted, found))
+        raise TypeError(f"{call} must return an array like its argument ({want}), got {got}.")
+
+
+def _gpu(home: Place, device: str, backend: str | None, sparse: bool) -> Place:
     candidates = [backend] if backend else sorted(gpus.INSTALL, key=lambda b: b != home.backend)
     problems = []
     for name in candidates:
@@ -104,22 +152,25 @@ def _gpu(home: Place, device: str, backend: str | None) -> Place:
             index = int(device.partition(":")[2])
         else:
             index = home.index if home.is_cuda else gpus.current(name)
-        if index < len(found.names):
+        if index >= len(found.names):
+            problems.append(f"{name} sees only cuda:0 to cuda:{len(found.names) - 1}")
+        elif missing := gpus.missing_library(name, index, sparse):
+            problems.append(missing)
+        else:
             return Place(name, f"cuda:{index}")
-        problems.append(f"{name} sees only cuda:0 to cuda:{len(found.names) - 1}")
     raise DeviceError(
         f"device={device!r} needs a usable GPU: {'. '.join(problems)}. "
         "Run `gpudca doctor` for details, or pass device='cpu'."
     )
 
 
-def choose_place(home: Place, device: Any, backend: str | None) -> Place:
+def choose_place(home: Place, device: Any, backend: str | None, sparse: bool = False) -> Place:
     """Where to work, given where the data live and the `device` and `backend` arguments."""
     if backend is not None:
         checks.choice("backend", backend, ("numpy", "cupy", "torch"))
     if device is None:
         if backend in (None, home.backend):
-            return home
+            return _gpu(home, home.device, home.backend, sparse) if home.is_cuda else home
         device = {"cupy": "cuda", "numpy": "cpu"}.get(backend, "cuda" if home.is_cuda else "cpu")
     if type(device).__module__ == "torch":
         device = str(device)
@@ -127,7 +178,7 @@ def choose_place(home: Place, device: Any, backend: str | None) -> Place:
         checks.choice("device", device, ("cpu", "cuda", "auto"), "a numbered GPU such as 'cuda:1'")
     if device == "auto":
         try:
-            return Place() if backend == "numpy" else _gpu(home, "cuda", backend)
+            return Place() if backend == "numpy" else _gpu(home, "cuda", backend, sparse)
         except DeviceError:
             if backend == "cupy":
                 raise
@@ -137,7 +188,7 @@ def choose_place(home: Place, device: Any, backend: str | None) -> Place:
             f"backend={backend!r} cannot run on device={device!r}; leave backend out."
         )
     if device != "cpu":
-        return _gpu(home, device, backend)
+        return _gpu(home, device, backend, sparse)
     if backend == "torch" and not gpus.installed("torch"):
         raise DeviceError("backend='torch' needs PyTorch; install it (pip install torch).")
     return Place(backend or ("torch" if home.backend == "torch" else "numpy"))

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._errors import DeviceError
 from . import memory
+from .errors import DeviceError
 from .place import Place
 
 
@@ -115,3 +115,7 @@ def working_on(place: Place, data_bytes: int = 0) -> Iterator[None]:
         except out_of_memory as error:
             need = f"A takes {memory.size_text(data_bytes)}, an allocation failed ({error})"
             raise memory.too_large(place, need) from error
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,8 +1,6 @@
 """Sparse matrices of SciPy, CuPy and torch behind SciPy's interface, stored by column."""
 
-import functools
 import sys
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +9,10 @@ import numpy as np
 from . import ops
 from .ops import Array
 from .place import Place, to_numpy
+from .torch_sparse import TorchColumns
+
+#: A dense piece of a sparse matrix may have as many entries as that stores, or this many.
+_DENSE_ENTRIES = 2**20
 
 
 def is_sparse(x: Any) -> bool:
@@ -20,61 +22,34 @@ def is_sparse(x: Any) -> bool:
     return any(module is not None and module.issparse(x) for module in modules)
 
 
-def _compressed(tensor: Any) -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return tensor.to_sparse_csr()
-
-
-def _coordinates(places: Array, values: Array, shape: tuple[int, ...]) -> Any:
-    import torch
-
-    with torch.sparse.check_sparse_tensor_invariants(False):
-        return torch.sparse_coo_tensor(places, values, shape).coalesce()
-
-
-class _TorchMatrix:
-    """A coalesced torch COO tensor, compressed by row on first use in each direction."""
-
-    def __init__(self, tensor: Any) -> None:
-        self.tensor, self.shape, self.data = tensor, tuple(tensor.shape), tensor.values()
-        self.dtype, self.nnz = tensor.dtype, self.data.shape[0]
-
-    @functools.cached_property
-    def _by_row(self) -> Any:
-        return _compressed(self.tensor)
-
-    @functools.cached_property
-    def T(self) -> "_TorchMatrix":
-        return _TorchMatrix(self.tensor.t().coalesce())
-
-    def __matmul__(self, dense: Array) -> Array:
-        return self._by_row @ dense
-
-    def __getitem__(self, key: tuple[slice, Array]) -> "_TorchMatrix":
-        return _TorchMatrix(self.tensor.index_select(1, key[1]).coalesce())
-
-    def toarray(self) -> Array:
-        return self.tensor.to_dense()
-
-
 def map_entries(matrix: Any, function: Callable[[Array], Array]) -> Any:
     """The matrix with the same pattern and `function` of its stored values."""
-    values = function(matrix.data)
-    if isinstance(matrix, _TorchMatrix):
-        return _TorchMatrix(_coordinates(matrix.tensor.indices(), values, matrix.shape))
+    values = ops.packed(function(matrix.data))  # cuSPARSE takes a bare pointer, and no strides
     return type(matrix)((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def weighted_gram(left: Any, right: Any, weights: Array | None) -> Array:
-    """leftᵀ diag(weights) right, as a dense array."""
-    torch = isinstance(right, _TorchMatrix)
+def weighted_gram(left: Any, right: Any, weights: Array | None) -> np.ndarray:
+    """leftᵀ diag(weights) right, as a dense array on the host."""
     if weights is not None:
-        rows = right.tensor.indices()[0] if torch else right.indices
-        right = map_entries(right, lambda values: values * weights[rows])
-    if torch:
-        return (left.T @ right._by_row).to_dense()
-    return (left.T @ right).toarray()
+        right = map_entries(right, lambda values: values * weights[right.indices])
+    if ops.library(right.data) == "numpy":
+        return np.asarray((left.T @ right).toarray())
+    # cuSPARSE's product of two sparse matrices fails, or silently gives zeros, beyond about 1e9
+    # intermediate products. So the right one is made dense, a few columns at a time.
+    (m, k), strips = right.shape, []
+    width = max(1, max(right.nnz, _DENSE_ENTRIES) // m)
+    for start in range(0, k, width):
+        part = right if width >= k else right[:, ops.arange(k, right.data)[start : start + width]]
+        strips.append(to_numpy(left.T @ part.toarray()))
+    return np.concatenate(strips, axis=1)
+
+
+def bytes_per_entry(backend: str, itemsize: int) -> int:
+    """What a solve holds for each stored entry, at its peak."""
+    stored = itemsize + 4
+    # On a GPU there is a second copy by rows, or cuSPARSE's buffer for one; and the sums of squares
+    # go through two more arrays of values. torch also sorts, with a 64-bit index.
+    return {"numpy": stored, "cupy": 2 * stored + 16, "torch": 2 * stored + 32}[backend]
 
 
 def to_scipy(matrix: Any) -> Any:
@@ -92,8 +67,7 @@ def by_column(matrix: Any, place: Place, dtype: str) -> Any:
     """Any sparse matrix in `place`, free of duplicates. The caller's is never reordered."""
     at_home = Place.of(matrix) == place
     if place.backend == "torch" and at_home:
-        tensor = matrix.detach().to_sparse_coo().to(getattr(place.xp, dtype))
-        return _TorchMatrix(tensor.coalesce())
+        return TorchColumns.of(matrix.detach().to_sparse_coo().to(getattr(place.xp, dtype)))
     source = matrix if at_home else to_scipy(matrix)
     if source.dtype != dtype:  # before duplicates are summed: small integers would overflow
         source = source.astype(np.dtype(dtype))
@@ -101,18 +75,23 @@ def by_column(matrix: Any, place: Place, dtype: str) -> Any:
     if not columns.has_canonical_format:
         columns = columns.copy() if columns is matrix else columns
         columns.sum_duplicates()
+    if at_home:
+        return map_entries(columns, lambda values: values) if place.is_cuda else columns
+    if place.backend == "numpy":
+        return columns
+    index = "int32" if max(columns.nnz, *columns.shape) < 2**31 else "int64"
+    if place.backend == "cupy" and index != "int32":
+        raise ValueError(
+            f"CuPy indexes sparse matrices with 32 bits, but A has {columns.nnz} entries; "
+            "pass backend='torch' or device='cpu'."
+        )
+    parts = (
+        place.put(columns.data),
+        place.put(columns.indices, index),
+        place.put(columns.indptr, index),
+    )
     if place.backend == "torch":
-        entries = columns.tocoo()
-        places = place.put(np.stack([entries.row, entries.col]), "int64")
-        return _TorchMatrix(_coordinates(places, place.put(entries.data), columns.shape))
-    if place.backend == "cupy" and not at_home:
-        import cupyx.scipy.sparse
-        import scipy.sparse
+        return TorchColumns(parts, columns.shape)
+    import cupyx.scipy.sparse
 
-        if max(columns.nnz, *columns.shape) >= 2**31:
-            raise ValueError(
-                f"CuPy indexes sparse matrices with 32 bits, but A has {columns.nnz} entries; "
-                "pass backend='torch' or device='cpu'."
-            )
-        return cupyx.scipy.sparse.csc_matrix(scipy.sparse.csc_matrix(columns))
-    return columns
+    return cupyx.scipy.sparse.csc_matrix(parts, shape=columns.shape)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._errors import DeviceError
+from .._arrays.errors import DeviceError
 from . import demo, doctor, fit, solve
 from .common import BAD_INPUT, EXIT_CODES, INTERRUPTED, NO_DEVICE, note
 

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._arrays.place import Place, choose_place
-from .._driver import INTERRUPT
 from .._losses import LOSSES
 from .._penalties import PENALTIES
+from .._running.driver import INTERRUPT
 from .._solvers import METHODS
 
 FAULT, BAD_INPUT, NOT_CONVERGED, NO_DEVICE, INTERRUPTED = 1, 2, 3, 4, 130

@@ -4,10 +4,9 @@ import argparse
 
 import numpy as np
 
-from .._datasets import make_sparse_recovery
-from .._operators.shards import Shards
 from .._penalties import LogSum
-from .._solve import solve_quietly
+from .._running.datasets import make_sparse_recovery
+from .._running.solve import solve_quietly
 from . import common
 
 HELP = """Compare the methods on one of the paper's instances.
@@ -49,10 +48,9 @@ def run(options: argparse.Namespace) -> int:
             b,
             penalty,
             {"method": method, "max_iter": 2, "lipschitz": 9.0, "device": options.device},
-            Shards(),
         )
     small = make_sparse_recovery()
-    ran = solve_quietly(*small[:2], penalty, {"device": options.device}, Shards()).result
+    ran = solve_quietly(*small[:2], penalty, {"device": options.device}).result
     if not options.json:
         print(f"Recovering {s} nonzeros from {m} x {n} with {penalty}")
         print(
@@ -61,9 +59,7 @@ def run(options: argparse.Namespace) -> int:
         print("".join(f"{name:{form.partition('.')[0]}}" for name, form in _COLUMNS.items()))
     for method in ("auto", "pdcae", "gist", "pdca"):
         keywords = {"method": method, "stop": "stationarity" if method == "auto" else "step"}
-        result = solve_quietly(
-            A, b, penalty, keywords | {"device": options.device}, Shards()
-        ).result
+        result = solve_quietly(A, b, penalty, keywords | {"device": options.device}).result
         error = float(np.linalg.norm(result.x - truth) / np.linalg.norm(truth))
         values = (
             result.status,

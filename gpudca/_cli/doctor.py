@@ -3,7 +3,6 @@
 import argparse
 import importlib.metadata
 import platform
-import re
 import shutil
 import subprocess
 from collections.abc import Iterator
@@ -11,16 +10,18 @@ from typing import Any
 
 from .. import __version__
 from .._arrays import gpus, memory
+from .._arrays.errors import DeviceError
 from .._arrays.place import Place
 from .._arrays.settings import working_on
-from .._kernels.portable import Kernels
-from .._kernels.select import fused_kernels
-from .._kernels.verify import verify
+from .._running.kernel_choice import fused_kernels
+from .._running.self_test import verify
+from .._solvers.base import Kernels
 from . import common
 
 HELP = """Show the libraries and devices found, and check their kernels against NumPy.
 
-Having no GPU is a finding, not a failure: the exit code is 1 only if a check fails."""
+Having no GPU is a finding, not a failure: the exit code is 1 only if a check fails,
+or if a library cannot use the driver that is there."""
 
 _LIBRARIES = (
     "numpy",
@@ -28,6 +29,7 @@ _LIBRARIES = (
     "numba",
     "scikit-learn",
     "torch",
+    "cuda-bindings",
     "triton",
     "cupy",
     "pandas",
@@ -47,12 +49,12 @@ def _version(name: str) -> str | None:
 def _driver() -> str | None:
     if not (program := shutil.which("nvidia-smi")):
         return None
+    command = [program, "--query-gpu=driver_version", "--format=csv,noheader"]
     try:
-        text = subprocess.run([program], capture_output=True, text=True, timeout=20).stdout
+        done = subprocess.run(command, capture_output=True, text=True, timeout=20)
     except (OSError, subprocess.TimeoutExpired):
         return None
-    found = re.search(r"Driver Version: *(\S+).*CUDA Version: *(\S+)", text)
-    return f"{found[1]}, for CUDA up to {found[2]}" if found else None
+    return done.stdout.split()[0] if done.returncode == 0 and done.stdout.strip() else None
 
 
 def _places() -> Iterator[tuple[Place, str]]:
@@ -68,6 +70,10 @@ def _check(place: Place, name: str) -> dict[str, Any]:
     found: dict[str, Any] = {"backend": place.backend, "device": place.device, "name": name}
     for kind in ("portable", "fused"):
         try:
+            if place.is_cuda and (
+                missing := gpus.missing_library(place.backend, place.index, True)
+            ):
+                raise DeviceError(missing)
             for dtype in ("float64", "float32"):
                 with working_on(place):
                     kernels = fused_kernels(place, dtype) if kind == "fused" else Kernels()
@@ -90,8 +96,6 @@ def run(options: argparse.Namespace) -> int:
     advice = [problem for backend in gpus.INSTALL if (problem := gpus.find(backend).problem)]
     if not (libraries["pandas"] and libraries["matplotlib"]):
         advice.append("tables and plots need pandas and matplotlib (pip install pandas matplotlib)")
-    if gpus.find("torch").names and not libraries["triton"]:
-        advice.append("the fused kernels for torch need Triton (pip install triton)")
     driver = _driver()
     if options.json:
         versions = {"gpudca": __version__, "python": platform.python_version(), **libraries}
@@ -115,4 +119,5 @@ def run(options: argparse.Namespace) -> int:
             print("\nNo usable GPU: device='cuda' will be refused, and the CPU works as usual.")
         print(*(f"  - {line}" for line in advice), sep="\n")
     passed = all(check[kind] == "ok" for check in checks for kind in ("portable", "fused"))
-    return 0 if passed else common.FAULT
+    broken = any(gpus.find(backend).broken for backend in gpus.INSTALL)
+    return 0 if passed and not broken else common.FAULT

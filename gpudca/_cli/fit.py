@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import checks
-from .._errors import ConvergenceWarning
-from .._options import Options
+from .._arrays.errors import ConvergenceWarning
 from .._penalties import named_penalty
-from .._solve import DEFAULTS
+from .._running.options import Options
+from .._running.solve import DEFAULTS
 from . import common, output
 from .tables import Table, read_table
 

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._operators.shards import Shards
-from .._options import Options
 from .._penalties import named_penalty
-from .._result import Result
-from .._solve import DEFAULTS, solve_quietly
+from .._running.options import Options
+from .._running.result import Result
+from .._running.solve import DEFAULTS, solve_quietly
 from . import common, output
 
 HELP = """Solve a problem stored in files.
@@ -76,7 +75,7 @@ def run(options: argparse.Namespace) -> int:
         )
     A, b = read_problem(options.file, options.b_file, options)
     with common.gentle_interrupt() as pressed:
-        result, _, trouble, _ = solve_quietly(A, b, penalty, keywords, Shards())
+        result, _, trouble, _ = solve_quietly(A, b, penalty, keywords)
         if options.output:
             _write(options.output, result)
 

@@ -10,12 +10,12 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arrays import checks, ops, sparse
+from .._arrays.errors import ConvergenceWarning
 from .._arrays.place import to_numpy
-from .._errors import ConvergenceWarning
 from .._losses import Loss, as_loss
 from .._penalties import Penalty, Thresholded, as_penalty, named_penalty
 from .._penalties.base import with_lam
-from .._result import Result
+from .._running.result import Result
 
 PARAMETERS = """penalty : str or Penalty, default "mcp"
         "l1", "l1-l2", "log", "mcp", "scad", "transformed-l1", "capped-l1", "trimmed-l1", or a

@@ -10,13 +10,13 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import checks
-from .._driver import INTERRUPT
-from .._errors import warn
+from .._arrays.errors import warn
 from .._losses import Squared
-from .._path import Path, checked_grid, checked_ratio, summary, trace
 from .._penalties import Penalty
-from .._progress import Progress
-from .._session import Solved
+from .._running.driver import INTERRUPT
+from .._running.path import Path, checked_grid, checked_ratio, summary, trace
+from .._running.progress import Progress
+from .._running.session import Solved
 from .base import DCModel, FitWarning, Sample, documented
 from .tasks import Classification, Regression
 

@@ -5,10 +5,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._arrays import checks
-from .._errors import warn
-from .._operators.shards import Shards
-from .._path import summary
-from .._solve import solve_quietly
+from .._arrays.errors import warn
+from .._running.path import summary
+from .._running.solve import solve_quietly
 from .base import DCModel, FitWarning, documented
 from .tasks import Classification, Regression
 
@@ -31,7 +30,7 @@ class _Single(DCModel):
             previous = np.atleast_2d(self.coef_)
             starts = previous * scale if previous.shape == (len(starts), len(scale)) else starts
         solved = [
-            solve_quietly(A, target, penalty, keywords | {"x0": start}, Shards())
+            solve_quietly(A, target, penalty, keywords | {"x0": start})
             for target, start in zip(sample.targets, starts, strict=True)
         ]
         self._store_results([one.result for one in solved], scale)

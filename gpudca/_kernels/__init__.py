@@ -1,1 +1,1 @@
-"""The hot steps of the solvers: portable, and fused for CPUs (Numba) and GPUs (CUDA C, Triton)."""
+"""Fused twins of the solvers' steps and of the products with A, for CPUs and for CUDA."""

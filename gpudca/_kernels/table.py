@@ -1,22 +1,30 @@
 """The per-feature constants of a problem, laid out as the fused kernels read them."""
 
+from collections.abc import Sequence
+
 from .._arrays import ops
 from .._arrays.ops import Array
-from .._problem.problem import Problem
+from .._problem.working_set import Anchored, SparseProblem
 
-#: The rows of the table; the CUDA and Triton kernels use the same order.
-WEIGHT, METRIC, ANCHOR, TILT, SCALE = range(5)
+#: The rows of the table.
+ROWS = ("WEIGHT", "THRESHOLD", "SCALE", "METRIC", "ANCHOR", "ANCHOR_GRADIENT")
+WEIGHT, THRESHOLD, SCALE, METRIC, ANCHOR, ANCHOR_GRADIENT = range(len(ROWS))
 
 
-def feature_table(problem: Problem, model: Array) -> Array:
-    """A contiguous 5 × n array in the dtype of `model`, with every default filled in."""
-    assert problem.builtin is not None
-    rows = (problem.builtin.weights, problem.metric, problem.anchor, problem.tilt, problem.scale)
-    size, defaults = problem.squares.shape[0], (1.0, 1.0, 0.0, 0.0, 1.0)
-    filled = [default if row is None else row for row, default in zip(rows, defaults, strict=True)]
-    return ops.namespace(model).stack(
-        [
-            ops.full(size, r, model) if isinstance(r, float) else ops.cast(r, model.dtype)
-            for r in filled
-        ]
-    )
+def filled(rows: Sequence[Array], model: Array) -> list[Array]:
+    """Each as a float64 vector like `model`. A number stands for all entries, and None for ones."""
+    wide, size = ops.namespace(model).float64, model.shape[0]
+    rows = [1.0 if row is None else row for row in rows]
+    return [
+        ops.full(size, row, model, wide) if isinstance(row, float) else ops.cast(row, wide)
+        for row in rows
+    ]
+
+
+def feature_rows(problem: SparseProblem) -> list[Array]:
+    penalty = problem.penalty
+    anchor = (0.0, 0.0)
+    if isinstance(problem, Anchored):
+        anchor = (problem.anchor, problem.anchor_gradient)
+    rows = (penalty.weights, penalty.thresholds, problem.scale, problem.metric, *anchor)
+    return filled(rows, problem.squares)

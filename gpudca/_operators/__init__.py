@@ -1,1 +1,1 @@
-"""The matrix A as products and column subsets: dense, sparse, matrix-free, centred, sharded."""
+"""The matrix A as products and column subsets: dense, sparse, matrix-free, centred, split."""

@@ -2,18 +2,20 @@
 
 import abc
 
+import numpy as np
+
 from .._arrays import ops
 from .._arrays.ops import Array
 
 
 class Operator(abc.ABC):
-    """An m × n matrix. Products take and return vectors of its own dtype and device.
+    """An m × n matrix. Products take and return vectors like its `model`.
 
     `weights` is always a vector of row weights, or None for ones.
     """
 
     shape: tuple[int, int]
-    #: An empty array with the dtype and the device of the products.
+    #: An empty array with the dtype and the device of the vectors.
     model: Array
     #: How many numbers one product reads.
     entries: int
@@ -21,6 +23,8 @@ class Operator(abc.ABC):
     has_columns = True
     #: Whether `least_squares` costs no more than one product.
     one_pass = False
+    #: The error of a stored column, relative to its length.
+    noise = 0.0
 
     @abc.abstractmethod
     def matvec(self, x: Array) -> Array:
@@ -30,7 +34,24 @@ class Operator(abc.ABC):
     def rmatvec(self, r: Array) -> Array:
         """Aᴴ r."""
 
-    # Only the caller's own matrix needs the next three; working copies may leave them out.
+    def matmat(self, xs: Array) -> Array:
+        """`matvec` of each row of `xs`, as the rows of the result."""
+        return ops.namespace(xs).stack([self.matvec(xs[k, :]) for k in range(xs.shape[0])])
+
+    def rmatmat(self, rs: Array) -> Array:
+        """`rmatvec` of each row."""
+        return ops.namespace(rs).stack([self.rmatvec(rs[k, :]) for k in range(rs.shape[0])])
+
+    def least_squares(self, x: Array, target: Array, weights: Array | None) -> tuple[Array, Array]:
+        """A x and Aᴴ diag(w) (A x − target)."""
+        z = self.matvec(x)
+        return z, self.rmatvec(ops.times(z - target, weights))
+
+    def rmatvec_and_sum(self, r: Array) -> tuple[Array, Array]:
+        """Aᴴ r and Σ r: the gradient with respect to x, and to an intercept."""
+        return self.rmatvec(ops.cast(r, self.model.dtype)), ops.namespace(r).sum(r)
+
+    # Only the caller's own matrix needs all of the next three; working copies may leave some out.
 
     def columns(self, index: Array) -> "Operator":
         """The operator made of some columns."""
@@ -40,15 +61,42 @@ class Operator(abc.ABC):
         """Σᵢ wᵢ |Aᵢⱼ − meanⱼ|² for each column."""
         raise NotImplementedError
 
-    def gram(self, other: "Operator", weights: Array | None) -> Array:
-        """Aᵀ diag(w) B for real column subsets of one operator, in the widest precision."""
+    def gram(self, other: "Operator", weights: Array | None) -> np.ndarray:
+        """Aᵀ diag(w) B for real column subsets of one operator, in float64 on the host."""
         raise NotImplementedError
 
-    def in_single_precision(self, index: Array) -> "Operator":
+    # Other forms of the same matrix.
+
+    def compressed(self, means: Array | None, spreads: Array) -> "Operator | None":
+        """A − 1·meansᵀ in 16 bits, if there are kernels for it. Its columns' rms are `spreads`."""
+        return None
+
+    def shifted(self, means: Array) -> "Operator | None":
+        """A − 1·meansᵀ, if this operator's own kernels can subtract as they read."""
+        return None
+
+    def rough_columns(self, index: Array) -> "Operator":
         """`columns`, stored with 32 bits where that makes products faster."""
         return self.columns(index)
 
-    def least_squares(self, x: Array, target: Array, weights: Array | None) -> tuple[Array, Array]:
-        """A x and Aᴴ diag(w) (A x − target)."""
-        z = self.matvec(x)
-        return z, self.rmatvec(ops.times(z - target, weights))
+    def joined(self, other: "Operator") -> "Operator | None":
+        """This column subset and another side by side, if that needs no copy."""
+        return None
+
+    # Rows split over processes. Here, one process has them all.
+
+    @property
+    def local(self) -> "Operator":
+        """This process's rows, whose products `total` completes."""
+        return self
+
+    def total(self, part: Array) -> Array:
+        return part
+
+    def total_size(self) -> tuple[float, float]:
+        """The number of rows, and of `entries`."""
+        return self.shape[0], self.entries
+
+    def agreed(self, v: Array) -> Array:
+        """One value of a vector of features, where processes may have rounded it differently."""
+        return v

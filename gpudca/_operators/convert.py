@@ -57,9 +57,11 @@ class Source:
             return int(self.data._nnz() if self.home.backend == "torch" else self.data.nnz)
         return m * n if self.kind == "dense" else m + n
 
-    def size(self, dtype: str) -> int:
-        """The bytes that the matrix takes in the named dtype."""
-        return self.entries * (np.dtype(dtype).itemsize + (4 if self.kind == "sparse" else 0))
+    def size(self, dtype: str, place: Place) -> int:
+        """The bytes that the matrix takes in `place`, in the named dtype."""
+        size = np.dtype(dtype).itemsize
+        size = sparse.bytes_per_entry(place.backend, size) if self.kind == "sparse" else size
+        return self.entries * size
 
     def operator(self, place: Place, dtype: str) -> Operator:
         """The matrix in `place`; it is copied only to move, convert or make it contiguous."""
@@ -74,7 +76,7 @@ class Source:
             return operator
         usable = self.kind == "dense" and linalg.is_contiguous(self.data)
         if not (usable and place.device == self.home.device and self.precision == dtype):
-            memory.require(place, self.size(dtype))
+            memory.require(place, self.size(dtype, place))
         if self.kind == "sparse":
             return Sparse(sparse.by_column(self.data, place, dtype))
         matrix = place.put(self.data, dtype)

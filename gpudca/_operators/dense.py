@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from .._arrays import linalg, ops
 from .._arrays.ops import Array
-from .._arrays.place import Place
+from .._arrays.place import Place, to_numpy
 from .base import Operator
 
 
@@ -21,6 +23,12 @@ class Dense(Operator):
     def rmatvec(self, r: Array) -> Array:
         return ops.conj(linalg.product(self.matrix, ops.conj(r), transpose=True))
 
+    def matmat(self, xs: Array) -> Array:
+        return xs @ self.matrix.T
+
+    def rmatmat(self, rs: Array) -> Array:
+        return ops.conj(ops.conj(rs) @ self.matrix)
+
     def columns(self, index: Array) -> "Dense":
         return Dense(linalg.gather_columns(self.matrix, index))
 
@@ -29,7 +37,7 @@ class Dense(Operator):
         size = max(1, 2 ** (24 if Place.of(self.model).is_cuda else 18) // length)
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
-    def in_single_precision(self, index: Array) -> "Dense":
+    def rough_columns(self, index: Array) -> "Dense":
         xp, (m, k) = ops.namespace(self.matrix), (self.shape[0], index.shape[0])
         single, by_column = ops.single(self.model), linalg.is_column_major(self.matrix)
         packed = xp.empty((k, m) if by_column else (m, k), dtype=single, device=ops.device(index))
@@ -53,7 +61,7 @@ class Dense(Operator):
             return xp.concat([part(slice(None), columns) for columns in self._chunks(n, m)])
         return sum(part(rows, slice(None)) for rows in self._chunks(m, n))
 
-    def gram(self, other: Operator, weights: Array | None) -> Array:
+    def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
         assert isinstance(other, Dense)
         xp, wide, total = ops.namespace(self.model), ops.widest(self.model), None
         for rows in self._chunks(self.shape[0], max(self.shape[1], other.shape[1]) // 16 + 1):
@@ -64,7 +72,7 @@ class Dense(Operator):
             elif weights is not None:
                 right = right * ops.cast(weights[rows], wide)[:, None]
             total = self._cross(left, right) if total is None else total + self._cross(left, right)
-        return total
+        return to_numpy(total).astype(np.float64, copy=False)
 
     def _cross(self, left: Array, right: Array) -> Array:
         return left.T @ right

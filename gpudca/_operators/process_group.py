@@ -1,17 +1,18 @@
-"""`Shards` over torch.distributed."""
+"""`Ranks` over torch.distributed."""
 
 import contextlib
 import hashlib
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._arrays import ops
+from .._arrays.errors import DeviceError
 from .._arrays.ops import Array
 from .._arrays.place import Place, to_numpy
-from .._errors import DeviceError
-from .shards import Shards
+from .ranks import Ranks
 
 try:
     import torch
@@ -20,6 +21,8 @@ except ImportError as error:
     raise ImportError("gpudca.distributed needs PyTorch: pip install torch.") from error
 
 _HALTS = ("stopped", "max_time")
+#: How gloo and NCCL speak of a peer that has gone. Both raise a plain RuntimeError for much else.
+_LOST_CONTACT = re.compile(r"peer|timed? ?out|connection|socket|pipe|remote|abort", re.IGNORECASE)
 _ERRORS = (DeviceError, TypeError, ValueError, RuntimeError)
 
 
@@ -39,8 +42,9 @@ def _describe(value: Any, depth: int = 3) -> str:
     return f"{type(value).__name__}({listed})"
 
 
-class ProcessGroup(Shards):
-    def __init__(self, group: Any) -> None:
+class ProcessGroup(Ranks):
+    def __init__(self, group: Any, gpu: str | None) -> None:
+        """`gpu` is the device on which this rank will work, if it is a GPU."""
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError(
                 "torch.distributed is not initialised; start the program with torchrun and call "
@@ -50,14 +54,23 @@ class ProcessGroup(Shards):
         if self.rank < 0:
             raise ValueError("This process is not in group; call solve on the group's ranks only.")
         self.size, self.leads = dist.get_world_size(group), self.rank == 0
-        on_gpu = "nccl" in str(dist.get_backend(group)) and torch.cuda.is_available()
-        self._place = Place("torch", f"cuda:{torch.cuda.current_device()}" if on_gpu else "cpu")
         self._wanted: str | None = None
+        # After a bare `init_process_group()`, `get_backend` says only "undefined".
+        backends = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
+        self._place = Place("torch", "cpu")
+        if "cpu" not in backends or (backends.get("cuda") == "nccl" and all(self._gather(gpu))):
+            gpu = gpu if gpu and ":" in gpu else f"cuda:{torch.cuda.current_device()}"
+            self._place = Place("torch", gpu)
 
     def _exchange(self, collective: Callable[..., object], *arguments: Any, **more: Any) -> None:
+        place = self._place
         try:
-            collective(*arguments, group=self.group, **more)
+            # An exchange of objects goes through torch's current device.
+            with torch.cuda.device(place.index) if place.is_cuda else contextlib.nullcontext():
+                collective(*arguments, group=self.group, **more)
         except RuntimeError as error:
+            if not _LOST_CONTACT.search(str(error)):
+                raise
             raise RuntimeError(
                 f"Rank {self.rank} lost contact with another rank, which has died or did not "
                 f"answer within the group's timeout; see that rank's output. ({error})"
@@ -68,7 +81,7 @@ class ProcessGroup(Shards):
         self._exchange(dist.all_reduce, tensor)
         return Place.of(part).put(tensor)
 
-    def agree(self, copy: Array) -> Array:
+    def broadcast(self, copy: Array) -> Array:
         tensor = self._place.put(ops.copy(copy)).contiguous()
         self._exchange(dist.broadcast, tensor, group_src=0)
         return Place.of(copy).put(tensor)

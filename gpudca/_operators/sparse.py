@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._arrays import ops, sparse
 from .._arrays.ops import Array
 from .base import Operator
@@ -21,6 +23,12 @@ class Sparse(Operator):
 
     def rmatvec(self, r: Array) -> Array:
         return ops.conj(self.transpose @ ops.conj(r))
+
+    def matmat(self, xs: Array) -> Array:
+        return (self.matrix @ xs.T).T
+
+    def rmatmat(self, rs: Array) -> Array:
+        return ops.conj(self.transpose @ ops.conj(rs).T).T
 
     def columns(self, index: Array) -> "Sparse":
         return type(self)(self.matrix[:, index])
@@ -46,7 +54,7 @@ class Sparse(Operator):
             sums = xp.where(spread <= noise, 0 * spread, spread)
         return ops.cast(sums, real)
 
-    def gram(self, other: Operator, weights: Array | None) -> Array:
+    def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
         assert isinstance(other, Sparse)
         wide = ops.widest(self.model)
         left, right = (

@@ -8,25 +8,25 @@ from .._arrays import ops
 from .._arrays.ops import Array
 from .._arrays.place import like
 from .base import Operator
-from .shards import Shards
+from .ranks import Ranks
 
 _MAX_STEPS = 5000
 
 
-def _unit(v: Array, shards: Shards) -> tuple[Array, float]:
+def _unit(v: Array, ranks: Ranks) -> tuple[Array, float]:
     """v/‖v‖ and ‖v‖, safe from overflow in the squares."""
     peak = ops.max_abs(v)
-    length = shards.combine((), [peak * ops.norm(v / peak) if peak else 0.0])[0]
+    length = ranks.combine((), [peak * ops.norm(v / peak) if peak else 0.0])[0]
     return (v / length if length else v), length
 
 
-def _power(apply: Callable[[Array], Array], v: Array, shards: Shards) -> Iterator[float]:
+def _power(apply: Callable[[Array], Array], v: Array, ranks: Ranks) -> Iterator[float]:
     while True:
-        v, estimate = _unit(apply(v), shards)
+        v, estimate = _unit(apply(v), ranks)
         yield estimate
 
 
-def _lanczos(apply: Callable[[Array], Array], v: Array, shards: Shards) -> Iterator[float]:
+def _lanczos(apply: Callable[[Array], Array], v: Array, ranks: Ranks) -> Iterator[float]:
     # No basis is kept: lost orthogonality only repeats eigenvalues that have converged.
     from scipy.linalg import eigvalsh_tridiagonal
 
@@ -35,12 +35,12 @@ def _lanczos(apply: Callable[[Array], Array], v: Array, shards: Shards) -> Itera
     previous, beta = v, 0.0
     while True:
         w = apply(v) - beta * previous
-        alpha = shards.read((), [ops.inner(v, w)])[0]
+        alpha = ranks.combine((), [float(ops.inner(v, w))])[0]
         diagonal.append(alpha)
         last = len(beside)
         top = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(last, last))[0]
-        yield (estimate := shards.combine((), [float(top)])[0])
-        previous, (v, beta) = v, _unit(w - alpha * v, shards)
+        yield (estimate := ranks.combine((), [float(top)])[0])
+        previous, (v, beta) = v, _unit(w - alpha * v, ranks)
         if beta <= 8 * ops.epsilon(v.dtype) * estimate:
             return
         beside.append(beta)
@@ -50,20 +50,20 @@ METHODS = {"power": _power, "lanczos": _lanczos}
 
 
 def eigenvalue_estimates(
-    operator: Operator, weights: Array | None, shards: Shards, method: str, tol: float, seed: int
+    operator: Operator, weights: Array | None, ranks: Ranks, method: str, tol: float, seed: int
 ) -> Iterator[float]:
     """Rising estimates of λ_max(Aᴴ diag(w) A), until one gains less than `tol` relatively."""
     m, n = operator.shape
     zero = ops.full(m, 0, operator.model)
 
     def apply(v: Array) -> Array:
-        return shards.sum(operator.least_squares(v, zero, weights)[1])
+        return operator.least_squares(v, zero, weights)[1]
 
     # A stream of its own: a matrix drawn with the same seed must not contain the start.
     rng = np.random.default_rng([seed, 0x5EED])
-    start, _ = _unit(like(rng.standard_normal(n), operator.model), shards)
+    start, _ = _unit(like(rng.standard_normal(n), operator.model), ranks)
     previous, settled = 0.0, 0
-    for step, estimate in enumerate(METHODS[method](apply, start, shards)):
+    for step, estimate in enumerate(METHODS[method](apply, start, ranks)):
         yield estimate
         settled = settled + 1 if estimate - previous <= tol * estimate else 0
         if settled == 2 or step == _MAX_STEPS:

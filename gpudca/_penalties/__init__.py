@@ -1,5 +1,6 @@
 """Difference-of-convex penalties, a file each."""
 
+from .._arrays import checks
 from .base import Penalty, as_penalty
 from .capped_l1 import CappedL1
 from .l1 import L1
@@ -7,6 +8,7 @@ from .l1_minus_l2 import L1MinusL2
 from .log_sum import LogSum
 from .mcp import MCP
 from .scad import SCAD
+from .separable import SeparablePenalty
 from .thresholded import Thresholded
 from .transformed_l1 import TransformedL1
 from .trimmed_l1 import TrimmedL1
@@ -20,16 +22,14 @@ __all__ = [
     "L1MinusL2",
     "LogSum",
     "Penalty",
+    "SeparablePenalty",
     "Thresholded",
     "TransformedL1",
     "TrimmedL1",
     "as_penalty",
-    "built_in",
-    "kind_of",
     "named_penalty",
 ]
 
-#: A penalty's position here is its number in every compiled kernel.
 PENALTIES: dict[str, type[Thresholded]] = {
     "l1": L1,
     "l1-l2": L1MinusL2,
@@ -40,22 +40,10 @@ PENALTIES: dict[str, type[Thresholded]] = {
     "capped-l1": CappedL1,
     "trimmed-l1": TrimmedL1,
 }
-_KINDS: dict[type, int] = {cls: kind for kind, cls in enumerate(PENALTIES.values())}
-
-
-def built_in(penalty: Penalty) -> Thresholded | None:
-    """The penalty if it is exactly one of the eight; a subclass may have changed the formulas."""
-    return penalty if isinstance(penalty, Thresholded) and type(penalty) in _KINDS else None
-
-
-def kind_of(penalty: Thresholded) -> int:
-    return _KINDS[type(penalty)]
 
 
 def named_penalty(name: str, lam: float, gamma: float | None, **keywords: object) -> Thresholded:
     """A built-in by name, with `gamma` as its shape parameter, if it has one."""
-    from .._arrays import checks
-
     cls = PENALTIES[checks.choice("penalty", name, PENALTIES, "a penalty object")]
     if cls is TrimmedL1:
         if gamma is None:

@@ -1,15 +1,13 @@
 """The capped ℓ1 penalty."""
 
 import dataclasses
-from typing import Any
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .thresholded import Separable
+from .._arrays.ops import Array, Namespace
+from .separable import SeparablePenalty
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CappedL1(Separable):
+@dataclasses.dataclass(frozen=True)
+class CappedL1(SeparablePenalty):
     """The penalty ``λ Σ min(|xⱼ|, cap)``.
 
     Parameters
@@ -27,12 +25,12 @@ class CappedL1(Separable):
     cap: float = 1.0
     _shape_name = "cap"
 
-    def _each(self, u: Array, lam: Any) -> Array:
-        return lam * ops.at_most(u, self.cap)
+    def term(self, u: Array, lam: Array, xp: Namespace) -> Array:
+        return lam * xp.minimum(u, self.cap)
 
-    def _relief(self, u: Array, lam: Any) -> Array:
-        return lam * ops.cast(u > self.cap, u.dtype)
+    def slope(self, u: Array, lam: Array, xp: Namespace) -> Array:
+        return xp.where(u > self.cap, 0.0, lam)
 
-    def _shrink(self, a: Array, lam: Any, step: float) -> Array:
-        soft = ops.at_most(ops.at_least(a - step * lam, 0.0), self.cap)
-        return self._better(soft, ops.at_least(a, self.cap), a, lam, step)
+    def _shrink(self, a: Array, lam: Array, step: Array, xp: Namespace) -> Array:
+        soft = xp.minimum(xp.maximum(a - step * lam, 0.0), self.cap)
+        return self._better(soft, xp.maximum(a, self.cap), a, lam, step, xp)

@@ -1,15 +1,13 @@
 """The ℓ1 norm."""
 
 import dataclasses
-from typing import Any
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .thresholded import Separable
+from .._arrays.ops import Array, Namespace
+from .separable import SeparablePenalty
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class L1(Separable):
+@dataclasses.dataclass(frozen=True)
+class L1(SeparablePenalty):
     """The convex penalty ``λ Σ |xⱼ|`` of the lasso.
 
     Parameters
@@ -22,11 +20,11 @@ class L1(Separable):
         Constrain ``x ≥ 0``.
     """
 
-    def _each(self, u: Array, lam: Any) -> Array:
+    def term(self, u: Array, lam: Array, xp: Namespace) -> Array:
         return lam * u
 
-    def _relief(self, u: Array, lam: Any) -> Array:
-        return 0 * u
+    def slope(self, u: Array, lam: Array, xp: Namespace) -> Array:
+        return lam
 
-    def _shrink(self, a: Array, lam: Any, step: float) -> Array:
-        return ops.at_least(a - step * lam, 0.0)
+    def _shrink(self, a: Array, lam: Array, step: Array, xp: Namespace) -> Array:
+        return xp.maximum(a - step * lam, 0.0)

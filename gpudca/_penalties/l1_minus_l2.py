@@ -1,17 +1,17 @@
 """The difference of the ℓ1 and ℓ2 norms."""
 
 import dataclasses
-from typing import Any
 
 from .._arrays import ops
 from .._arrays.ops import Array
+from .coupled import Coupled
 from .l1 import L1
-from .thresholded import Thresholded
+from .thresholded import Coupling, Thresholded
 from .weighted_l1_l2 import weighted_direction
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class L1MinusL2(Thresholded):
+@dataclasses.dataclass(frozen=True)
+class L1MinusL2(Coupled):
     """The penalty ``λ(‖x‖₁ − ‖x‖₂)``, which is zero on vectors with one nonzero.
 
     With weights ``w`` it is ``λ(‖w∘x‖₁ − ‖w∘x‖₂)``.
@@ -26,6 +26,8 @@ class L1MinusL2(Thresholded):
         Constrain ``x ≥ 0``.
     """
 
+    _coupling = Coupling.NORM
+
     def _direction(self, u: Array) -> tuple[Array, Array]:
         """w∘u/‖w∘u‖ and ‖w∘u‖, safe from overflow in the squares."""
         xp = ops.namespace(u)
@@ -35,23 +37,20 @@ class L1MinusL2(Thresholded):
         length = xp.sqrt(ops.inner(u, u))
         return u / ops.nonzero_or_one(length), peak * length
 
-    def _total(self, u: Array, lam: Any) -> Array:
-        return ops.inner(lam * u, 1 - self._direction(u)[0])
+    def _share(self, u: Array, lam: Array) -> Array:
+        return self._direction(u)[0]
 
-    def _relief(self, u: Array, lam: Any) -> Array:
-        return lam * self._direction(u)[0]
-
-    def _bend(self, u: Array, lam: Any) -> tuple[Array, Array]:
+    def _concave_hessian(self, u: Array, lam: Array) -> tuple[Array, Array]:
         direction, length = self._direction(u)
         weights = 1 + 0 * u if self.weights is None else self._weights_like(u)
         scale = self.lam / ops.nonzero_or_one(length)
         return scale * weights**2, ops.namespace(u).sqrt(scale) * weights * direction
 
-    def _shrink(self, a: Array, lam: Any, step: float) -> Array:
+    def _prox_of_magnitudes(self, a: Array, lam: Array, step: float) -> Array:
         t = step * lam
         return ops.at_least(a - t * (1 - self._prox_direction(a, t)), 0.0)
 
-    def _prox_direction(self, a: Array, t: Any) -> Array:
+    def _prox_direction(self, a: Array, t: Array) -> Array:
         """The unit vector s for which the prox is a soft threshold at t(1 − s)."""
         if self.weights is not None:
             return weighted_direction(a, t)
@@ -60,9 +59,10 @@ class L1MinusL2(Thresholded):
         first_largest = ops.cast(ops.arange(a.shape[0], a) == xp.argmax(a), a.dtype)
         return xp.where(length > 0, direction, first_largest)
 
-    def _easier(self, lam: float) -> Thresholded:
+    def _for_continuation(self, lam: float) -> Thresholded:
         # Near zero the ℓ2 term commits to one column, often the wrong one of a coherent group.
         return L1(lam, positive=self.positive)._with(weights=self.weights)
 
-    def _free_slots(self, x: Array) -> int:
-        return int(ops.count(self._lam(x) * x != 0) == 0)
+    @property
+    def _free_count(self) -> int:
+        return 1

@@ -1,15 +1,13 @@
 """The minimax concave penalty."""
 
 import dataclasses
-from typing import Any
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .thresholded import Separable
+from .._arrays.ops import Array, Namespace
+from .separable import SeparablePenalty
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class MCP(Separable):
+@dataclasses.dataclass(frozen=True)
+class MCP(SeparablePenalty):
     """The penalty ``Σ λ|xⱼ| − xⱼ²/2γ`` up to ``|xⱼ| = γλ``, and ``γλ²/2`` beyond.
 
     Parameters
@@ -27,18 +25,17 @@ class MCP(Separable):
     gamma: float = 3.0
     _shape_name = "gamma"
 
-    def _each(self, u: Array, lam: Any) -> Array:
-        inside = ops.at_most(u, self.gamma * lam)
+    def term(self, u: Array, lam: Array, xp: Namespace) -> Array:
+        inside = xp.minimum(u, self.gamma * lam)
         return inside * (lam - inside / (2 * self.gamma))
 
-    def _relief(self, u: Array, lam: Any) -> Array:
-        return ops.at_most(u / self.gamma, lam)
+    def slope(self, u: Array, lam: Array, xp: Namespace) -> Array:
+        return xp.maximum(lam - u / self.gamma, 0.0)
 
-    def _bend(self, u: Array, lam: Any) -> tuple[Array, None]:
-        return ops.cast(u < self.gamma * lam, u.dtype) / self.gamma, None
-
-    def _shrink(self, a: Array, lam: Any, step: float) -> Array:
-        if step < self.gamma:
-            stretch = self.gamma / (self.gamma - step)
-            return ops.at_most(stretch * ops.at_least(a - step * lam, 0.0), a)
-        return self._better(0 * a, ops.at_least(a, self.gamma * lam), a, lam, step)
+    def _shrink(self, a: Array, lam: Array, step: Array, xp: Namespace) -> Array:
+        # From a step of γ on, the objective is concave up to γλ, so only its ends can win.
+        short = step < self.gamma
+        stretch = self.gamma / xp.where(short, self.gamma - step, 1.0)
+        firm = xp.minimum(stretch * xp.maximum(a - step * lam, 0.0), a)
+        hard = self._better(0 * a, xp.maximum(a, self.gamma * lam), a, lam, step, xp)
+        return xp.where(short, firm, hard)

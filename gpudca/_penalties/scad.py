@@ -1,15 +1,13 @@
 """The smoothly clipped absolute deviation."""
 
 import dataclasses
-from typing import Any
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .thresholded import Separable
+from .._arrays.ops import Array, Namespace
+from .separable import SeparablePenalty
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SCAD(Separable):
+@dataclasses.dataclass(frozen=True)
+class SCAD(SeparablePenalty):
     """The penalty ``Σ λ|xⱼ|`` up to ``λ``, quadratic up to ``γλ``, and ``(γ+1)λ²/2`` beyond.
 
     The quadratic piece is ``(2γλ|xⱼ| − xⱼ² − λ²)/2(γ−1)``.
@@ -30,19 +28,18 @@ class SCAD(Separable):
     _shape_name = "gamma"
     _shape_above = 2.0
 
-    def _each(self, u: Array, lam: Any) -> Array:
-        inside = ops.at_most(u, self.gamma * lam)
-        return lam * inside - ops.at_least(inside - lam, 0.0) ** 2 / (2 * (self.gamma - 1))
+    def term(self, u: Array, lam: Array, xp: Namespace) -> Array:
+        inside = xp.minimum(u, self.gamma * lam)
+        return lam * inside - xp.maximum(inside - lam, 0.0) ** 2 / (2 * (self.gamma - 1))
 
-    def _relief(self, u: Array, lam: Any) -> Array:
-        return ops.at_most(ops.at_least(u - lam, 0.0) / (self.gamma - 1), lam)
+    def slope(self, u: Array, lam: Array, xp: Namespace) -> Array:
+        return xp.maximum(lam - xp.maximum(u - lam, 0.0) / (self.gamma - 1), 0.0)
 
-    def _bend(self, u: Array, lam: Any) -> tuple[Array, None]:
-        return ops.cast((u > lam) & (u < self.gamma * lam), u.dtype) / (self.gamma - 1), None
-
-    def _shrink(self, a: Array, lam: Any, step: float) -> Array:
-        soft = ops.at_least(a - step * lam, 0.0)
-        if step < self.gamma - 1:
-            middle = lam + (soft - lam) * ((self.gamma - 1) / (self.gamma - 1 - step))
-            return ops.at_most(ops.at_least(soft, middle), a)
-        return self._better(ops.at_most(soft, lam), ops.at_least(a, self.gamma * lam), a, lam, step)
+    def _shrink(self, a: Array, lam: Array, step: Array, xp: Namespace) -> Array:
+        # From a step of γ − 1 on, the objective is concave between λ and γλ.
+        short = step < self.gamma - 1
+        soft = xp.maximum(a - step * lam, 0.0)
+        stretch = (self.gamma - 1) / xp.where(short, self.gamma - 1 - step, 1.0)
+        firm = xp.minimum(xp.maximum(soft, lam + (soft - lam) * stretch), a)
+        low, high = xp.minimum(soft, lam), xp.maximum(a, self.gamma * lam)
+        return xp.where(short, firm, self._better(low, high, a, lam, step, xp))

@@ -1,16 +1,26 @@
-"""What the built-in penalties share: P1 is a weighted ℓ1 norm, and P depends on |x| alone."""
+"""Penalties whose P1 is a weighted ℓ1 norm, and whose P depends on |x| alone."""
 
 import abc
 import dataclasses
+import enum
 import math
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from .. import _plots
 from .._arrays import checks, ops
 from .._arrays.ops import Array
 from .._arrays.place import Place, like, to_numpy
 from .base import Penalty, changed
+
+
+class Coupling(enum.IntEnum):
+    """What a kernel must find out about all of x, before it can work entry by entry."""
+
+    NONE = 0
+    NORM = 1  #: each entry's share of the weighted Euclidean length
+    RANK = 2  #: whether each weighted entry is among the `_free_count` largest
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +34,12 @@ class Thresholded(Penalty):
     #: The field that holds the shape parameter, and the value that it must exceed.
     _shape_name: ClassVar[str] = ""
     _shape_above: ClassVar[float] = 0.0
+    _coupling: ClassVar[Coupling] = Coupling.NONE
+
+    def __init_subclass__(cls) -> None:
+        # `dataclass` would write its own, which cannot compare or hash an array of weights.
+        for name in {"__eq__", "__hash__", "__repr__"} - vars(cls).keys():
+            setattr(cls, name, getattr(cls, name))
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -45,47 +61,48 @@ class Thresholded(Penalty):
     # The formulas.
 
     @abc.abstractmethod
-    def _total(self, u: Array, lam: Any) -> Array:
+    def _total(self, u: Array, lam: Array) -> Array:
         """P, as a 0-d array."""
 
     @abc.abstractmethod
-    def _relief(self, u: Array, lam: Any) -> Array:
-        """|ξ|: by how much the slope of P falls short of the threshold."""
+    def _threshold(self, lam: Array) -> Array:
+        """The slope of P1."""
 
     @abc.abstractmethod
-    def _shrink(self, a: Array, lam: Any, step: float) -> Array:
+    def _concave_slope(self, u: Array, lam: Array, share: Array = None) -> Array:
+        """|ξ|, the slope of P2. A kernel passes the `share` that it found for the coupling."""
+
+    @abc.abstractmethod
+    def _prox_of_magnitudes(self, a: Array, lam: Array, step: float) -> Array:
         """The minimiser over u ≥ 0 of ½‖u − a‖² + step·P(u), for a ≥ 0."""
 
-    def _bend(self, u: Array, lam: Any) -> tuple[Array, Array | None]:
-        """The Hessian of P2 in u, as d and v in diag(d) − v vᵀ."""
+    def _concave_hessian(self, u: Array, lam: Array) -> tuple[Array, Array | None]:
+        """The Hessian of P2 at u > 0, as d and v in diag(d) − v vᵀ."""
         return 0 * u, None
 
-    def _free_slots(self, x: Array) -> int:
-        """How many more coefficients could leave zero at no cost."""
+    @property
+    def _free_count(self) -> int:
+        """How many coefficients may leave zero at no cost."""
         return 0
 
-    def _easier(self, lam: float) -> "Thresholded":
-        """The penalty for an early stage of continuation, at a larger λ."""
+    def _for_continuation(self, lam: float) -> "Thresholded":
+        """The penalty for an early stage, at a larger λ."""
         return self._with(lam=lam)
-
-    @property
-    def _slope(self) -> float:
-        """The threshold per unit of λ."""
-        return 1.0
 
     # The public methods.
 
     @property
     def threshold(self) -> float:
         """``w`` in ``P1 = w‖x‖₁``, before the per-feature weights."""
-        return self.lam * self._slope
+        return float(self._threshold(self.lam))
 
     def value(self, x: Array) -> float:
         """``P(x)`` for ``x`` of shape ``(n,)``; infinity if ``positive`` is violated."""
         x = self._checked("x", x)
         if self.positive and ops.namespace(x).any(x < 0):
             return math.inf
-        return float(self._value(x))
+        with np.errstate(all="ignore"):
+            return float(self._value(x))
 
     def prox(self, v: Array, step: float) -> Array:
         """The global minimiser of ``½‖x − v‖² + step·P(x)``, for any ``step ≥ 0``."""
@@ -95,41 +112,33 @@ class Thresholded(Penalty):
 
     def convex_prox(self, v: Array, step: float) -> Array:
         """The minimiser of ``½‖x − v‖² + step·P1(x)``: a soft threshold."""
-        return self._convex_prox(self._checked("v", v), checks.number("step", step))
+        v, step = self._checked("v", v), checks.number("step", step)
+        with np.errstate(all="ignore"):
+            return ops.soft_threshold(v, step * self._threshold(self._lam(v)), self.positive)
 
     def concave_subgradient(self, x: Array) -> Array:
         """A subgradient ``ξ`` of ``P2`` at ``x``, of shape ``(n,)``."""
-        return self._subgradient(self._checked("x", x))
+        with np.errstate(all="ignore"):
+            return self._subgradient(self._checked("x", x))
 
-    # The same, unchecked, for the solvers.
+    # The same, unchecked.
 
     def _value(self, x: Array) -> Array:
         return self._total(ops.namespace(x).abs(x), self._lam(x))
 
     def _prox(self, v: Array, step: float) -> Array:
-        u = self._shrink(self._magnitude(v), self._lam(v), step)
+        u = self._prox_of_magnitudes(self._magnitude(v), self._lam(v), step)
         return ops.phase(v) * u + 0.0  # no negative zeros
 
     def _magnitude(self, v: Array) -> Array:
         """How far each entry reaches in a direction that is allowed."""
         return ops.at_least(v, 0.0) if self.positive else ops.namespace(v).abs(v)
 
-    def _convex_prox(self, v: Array, step: Any) -> Array:
-        return ops.soft_threshold(v, step * self._thresholds(v), self.positive)
+    def _subgradient(self, x: Array, share: Array = None) -> Array:
+        return ops.phase(x) * self._concave_slope(ops.namespace(x).abs(x), self._lam(x), share)
 
-    def _subgradient(self, x: Array) -> Array:
-        return ops.phase(x) * self._relief(ops.namespace(x).abs(x), self._lam(x))
-
-    def _gradient(self, x: Array) -> Array:
-        """∇P where no entry of x is zero."""
-        lam = self._lam(x)
-        return ops.phase(x) * (self._slope * lam - self._relief(ops.namespace(x).abs(x), lam))
-
-    def _lam(self, x: Array) -> Any:
+    def _lam(self, x: Array) -> Array:
         return self.lam if self.weights is None else self.lam * self._weights_like(x)
-
-    def _thresholds(self, x: Array) -> Any:
-        return self._slope * self._lam(x)
 
     def _weights_like(self, x: Array) -> Array:
         weights: Array = self.weights
@@ -138,22 +147,9 @@ class Thresholded(Penalty):
             return ops.cast(weights, dtype)
         return like(weights, x, dtype)
 
-    def _bound(self, x: Array) -> Self:
-        """A copy whose weights live beside `x`, so that no step transfers them."""
-        self._require_fit("x", x.shape[0], ops.is_complex(x))
-        return self if self.weights is None else self._with(weights=self._weights_like(x))
-
-    def _on(self, index: Array) -> Self:
-        """The penalty on some features, the others being zero."""
-        return self if self.weights is None else self._with(weights=ops.take(self.weights, index))
-
     def _with(self, **attributes: Any) -> Self:
         other: Self = changed(self, **attributes)
         return other
-
-    @property
-    def _shape(self) -> float:
-        return float(getattr(self, self._shape_name)) if self._shape_name else 0.0
 
     def _require_fit(self, name: str, size: int, is_complex: bool) -> None:
         if self.weights is not None and self.weights.shape[0] != size:
@@ -187,30 +183,17 @@ class Thresholded(Penalty):
             self.weights.flags.writeable = False
 
     def __repr__(self) -> str:
-        parts = [f"{name}={getattr(self, name)!r}" for name in ("lam", self._shape_name) if name]
+        shown = (f.name for f in dataclasses.fields(self) if f.name not in ("weights", "positive"))
+        parts = [f"{name}={getattr(self, name)!r}" for name in shown]
         parts += [] if self.weights is None else [f"weights=<{self.weights.shape[0]} values>"]
         parts += ["positive=True"] if self.positive else []
         return f"{type(self).__name__}({', '.join(parts)})"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the penalty against one coefficient, on `ax` or a new figure; return the axes."""
-        from .._plots import plot_penalty
-
-        return plot_penalty(self, ax)
-
-
-class Separable(Thresholded):
-    """A sum of one function of each |x_j|."""
-
-    @abc.abstractmethod
-    def _each(self, u: Array, lam: Any) -> Array:
-        """The terms of the sum."""
-
-    def _total(self, u: Array, lam: Any) -> Array:
-        return ops.namespace(u).sum(self._each(u, lam))
-
-    def _better(self, low: Array, high: Array, a: Array, lam: Any, step: float) -> Array:
-        """Of two candidates for the prox, the one with the lower objective; ties go to `low`."""
-        gain = (high - low) * (a - 0.5 * (high + low))
-        cost = step * (self._each(high, lam) - self._each(low, lam))
-        return ops.namespace(a).where(gain > cost, high, low)
+        # A penalty that couples the coefficients is drawn beside its free ones, held at 1.
+        plain, held = self._with(weights=None, positive=False), self._free_count
+        label = repr(self) + (f", beside {held} at 1" if held else "")
+        return _plots.plot_penalty(
+            lambda t: plain.value(np.r_[t, np.ones(held)]), label, self.positive, ax
+        )

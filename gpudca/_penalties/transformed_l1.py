@@ -1,15 +1,13 @@
 """The transformed ℓ1 penalty."""
 
 import dataclasses
-from typing import Any
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .thresholded import Separable
+from .._arrays.ops import Array, Namespace
+from .separable import SeparablePenalty
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class TransformedL1(Separable):
+@dataclasses.dataclass(frozen=True)
+class TransformedL1(SeparablePenalty):
     """The penalty ``λ Σ (a+1)|xⱼ|/(a + |xⱼ|)``, with threshold ``λ(a+1)/a``.
 
     Parameters
@@ -27,24 +25,16 @@ class TransformedL1(Separable):
     a: float = 1.0
     _shape_name = "a"
 
-    @property
-    def _slope(self) -> float:
-        return (self.a + 1) / self.a
-
-    def _each(self, u: Array, lam: Any) -> Array:
+    def term(self, u: Array, lam: Array, xp: Namespace) -> Array:
         return lam * (self.a + 1) * (u / (self.a + u))
 
-    def _relief(self, u: Array, lam: Any) -> Array:
-        share = u / (self.a + u)
-        return lam * self._slope * share * (2 - share)
+    def slope(self, u: Array, lam: Array, xp: Namespace) -> Array:
+        return lam * ((self.a + 1) / self.a) * (self.a / (self.a + u)) ** 2
 
-    def _bend(self, u: Array, lam: Any) -> tuple[Array, None]:
-        return 2 * lam * (self.a + 1) * self.a / (self.a + u) ** 3, None
-
-    def _shrink(self, a: Array, lam: Any, step: float) -> Array:
+    def _shrink(self, a: Array, lam: Array, step: Array, xp: Namespace) -> Array:
         # The largest root of the cubic (a − u)(self.a + u)² = c, by the trigonometric formula.
-        xp, span = ops.namespace(a), self.a + a
+        span = self.a + a
         ratio = 6.75 * (step * lam / span) * (self.a / span) * ((self.a + 1) / span)
-        angle = xp.asin(xp.sqrt(ops.at_most(ratio, 1.0)))
+        angle = xp.asin(xp.sqrt(xp.minimum(ratio, 1.0)))
         u = a - 4 / 3 * span * xp.sin(angle / 3) ** 2
-        return self._better(0 * a, ops.at_least(u, 0.0), a, lam, step)
+        return self._better(0 * a, xp.maximum(u, 0.0), a, lam, step, xp)

@@ -1,15 +1,15 @@
 """The trimmed ℓ1 penalty."""
 
 import dataclasses
-from typing import Any
 
 from .._arrays import checks, ops
 from .._arrays.ops import Array
-from .thresholded import Thresholded
+from .coupled import Coupled
+from .thresholded import Coupling
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class TrimmedL1(Thresholded):
+@dataclasses.dataclass(frozen=True)
+class TrimmedL1(Coupled):
     """``λ`` times the sum of all but the ``k`` largest ``|xⱼ|``.
 
     With weights, the ``k`` largest ``weightsⱼ·|xⱼ|`` are free. Ties go to the first.
@@ -28,25 +28,24 @@ class TrimmedL1(Thresholded):
 
     k: int
     _shape_name = "k"
+    _coupling = Coupling.RANK
 
-    def _checked_shape(self, value: Any) -> int:
+    def _checked_shape(self, value: object) -> int:
         return checks.integer("k", value)
 
-    def _free(self, cost: Array) -> Array:
+    def _largest(self, cost: Array) -> Array:
         """One at the k largest costs, zero elsewhere."""
         top = ops.largest(cost, self.k)
         return ops.scatter(ops.full(top.shape[0], 1, cost), top, cost.shape[0])
 
-    def _total(self, u: Array, lam: Any) -> Array:
-        return ops.inner(lam * u, 1 - self._free(lam * u))
+    def _share(self, u: Array, lam: Array) -> Array:
+        return self._largest(lam * u)
 
-    def _relief(self, u: Array, lam: Any) -> Array:
-        return lam * self._free(lam * u)
-
-    def _shrink(self, a: Array, lam: Any, step: float) -> Array:
+    def _prox_of_magnitudes(self, a: Array, lam: Array, step: float) -> Array:
         # Free the entries that thresholding would cost the most.
         cut = ops.at_most(a, step * lam)
-        return a - cut * (1 - self._free(cut * (a - 0.5 * cut)))
+        return a - cut * (1 - self._largest(cut * (a - 0.5 * cut)))
 
-    def _free_slots(self, x: Array) -> int:
-        return max(0, self.k - ops.count(self._lam(x) * x != 0))
+    @property
+    def _free_count(self) -> int:
+        return self.k

@@ -32,8 +32,8 @@ def weighted_direction(a: Array, t: Array) -> Array:
     if unit == 0:
         return 0 * a
     c, t = (a - t) / unit, t / unit
-    pull = ops.at_least(c, 0.0) * t
-    inside = pull > 0
+    numerator = ops.at_least(c, 0.0) * t
+    inside = numerator > 0
     if not xp.any(inside):
         first = xp.argmax(xp.where(t > 0, a, 0 * a - 1))
         return ops.cast(ops.arange(n, a) == first, a.dtype)
@@ -45,10 +45,10 @@ def weighted_direction(a: Array, t: Array) -> Array:
 
     def share(mu: float) -> tuple[Array, float, float]:
         """s inside, ‖s‖², and minus half of its derivative in μ."""
-        s = pull / (mu + gap)
+        s = numerator / (mu + gap)
         return s, float(ops.inner(s, s)), float(ops.inner(s, s / (mu + gap)))
 
-    lowest = float(xp.max(pull - gap))
+    lowest = float(xp.max(numerator - gap))
     for _ in range(_NEWTON_STEPS):  # on 1/‖s‖ = 1, which converges monotonically
         s, size, slope = share(lowest)
         change = size * (math.sqrt(size) - 1) / slope
@@ -58,12 +58,12 @@ def weighted_direction(a: Array, t: Array) -> Array:
     best = s / math.sqrt(size)
 
     def with_outsider(i: int) -> Array | None:
-        room, drag, part = (float(t[i]) - top) * (float(t[i]) + top), -float(c[i] * t[i]), 1.0
+        room, deficit, part = (float(t[i]) - top) * (float(t[i]) + top), -float(c[i] * t[i]), 1.0
         for _ in range(_NEWTON_STEPS):  # on the convex ‖s‖² + sᵢ² = 1, down from sᵢ = 1
-            if part <= 0 or (mu := room - drag / part) <= lowest:
+            if part <= 0 or (mu := room - deficit / part) <= lowest:
                 return None
             s, size, slope = share(mu)
-            if (rise := 2 * part - 2 * slope * drag / part**2) <= 0:
+            if (rise := 2 * part - 2 * slope * deficit / part**2) <= 0:
                 return None
             if (change := (size + part**2 - 1) / rise) <= small:
                 break

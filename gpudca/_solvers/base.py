@@ -1,14 +1,39 @@
 """What a solver is given, and what it yields."""
 
 import abc
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from .._arrays.ops import Array
-from .._kernels.portable import Kernels, Point
-from .._problem.problem import Evaluation, Problem
+from .._operators.base import Operator
+from .._problem.points import Evaluation
+from .._problem.problem import Problem
+
+Step = TypeVar("Step", bound=Callable[..., Any])
+
+
+class Kernels:
+    """A family of kernels, chosen once per solve. This one runs on any Array API library."""
+
+    name = "portable"
+    #: Nanoseconds for the fixed part of an iteration, and for reading one entry of a working set
+    #: or one multiply-add of a matrix product. Only their ratios matter; see `auto/costs.py`.
+    call_price, read_price, flop_price = 100_000.0, 0.15, 0.025
+
+    def active(self) -> contextlib.AbstractContextManager[object]:
+        """The settings that these kernels need while they run."""
+        return contextlib.nullcontext()
+
+    def adopt(self, operator: Operator) -> Operator:
+        """The same matrix with faster products, if this family has any."""
+        return operator
+
+    def twin(self, portable: Step) -> Step:
+        """What to build in place of a solver's portable class: a fused subclass, or that class."""
+        return portable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,7 +41,11 @@ class Task:
     problem: Problem
     kernels: Kernels
     start: Evaluation
-    tol: float
+    #: The driver wants to see any iterate whose gap or move, as in `State`, is within these.
+    gap_tol: float
+    move_tol: float
+    #: How many iterations may pass before the driver sees one in any case.
+    allowance: Callable[[], int]
     #: The Lipschitz constant of the loss's gradient, computed on the first call.
     lipschitz: Callable[[], float]
     #: Whether the start is the caller's own `x0`.
@@ -29,31 +58,35 @@ class State(NamedTuple):
     """One iterate. A solver yields its start first, and returns when it can get no further."""
 
     x: Callable[[], Array]  #: built only on demand
-    intercept: float = 0.0
+    intercept: Any = 0.0  #: near the best one for x
     gap: float = math.inf  #: a cheap estimate of stationarity; infinite while it must go on
     move: float = math.inf  #: the left side of the paper's stopping rule
     evaluation: Evaluation | None = None  #: if the solver has an exact one
     news: str = ""  #: for the progress bar, where `gap` says nothing
+    iterations: int = 1  #: since the last state
 
     @classmethod
-    def at(cls, evaluation: Evaluation, gap: float = 0.0) -> "State":
-        return cls(
-            lambda: evaluation.x,
-            evaluation.intercept,
-            gap,
-            evaluation=evaluation if evaluation.exact else None,
-        )
+    def at(cls, point: Evaluation, gap: float = 0.0, **more: Any) -> "State":
+        exact = point if point.exact else None
+        return cls(lambda: point.x, point.intercept, gap, evaluation=exact, **more)
 
     @classmethod
-    def after_step(cls, point: Point, gap: float, move: float, size: float) -> "State":
+    def after_step(
+        cls, x: Array, intercept: Any, gap: float, move: float, size: float, iterations: int = 1
+    ) -> "State":
         """`move` and `size` are the squared lengths of the step and of the new x."""
-        return cls(lambda: point.x, point.intercept, gap, math.sqrt(move / max(1.0, size)))
+        relative = math.sqrt(move / max(1.0, size))
+        return cls(lambda: x, intercept, gap, relative, iterations=iterations)
 
 
 class Method(abc.ABC):
     """A solver's settings."""
 
     name: ClassVar[str]
+
+    def _name_for(self, problem: Problem) -> str:
+        """What really runs."""
+        return self.name
 
     @abc.abstractmethod
     def _states(self, task: Task) -> Iterator[State]: ...

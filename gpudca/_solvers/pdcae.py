@@ -4,25 +4,125 @@ Symbols: L is the step constant, β the extrapolation weight and θ the sequence
 """
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._arrays import checks, ops
-from .._kernels.portable import Point, Steps, Sums
+from .._arrays.ops import Array
+from .._problem.points import Point
+from .._problem.problem import Problem
 from .base import Method, State, Task
 
-_DECAY = 0.99  # of a local L, per iteration
-_RAISE = 1.3
-_RETRIES = 100
+#: A local L shrinks by this each iteration. A failed step raises L by at least RAISE, to a MARGIN
+#: above what it needed, but by at most MOST_RAISE: the need of a far too long step means little.
+DECAY, RAISE, MARGIN, MOST_RAISE = 0.99, 1.3, 1.1, 100.0
+RETRIES = 100
+#: A product errs by about this many roundings of the length of x.
+PRODUCT_ROUNDINGS = 16
 
 
-def _fista_betas() -> Iterator[float]:
-    theta_before = theta = 1.0
-    while True:
-        yield (theta_before - 1) / theta
-        theta_before, theta = theta, (1 + math.sqrt(1 + 4 * theta**2)) / 2
+class Sums(NamedTuple):
+    """What a step from x, extrapolated to y, to x⁺ measured. ‖·‖ₘ divides by the metric."""
+
+    divergence: float  #: f(x⁺) − f(y) − ⟨∇f(y), x⁺ − y⟩
+    distance: float  #: ‖x⁺ − y‖ₘ²
+    restart: float  #: ⟨y − x⁺, x⁺ − x⟩ₘ
+    move: float  #: ‖x⁺ − x‖²
+    size: float  #: ‖x⁺ − anchor‖ₘ²
+    gap: float  #: the gradient mapping at y, an estimate of the stationarity at x⁺
+
+
+class Momentum(NamedTuple):
+    """Where the sequence of β stands."""
+
+    since_restart: int = 0
+    theta_before: float = 1.0
+    theta: float = 1.0
+
+    def advanced(self) -> "Momentum":
+        theta = (1 + math.sqrt(1 + 4 * self.theta**2)) / 2
+        return Momentum(self.since_restart + 1, self.theta, theta)
+
+
+class Iteration:
+    """pDCAe on one problem. With `local`, L follows the curvature down as well as up."""
+
+    def __init__(
+        self, problem: Problem, settings: "PDCAe", start: Point, L: float, local: bool
+    ) -> None:
+        self.problem, self.settings, self.local = problem, settings, local
+        self.now = self.before = start
+        self.L, self.momentum, self.count = L, Momentum(), 0
+        self.sums = Sums(*[math.inf] * len(Sums._fields))
+        (self.rounding,) = problem.read(ops.epsilon(problem.operator.model.dtype))
+
+    def step(self, y: Point, residual: Array) -> tuple[Point, Sequence[Any], Any]:
+        """x⁺, its sums over the features, and the gradient of the intercept at y."""
+        problem, penalty = self.problem, self.problem.penalty
+        step = problem.metric / self.L
+        gradient, intercept_gradient = problem.gradient(y, residual)
+        xi = penalty.subgradient(self.now.x)
+        x = penalty.convex_prox(y.x - step * (gradient - xi), step)
+        return problem.point(x), self._feature_sums(x, y.x), intercept_gradient
+
+    def advance(self, most: int, gap_tol: float, move_tol: float = 0.0) -> int:
+        """Do from one to `most` iterations, and none after one that meets a tolerance.
+
+        Returns how many: zero if no step descends. Only a twin on a device does more than one.
+        """
+        settings = self.settings
+        y = self.now.extrapolated(self.before, settings._beta(self.momentum))
+        for _ in range(RETRIES):
+            new, sums = self._trial(y)
+            if (needed := self._least_L(sums)) <= self.L:
+                break
+            self.L = max(RAISE * self.L, min(MARGIN * needed, MOST_RAISE * self.L))
+        else:
+            return 0
+        self.before, self.now, self.sums = self.now, new, sums
+        self.count += 1
+        fixed = settings.restart_every is not None and self.count % settings.restart_every == 0
+        adaptive = settings.adaptive_restart and sums.restart > 0
+        self.momentum = Momentum() if fixed or adaptive else self.momentum.advanced()
+        if self.local and sums.distance > 0:
+            self.L *= DECAY
+        return 1
+
+    def _trial(self, y: Point) -> tuple[Point, Sums]:
+        """`step`, with the intercept as one more coordinate, and all sums read."""
+        data = self.problem.data
+        residual = data.residual(y.z)
+        new, (distance, restart, *others), slope = self.step(y, residual)
+        if data.has_intercept:
+            metric = self.problem.intercept_metric
+            change = -metric / self.L * slope
+            intercept = y.intercept + change
+            new = new._replace(z=new.z + intercept, intercept=intercept)
+            distance = distance + change * change / metric
+            restart = restart - change * (intercept - self.now.intercept) / metric
+        divergence = ops.namespace(residual).sum(data.divergences(new.z, y.z, residual))
+        return new, Sums(*data.read([divergence], [distance, restart, *others]))
+
+    def _feature_sums(self, new: Array, y: Array) -> Sequence[Any]:
+        problem, xp = self.problem, ops.namespace(new)
+        d, move, offset = new - y, new - self.now.x, problem.offset(new)
+        scaled = d / problem.metric
+        return (
+            ops.inner(scaled, d),
+            -ops.inner(scaled, move),
+            ops.inner(move, move),
+            ops.inner(offset / problem.metric, offset),
+            xp.max(xp.abs(scaled) / problem.scale) * self.L,
+        )
+
+    def _least_L(self, sums: Sums) -> float:
+        """The least L for which the step descends, once rounding in the products is allowed for."""
+        if not math.isfinite(sum(sums)):
+            return math.inf
+        length = math.sqrt(sums.distance) * (1 + math.sqrt(self.rounding))
+        length += PRODUCT_ROUNDINGS * self.rounding * math.sqrt(sums.size)
+        return 2 * sums.divergence / length**2 if length**2 > 0 else 0.0
 
 
 def _checked_beta(beta: float) -> float:
@@ -60,24 +160,17 @@ class PDCAe(Method):
             given = checks.vector("beta", given[None] if given.ndim == 0 else given)
             object.__setattr__(self, "beta", tuple(_checked_beta(beta) for beta in given))
 
-    def _betas(self) -> Iterator[float]:
+    def _beta(self, momentum: Momentum) -> float:
         if isinstance(self.beta, tuple):
-            return itertools.chain(self.beta, itertools.repeat(self.beta[-1]))
+            return float(self.beta[min(momentum.since_restart, len(self.beta) - 1)])
         if callable(self.beta):
-            return map(_checked_beta, map(self.beta, itertools.count()))
-        return _fista_betas()
+            return _checked_beta(self.beta(momentum.since_restart))
+        return (momentum.theta_before - 1) / momentum.theta
 
     def _states(self, task: Task) -> Iterator[State]:
         yield State.at(task.start)
-        yield from self._from_start(
-            task, task.lipschitz(), task.problem.fit.loss.smoothness is None
-        )
-
-    def _from_start(self, task: Task, L: float, local: bool) -> Iterator[State]:
-        steps, start = task.kernels.steps(task.problem), task.start
-        point = Point(start.x, start.z, start.intercept)
-        for state, sums in pdcae(steps, Momentum(point, point, L), self, local):
-            yield State.after_step(state.now, sums.gap, sums.move, sums.size)
+        unbounded = task.problem.data.loss.smoothness is None
+        yield from iterate(task, self, task.lipschitz(), local=unbounded)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,42 +183,9 @@ class PDCA(Method):
         return PDCAe(beta=0.0)._states(task)
 
 
-class Momentum(NamedTuple):
-    """Where pDCAe stands between two iterations; it can go on from here on other columns."""
-
-    now: Point
-    before: Point
-    L: float
-    betas: Iterator[float] | None = None
-
-
-def pdcae(
-    steps: Steps, start: Momentum, settings: PDCAe, local: bool
-) -> Iterator[tuple[Momentum, Sums]]:
-    """Iterate for ever. L rises if the descent inequality fails, and decays if `local`."""
-    now, before, L, betas = start
-    betas, rounding = betas or settings._betas(), ops.epsilon(steps.operator.model.dtype)
-    for t in itertools.count(1):
-        beta = next(betas)
-        for _ in range(_RETRIES):
-            new, sums = steps.extrapolated(now, before, beta, 1 / L)
-            if (needed := _curvature(sums, rounding)) <= L:
-                break
-            L = max(_RAISE * L, min(1.1 * needed, 100 * L))
-        else:
-            return
-        before, now = now, new
-        fixed = settings.restart_every is not None and t % settings.restart_every == 0
-        if fixed or (settings.adaptive_restart and sums.restart > 0):
-            betas = settings._betas()
-        if local and sums.distance > 0:
-            L *= _DECAY
-        yield Momentum(now, before, L, betas), sums
-
-
-def _curvature(sums: Sums, rounding: float) -> float:
-    """The least L for which the step descends, once rounding in the products is allowed for."""
-    if not math.isfinite(sum(sums)):
-        return math.inf
-    length = math.sqrt(sums.distance) * (1 + rounding**0.5) + 16 * rounding * math.sqrt(sums.size)
-    return 2 * sums.divergence / length**2 if length**2 > 0 else 0.0
+def iterate(task: Task, settings: PDCAe, L: float, local: bool) -> Iterator[State]:
+    """The states that follow the start."""
+    iteration = task.kernels.twin(Iteration)(task.problem, settings, task.start.point, L, local)
+    while count := iteration.advance(task.allowance(), task.gap_tol, task.move_tol):
+        now, sums = iteration.now, iteration.sums
+        yield State.after_step(now.x, now.intercept, sums.gap, sums.move, sums.size, count)

@@ -18,8 +18,8 @@ def device(*libraries):
     """A fresh device that "cupy", "torch" or both can reach. Yields its ledger."""
     with contextlib.ExitStack() as stack:
         DEVICE.__init__()
-        gpus.find.cache_clear()
-        stack.callback(gpus.find.cache_clear)
+        gpus.forget()
+        stack.callback(gpus.forget)
         if "cupy" in libraries:
             install_cupy()
             DEVICE.seen_by_cupy = True

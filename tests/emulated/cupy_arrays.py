@@ -81,6 +81,17 @@ def on_device(function, name=None, reads_input=True):
     return call
 
 
+def needing(library, function):
+    """CuPy loads each CUDA library on its first use."""
+
+    def call(*given, **keywords):
+        if library in DEVICE.missing_libraries:
+            raise ImportError(f"lib{library}.so: cannot open shared object file")
+        return function(*given, **keywords)
+
+    return call
+
+
 def _is_mask(key):
     keys = key if isinstance(key, tuple) else (key,)
     return any(isinstance(k, ndarray) and k.dtype == bool for k in keys)
@@ -176,6 +187,7 @@ for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"):
     setattr(ndarray, f"__i{_name}__", _in_place(getattr(operator, f"__i{_name}__")))
 for _convert in (bool, int, float, complex):
     setattr(ndarray, f"__{_convert.__name__}__", _read(_convert))
+ndarray.__matmul__ = needing("cublas", ndarray.__matmul__)
 ndarray.item, ndarray.tolist = _read(np.ndarray.item), _read(np.ndarray.tolist)
 
 

@@ -1,21 +1,24 @@
 """The modules of the stand-in for CuPy. They offer only names that the real CuPy has."""
 
-import contextlib
 import importlib.machinery
 import types
 
 import numpy as np
 
 from . import cupy_arrays, cupy_sparse, kernels
-from .cupy_arrays import Device, ndarray, on_device
+from .cupy_arrays import Device, ndarray, needing, on_device
 from .ledger import DEVICE
 
-_FUNCTIONS = """abs all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax argmin
-argsort concatenate conj cos cosh count_nonzero cumsum diagonal exp expm1 eye flip full imag invert
+_FUNCTIONS = """
+abs all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax argmin argsort
+concatenate conj cos cosh count_nonzero cumsum diagonal exp expm1 eye flip full imag invert
 isfinite isnan left_shift log log1p matmul max maximum mean min minimum ones power real reshape
-right_shift round searchsorted sign sin sinh sort sqrt stack sum tanh vecdot where zeros"""
-_DTYPES = """bool_ complex64 complex128 dtype float32 float64 int8 int16 int32 int64 intp isdtype
-complexfloating floating issubdtype nan uint8 uint16 uint32 uint64"""
+right_shift round searchsorted sign sin sinh sort sqrt stack sum tanh vecdot where zeros
+"""
+_AS_THEY_ARE = """
+bool_ complex128 complex64 complexfloating dtype float32 float64 floating int16 int32 int64 int8
+intp isdtype issubdtype nan uint16 uint32 uint64 uint8
+"""
 MODULES = {}
 
 
@@ -32,20 +35,9 @@ def _module(name, **members):
         setattr(MODULES[parent], own, module)
 
 
-def _needing(library, function):
-    """CuPy loads each CUDA library on its first use."""
-
-    def call(*given, **keywords):
-        if library in DEVICE.missing_libraries:
-            raise ImportError(f"lib{library}.so: cannot open shared object file")
-        return function(*given, **keywords)
-
-    return call
-
-
 def _device_count():
-    if DEVICE.driver_fault or not DEVICE.seen_by_cupy:
-        raise CUDARuntimeError(DEVICE.driver_fault or "cudaErrorNoDevice: no CUDA-capable device")
+    if not DEVICE.seen_by_cupy or DEVICE.driver_version < 13000:
+        raise CUDARuntimeError("cudaErrorInsufficientDriver: CUDA driver version is insufficient")
     return 1
 
 
@@ -80,7 +72,7 @@ class RawModule:
 
     def get_function(self, name):
         assert name in self._names
-        kernel = _needing("nvrtc", kernels.Kernel)(self._code, name)
+        kernel = needing("nvrtc", kernels.Kernel)(self._code, name)
 
         def launch(grid, block, args, *, shared_mem=0):
             # CuPy would take a Python number at 64 bits, whatever the kernel declares.
@@ -94,7 +86,7 @@ _compute_types = {}
 _module(
     "cupy",
     **{name: on_device(getattr(np, name)) for name in _FUNCTIONS.split()},
-    **{name: getattr(np, name) for name in _DTYPES.split()},
+    **{name: getattr(np, name) for name in _AS_THEY_ARE.split()},
     **{name: getattr(cupy_arrays, name) for name in ("ndarray", "asarray", "empty", "nonzero")},
     __version__="14.2.0",
     asnumpy=lambda a: a.get(),
@@ -105,25 +97,19 @@ _module(
     ),
 )
 _module("cupy.fft")
-_module(
-    "cupy.linalg",
-    lstsq=None,
-    cholesky=on_device(np.linalg.cholesky),
-    inv=on_device(np.linalg.inv),
-    solve=on_device(np.linalg.solve),
-)
-_module("cupy.cublas", gemv=_needing("cublas", _gemv))
+_module("cupy.linalg", lstsq=None)
+_module("cupy.cublas", gemv=needing("cublas", _gemv))
 _module(
     "cupy.cuda",
     Device=Device,
     Stream=Stream,
     get_current_stream=lambda: Stream(DEVICE.current_stream),
-    is_available=lambda: DEVICE.seen_by_cupy and not DEVICE.driver_fault,
 )
 _module("cupy.cuda.device", Device=Device)
 _module(
     "cupy.cuda.runtime",
     CUDARuntimeError=CUDARuntimeError,
+    driverGetVersion=lambda: DEVICE.driver_version if DEVICE.seen_by_cupy else 0,
     getDevice=lambda: 0,
     getDeviceCount=_device_count,
     getDeviceProperties=lambda device: {
@@ -139,7 +125,7 @@ _module(
     get_compute_type=lambda dtype: _compute_types.get(dtype, 1),
     set_compute_type=_compute_types.__setitem__,
 )
-_module("cupyx", errstate=lambda linalg: contextlib.nullcontext())
+_module("cupyx")
 _module("cupyx.scipy")
 _module(
     "cupyx.scipy.sparse",

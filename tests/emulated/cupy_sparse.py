@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from .cupy_arrays import asarray, ndarray
+from .cupy_arrays import asarray, ndarray, needing
 from .ledger import DEVICE
 
 
@@ -35,10 +35,8 @@ class spmatrix:
         return kind(tuple(map(_through_pointer, self._parts)), shape=self.shape)
 
     def _apply(self, name, function, *others):
-        if "cusparse" in DEVICE.missing_libraries:
-            raise ImportError("libcusparse.so: cannot open shared object file")
         with DEVICE.working():
-            result = function(self._scipy())
+            result = needing("cusparse", function)(self._scipy())
         if scipy.sparse.issparse(result):
             parts = (result.data, result.indices.astype(np.int32), result.indptr.astype(np.int32))
             kind = csr_matrix if result.format == "csr" else csc_matrix

@@ -7,6 +7,7 @@ import os
 import pathlib
 import platform
 import subprocess
+import tempfile
 
 import numpy as np
 
@@ -25,11 +26,18 @@ def _toolchain():
     return headers + subprocess.check_output(probe) + platform.node().encode()
 
 
+@functools.cache
+def _folder():
+    if os.access(_HERE, os.W_OK):
+        return _HERE / "__pycache__" / "kernels"
+    return pathlib.Path(tempfile.mkdtemp())  # as in the image
+
+
 def build(source, name, scheduler, flags):
     """The path of the binary, which is kept for later runs."""
     text = f'#include "cuda.h"\n{source}\n#define KERNEL {name}\n#include "{scheduler}"\n'
     digest = hashlib.sha256(_toolchain() + repr((text, flags)).encode()).hexdigest()[:24]
-    path = _HERE / "__pycache__" / "kernels" / digest
+    path = _folder() / digest
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}")

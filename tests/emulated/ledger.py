@@ -10,8 +10,8 @@ class Ledger:
     def __init__(self):
         self.seen_by_cupy = False
         self.capacity = 80 * 10**9
-        #: What `getDeviceCount` raises, and the CUDA libraries that fail to load.
-        self.driver_fault, self.missing_libraries = None, set()
+        #: The newest CUDA that the driver runs, and the CUDA libraries that fail to load.
+        self.driver_version, self.missing_libraries = 13000, set()
         #: Runs each launch in place of the quick build; see `sanitized.py`.
         self.sanitizer = None
         self.current_stream = 0

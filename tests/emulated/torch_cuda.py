@@ -234,6 +234,6 @@ def cuda_build():
     with contextlib.ExitStack() as stack:
         for module, members in [(torch.cuda, answers), *_Bindings().replacements()]:
             stack.enter_context(mock.patch.multiple(module, **members))
-        stack.enter_context(mock.patch.object(torch.backends.cuda, "is_built", lambda: True))
+        stack.enter_context(mock.patch.object(torch.backends.cuda, "is_built", return_value=True))
         stack.enter_context(_Cuda())
         yield

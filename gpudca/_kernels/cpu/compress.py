@@ -3,20 +3,21 @@
 import numpy as np
 
 from ..._arrays.ops import Array
-from .jit import compiled, helper
-from .simd import prefetch
+from .jit import Kernel, helper
+from .primitives import prefetch
 
-LEVELS = 32767
 _TILE_WORDS, _TILE_COLUMNS = 64, 512
+#: Its rows are padded, or they would all compete for the same lines of the cache.
+TILE_SHAPE = (_TILE_WORDS, _TILE_COLUMNS + 8)
 
 
 @helper
-def _bits(a: float) -> np.int64:
+def _bits(a: float) -> Array:
     """Ordered like |a|. A running maximum vectorises for integers, but not for floats."""
     return np.float64(abs(a)).view(np.int64)
 
 
-@compiled
+@Kernel
 def column_statistics(
     columns: Array, start: int, stop: int, weights: Array, means: Array, out: Array
 ) -> None:
@@ -37,7 +38,7 @@ def column_statistics(
             out[0, k], out[1, k] = total, np.int64(top).view(np.float64)
 
 
-@compiled
+@Kernel
 def row_statistics(
     rows: Array, start: int, stop: int, weights: Array, means: Array, out: Array
 ) -> None:
@@ -61,7 +62,7 @@ def _level(a: float, mean: float, gain: float) -> np.int64:
     return np.float64((a - mean) * gain + 1.5 * 2.0**52).view(np.int64) & 0xFFFF
 
 
-@compiled
+@Kernel
 def compress_columns(
     columns: Array, start: int, stop: int, means: Array, gains: Array, out: Array
 ) -> None:
@@ -71,15 +72,15 @@ def compress_columns(
             packed[i] = _level(column[i], mean, gain)
 
 
-@compiled
+@Kernel
 def compress_rows(
-    rows: Array, start: int, stop: int, means: Array, gains: Array, out: Array
+    rows: Array, start: int, stop: int, means: Array, gains: Array, out: Array, tile: Array
 ) -> None:
     """Columns `start` to `stop` of a row-major matrix, transposed through a tile in cache.
 
     `out` is viewed as 64-bit words, so four rows cross at a time. Its padding repeats the last row.
     """
-    tile, last = np.empty((_TILE_WORDS, _TILE_COLUMNS + 8), np.int64), len(rows) - 1
+    last = len(rows) - 1
     for left in range(start, stop, _TILE_COLUMNS):
         right = min(left + _TILE_COLUMNS, stop)
         mean, gain = means[left:right], gains[left:right]

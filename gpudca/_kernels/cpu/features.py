@@ -1,55 +1,51 @@
 """The feature side of a pDCAe step, and coordinate descent on a quadratic model.
 
-`penalty` is the tuple (kind, lam, shape, positive, ridge), and `table` is from `feature_table`.
+`table` has the rows of `table.py`. All vectors are float64, but for a gradient from a product.
 """
 
 import math
 
-import numpy as np
-
 from ..._arrays.ops import Array
-from ..table import ANCHOR, METRIC, SCALE, TILT, WEIGHT
-from .jit import compiled, helper
+from ..._penalties.sparse_regulariser import SparseRegulariser
+from ..._penalties.thresholded import Coupling
+from ..table import ANCHOR, ANCHOR_GRADIENT, METRIC, SCALE, THRESHOLD, WEIGHT
+from . import formulas
+from .formulas import BLOCK
+from .jit import Kernel, helper
+from .primitives import operate
 
-L1, L1_L2, LOG, MCP, SCAD, TRANSFORMED, CAPPED, TRIMMED = range(8)
-Constants = tuple[int, float, float, bool, float]
+#: Overshooting still descends while the sign holds, and is quicker with correlated columns.
 _RELAXATION = 1.6
+_BY_NORM, _BY_RANK = int(Coupling.NORM), int(Coupling.RANK)
+#: The program of ξ and its values; λ; the coupling.
+Subgradient = tuple[Array, Array, float, int]
+
+
+def subgradient_of(penalty: SparseRegulariser) -> Subgradient:
+    code, values = formulas.machine(penalty.subgradient_program())
+    return code, values, penalty.lam, int(penalty.coupling)
 
 
 @helper
-def _slope(kind: int, shape: float) -> float:
-    return 1 / shape if kind == LOG else (shape + 1) / shape if kind == TRANSFORMED else 1.0
-
-
-@helper
-def _subgradient(penalty: Constants, weights: Array, x: Array, xi: Array) -> None:
-    """Write ξ(x) into `xi`. Trimmed ℓ1 needs a selection, so its caller has filled `xi` already."""
-    kind, strength, shape, _, _ = penalty
-    if kind == TRIMMED:
+def _subgradient(formula: Subgradient, weights: Array, x: Array, xi: Array) -> None:
+    """Write ξ(x) into `xi`; but a ranking needs a selection, so there the caller has done it."""
+    code, values, lam, coupling = formula
+    if coupling == _BY_RANK:
         return
-    norm = 0.0
-    if kind == L1_L2:
-        for j in range(len(x)):
-            norm += (weights[j] * x[j]) ** 2
-        norm = math.sqrt(norm)
-    for j in range(len(x)):
-        lam, u, relief = strength * weights[j], abs(np.float64(x[j])), 0.0
-        if u == 0:
-            relief = 0.0
-        elif kind == L1_L2:
-            relief = lam * weights[j] * u / norm if norm > 0 else 0.0
-        elif kind == LOG:
-            relief = lam / shape * u / (u + shape)
-        elif kind == MCP:
-            relief = min(lam, u / shape)
-        elif kind == SCAD:
-            relief = min(lam, max(u - lam, 0.0) / (shape - 1))
-        elif kind == TRANSFORMED:
-            share = u / (shape + u)
-            relief = lam * (shape + 1) / shape * share * (2 - share)
-        elif kind == CAPPED and u > shape:
-            relief = lam
-        xi[j] = math.copysign(relief, x[j])
+    squares = 0.0
+    for j in range(len(x) if coupling == _BY_NORM else 0):
+        squares += (weights[j] * x[j]) * (weights[j] * x[j])
+    inverse_norm = 1 / math.sqrt(squares) if squares > 0 else 0.0
+    for start in range(0, len(x), BLOCK):
+        count = min(BLOCK, len(x) - start)
+        for i in range(count):
+            weight, entry = weights[start + i], x[start + i]
+            values[0, i], values[1, i] = lam * weight, entry
+            values[2, i] = weight * abs(entry) * inverse_norm
+        for k in range(len(code)):
+            operate(code[k, 0], values, (code[k, 1], code[k, 2], code[k, 3], code[k, 4]), count)
+        for i in range(count):
+            xi[start + i] = values[len(values) - 1, i]
 
 
 @helper
@@ -59,58 +55,52 @@ def shrink(v: float, threshold: float, positive: bool) -> float:
     return 0.0 if v <= threshold else v - threshold  # NaN stays NaN
 
 
-@compiled
+@Kernel
 def plan(
-    penalty: Constants, table: Array, x: Array, old: Array, beta: float, step: float, xi: Array
-) -> Array:
+    formula: Subgradient,
+    table: Array,
+    x: Array,
+    y: Array,
+    xi: Array,
+    L: float,
+    ridge: float,
+    planned: Array,
+) -> None:
     """Rows (centre, step, threshold) such that x⁺ⱼ = shrink(centreⱼ − stepⱼ·gradientⱼ)."""
-    kind, lam, shape, _, ridge = penalty
-    _subgradient(penalty, table[WEIGHT], x, xi)
-    planned, threshold = np.empty((len(x), 3)), lam * _slope(kind, shape)
-    for j in range(len(x)):
-        own = step * table[METRIC, j]
-        damping = 1 / (1 + own * ridge)
-        y = x[j] + beta * (np.float64(x[j]) - old[j])
-        planned[j, 0] = damping * (y - own * (table[TILT, j] - xi[j]))
-        planned[j, 1] = damping * own
-        planned[j, 2] = damping * own * threshold * table[WEIGHT, j]
-    return planned
+    _subgradient(formula, table[WEIGHT], x, xi)
+    for j in range(len(y)):
+        step = table[METRIC, j] / L
+        damping = 1 / (1 + step * ridge)
+        planned[j, 0] = damping * (y[j] - step * (table[ANCHOR_GRADIENT, j] - xi[j]))
+        planned[j, 1] = damping * step
+        planned[j, 2] = damping * step * table[THRESHOLD, j]
 
 
 @helper
 def advance(planned: Array, j: int, gradient: float, positive: bool) -> float:
-    moved: float = shrink(planned[j, 0] - planned[j, 1] * gradient, planned[j, 2], positive)
-    return moved
+    return shrink(planned[j, 0] - planned[j, 1] * gradient, planned[j, 2], positive)
 
 
-@compiled
-def advance_all(planned: Array, gradient: Array, positive: bool, new: Array) -> None:
-    for j in range(len(new)):
-        new[j] = advance(planned, j, gradient[j], positive)
-
-
-@compiled
-def measure(
-    table: Array, new: Array, x: Array, old: Array, beta: float, step: float
-) -> tuple[float, float, float, float, float]:
-    """The feature sums, in the order of `Sums`."""
+@Kernel
+def measure(table: Array, new: Array, x: Array, y: Array, L: float, out: Array) -> None:
+    """The sums over the features, in the order of `Sums`."""
     distance = restart = moved = size = gap = 0.0
     for j in range(len(x)):
-        move, shift = np.float64(new[j]) - x[j], new[j] - table[ANCHOR, j]
-        d, weight = move - beta * (np.float64(x[j]) - old[j]), 1 / table[METRIC, j]
+        d, move, offset = new[j] - y[j], new[j] - x[j], new[j] - table[ANCHOR, j]
+        weight = 1 / table[METRIC, j]
         distance += weight * d * d
         restart -= weight * d * move
         moved += move * move
-        size += weight * shift * shift
+        size += weight * offset * offset
         gap = max(gap, weight * abs(d) / table[SCALE, j])
-    return distance, restart, moved, size, gap / step
+    out[0], out[1], out[2], out[3], out[4] = distance, restart, moved, size, gap * L
 
 
-@compiled
+@Kernel
 def descend(
-    penalty: Constants,
+    formula: Subgradient,
     table: Array,
-    hessian: Array,
+    model: tuple[Array, float, bool],
     x: Array,
     gradient: Array,
     xi: Array,
@@ -118,25 +108,23 @@ def descend(
     most: int,
 ) -> None:
     """Sweeps of the DC step taken one coordinate at a time, in place."""
-    kind, lam, shape, positive, ridge = penalty
-    threshold = lam * _slope(kind, shape)
+    hessian, ridge, positive = model
     for sweep in range(most):
-        _subgradient(penalty, table[WEIGHT], x, xi)
+        _subgradient(formula, table[WEIGHT], x, xi)
         gap = 0.0
         for j in range(len(x)):
-            bend = hessian[j, j] + ridge
-            if bend <= 0:
+            curvature = hessian[j, j] + ridge
+            if curvature <= 0:
                 continue
             v = hessian[j, j] * x[j] - gradient[j] + xi[j]
-            new = shrink(v, threshold * table[WEIGHT, j], positive) / bend
-            # Overshooting still descends while the sign holds, and is quicker with correlation.
+            new = shrink(v, table[THRESHOLD, j], positive) / curvature
             further = x[j] + _RELAXATION * (new - x[j])
             if sweep > 0 and new * x[j] > 0 and further * x[j] > 0:
                 new = further
             change = new - x[j]
             if change != 0:
                 x[j], row = new, hessian[j]
-                gap = max(gap, abs(change) * bend / table[SCALE, j])
+                gap = max(gap, abs(change) * curvature / table[SCALE, j])
                 for i in range(len(x)):
                     gradient[i] += change * row[i]
         if gap <= goal:

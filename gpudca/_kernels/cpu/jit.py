@@ -1,48 +1,119 @@
-"""How the CPU kernels are compiled."""
+"""How the CPU kernels are called.
 
-import contextlib
+Numba compiles a kernel to an object file with a C interface, which is kept on disk. Later processes
+load that file with llvmlite alone: importing Numba and its own cache takes ten times as long.
+
+A kernel takes C-contiguous arrays, numbers and tuples of them. It returns nothing, and neither
+allocates nor raises, as it runs without the interpreter.
+"""
+
+import ctypes
 import functools
 import hashlib
+import os
 import pathlib
+import sys
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
-import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
+import llvmlite
+import llvmlite.binding as llvm
+import numpy as np
 
-# Sums may be reordered and fused, but NaN and infinity keep their meaning.
-_FAST = {"reassoc", "contract", "nsz"}
+from ..._arrays.cache import cached
+from .machine import processor, target_machine
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+#: What a kernel is specialised on: int, float, (dtype, dimensions), or (tuple, kinds).
+Kind = Any
+
+#: Every function that a kernel may call.
+HELPERS: list[Callable[..., Any]] = []
+_lock = threading.Lock()
+_engines: list[Any] = []  # each owns the memory of one kernel's code
 
 
-class _QuickCache(FunctionCache):
-    """Loads a kernel without first importing all of Numba's compiler, which takes far longer."""
+def _new_lock() -> None:
+    global _lock
+    _lock = threading.Lock()
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except Exception:  # a Numba whose insides differ
-            return super().load_overload(sig, target_context)
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_lock)
+
+
+def helper(function: Function) -> Function:
+    """A function that only kernels call."""
+    HELPERS.append(function)
+    return function
 
 
 @functools.cache
-def _fingerprint() -> str:
-    sources = sorted(pathlib.Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+def _fingerprint() -> object:
+    """All that the code of a kernel depends on, but for its name and the kinds of its arguments."""
+    package = pathlib.Path(__file__).parents[2]
+    sources = [*sorted((package / "_kernels").glob("**/*.py")), package / "_arrays" / "tracing.py"]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    return (
+        digest,
+        llvmlite.__version__,
+        sys.implementation.cache_tag,
+        np.__version__,
+        llvm.get_process_triple(),
+        processor(),
+    )
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """A kernel that releases the GIL, cached on disk wherever a folder is writable."""
-    # Numba's cache looks only at the kernel's own file, and would miss a change to its helpers.
-    function.__qualname__ += f"_{_fingerprint()}"
-    kernel = helper(function)
-    # It fails on a read-only install with no home folder; each process then compiles for itself.
-    with contextlib.suppress(RuntimeError):
-        kernel._cache = _QuickCache(function)
-    return kernel
+def _flatten(given: tuple[Any, ...], values: list[Any]) -> tuple[Kind, ...]:
+    """The kinds of the arguments. Their C values go into `values`: nested ones too."""
+    kinds: list[Kind] = []
+    for value in given:
+        if isinstance(value, np.ndarray):
+            assert value.flags.c_contiguous
+            kinds.append((value.dtype, value.ndim))
+            values.append(value)
+        elif isinstance(value, tuple):
+            kinds.append((tuple, _flatten(value, values)))
+        else:
+            kinds.append(float if isinstance(value, float) else int)
+            values.append(value)
+    return tuple(kinds)
 
 
-def helper(function: Callable[..., Any]) -> Any:
-    """A function that only kernels call."""
-    return numba.njit(nogil=True, fastmath=_FAST, error_model="numpy")(function)
+def _c_type(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return ctypes.py_object
+    return ctypes.c_double if isinstance(value, float) else ctypes.c_int64
+
+
+class Kernel:
+    """A compiled function. It releases the GIL, and is specialised on its first call."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self.function = function
+        self._entries: dict[tuple[Kind, ...], Callable[..., None]] = {}
+
+    def __call__(self, *given: Any) -> None:
+        values: list[Any] = []
+        kinds = _flatten(given, values)
+        if (entry := self._entries.get(kinds)) is None:
+            prototype = ctypes.CFUNCTYPE(None, *map(_c_type, values))
+            with _lock:
+                entry = self._entries.get(kinds) or prototype(self._load(kinds))
+                self._entries[kinds] = entry
+        entry(*values)
+
+    def _load(self, kinds: tuple[Kind, ...]) -> int:
+        def build() -> bytes:
+            from .compiler import object_code
+
+            return object_code(self.function, kinds, HELPERS)
+
+        name = f"{self.function.__module__}.{self.function.__name__}"
+        code = cached((name, kinds, _fingerprint()), build)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        _engines.append(engine)
+        return int(engine.get_function_address("kernel"))

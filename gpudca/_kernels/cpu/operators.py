@@ -1,15 +1,18 @@
 """Dense operators whose products run on the compiled passes."""
 
+import abc
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ..._arrays import linalg
+from ..._arrays import linalg, memory
 from ..._arrays.ops import Array
-from ..._arrays.place import Place, to_numpy
+from ..._arrays.place import HOST, Place, to_numpy
 from ..._operators.base import Operator
 from ..._operators.dense import Dense
+from ..quantisation import levels
 from . import compress, passes
 from .threads import in_parallel, thread_count
 
@@ -19,18 +22,14 @@ _LONG_ROW_BYTES = 2**17 - 2**14
 _PICKING_SHARE = 1 / 32
 #: Below this many entries, BLAS answers before a kernel's arguments are ready.
 _TINY = 2**17
+#: A smaller matrix stays in cache, where a 16-bit copy gains nothing.
+_WORTH_COMPRESSING = 2**19
 
 
 def host(x: Array) -> np.ndarray:
-    """A contiguous, writable NumPy array, so that each kernel is compiled for one type only."""
+    """A contiguous, aligned NumPy array, as the kernels need."""
     x = x if isinstance(x, np.ndarray) else to_numpy(x)
-    return x if x.flags.carray else np.array(x, order="C")
-
-
-def frozen(x: np.ndarray) -> np.ndarray:
-    view = x.view()
-    view.flags.writeable = False
-    return view
+    return x if x.flags.c_contiguous and x.flags.aligned else np.array(x, order="C")
 
 
 def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
@@ -56,13 +55,23 @@ def summed(
     return functools.reduce(np.add, in_parallel(run, count, entries))
 
 
+class Sweeping(Operator):
+    """An operator that has the one-pass step, if it is stored by column."""
+
+    by_column = True
+
+    @abc.abstractmethod
+    def sweep(self, start: int, stop: int, *others: Any) -> None:
+        """`passes.column_sweep` on some of its columns, from the argument `residual` to `out`."""
+
+
 class Lines:
     """Some lines of a C-contiguous matrix, each times a scale."""
 
     def __init__(
         self, data: np.ndarray, chosen: np.ndarray, scales: np.ndarray, length: int
     ) -> None:
-        self.data, self.chosen, self.scales = frozen(data), chosen, scales
+        self.data, self.chosen, self.scales = data, chosen, scales
         self.length = length  # the lines may be padded
         self.dtype = data.dtype if data.dtype.kind == "f" else np.dtype(np.float32)
         self.entries = len(chosen) * self.length
@@ -82,6 +91,10 @@ class Lines:
             lambda a, b, out: passes.combine(self.data, chosen, a, b, factors, out),
             *(len(used), len(used) * self.length, self.length, self.dtype),
         )
+
+    def sweep(self, start: int, stop: int, *others: Any) -> None:
+        queue = np.empty(8, np.int64), np.empty(8)
+        passes.column_sweep(self.data, self.chosen, start, stop, self.scales, *others, queue)
 
 
 def _long_least_squares(
@@ -104,7 +117,7 @@ def _long_least_squares(
     return dots[0] + dots[1], gradient
 
 
-class CompiledDense(Dense):
+class CompiledDense(Dense, Sweeping):
     def __init__(self, matrix: Array) -> None:
         super().__init__(matrix)
         self.by_column, self.place = linalg.is_column_major(matrix), Place.of(matrix)
@@ -156,11 +169,14 @@ class CompiledDense(Dense):
             )
         return self.place.put(z), self.place.put(gradient)
 
+    def sweep(self, start: int, stop: int, *others: Any) -> None:
+        self.lines.sweep(start, stop, *others)
+
     def columns(self, index: Array) -> Dense:
         return CompiledDense(super().columns(index).matrix)
 
-    def in_single_precision(self, index: Array) -> Dense:
-        return CompiledDense(super().in_single_precision(index).matrix)
+    def rough_columns(self, index: Array) -> Dense:
+        return CompiledDense(super().rough_columns(index).matrix)
 
     def _cross(self, left: Array, right: Array) -> Array:
         a, b = to_numpy(left), to_numpy(right)
@@ -186,24 +202,32 @@ class CompiledDense(Dense):
         self._peaks = parts[:, 1].max(axis=0)
         return self.place.put(parts[:, 0].sum(axis=0), data.dtype.name)
 
-    def compressed(self, means: Array | None) -> "Compressed":
-        """The 16-bit copy, centred by the `means` that `square_sums` was last given."""
+    def compressed(self, means: Array | None, spreads: Array) -> "Compressed | None":
+        """`means` must be those that `square_sums` was last given."""
+        room = (memory.free_bytes(HOST) or np.inf) >= 4 * self.entries  # twice what it takes
+        if self.entries < _WORTH_COMPRESSING or not room:
+            return None
         assert self._peaks is not None
         (m, n), data, centre = self.shape, self.lines.data, self._means(means)
-        scales = self._peaks / compress.LEVELS
-        gains = np.divide(1, scales, out=np.zeros(n), where=scales > 1e-300)
+        scales, gains, noise = levels(self._peaks, host(spreads))
         padded = -(-m // 32) * 32  # whole cache lines
         packed = aligned_zeros(n * padded, np.dtype(np.int16)).reshape(n, padded)
-        out = packed if self.by_column else packed.view(np.int64)
-        kernel = compress.compress_columns if self.by_column else compress.compress_rows
-        in_parallel(lambda a, b: kernel(data, a, b, centre, gains, out), n, self.entries)
-        return Compressed(Lines(packed, np.arange(n), scales, m), self.place)
+
+        def run(start: int, stop: int) -> None:
+            if self.by_column:
+                compress.compress_columns(data, start, stop, centre, gains, packed)
+            else:
+                words, tile = packed.view(np.int64), np.empty(compress.TILE_SHAPE, np.int64)
+                compress.compress_rows(data, start, stop, centre, gains, words, tile)
+
+        in_parallel(run, n, self.entries)
+        copy = Compressed(Lines(packed, np.arange(n), scales, m), self.place)
+        copy.noise = noise
+        return copy
 
 
-class Compressed(Operator):
+class Compressed(Sweeping):
     """Columns in 16 bits with float32 products. A subset is a list of columns, not a copy."""
-
-    by_column = True
 
     def __init__(self, lines: Lines, place: Place) -> None:
         self.lines, self.place, self.entries = lines, place, lines.entries
@@ -215,6 +239,9 @@ class Compressed(Operator):
 
     def rmatvec(self, r: Array) -> Array:
         return self.place.put(self.lines.dots(host(r)))
+
+    def sweep(self, start: int, stop: int, *others: Any) -> None:
+        self.lines.sweep(start, stop, *others)
 
     def columns(self, index: Array) -> "Compressed":
         lines, index = self.lines, host(index)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._arrays.ops import Array
 from .features import advance
-from .jit import compiled, helper
-from .simd import dot_and_add, shared_load
+from .jit import Kernel, helper
+from .primitives import dot_and_add, shared_load
 
 #: A long row is walked in this many turns, to and fro, so each begins where the cache is warm.
 _TURNS = 2
@@ -27,15 +27,21 @@ def _four(values: Array, k: int, stop: int) -> tuple[int, int, int, int]:
     return values[k], values[min(k + 1, last)], values[min(k + 2, last)], values[min(k + 3, last)]
 
 
-@compiled
+@helper
+def _pick(four: Any, q: int) -> float:
+    """four[q], without the check of q that could raise."""
+    return (four[0] if q == 0 else four[1]) if q < 2 else (four[2] if q == 2 else four[3])
+
+
+@Kernel
 def dots(lines: Array, chosen: Array, start: int, stop: int, v: Array, out: Array) -> None:
     for k in range(start, stop, 4):
         found = dot_and_add(lines, _four(chosen, k, stop), v, (), (), v, (0,), len(v))
         for q in range(min(4, stop - k)):
-            out[k + q] = found[q]
+            out[k + q] = _pick(found, q)
 
 
-@compiled
+@Kernel
 def sparse_dots(lines: Array, start: int, stop: int, index: Array, v: Array, out: Array) -> None:
     """`dots` with a vector that is zero outside `index`."""
     for k in range(start, stop):
@@ -45,7 +51,7 @@ def sparse_dots(lines: Array, start: int, stop: int, index: Array, v: Array, out
         out[k] = total
 
 
-@compiled
+@Kernel
 def combine(lines: Array, chosen: Array, start: int, stop: int, factors: Array, out: Array) -> None:
     """out += Σ factors[k]·lines[chosen[k]]."""
     for k in range(start, stop, 4):
@@ -54,7 +60,7 @@ def combine(lines: Array, chosen: Array, start: int, stop: int, factors: Array, 
         dot_and_add(lines, (), out, _four(chosen, k, stop), each, out, (0,), len(out))
 
 
-@compiled
+@Kernel
 def column_sweep(
     lines: Array,
     chosen: Array,
@@ -67,9 +73,13 @@ def column_sweep(
     anchor: Array,
     new: Array,
     out: Array,
+    queue: tuple[Array, Array],
 ) -> None:
-    """A pDCAe step: dot each column with the residual, threshold, and add it to A(x⁺ − anchor)."""
-    waiting, factors, count, m = np.empty(8, np.int64), np.empty(8), 0, len(residual)
+    """A pDCAe step: dot each column with the residual, threshold, and add it to A(x⁺ − anchor).
+
+    `queue` has room for the places and factors of eight columns that wait to be added.
+    """
+    (waiting, factors), count, m = queue, 0, len(residual)
     for k in range(start, stop, 4):
         reads = _four(chosen, k, stop)
         if count >= 4:
@@ -82,15 +92,20 @@ def column_sweep(
             found = dot_and_add(lines, reads, residual, (), (), out, (0,), m)
         for q in range(min(4, stop - k)):
             j = k + q
-            new[j] = advance(planned, j, scales[j] * found[q], positive)
+            new[j] = advance(planned, j, scales[j] * _pick(found, q), positive)
             if new[j] != anchor[j]:
-                waiting[count], factors[count] = reads[q], scales[j] * (new[j] - anchor[j])
+                waiting[count], factors[count] = chosen[j], scales[j] * (new[j] - anchor[j])
                 count += 1
     for q in range(count):
         dot_and_add(lines, (), out, (waiting[q],), (factors[q],), out, (0,), m)
 
 
-@compiled
+@helper
+def _residual(z: Array, target: Array, weights: Array, i: int, stop: int) -> float:
+    return np.float64(weights[i] * (z[i] - target[i])) if i < stop else 0.0
+
+
+@Kernel
 def row_sweep(
     rows: Array,
     start: int,
@@ -102,16 +117,19 @@ def row_sweep(
     out: Array,
 ) -> None:
     """z = A x and out += Aᵀ diag(weights) (z − target), four rows at a time."""
-    adds, factors, last = (start, start, start, start), np.zeros(4), stop - 1
+    adds, factors, last = (start, start, start, start), (0.0, 0.0, 0.0, 0.0), stop - 1
     for k in range(start, stop, 4):
         reads = (k, min(k + 1, last), min(k + 2, last), min(k + 3, last))
-        found = dot_and_add(rows, reads, x, adds, _four(factors, 0, 4), out, (0,), len(x))
+        found = dot_and_add(rows, reads, x, adds, factors, out, (0,), len(x))
+        z[reads[0]], z[reads[1]], z[reads[2]], z[reads[3]] = found
         adds = reads
-        for q in range(4):
-            i = reads[q]
-            z[i] = found[q]
-            factors[q] = weights[i] * (z[i] - target[i]) if k + q < stop else 0.0
-    dot_and_add(rows, (), x, adds, _four(factors, 0, 4), out, (0,), len(x))
+        factors = (
+            _residual(z, target, weights, k, stop),
+            _residual(z, target, weights, k + 1, stop),
+            _residual(z, target, weights, k + 2, stop),
+            _residual(z, target, weights, k + 3, stop),
+        )
+    dot_and_add(rows, (), x, adds, factors, out, (0,), len(x))
 
 
 @helper
@@ -131,7 +149,7 @@ def _two_long_rows(
     return a, b
 
 
-@compiled
+@Kernel
 def long_row_sweep(
     rows: Array,
     start: int,

@@ -7,8 +7,8 @@ import numpy as np
 from ..._arrays.ops import Array
 from ..._operators.sparse import Sparse
 from .features import advance
-from .jit import compiled, helper
-from .operators import frozen, host, summed
+from .jit import Kernel, helper
+from .operators import Sweeping, host, summed
 from .threads import in_parallel
 
 #: (data, indices, indptr) of a CSC matrix
@@ -31,14 +31,14 @@ def _add(values: Array, rows: Array, first: int, last: int, factor: float, out: 
         out[rows[q]] += factor * values[q]
 
 
-@compiled
+@Kernel
 def _dots(matrix: Parts, start: int, stop: int, v: Array, out: Array) -> None:
     values, rows, edges = matrix
     for j in range(start, stop):
         out[j] = _dot(values, rows, edges[j], edges[j + 1], v)
 
 
-@compiled
+@Kernel
 def _combine(matrix: Parts, start: int, stop: int, factors: Array, out: Array) -> None:
     values, rows, edges = matrix
     for j in range(start, stop):
@@ -46,7 +46,7 @@ def _combine(matrix: Parts, start: int, stop: int, factors: Array, out: Array) -
             _add(values, rows, edges[j], edges[j + 1], factors[j], out)
 
 
-@compiled
+@Kernel
 def _sweep(
     matrix: Parts,
     start: int,
@@ -65,12 +65,12 @@ def _sweep(
             _add(values, rows, edges[j], edges[j + 1], new[j] - anchor[j], out)
 
 
-class CompiledSparse(Sparse):
+class CompiledSparse(Sparse, Sweeping):
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix)
         # Numba checks a signed index for wrapping around; an unsigned one it takes as it is.
         unsigned = (v.view(v.dtype.str.replace("i", "u")) for v in (matrix.indices, matrix.indptr))
-        self._parts = tuple(frozen(np.ascontiguousarray(v)) for v in (matrix.data, *unsigned))
+        self._parts = tuple(host(v) for v in (matrix.data, *unsigned))
 
     def matvec(self, x: Array) -> Array:
         (m, n), v = self.shape, host(x)
@@ -85,6 +85,5 @@ class CompiledSparse(Sparse):
         )
         return out
 
-    def sweep(self, start: int, stop: int, *rest: Any) -> None:
-        """`passes.column_sweep` for this matrix."""
-        _sweep(self._parts, start, stop, *rest)
+    def sweep(self, start: int, stop: int, *others: Any) -> None:
+        _sweep(self._parts, start, stop, *others)

@@ -10,10 +10,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-import numba
 import threadpoolctl
 
-from ..._arrays.settings import SharedSetting
+from ..._arrays.settings import SharedSetting, usable_cores
 
 T = TypeVar("T")
 
@@ -36,11 +35,16 @@ def _blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
+def _most_threads() -> int:
+    limit = os.environ.get("NUMBA_NUM_THREADS", "")
+    return int(limit) if limit.isdigit() else usable_cores()
+
+
 def _take_over_from_blas() -> Callable[[], object]:
     """Use as many threads as BLAS may, and hold BLAS to one: its idle threads spin on our cores."""
     global _threads
     allowed = [library["num_threads"] for library in _blas().info()]
-    _threads = max(1, min([numba.config.NUMBA_NUM_THREADS, *allowed]))
+    _threads = max(1, min([_most_threads(), *allowed]))
     undo: Callable[[], object] = _blas().limit(limits=1).restore_original_limits
     return undo
 

@@ -1,4 +1,4 @@
-"""Rough prices, in nanoseconds on a CPU, that decide between the two inner solvers.
+"""Rough prices, in nanoseconds, that decide between the two inner solvers.
 
 Only their ratio matters. They depend on sizes alone, never on a clock, so a solve is repeatable.
 """
@@ -7,47 +7,58 @@ import math
 
 from ..._arrays import ops
 from ..._problem.problem import Problem
+from ..base import Kernels
+from . import tuning
 
-_CALL = 100_000  # the interpreter's share of one iteration
-_READ = 0.15  # one entry of a dense working set
-_SPARSE_READ = 2.0
-_FLOP = 0.025  # one multiply-add in a matrix product
-_CUBE = 0.1  # of the size: sweeps, whose number grows with it, and a factorisation
-_ALWAYS_NEWTON = 64  # features
-#: The Gram matrix and its factors may hold this share of A's entries, or this many if that is more.
-_MEMORY_SHARE, _MEMORY_FLOOR = 0.25, 2**23
-_MAX_GRAM = 3000  # keeps one factorisation well under a second
+#: A stored entry of a sparse matrix costs as much as this many of a dense working set.
+_SPARSE_READS = 13
+#: The host's fixed work for a new working set, and for one Newton step.
+_RENEWAL, _NEWTON_STEP = 1e6, 5e5
+#: Packing a working set and an exact gradient, in gradients from the 16-bit copy.
+_PACKING = 6
+#: On the host, for each entry of a Gram matrix: a sparse product; copies and the like.
+_SPARSE_GRAM, _SQUARE = 20.0, 10.0
+#: Of the size cubed: sweeps, whose number grows with the size, and a factorisation.
+_CUBE = 0.1
+#: Gathering a column for a Gram matrix, in reads of a working set.
+_GATHER = 20
+#: A loss other than least squares needs about this many Newton steps a round.
+_NEWTON_STEPS = 3
+#: The Gram matrix, its submatrix, a damped copy and a factor are held at once.
+_GRAM_COPIES = 4
 
 
 class Costs:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, kernels: Kernels) -> None:
         operator = problem.operator
-        self.rows, entries = problem.shards.combine([operator.shape[0], operator.entries])
+        self.rows, entries = operator.total_size()
         self.columns = operator.shape[1]
-        self.height = entries / operator.shape[1]  # stored entries in a column
+        self.height = entries / self.columns  # stored entries in a column
         self.dense = self.height >= self.rows
-        self.memory = max(_MEMORY_SHARE * entries, _MEMORY_FLOOR)
-        self.newton_steps = 1 if problem.fit.quadratic else 3
+        prices = kernels.call_price, kernels.read_price, kernels.flop_price
+        self.call, self.read, self.flop = problem.read(*prices)
+        self.memory = max(tuning.GRAM_MEMORY_SHARE * entries, tuning.GRAM_MEMORY_FLOOR)
+        self.newton_steps = 1 if problem.data.quadratic else _NEWTON_STEPS
         self.has_gram = operator.has_columns and not ops.is_complex(operator.model)
 
     def iteration(self, size: int) -> float:
         """One pDCAe iteration on `size` columns."""
-        return _CALL + (_READ if self.dense else _SPARSE_READ) * self.height * size
+        return self.call + self.read * (1 if self.dense else _SPARSE_READS) * self.height * size
 
     def renewal(self, compressed: bool) -> float:
         """A new working set: a full gradient and, without a 16-bit copy, packing the columns."""
-        return 10 * _CALL + self.iteration(self.columns) * (
-            1 if compressed or not self.dense else 6
-        )
+        passes = _PACKING if self.dense and not compressed else 1
+        return _RENEWAL + passes * self.iteration(self.columns)
 
     def second_order(self, size: int, new: int) -> float:
         """A round on the Gram matrix of `size` columns, of which `new` are not cached."""
         if not self.has_gram:
             return math.inf
-        if size <= _ALWAYS_NEWTON:
+        if size <= tuning.SMALL:
             return 0.0
-        if size > _MAX_GRAM or 4 * size**2 > self.memory:
+        if size > tuning.LARGEST_GRAM or _GRAM_COPIES * size**2 > self.memory:
             return math.inf
-        gram = _FLOP * self.height * size * new if self.dense else 20.0 * size * new
-        model = 10 * size**2 + _CUBE * size**3
-        return self.newton_steps * (gram + model + 3 * self.height * (new + size) + 5 * _CALL)
+        gram = (self.flop * self.height if self.dense else _SPARSE_GRAM) * size * new
+        gather = _GATHER * self.read * self.height * (new + size)
+        model = _SQUARE * size**2 + _CUBE * size**3
+        return self.newton_steps * (gram + gather + model + _NEWTON_STEP)

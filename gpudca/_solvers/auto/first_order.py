@@ -1,70 +1,63 @@
 """A round by pDCAe with a local step, on rough columns around an exact anchor."""
 
-import dataclasses
 import functools
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 from ..._arrays import ops
 from ..._arrays.ops import Array
-from ..._kernels.portable import Kernels, Point
-from ..._operators.base import Operator
-from ..._problem.problem import Evaluation, Problem
-from ..base import State
-from ..pdcae import Momentum, PDCAe, pdcae
+from ..._problem.points import Evaluation, Point
+from ..._problem.working_set import Anchored
+from ..base import Kernels, State
+from ..pdcae import Iteration, Momentum, PDCAe
 
-_SETTINGS = PDCAe(restart_every=None)
+SETTINGS = PDCAe(restart_every=None)
 
 
 class FirstOrder:
     """It keeps its momentum from round to round, so the working set can be renewed often."""
 
-    def __init__(self, kernels: Kernels, lipschitz: float) -> None:
-        self.kernels, self.lipschitz = kernels, lipschitz
+    def __init__(self, kernels: Kernels, L: float) -> None:
+        self.kernels, self.L = kernels, L
         #: Iterations in the last round.
         self.count = 0
-        self.rest()
+        self.forget_momentum()
 
-    def rest(self) -> None:
+    def forget_momentum(self) -> None:
         #: The iterate before the last: x in full, the predictor and intercept relative to the last.
-        self.behind: Momentum | None = None
+        self._before: Point | None = None
+        self._momentum = Momentum()
 
     def moving(self, x: Array) -> Array:
         """The features that the next working set must hold."""
-        return x != 0 if self.behind is None else (x != 0) | (self.behind.before.x != 0)
+        return x != 0 if self._before is None else (x != 0) | (self._before.x != 0)
 
     def improve(
         self,
-        problem: Problem,
-        now: Evaluation,
-        chosen: Array,
-        columns: Operator,
+        problem: Anchored,
+        anchor: Evaluation,
         goal: float,
         budget: int,
-    ) -> Generator[State, None, tuple[Array, Array, float]]:
-        """The new x, its rough product A x, and its intercept."""
-        x, gradient = ops.take(now.x, chosen), ops.take(now.gradient, chosen)
-        sub = problem.on(chosen, columns).around(dataclasses.replace(now, x=x, gradient=gradient))
-        start = Point(sub.anchor, 0 * sub.fit.target)
-        state = Momentum(start, start, self.lipschitz)
-        if self.behind is not None:
-            x, z, intercept, _ = self.behind.before
-            before = Point(ops.take(x, chosen), ops.cast(z, start.z.dtype), intercept)
-            state = state._replace(before=before, betas=self.behind.betas)
+        allowance: Callable[[], int],
+    ) -> Generator[State, None, tuple[Array, Array, float, int]]:
+        """The new x, its rough product A x, its intercept, and the iterations since a state."""
+        start = problem.start
+        iteration = self.kernels.twin(Iteration)(problem, SETTINGS, start, self.L, local=True)
+        if self._before is not None:
+            x, z, intercept, _ = self._before
+            iteration.before = Point(problem.part(x), ops.cast(z, start.z.dtype), intercept)
+            iteration.momentum = self._momentum
 
-        def whole(x: Array) -> Array:
-            return ops.scatter(ops.cast(x, now.x.dtype), chosen, now.x.shape[0])
-
-        self.count = 0
-        for state, sums in pdcae(self.kernels.steps(sub), state, _SETTINGS, local=True):  # noqa: B020
-            self.count += 1
-            if sums.gap <= goal or self.count >= budget:
+        while count := iteration.advance(min(budget - iteration.count, allowance()), goal):
+            if iteration.sums.gap <= goal or iteration.count >= budget:
                 break
-            yield State(functools.partial(whole, state.now.x), now.intercept)
+            x = functools.partial(problem.embedded, iteration.now.x)
+            yield State(x, anchor.intercept, iterations=count)
 
-        last, before, self.lipschitz, _ = state
-        x = problem.shards.agree(ops.scatter(before.x, chosen, now.x.shape[0]))
-        relative = Point(x, before.z - last.z, before.intercept - last.intercept)
-        self.behind = state._replace(before=relative)
-        intercept = now.intercept + last.intercept
-        product = now.z + ops.cast(last.z, now.z.dtype) - intercept
-        return problem.shards.agree(whole(last.x)), product, intercept
+        now, before = iteration.now, iteration.before
+        self.L, self.count, self._momentum = iteration.L, iteration.count, iteration.momentum
+        x = problem.embedded(before.x, before.x.dtype)
+        self._before = Point(x, before.z - now.z, before.intercept - now.intercept)
+        intercept = anchor.intercept + float(now.intercept)
+        product = anchor.z + ops.cast(now.z, anchor.z.dtype) - intercept
+        x = problem.whole.operator.agreed(problem.embedded(now.x))
+        return x, product, intercept, max(count, 1)

@@ -1,0 +1,47 @@
+"""Compiled code on disk, named by a hash of all that it was made from."""
+
+import contextlib
+import hashlib
+import os
+import pathlib
+import secrets
+from collections.abc import Callable, Iterator
+
+_DIGEST_BYTES = 32
+
+
+def _folders() -> Iterator[pathlib.Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield pathlib.Path(chosen, "gpudca")
+        return
+    yield pathlib.Path(__file__).parents[1] / "_kernels" / "__pycache__"
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    if os.path.isabs(home):
+        yield pathlib.Path(home, "gpudca")
+
+
+def _store(path: pathlib.Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{secrets.token_hex(4)}")
+    try:
+        partial.write_bytes(hashlib.sha256(content).digest() + content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def cached(recipe: object, build: Callable[[], bytes]) -> bytes:
+    """What `build` made for this `recipe`. With no writable folder, each process builds it."""
+    name = hashlib.sha256(repr(recipe).encode()).hexdigest()[:32] + ".kernel"
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            stored = (folder / name).read_bytes()
+            digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+            if hashlib.sha256(content).digest() == digest:  # a damaged file would crash the loader
+                return content
+    content = build()
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            _store(folder / name, content)
+            break
+    return content

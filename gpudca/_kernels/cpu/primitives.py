@@ -1,0 +1,36 @@
+"""The innermost operations of the kernels. `simd.py` gives each its machine code."""
+
+from typing import Any
+
+from ..._arrays.ops import Array
+
+_ONLY_COMPILED = "This runs only inside a compiled kernel."
+
+
+def dot_and_add(
+    lines: Array, reads: Any, v: Array, adds: Any, factors: Any, out: Array, starts: Any, size: int
+) -> Any:
+    """Return lines[j]·v for j in `reads`, and add factors[k]·lines[adds[k]] into `out`.
+
+    Both cover `size` entries from each of `starts`. `reads`, `adds`, `factors` and `starts` are
+    tuples, and the first three may be empty. `lines` has the dtype of `v`, or holds integers.
+    """
+    raise TypeError(_ONLY_COMPILED)
+
+
+def operate(operation: int, values: Array, rows: tuple[int, ...], count: int) -> None:
+    """Set the first of `rows` to an operation of `tracing.OPERATIONS` on the other three.
+
+    It covers `count` entries, rounded up to a multiple of eight.
+    """
+    raise TypeError(_ONLY_COMPILED)
+
+
+def shared_load(vector: Array, index: int) -> Any:
+    """vector[index], read afresh each time, as another thread may have written it."""
+    raise TypeError(_ONLY_COMPILED)
+
+
+def prefetch(vector: Array, index: int) -> None:
+    """Ask for the cache line of vector[index]. It is only a hint, so any index will do."""
+    raise TypeError(_ONLY_COMPILED)

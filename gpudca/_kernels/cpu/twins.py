@@ -1,0 +1,96 @@
+"""The compiled twins of the pDCAe step, and of the sweeps on a quadratic model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._arrays.ops import Array
+from ..._arrays.place import Place, to_numpy
+from ..._operators.centred import uncentred
+from ..._penalties.sparse_regulariser import SparseRegulariser
+from ..._penalties.thresholded import Coupling
+from ..._problem.points import Point
+from ..._problem.working_set import SparseProblem
+from ..._solvers.auto.model import Model
+from ..._solvers.pdcae import Iteration
+from .. import table
+from . import features
+from .operators import Sweeping, aligned_zeros, host, summed
+
+#: A Newton step costs about as much as this many sweeps, and one more per so many features.
+_SWEEPS, _FEATURES_PER_SWEEP = 8, 4
+#: On a tiny model its fixed cost counts: that is worth this many updates of one coordinate.
+_UPDATES = 4000
+
+
+def _wide(v: Array) -> np.ndarray:
+    return np.ascontiguousarray(to_numpy(v), np.float64)
+
+
+def _xi_buffer(penalty: SparseRegulariser, x: Array) -> np.ndarray:
+    if penalty.coupling is Coupling.RANK:
+        return _wide(penalty.subgradient(x))
+    return np.empty(x.shape[0])
+
+
+class SweepingIteration(Iteration):
+    """For a matrix stored by column: both products and the step, from one read of each column."""
+
+    problem: SparseProblem
+
+    def __init__(self, problem: SparseProblem, *others: Any, **more: Any) -> None:
+        super().__init__(problem, *others, **more)
+        self._table = np.array([to_numpy(row) for row in table.feature_rows(problem)])
+        self._formula = features.subgradient_of(problem.penalty)
+        self._place, self._dtype = Place.of(problem.squares), host(problem.operator.model).dtype
+        operator, means = uncentred(problem.operator)
+        self._means = None if means is None else host(means)
+        assert isinstance(operator, Sweeping)
+        self._matrix = operator
+
+    @staticmethod
+    def suits(problem: SparseProblem) -> bool:
+        """A row-major matrix gets its one pass from `least_squares` instead."""
+        operator, _ = uncentred(problem.operator)
+        return isinstance(operator, Sweeping) and operator.by_column
+
+    def step(self, y: Point, residual: Array) -> tuple[Point, Sequence[Any], Any]:
+        problem, penalty, anchor = self.problem, self.problem.penalty, self._table[table.ANCHOR]
+        (m, n), r = problem.operator.shape, host(residual)
+        x, extrapolated, xi = _wide(self.now.x), _wide(y.x), _xi_buffer(penalty, self.now.x)
+        planned, new, sums = np.empty((n, 3)), np.empty(n), np.empty(5)
+        given = (self._formula, self._table, x, extrapolated, xi)
+        features.plan(*given, self.L, penalty.ridge, planned)
+        total = float(r.sum()) if problem.data.has_intercept or self._means is not None else 0.0
+        if self._means is not None:
+            planned[:, 0] += planned[:, 1] * self._means * total
+        aligned = aligned_zeros(m, self._dtype)
+        aligned[:] = r
+
+        def sweep(start: int, stop: int, out: np.ndarray) -> None:
+            self._matrix.sweep(start, stop, aligned, planned, penalty.positive, anchor, new, out)
+
+        z = summed(sweep, n, problem.operator.entries, m, self._dtype)
+        if self._means is not None:
+            z -= self._means @ (new - anchor)
+        features.measure(self._table, new, x, extrapolated, self.L, sums)
+        point = Point(
+            self._place.put(new.astype(host(y.x).dtype, copy=False)),
+            self._place.put(z.astype(r.dtype, copy=False)),
+        )
+        return point, sums.tolist(), total
+
+
+class CompiledModel(Model):
+    def sweep(self, x: np.ndarray, gradient: np.ndarray, goal: float) -> tuple[np.ndarray, ...]:
+        """By coordinate descent."""
+        penalty, size = self.penalty, len(x)
+        rows = np.array(table.filled((penalty.weights, penalty.thresholds, self.scale), x))
+        xi = _xi_buffer(penalty, x)
+        x, gradient = x.copy(), gradient.copy()
+        model = (host(self.hessian), penalty.ridge, penalty.positive)
+        most = max(_SWEEPS + size // _FEATURES_PER_SWEEP, _UPDATES // size)
+        formula = features.subgradient_of(penalty)
+        features.descend(formula, rows, model, x, gradient, xi, goal / 2, most)
+        return x, gradient

@@ -1,0 +1,1 @@
+"""One CUDA source for CuPy arrays and torch tensors."""

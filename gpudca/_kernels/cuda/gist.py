@@ -1,0 +1,83 @@
+"""A trial of GIST on the device: one kernel for the features, and one for the rows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import ops
+from ..._arrays.ops import Array
+from ..._arrays.tracing import Program
+from ..._penalties.sparse_regulariser import SparseRegulariser
+from ..._problem.data_term import DataTerm
+from ..._problem.working_set import SparseProblem
+from ..._solvers.gist import ProximalStep
+from .. import table
+from .launcher import Launcher, blocks_for
+from .lines import add_parts
+from .rows import is_traceable, row_fields, trace_row
+from .source import assemble, instance
+
+_VECTORS = 5  # that `entrywise` takes
+_BLOCKS_PER_MULTIPROCESSOR = 4
+
+
+class _Entrywise:
+    """Launches `entrywise.cu` for one program."""
+
+    def __init__(self, launch: Launcher, program: Program) -> None:
+        self._launch, self._totals = launch, len(program.outputs) - 1
+        self._source = assemble("entrywise.cu", formulas={"formula": program})
+        self._constants = launch.place.put(np.array([*program.constants, 0.0]))
+
+    def __call__(self, vectors: Sequence[Array], number: float = 0.0) -> tuple[Array, list[Array]]:
+        vectors, count = [ops.packed(v) for v in vectors], int(vectors[0].shape[0])
+        most = _BLOCKS_PER_MULTIPROCESSOR * self._launch.multiprocessors
+        blocks, out = min(most, blocks_for(count)), ops.empty(count, vectors[0])
+        parts = ops.empty(blocks * self._totals, self._constants)
+        unused = [out[:0]] * (_VECTORS - len(vectors))
+        arguments = (self._constants, *vectors, *unused, number, count, out, parts)
+        self._launch(self._source, instance("entrywise", out), blocks, *arguments)
+        totals = add_parts(self._launch, parts, self._totals, self._totals - 1)
+        return out, [totals[k] for k in range(self._totals)]
+
+
+def on_feature(
+    penalty: SparseRegulariser, x: Array, gradient: Array, scale: Array, L: Array
+) -> Any:
+    new = penalty.prox(x - gradient / L, 1 / L)
+    move = new - x
+    return new, penalty.terms(new), move * move, new * new, L * abs(move) / scale
+
+
+def on_row(data: DataTerm, new: Array, z: Array, residual: Array, unused: Array) -> Any:
+    new_residual = data.residual(new)
+    return new_residual, data.terms(new), (new_residual - residual) * (new - z), 0.0
+
+
+class DeviceProximalStep(ProximalStep):
+    """What cannot be done entry by entry is left to the portable code."""
+
+    def __init__(self, launch: Launcher, problem: SparseProblem) -> None:
+        super().__init__(problem)
+        penalty, data = problem.penalty, problem.data
+        self._features = self._rows = None
+        if penalty.has_entrywise_prox:
+            self._features = _Entrywise(launch, penalty.trace(on_feature, 4))
+            weights, scale = table.filled([penalty.weights, problem.scale], problem.squares)
+            self._lam = ops.cast(penalty.lam * weights, problem.squares.dtype)
+            self._scale = ops.cast(scale, problem.squares.dtype)
+        if is_traceable(data):
+            self._rows = _Entrywise(launch, trace_row(data, on_row, 3, 1))
+
+    def features(self, x: Array, gradient: Array, L: float) -> tuple[Array, Sequence[Any]]:
+        if self._features is None:
+            return super().features(x, gradient, L)
+        return self._features([self._lam, x, gradient, self._scale], L)
+
+    def rows(self, new: Array, z: Array, residual: Array) -> tuple[Array, Sequence[Any]]:
+        if self._rows is None:
+            return super().rows(new, z, residual)
+        fields = row_fields(self.problem.data).values()
+        new_residual, (*sums, _) = self._rows([new, z, residual, *fields])
+        return new_residual, sums

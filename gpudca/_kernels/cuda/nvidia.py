@@ -1,0 +1,75 @@
+"""NVRTC and the CUDA driver, for arrays whose library has no public way to run CUDA C."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from cuda.bindings import driver, nvrtc
+
+from ..._arrays.cache import cached
+from ..._arrays.errors import DeviceError
+from .source import OPTIONS
+
+
+def _checked(status: Any, *results: Any) -> Any:
+    """Each call of the bindings returns its status, then its results."""
+    if status.value:
+        raise DeviceError(f"CUDA reports {status.name}")
+    return results[0] if len(results) == 1 else results
+
+
+def compile_kernels(
+    source: str, names: Sequence[str], architecture: int, *options: str
+) -> tuple[list[bytes], bytes, str]:
+    """The kernels' symbols in the cubin, the cubin, and the compiler's log."""
+    program = _checked(*nvrtc.nvrtcCreateProgram(source.encode(), b"gpudca.cu", 0, [], []))
+    try:
+        for name in names:
+            _checked(*nvrtc.nvrtcAddNameExpression(program, name.encode()))
+        flags = [flag.encode() for flag in (*OPTIONS, f"-arch=sm_{architecture}", *options)]
+        (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
+        log = bytes(_checked(*nvrtc.nvrtcGetProgramLogSize(program)))
+        _checked(*nvrtc.nvrtcGetProgramLog(program, log))
+        text = log.decode(errors="replace").rstrip("\0")
+        if status.value:
+            raise DeviceError(f"NVRTC reports {status.name}: {text}")
+        symbols = [bytes(_checked(*nvrtc.nvrtcGetLoweredName(program, n.encode()))) for n in names]
+        cubin = bytes(_checked(*nvrtc.nvrtcGetCUBINSize(program)))
+        _checked(*nvrtc.nvrtcGetCUBIN(program, cubin))
+        return symbols, cubin, text
+    finally:
+        nvrtc.nvrtcDestroyProgram(program)
+
+
+class Context:
+    """A device's primary context, which is the one that torch works in."""
+
+    def __init__(self, index: int) -> None:
+        device = _checked(*driver.cuDeviceGet(index))
+        self._handle = _checked(*driver.cuDevicePrimaryCtxRetain(device))
+
+    def _make_current(self) -> None:
+        """A new thread has no context until it has made a call that needs one."""
+        _checked(*driver.cuCtxSetCurrent(self._handle))
+
+    def load(self, source: str, name: str, architecture: int) -> Any:
+        def build() -> bytes:
+            (symbol,), cubin, _ = compile_kernels(source, [name], architecture)
+            return symbol + b"\n" + cubin
+
+        stored = cached(
+            (source, name, architecture, OPTIONS, _checked(*nvrtc.nvrtcVersion())), build
+        )
+        symbol, _, cubin = stored.partition(b"\n")
+        self._make_current()
+        module = _checked(*driver.cuModuleLoadData(cubin))
+        return _checked(*driver.cuModuleGetFunction(module, symbol))
+
+    def launch(
+        self, kernel: Any, blocks: int, threads: int, words: np.ndarray, stream: int
+    ) -> None:
+        """`words` holds the 64 bits of each argument."""
+        table = words.ctypes.data + words.itemsize * np.arange(len(words), dtype=np.int64)
+        self._make_current()
+        grid, block = (blocks, 1, 1), (threads, 1, 1)
+        _checked(*driver.cuLaunchKernel(kernel, *grid, *block, 0, stream, table.ctypes.data, 0))

@@ -1,0 +1,148 @@
+// The rest of a trial: the twin of pdcae.py's `Iteration`. The formulas `subgradient`, `residual_at`
+// and `divergence` are printed from the penalty and the data term.
+
+// A formula of `given` and of row i of the data term.
+template <class Formula, class... Given>
+__device__ __forceinline__ double on_row(const Iteration& it, Index i, Given... given) {
+    double in[Formula::INPUTS] = {given...}, out[1];
+#pragma unroll
+    for (int k = sizeof...(Given); k < Formula::INPUTS; ++k) in[k] = it.rows[(k - sizeof...(Given)) * it.m + i];
+    Formula::apply(it.constants, in, out);
+    return out[0];
+}
+
+// z⁺ from the parts of the product, the intercept's step, and each block's share of `Sums`.
+template <class V>
+__global__ void __launch_bounds__(THREADS, 2) measure(ITERATION, Stream<V> parts, Index count, Index length, Index groups) {
+    Iteration it(state, fixed, work, n, m, turn, batch);
+    if (it.halted) return;
+    const double beta = it.control[BETA], L = it.control[STEP_CONSTANT];
+    double sums[SUMS] = {}, shift = 0;
+
+    if (it.settings[INTERCEPT_METRIC] > 0 || it.settings[CENTRED] != 0) {
+        bool has_part = threadIdx.x < it.settings[PLAN_BLOCKS];
+        double totals[2] = {has_part ? it.residual_sums[threadIdx.x] : 0,
+                            has_part && it.settings[CENTRED] != 0 ? it.mean_sums[threadIdx.x] : 0};
+        across_block(totals);
+        double metric = it.settings[INTERCEPT_METRIC], change = -metric / L * totals[0], c = it.control[INTERCEPT];
+        double intercept = c + beta * (c - it.control[OLD_INTERCEPT]) + change;
+        shift = intercept - totals[1];
+        if (thread_number() == 0 && metric > 0) {
+            *it.fresh_intercept = intercept;
+            sums[DISTANCE] = change * change / metric;
+            sums[RESTART] = -change * (intercept - c) / metric;
+        }
+    }
+
+    Parts layout = {count, length, int(groups)};
+    for (Index t = thread_number(); layout.entry(t / 32 * 32) < m; t += Index(gridDim.x) * THREADS) {
+        Index i = layout.entry(t);
+        double fresh = layout.total(parts, i, false) + shift;
+        if (i >= m || layout.group() > 0) continue;
+        it.z_fresh[i] = fresh;
+        sums[DIVERGENCE] += on_row<divergence>(it, i, fresh, it.z[i] + beta * (it.z[i] - it.z_old[i]));
+    }
+
+    EACH(j, n) {
+        double x = it.x[j], fresh = it.fresh[j], weight = 1 / it.feature(METRIC, j);
+        double d = fresh - (x + beta * (x - it.old[j])), move = fresh - x, offset = fresh - it.feature(ANCHOR, j);
+        double magnitude = it.feature(WEIGHT, j) * fabs(fresh);
+        it.keys[j] = 0 - magnitude;  // a sort puts the largest first
+        sums[DISTANCE] += weight * d * d;
+        sums[RESTART] -= weight * d * move;
+        sums[MOVE] += move * move;
+        sums[SIZE] += weight * offset * offset;
+        sums[NORM] += magnitude * magnitude;
+        sums[GAP] = most(sums[GAP], L * weight * fabs(d) / it.feature(SCALE, j));
+    }
+    across_block(sums, GAP);
+#pragma unroll
+    for (int k = 0; k < SUMS; ++k)
+        if (threadIdx.x == 0) it.sums[k * THREADS + blockIdx.x] = sums[k];
+}
+
+// The least L for which the step descends, once rounding in the products is allowed for.
+__device__ __forceinline__ double least_L(const double (&sums)[SUMS], double rounding) {
+    double all = sums[DIVERGENCE] + sums[DISTANCE] + sums[RESTART] + sums[MOVE] + sums[SIZE] + sums[GAP];
+    if (!isfinite(all)) return 1e308;
+    double length = sqrt(sums[DISTANCE]) * (1 + sqrt(rounding)) + PRODUCT_ROUNDINGS * rounding * sqrt(sums[SIZE]);
+    return length * length > 0 ? 2 * sums[DIVERGENCE] / (length * length) : 0;
+}
+
+// Updates the control numbers by the sums of a trial, and says whether it is accepted.
+__device__ __forceinline__ bool decide(const Iteration& it, const double (&sums)[SUMS], double (&c)[CONTROLS],
+                                       Index batch, double gap_tol, double move_tol) {
+    const double* s = it.settings;
+    double needed = least_L(sums, s[ROUNDING]), &L = c[STEP_CONSTANT];
+    if (!(needed <= L)) {
+        L = most(RAISE * L, least(MARGIN * needed, MOST_RAISE * L));
+        if (++c[FAILURES] >= RETRIES) c[HALTED] = batch;
+        return false;
+    }
+    c[FAILURES] = 0, ++c[COUNT];
+#pragma unroll
+    for (int k = 0; k < SUMS; ++k) c[LAST_SUMS + k] = sums[k];
+    if (s[INTERCEPT_METRIC] > 0) c[OLD_INTERCEPT] = c[INTERCEPT], c[INTERCEPT] = *it.fresh_intercept;
+
+    bool fixed = s[RESTART_EVERY] > 0 && Index(c[COUNT]) % Index(s[RESTART_EVERY]) == 0;
+    bool restart = fixed || (s[ADAPTIVE_RESTART] != 0 && sums[RESTART] > 0);
+    c[SINCE_RESTART] = restart ? 0 : c[SINCE_RESTART] + 1;
+    c[THETA_BEFORE] = restart ? 1 : c[THETA];
+    c[THETA] = restart ? 1 : (1 + sqrt(1 + 4 * c[THETA] * c[THETA])) / 2;
+    if (s[FISTA] != 0) c[BETA] = (c[THETA_BEFORE] - 1) / c[THETA];
+    if (s[LOCAL] != 0 && sums[DISTANCE] > 0) L *= DECAY;
+    if (sums[GAP] <= gap_tol || sqrt(sums[MOVE] / most(1.0, sums[SIZE])) < move_tol) c[HALTED] = batch;
+    return true;
+}
+
+// The coupling's share for feature j of x⁺. `order` has the places of the sorted keys.
+__device__ __forceinline__ double share(const Iteration& it, Index j, double norm, const Index* order) {
+    if (it.settings[COUPLING] == BY_NORM) return norm > 0 ? -it.keys[j] / norm : 0;
+    if (it.settings[COUPLING] != BY_RANK || it.settings[FREE_COUNT] == 0) return 0;
+    Index last = order[Index(it.settings[FREE_COUNT]) - 1];
+    return it.keys[j] < it.keys[last] || (it.keys[j] == it.keys[last] && j <= last);
+}
+
+// Judges the last trial, if there was one, and prepares the next: y, ξ and the residual at y.
+// Every block takes the same decision from the same sums, so none has to wait for another.
+template <class V>
+__global__ void __launch_bounds__(THREADS, 2) plan(ITERATION, Index has_trial, double gap_tol, double move_tol,
+                                                const Index* order, V* residual, Index length) {
+    Iteration it(state, fixed, work, n, m, turn, batch);
+    double c[CONTROLS], sums[SUMS] = {};
+    bool accepted = false;
+#pragma unroll
+    for (int k = 0; k < CONTROLS; ++k) c[k] = it.control[k];
+    if (has_trial && !it.halted) {
+#pragma unroll
+        for (int k = 0; k < SUMS; ++k)
+            if (threadIdx.x < it.settings[MEASURE_BLOCKS]) sums[k] = it.sums[k * THREADS + threadIdx.x];
+        across_block(sums, GAP);
+        accepted = decide(it, sums, c, batch, gap_tol, move_tol);
+    }
+#pragma unroll
+    for (int k = 0; k < CONTROLS; ++k)
+        if (thread_number() == 0) it.next_control[k] = c[k];
+    if (it.halted) return;
+
+    const double beta = c[BETA], L = c[STEP_CONSTANT], norm = sqrt(sums[NORM]);
+    EACH(j, n) {
+        if (accepted) {
+            it.old[j] = it.x[j], it.x[j] = it.fresh[j];
+            double in[] = {it.settings[LAM] * it.feature(WEIGHT, j), it.x[j], share(it, j, norm, order)};
+            subgradient::apply(it.constants, in, &it.xi[j]);
+        }
+        double y = it.x[j] + beta * (it.x[j] - it.old[j]), step = it.feature(METRIC, j) / L;
+        double damping = 1 / (1 + step * it.settings[RIDGE]);
+        double centre = y - step * (it.feature(ANCHOR_GRADIENT, j) - it.xi[j]);
+        ((Planned*)it.planned)[j] = {damping * centre, damping * step, damping * step * it.feature(THRESHOLD, j)};
+    }
+    double total[1] = {};
+    EACH(i, length) {
+        if (accepted && i < m) it.z_old[i] = it.z[i], it.z[i] = it.z_fresh[i];
+        residual[i] = i < m ? V(on_row<residual_at>(it, i, it.z[i] + beta * (it.z[i] - it.z_old[i]))) : 0;
+        total[0] += residual[i];
+    }
+    across_block(total);
+    if (threadIdx.x == 0) it.residual_sums[blockIdx.x] = total[0];
+}

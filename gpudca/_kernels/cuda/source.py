@@ -1,0 +1,100 @@
+"""Puts a CUDA source together: shared constants, printed formulas, and the `.cu` files."""
+
+import functools
+import importlib.resources
+from collections.abc import Mapping
+from typing import Any
+
+from ..._arrays import ops
+from ..._arrays.tracing import Program
+from ..._penalties.thresholded import Coupling
+from ..._solvers import pdcae
+from .. import table
+
+OPTIONS = ("--std=c++17",)
+#: Threads in a block, and in the largest block of `sweep`. The first is a power of four.
+THREADS, SWEEP_THREADS = 256, 512
+TILE = 64
+#: The places in the arrays of `iteration.cu`. The sums are those of `Sums`, and a norm.
+SUMS = ("DIVERGENCE", "DISTANCE", "RESTART", "MOVE", "SIZE", "NORM", "GAP")
+CONTROLS = (
+    *("BETA", "STEP_CONSTANT", "SINCE_RESTART", "THETA_BEFORE", "THETA", "COUNT", "FAILURES"),
+    *("HALTED", "INTERCEPT", "OLD_INTERCEPT", "LAST_SUMS", *(f"LAST_{name}" for name in SUMS[1:])),
+)
+SETTINGS = (
+    *("LAM", "RIDGE", "POSITIVE", "COUPLING", "FREE_COUNT", "ROW_FIELD_COUNT", "CENTRED"),
+    *("INTERCEPT_METRIC", "FISTA", "RESTART_EVERY", "ADAPTIVE_RESTART", "LOCAL", "ROUNDING"),
+    *("PLAN_BLOCKS", "MEASURE_BLOCKS"),
+)
+FEATURE_ROWS = (*table.ROWS, "MEAN")
+
+_C_TYPES = {"int16": "short", "float32": "float", "float64": "double"}
+_EXPRESSIONS = {
+    **{"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "divide": "{} / {}"},
+    **{"minimum": "least({}, {})", "maximum": "most({}, {})", "abs": "fabs({})"},
+    **{"less": "{} < {}", "less_equal": "{} <= {}", "where": "{} != 0 ? {} : {}"},
+    **{"sign": "({0} > 0) - ({0} < 0)", "pow": "pow({}, {})"},
+}
+
+
+def _constants() -> str:
+    places = {"SUMS": SUMS, "CONTROLS": CONTROLS, "SETTINGS": SETTINGS}
+    places |= {"FEATURE_ROWS": FEATURE_ROWS}
+    sizes = {"THREADS": THREADS, "SWEEP_THREADS": SWEEP_THREADS, "TILE": TILE}
+    sizes |= {name: k for names in places.values() for k, name in enumerate(names)}
+    sizes |= {name: len(names) for name, names in places.items()}
+    sizes |= {"BY_NORM": int(Coupling.NORM), "BY_RANK": int(Coupling.RANK)}
+    factors = ("DECAY", "RAISE", "MARGIN", "MOST_RAISE", "RETRIES", "PRODUCT_ROUNDINGS")
+    values = sizes | {name: getattr(pdcae, name) for name in factors}
+    return "\n".join(f"#define {name} {value!r}" for name, value in values.items())
+
+
+def _printed(name: str, program: Program, first_constant: int) -> str:
+    """A struct whose `apply` runs the program. The values of its constants are not in the text."""
+    values = [f"in[{k}]" for k in range(program.inputs)]
+    values += [f"constants[{first_constant + k}]" for k in range(len(program.constants))]
+    lines = []
+    for operation, operands in program.steps:
+        form = _EXPRESSIONS.get(operation, f"{operation}({{}})")
+        lines.append(f"double v{len(values)} = {form.format(*(values[k] for k in operands))};")
+        values.append(f"v{len(values)}")
+    lines += [f"out[{k}] = {values[output]};" for k, output in enumerate(program.outputs)]
+    body = "\n        ".join(lines)
+    return f"""struct {name} {{
+    enum {{ INPUTS = {program.inputs}, OUTPUTS = {len(program.outputs)} }};
+    static __device__ __forceinline__ void apply(const double* constants, const double* in, double* out) {{
+        {body}
+    }}
+}};"""  # noqa: E501
+
+
+@functools.cache
+def _read(name: str) -> str:
+    """ASCII only, as CuPy writes it to a file in the locale's encoding. Only comments change."""
+    text = (importlib.resources.files(__package__) / name).read_text("utf-8")
+    return text.encode("ascii", "replace").decode().replace("??", "? ")
+
+
+@functools.lru_cache(maxsize=256)
+def _assembled(files: tuple[str, ...], formulas: tuple[tuple[str, Program], ...]) -> str:
+    printed, first_constant = [], 0
+    for name, program in formulas:
+        printed.append(_printed(name, program, first_constant))
+        first_constant += len(program.constants)
+    return "\n".join([_constants(), _read("common.cu"), *printed, *map(_read, files)])
+
+
+def assemble(*files: str, formulas: Mapping[str, Program] | None = None) -> str:
+    """The formulas find their constants in one array, in the order in which they are given."""
+    return _assembled(files, tuple((formulas or {}).items()))
+
+
+def instance(kernel: str, *parameters: Any) -> str:
+    """The name of a template's instance. An array stands for the type of its entries."""
+
+    def spelled(value: Any) -> str:
+        if isinstance(value, bool | int):
+            return str(value).lower()
+        return _C_TYPES[ops.precision(value.dtype)]
+
+    return f"{kernel}<{', '.join(map(spelled, parameters))}>"

@@ -1,0 +1,71 @@
+"""From the caller's penalty to a regulariser, with the checks that a user's own needs."""
+
+import copy
+
+import numpy as np
+
+from .._arrays import ops, tracing
+from .._arrays.ops import Array
+from .._arrays.place import Place, like, require_like, to_numpy
+from . import PENALTIES
+from .base import Penalty
+from .formula_checks import check_formulas
+from .regulariser import Regulariser
+from .separable import SeparablePenalty
+from .sparse_regulariser import SparseRegulariser
+from .thresholded import Thresholded
+
+_DEFINING = ("value", "convex_prox", "concave_subgradient", "threshold")
+
+
+def is_thresholded(penalty: Penalty) -> bool:
+    """A subclass that overrides the public methods has left its parent's formulas behind."""
+    return isinstance(penalty, Thresholded) and all(
+        getattr(type(penalty), name) is getattr(Thresholded, name) for name in _DEFINING
+    )
+
+
+def _has_own_formulas(penalty: Penalty) -> bool:
+    return isinstance(penalty, SeparablePenalty) and type(penalty) not in PENALTIES.values()
+
+
+def tracing_obstacle(penalty: Penalty) -> str | None:
+    """Why no kernel can be made from the formulas of a separable penalty, if none can."""
+    for name in ("term", "slope") if _has_own_formulas(penalty) else ():
+        try:
+            formula = getattr(penalty, name)
+            tracing.trace(lambda u, lam, formula=formula: formula(u, lam, tracing.SYMBOLIC), 2)
+        except Exception as error:  # a user's code may fail on a symbol in any way
+            return f"{type(penalty).__name__}.{name} cannot be compiled: {error}"
+    return None
+
+
+def _checked(penalty: SeparablePenalty, model: Array) -> SeparablePenalty:
+    penalty = copy.copy(penalty)
+    Thresholded.__post_init__(penalty)  # the user's own may not have called it
+    sample = np.zeros(0)
+    if tracing_obstacle(penalty):
+        penalty = penalty._with(_library=Place.of(model))
+        sample = ops.cast(ops.real(model), ops.widest(ops.real(model)))
+    lam = penalty.lam or 1.0
+    check_formulas(
+        type(penalty).__name__,
+        lambda u: to_numpy(penalty._terms(like(u, sample), lam)),
+        lambda u: to_numpy(penalty._slopes(like(u, sample), lam)),
+        lam,
+        ops.epsilon(sample.dtype),
+    )
+    return penalty
+
+
+def bind(penalty: Penalty, ridge: float, x: Array) -> Regulariser:
+    """The regulariser for vectors like `x`. A user's code is tried before any loop calls it."""
+    if isinstance(penalty, Thresholded) and is_thresholded(penalty):
+        if isinstance(penalty, SeparablePenalty) and _has_own_formulas(penalty):
+            penalty = _checked(penalty, x)
+        penalty._require_fit("a row of A", x.shape[0], ops.is_complex(x))
+        return SparseRegulariser(penalty, ridge).like(x)
+    name = type(penalty).__name__
+    require_like(f"{name}.convex_prox", penalty.convex_prox(ops.copy(x), 1.0), x)
+    require_like(f"{name}.concave_subgradient", penalty.concave_subgradient(ops.copy(x)), x)
+    return Regulariser(penalty, ridge)

@@ -1,0 +1,24 @@
+"""Penalties that waive a share of the ℓ1 norm, where that share depends on all of x."""
+
+import abc
+
+from .._arrays import ops
+from .._arrays.ops import Array
+from .thresholded import Thresholded
+
+
+class Coupled(Thresholded):
+    """P = Σ λⱼ uⱼ (1 − shareⱼ), and |ξⱼ| = λⱼ shareⱼ."""
+
+    @abc.abstractmethod
+    def _share(self, u: Array, lam: Array) -> Array:
+        """Between 0 and 1, for each feature."""
+
+    def _total(self, u: Array, lam: Array) -> Array:
+        return ops.inner(lam * u, 1 - self._share(u, lam))
+
+    def _threshold(self, lam: Array) -> Array:
+        return lam
+
+    def _concave_slope(self, u: Array, lam: Array, share: Array = None) -> Array:
+        return lam * (self._share(u, lam) if share is None else share)

@@ -1,0 +1,169 @@
+"""The regulariser of a thresholded penalty, which keeps zeros at zero and so has working sets."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from .._arrays import ops, tracing
+from .._arrays.ops import Array
+from .._arrays.place import like, to_numpy
+from .regulariser import Regulariser
+from .separable import SeparablePenalty
+from .thresholded import Coupling, Thresholded
+
+#: Beyond this length, picking out the nonzeros is quicker than a formula on all of x.
+_LONG = 2000
+#: The search for a strength covers 2^±_OCTAVES of its first guess, to this relative width.
+_OCTAVES, _WIDTH = 200, 1e-13
+
+
+class SparseRegulariser(Regulariser):
+    penalty: Thresholded
+
+    def __init__(self, penalty: Thresholded, ridge: float) -> None:
+        super().__init__(penalty, ridge)
+        self.positive, self.coupling = penalty.positive, penalty._coupling
+        self.free_count = penalty._free_count
+        #: Whether `prox` works entry by entry, and comes from the formulas.
+        self.has_entrywise_prox = self.coupling is Coupling.NONE and not self._has_own_prox
+        self._programs: dict[object, tracing.Program] = {}  # shared by all copies
+
+    @property
+    def _has_own_prox(self) -> bool:
+        return type(self.penalty).prox is not Thresholded.prox
+
+    @property
+    def lam(self) -> float:
+        return self.penalty.lam
+
+    @property
+    def weights(self) -> Array | None:
+        return self.penalty.weights
+
+    @functools.cached_property
+    def thresholds(self) -> Array:
+        weights = self.weights
+        return self.penalty._threshold(self.lam if weights is None else self.lam * weights)
+
+    # Other forms of it.
+
+    def _changed(self, **attributes: Any) -> Self:
+        other = copy.copy(self)
+        other.penalty = self.penalty._with(**attributes)
+        vars(other).pop("thresholds", None)
+        return other
+
+    def at(self, lam: float) -> Self:
+        return self._changed(lam=float(lam))
+
+    def like(self, model: Array) -> Self:
+        if self.weights is None:
+            return self
+        return self._changed(weights=like(self.weights, model, ops.real_dtype(model)))
+
+    def restricted(self, index: Array) -> Self:
+        """On some features, the others being zero."""
+        if self.weights is None:
+            return self
+        return self._changed(weights=ops.take(self.weights, index))
+
+    def for_continuation(self, lam: float) -> "SparseRegulariser":
+        """For an early stage, at a larger λ."""
+        penalty = self.penalty._for_continuation(lam)
+        same = type(penalty) is type(self.penalty)
+        return self.at(lam) if same else SparseRegulariser(penalty, self.ridge)
+
+    # The interface of every regulariser.
+
+    def _value(self, x: Array) -> Array:
+        if x.shape[0] > _LONG and isinstance(x, np.ndarray) and len(support := np.flatnonzero(x)):
+            return self.restricted(support).penalty._value(x[support])
+        return self.penalty._value(x)
+
+    def subgradient(self, x: Array, share: Array = None) -> Array:
+        return self.penalty._subgradient(x, share)
+
+    def _convex_prox(self, v: Array, step: Array) -> Array:
+        return ops.soft_threshold(v, step * self.thresholds, self.positive)
+
+    def _prox(self, v: Array, step: float) -> Array:
+        return (self.penalty.prox if self._has_own_prox else self.penalty._prox)(v, step)
+
+    def violations(self, x: Array, gradient: Array, curvature: float = 1.0) -> Array:
+        """Below zero for a zero coefficient with room to spare."""
+        xp, support = ops.namespace(x), ops.indices(x != 0)
+        at_zero = (-gradient if self.positive else xp.abs(gradient)) - self.thresholds
+        if support.shape[0] == 0:
+            return at_zero
+        own = self.restricted(support).gradient(ops.take(x, support))
+        return ops.overwrite(at_zero, support, xp.abs(own + ops.take(gradient, support)))
+
+    def feasible(self, x: Array) -> Array:
+        return ops.at_least(x, 0.0) if self.positive else ops.copy(x)
+
+    # What working sets, Newton steps and paths need.
+
+    def gradient(self, x: Array) -> Array:
+        """Where no entry of x is zero."""
+        slope = ops.phase(x) * self.thresholds - self.subgradient(x)
+        return slope + self.ridge * x if self.ridge else slope
+
+    def concave_hessian(self, x: Array) -> tuple[Array, Array | None]:
+        """The Hessian of P2 where no entry of x is zero, as d and v in diag(d) − v vᵀ."""
+        diagonal, v = self.penalty._concave_hessian(abs(x), self.penalty._lam(x))
+        return diagonal, None if v is None else ops.phase(x) * v
+
+    def terms(self, x: Array) -> Array:
+        """What each entry adds to `value`, for a penalty with no coupling."""
+        assert isinstance(self.penalty, SeparablePenalty)
+        terms = self.penalty._terms(abs(x), self.penalty._lam(x))
+        return terms + 0.5 * self.ridge * x * x if self.ridge else terms
+
+    def free_slots(self, x: Array) -> int:
+        """How many more coefficients could leave zero at no cost."""
+        if not self.free_count:
+            return 0
+        return max(0, self.free_count - ops.count(self.penalty._lam(x) * x != 0))
+
+    def first_lam(self, gradient: Array) -> float:
+        """The smallest λ whose thresholds hold every penalised zero against `gradient`."""
+        pressure = to_numpy(self.penalty._magnitude(-gradient)).astype(np.float64)
+        if self.weights is None:
+            pressure, weights = pressure.max(keepdims=True), np.ones(1)
+        else:
+            weights = to_numpy(self.weights).astype(np.float64)
+            pressure, weights = pressure[weights > 0], weights[weights > 0]
+        if not pressure.any():
+            return 0.0
+
+        def excess(lam: float) -> float:
+            return float((pressure / self.penalty._threshold(lam * weights)).max())
+
+        guess = excess(1.0)  # exact if the threshold is proportional to λ, as it usually is
+        if abs(excess(guess) - 1) <= _WIDTH:
+            return guess
+        low, high = guess * 2.0**-_OCTAVES, guess * 2.0**_OCTAVES
+        while high > low * (1 + _WIDTH):
+            middle = math.sqrt(low) * math.sqrt(high)
+            low, high = (low, middle) if excess(middle) <= 1 else (middle, high)
+        return high
+
+    # For the kernels.
+
+    def trace(self, formula: Callable[..., Any], inputs: int) -> tracing.Program:
+        """The program of `formula(regulariser, *others)`. Its first input is a feature's own λ."""
+        if formula not in self._programs:
+
+            def on_symbols(lam: Array, *others: Array) -> Any:
+                return formula(self._changed(lam=lam, weights=None), *others)
+
+            self._programs[formula] = tracing.trace(on_symbols, inputs + 1)
+        return self._programs[formula]
+
+    def subgradient_program(self) -> tracing.Program:
+        """ξⱼ from λⱼ, xⱼ and the coupling's share."""
+        return self.trace(SparseRegulariser.subgradient, 2)

@@ -1,0 +1,138 @@
+"""The data term: a loss bound to its target and sample weights."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+from .._arrays import ops
+from .._arrays.ops import Array
+from .._losses import Loss, Squared
+from .._operators.ranks import Ranks
+
+_INTERCEPT_STEPS = 200
+#: A Newton step for the intercept is trusted if the last one cut the slope to this share.
+_GOOD_DECREASE = 0.3
+
+
+@dataclasses.dataclass(frozen=True)
+class DataTerm:
+    """Σᵢ wᵢ ℓ(zᵢ, bᵢ). Its methods work on this process's rows, and `read` completes their sums."""
+
+    loss: Loss
+    target: Array
+    weights: Array | None
+    total_weight: float
+    ranks: Ranks = dataclasses.field(default_factory=Ranks)
+    #: Whether the intercept is a variable. Least squares needs none: its data are centred instead.
+    has_intercept: bool = False
+    #: The loss's bound on ℓ″, or where it has none, the mean of ℓ″ at x = 0.
+    curvature_bound: float = 1.0
+
+    #: The fields with an entry per row.
+    ROW_FIELDS: ClassVar[tuple[str, ...]] = ("target", "weights")
+
+    @property
+    def quadratic(self) -> bool:
+        return type(self.loss) is Squared
+
+    def read(self, row_sums: Sequence[Array], others: Sequence[Array] = ()) -> list[float]:
+        """Sums over all rows, then `others`, as numbers that are the same on every process.
+
+        Whatever steers a solver comes through here, in one read from the device.
+        """
+        values = ops.read([*row_sums, *others])
+        return self.ranks.combine(values[: len(row_sums)], values[len(row_sums) :])
+
+    def around(self, z: Array, residual: Array, model: Array) -> "DataTerm":
+        """The loss of a change from `z`, less its linear part.
+
+        Rounding errors then scale with the change, so products may be as rough as `model`.
+        """
+        if self.quadratic:
+            weights = self.weights
+            weights = None if weights is None else ops.cast(weights, ops.real_dtype(model))
+            return dataclasses.replace(self, target=ops.full(z.shape[0], 0, model), weights=weights)
+        target, z, residual = (ops.cast(v, ops.widest(z)) for v in (self.target, z, residual))
+        return _Change(**vars(self) | {"target": target}, anchor=z, anchor_residual=residual)
+
+    def terms(self, z: Array) -> Array:
+        return ops.times(self.loss.value(z, self.target), self.weights)
+
+    def value(self, z: Array) -> Array:
+        return ops.namespace(z).sum(self.terms(z))
+
+    def residual(self, z: Array) -> Array:
+        """The gradient with respect to the predictor."""
+        return ops.times(self.loss.derivative(z, self.target), self.weights)
+
+    def curvature(self, z: Array) -> Array:
+        return ops.times(self.loss.curvature(z, self.target), self.weights)
+
+    def divergences(self, new: Array, old: Array, residual: Array) -> Array:
+        """How far each term at `new` lies above its tangent at `old`, whose residual is given."""
+        xp, change = ops.namespace(new), new - old
+        if self.quadratic:
+            return 0.5 * ops.times(ops.modulus_squared(change), self.weights)
+        high, low, linear = self.terms(new), self.terms(old), residual * change
+        direct = high - low - linear
+        # Over a short move the values cancel to noise, and the trapezoid rule is exact instead.
+        trapezoid = 0.5 * (self.residual(new) - residual) * change
+        noise = ops.epsilon(new.dtype) ** 0.75 * (xp.abs(high) + xp.abs(low) + xp.abs(linear))
+        return xp.where(trapezoid <= noise, trapezoid, direct)
+
+    def best_intercept(self, z: Array, start: complex) -> complex:
+        """The shift of `z` that minimises the loss; zero if the intercept is no variable."""
+        if not self.has_intercept:
+            return 0.0
+        if not self.quadratic:
+            return self._search_intercept(z, start.real)
+        xp, residual = ops.namespace(z), self.residual(z)
+        if not ops.is_complex(z):
+            return -self.read([xp.sum(residual)])[0] / self.total_weight
+        parts = self.read([xp.sum(xp.real(residual)), xp.sum(xp.imag(residual))])
+        return -complex(*parts) / self.total_weight
+
+    def _search_intercept(self, z: Array, c: float) -> float:
+        """Newton's method, kept inside a bracket."""
+        xp, eps = ops.namespace(z), ops.epsilon(z.dtype)
+        low, high = -math.inf, math.inf
+        reach, previous_slope, first_size = 1.0, math.inf, 0.0
+        for _ in range(_INTERCEPT_STEPS):
+            residual = self.residual(z + c)
+            sums = [xp.sum(residual), xp.sum(self.curvature(z + c)), xp.sum(xp.abs(residual))]
+            slope, curvature, size = self.read(sums)
+            first_size = first_size or size
+            # With one class only, or no counts, the best intercept is infinite: stop at rounding.
+            if not abs(slope) > 2 * eps * size or size <= eps * first_size:
+                break
+            low, high = (low, c) if slope > 0 else (c, high)
+            new = c - slope / curvature if curvature > 0 else math.nan
+            if abs(new - c) <= eps * abs(c):
+                break
+            useful = low < new < high and abs(slope) < _GOOD_DECREASE * previous_slope
+            if math.isinf(high - low):
+                if not (useful and abs(new - c) <= reach):
+                    new, reach = c - math.copysign(reach, slope), 2 * reach
+            elif not useful:
+                new = 0.5 * (low + high)
+                if high - low <= 2 * eps * abs(new) or size * eps**0.75 > abs(slope):
+                    break
+            c, previous_slope = new, abs(slope)
+        return c
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Change(DataTerm):
+    """See `DataTerm.around`."""
+
+    anchor: Array
+    anchor_residual: Array
+
+    ROW_FIELDS = (*DataTerm.ROW_FIELDS, "anchor", "anchor_residual")
+
+    def terms(self, z: Array) -> Array:
+        return super().terms(self.anchor + z) - self.anchor_residual * z
+
+    def residual(self, z: Array) -> Array:
+        return super().residual(self.anchor + z) - self.anchor_residual

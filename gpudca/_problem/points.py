@@ -1,0 +1,40 @@
+"""What is known at one value of x. Nothing writes into the arrays of either record."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from .._arrays.ops import Array
+
+
+class Point(NamedTuple):
+    """An iterate, with the quantities that are linear in it."""
+
+    x: Array
+    z: Array  #: the predictor, with the intercept
+    intercept: Any = 0.0  #: a number, or a 0-d array that has not been read
+    gradient: Array | None = None  #: over this process's rows, where a product gave it for free
+
+    def extrapolated(self, before: "Point", beta: float) -> "Point":
+        """self + β(self − before)."""
+        pairs = zip(self, before, strict=True)
+        parts: list[Any] = [
+            None if a is None or b is None else a + beta * (a - b) for a, b in pairs
+        ]
+        return Point(*parts)
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """The loss and its gradient at one point. It holds for every penalty."""
+
+    x: Array
+    z: Array  #: the predictor, with the intercept
+    intercept: Any  #: the best one for x, on centred columns
+    loss: float
+    residual: Array
+    gradient: Array
+    exact: bool = True  #: False if any of it came from rough products
+
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.z, self.intercept)

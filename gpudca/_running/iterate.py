@@ -1,0 +1,72 @@
+"""One iterate as the driver and a callback see it: measured from scratch, and only on demand."""
+
+import functools
+from collections.abc import Callable
+
+from .._arrays.ops import Array
+from .._arrays.place import Place, like
+from .._arrays.settings import working_on
+from .._problem.points import Evaluation
+from .._problem.problem import Problem
+from .._solvers.base import State
+
+
+class Iterate:
+    """What a callback receives after each iteration.
+
+    Attributes
+    ----------
+    n_iter : int
+    seconds : float
+    x : array of shape (n,)
+        A copy, in the library and on the device of the caller's ``A``.
+    objective, stationarity : float
+        Computed when first read, at the price of two products with ``A``.
+    """
+
+    def __init__(
+        self,
+        n_iter: int,
+        seconds: float,
+        state: State,
+        problem: Problem,
+        reference: Problem,
+        export: Callable[[Array], Array],
+    ) -> None:
+        self.n_iter, self.seconds, self._export = n_iter, seconds, export
+        self._state, self._problem, self._reference = state, problem, reference
+
+    @functools.cached_property
+    def x(self) -> Array:
+        return self._export(self._state.x())
+
+    @property
+    def objective(self) -> float:
+        return self._measures[0]
+
+    @property
+    def stationarity(self) -> float:
+        return self._measures[1]
+
+    @functools.cached_property
+    def _at(self) -> Evaluation:
+        """On the working copy."""
+        problem, state = self._problem, self._state
+        return state.evaluation or problem.evaluate(problem.tidy(state.x()), float(state.intercept))
+
+    @functools.cached_property
+    def _checked(self) -> Evaluation:
+        """On the caller's data."""
+        if self._reference is self._problem:
+            return self._at
+        model = self._reference.operator.model
+        with working_on(Place.of(model)):
+            return self._reference.evaluate(like(self._at.x, model), self._at.intercept)
+
+    @functools.cached_property
+    def _measures(self) -> tuple[float, float]:
+        reference, at = self._reference, self._checked
+        if reference is self._problem:
+            return reference.objective(at), reference.stationarity(at)
+        with working_on(Place.of(at.x)):
+            return reference.objective(at), reference.stationarity(at)

@@ -1,0 +1,100 @@
+"""Which family of kernels a solve runs on."""
+
+import functools
+
+from .._arrays.errors import DeviceError, warn
+from .._arrays.place import Place
+from .._losses import LOSSES
+from .._operators.ranks import Ranks
+from .._penalties.binding import is_thresholded, tracing_obstacle
+from .._solvers import Auto
+from .._solvers.base import Kernels
+from .options import Options
+from .self_test import verify
+from .setup import Inputs
+
+#: Below this many entries of A, summed over the solves, compiling costs more than it saves.
+_WORTH_COMPILING = 1_000_000
+#: Up to this length, NumPy is done with a vector before a GPU would have begun.
+_SHORT_VECTORS = 2**16
+
+
+def _obstacle(inputs: Inputs, place: Place) -> str | None:
+    if not is_thresholded(inputs.penalty):
+        name = type(inputs.penalty).__name__
+        return f"{name} is neither a built-in penalty nor defined by term and slope"
+    if inputs.is_complex:
+        return "the data are complex"
+    if not (place.is_cuda or place.device == "cpu"):
+        return f"there are none for {place.backend} on {place.device}"
+    return None
+
+
+def choose_kernels(
+    options: Options, inputs: Inputs, place: Place, ranks: Ranks, solves: int
+) -> Kernels:
+    """`solves` is how many problems will share the choice."""
+    request, source = options.kernels, inputs.source
+    if request == "portable":
+        return Kernels()
+    obstacle = _obstacle(inputs, place)
+    untraceable = None if obstacle else tracing_obstacle(inputs.penalty)
+    if request == "fused" and (obstacle or untraceable):
+        cause = obstacle or untraceable
+        raise ValueError(f"kernels='fused' is unavailable: {cause}. Use kernels='auto'.")
+    if untraceable:
+        _warn_of_portable(f"{untraceable}.")
+    small = source.kind == "matrix-free" or source.entries * solves < _WORTH_COMPILING
+    if obstacle or untraceable or (request == "auto" and small and not place.is_cuda):
+        return Kernels()
+    # Between its runs of iterations, the default method does many small things to its vectors. A
+    # user's loss is promised them on the device.
+    vectors_on_host = (
+        isinstance(options.method, Auto)
+        and source.kind == "dense"
+        and sum(source.shape) <= _SHORT_VECTORS
+        and type(inputs.loss) in LOSSES.values()
+    )
+    try:
+        return fused_kernels(place, inputs.dtype(options.dtype), vectors_on_host, ranks.size == 1)
+    except DeviceError as error:
+        if request == "fused":
+            raise
+        _warn_of_portable(str(error))
+        return Kernels()
+
+
+def _warn_of_portable(cause: str) -> None:
+    warn(f"{cause} Going on with the portable kernels, which are slower.", RuntimeWarning)
+
+
+def _family(place: Place, vectors_on_host: bool = False, has_all_rows: bool = True) -> Kernels:
+    if place.is_cuda:
+        from .._kernels.cuda.family import CudaKernels
+
+        return CudaKernels(place, vectors_on_host, has_all_rows)
+    from .._kernels.cpu.family import CpuKernels
+
+    return CpuKernels()
+
+
+@functools.cache
+def _fault(place: Place, dtype: str) -> str | None:
+    """Why the fused kernels cannot be used, if they cannot. It is found once per process."""
+    try:
+        kernels = _family(place)
+        if place.is_cuda:
+            verify(kernels, place, dtype, thorough=False)
+    except MemoryError:
+        raise
+    except Exception as error:  # compilers and drivers fail in many ways
+        if type(error).__name__ == "OutOfMemoryError":  # torch's; it may pass, so it is not kept
+            raise
+        return str(error) if isinstance(error, DeviceError) else f"{type(error).__name__}: {error}"
+    return None
+
+
+def fused_kernels(place: Place, dtype: str, *arrangement: bool) -> Kernels:
+    if fault := _fault(place, dtype):
+        raise DeviceError(f"The fused kernels for {place.backend} on {place.device} fail: {fault}.")
+    return _family(place, *arrangement)

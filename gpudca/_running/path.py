@@ -1,0 +1,222 @@
+"""Regularisation paths."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import _plots
+from .._arrays import checks, ops
+from .._arrays.errors import warn
+from .._arrays.ops import Array
+from .._arrays.place import to_numpy
+from .._arrays.settings import working_on
+from .._penalties import L1, Penalty, as_penalty
+from .._penalties.base import with_lam
+from .._penalties.sparse_regulariser import SparseRegulariser
+from .._problem.points import Evaluation
+from .._problem.working_set import SparseProblem
+from . import advice
+from .progress import Progress
+from .result import Result
+from .session import Session, Solved
+from .setup import gradient_scale
+from .solve import DEFAULTS
+
+#: The unpenalised features decide where the grid starts, so they are fitted nearly to rounding.
+_FREE_TOL_POWER, _FREE_MAX_ITER = 0.6, 2000
+#: One check on the caller's data takes this many points, or as many as have this many entries.
+_CHECK_POINTS, _CHECK_ENTRIES = 8, 2**23
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Path:
+    """The outcome of `solve_path`.
+
+    Attributes
+    ----------
+    lams : ndarray of shape (n_lams,)
+        The strengths: in the order given, or falling.
+    xs : array of shape (n_lams, n)
+        The coefficients, in the library and on the device of the caller's ``A``.
+    results : tuple of Result
+        One per strength, each with its own status, intercept and seconds.
+    """
+
+    lams: np.ndarray
+    xs: Array
+    results: tuple[Result, ...]
+    _deviances: np.ndarray
+    _observations: float
+
+    def criterion(self, name: str = "bic", *, gamma: float = 0.5) -> np.ndarray:
+        """An information criterion at each strength; lower is better.
+
+        With ``k`` nonzeros of ``n`` and total sample weight ``m``, it is ``D + 2k`` ("aic"),
+        ``D + k log m`` ("bic") or ``D + k log m + 2 gamma log C(n, k)`` ("ebic"). ``D`` is
+        ``m log(2 loss/m)`` for the squared and Huber losses, and twice the loss for the others.
+        """
+        checks.choice("criterion", name, ("aic", "bic", "ebic"))
+        gamma, n = checks.number("gamma", gamma), self.xs.shape[1]
+        sizes = np.count_nonzero(to_numpy(self.xs), axis=1)
+        price = 2 if name == "aic" else math.log(self._observations)
+        subsets = [math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1) for k in sizes]
+        extension = 2 * gamma * np.array(subsets) if name == "ebic" else 0
+        return np.asarray(self._deviances + price * sizes + extension)
+
+    def select(self, criterion: str = "bic", *, gamma: float = 0.5) -> Result:
+        """The result with the lowest `criterion`."""
+        return self.results[int(np.argmin(self.criterion(criterion, gamma=gamma)))]
+
+    def __repr__(self) -> str:
+        converged = sum(result.converged for result in self.results)
+        return (
+            f"Path({len(self.lams)} lams from {self.lams[0]:.3g} to {self.lams[-1]:.3g}, "
+            f"{converged} converged, {sum(result.seconds for result in self.results):.3g} s)"
+        )
+
+    def plot(self, ax: Any = None, *, names: Any = None) -> Any:
+        """Draw each coefficient against λ, labelled by `names`; return the axes."""
+        return _plots.plot_path(self.lams, to_numpy(self.xs), ax, names)
+
+
+def solve_path(
+    A: Any,
+    b: Any,
+    penalty: Penalty,
+    *,
+    lams: Any = None,
+    n_lams: int = 50,
+    min_ratio: float = 0.01,
+    **as_solve: Any,
+) -> Path:
+    """Solve at many strengths λ, from the largest down, each starting from the last answer.
+
+    Parameters
+    ----------
+    A, b, penalty
+        As for `solve`. The penalty's own ``lam`` is ignored.
+    lams : array of shape (n_lams,), optional
+        By default a geometric grid that starts at the smallest λ for which zero is stationary in
+        every penalised coefficient. ℓ1−ℓ2 and trimmed ℓ1 have their free nonzeros there already.
+    n_lams : int
+    min_ratio : float
+        The last λ of the default grid, relative to the first.
+    **as_solve
+        Keywords of `solve`. ``max_iter`` holds for each λ, and ``max_time`` for the whole path.
+
+    Returns
+    -------
+    Path
+    """
+    grid = None if lams is None else checked_grid("lams", lams)
+    n_lams = checks.integer("n_lams", n_lams, minimum=1) if grid is None else len(grid)
+    min_ratio = checked_ratio("min_ratio", min_ratio)
+    path, solved = trace(A, b, penalty, grid, n_lams, min_ratio, as_solve)
+    if trouble := summary(solved, "values of lam"):
+        warn(trouble)
+    return path
+
+
+def trace(
+    A: Any,
+    b: Any,
+    penalty: Penalty,
+    grid: np.ndarray | None,
+    n_lams: int,
+    min_ratio: float,
+    keywords: dict[str, Any],
+) -> tuple[Path, list[Solved]]:
+    """`solve_path` on a checked grid, leaving any warning to the caller."""
+    with_lam(as_penalty(penalty), 1.0)  # refuse a penalty with no strength before any work
+    with Session(A, b, penalty, DEFAULTS | keywords, solves=n_lams) as session:
+        start = unpenalised_fit(session)
+        grid = default_grid(session, start, n_lams, min_ratio) if grid is None else grid
+        order = np.argsort(-grid, kind="stable")
+        found = dict(zip(order, walk(session, start, grid[order]), strict=True))
+        solved, data = [found[i] for i in range(n_lams)], session.problem.data
+    results = tuple(one.result for one in solved)
+    with working_on(session.home):
+        xs = ops.namespace(results[0].x).stack([result.x for result in results])
+    deviances = np.array([data.loss._deviance(one.loss, data.total_weight) for one in solved])
+    return Path(grid, xs, results, deviances, data.total_weight), solved
+
+
+def checked_grid(name: str, lams: Any) -> np.ndarray:
+    given = to_numpy(checks.real(name, checks.vector(name, lams)))
+    return np.asarray(checks.nonnegative(name, np.array(given, dtype=np.float64)))
+
+
+def checked_ratio(name: str, ratio: Any) -> float:
+    if checks.number(name, ratio, above=0) >= 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {ratio!r}; try 0.01.")
+    return float(ratio)
+
+
+def unpenalised_fit(session: Session) -> Evaluation:
+    """The best point whose penalised coefficients are all zero."""
+    problem, zero = session.problem, session.zero
+    if not isinstance(problem, SparseProblem) or (weights := problem.penalty.weights) is None:
+        return zero
+    if not (free := ops.indices(weights == 0)).shape[0]:
+        return zero
+    no_penalty = SparseRegulariser(
+        L1(0.0, positive=problem.penalty.positive), problem.penalty.ridge
+    )
+    sub = problem.restricted(free, problem.operator.columns(free))
+    sub = dataclasses.replace(
+        sub, gradient_scale=gradient_scale(sub.squares, sub.part(zero.gradient))
+    )
+    at = session.solve_inner(
+        sub.with_penalty(no_penalty),
+        sub.evaluate(sub.part(zero.x)),
+        tol=ops.epsilon(zero.x.dtype) ** _FREE_TOL_POWER,
+        max_iter=_FREE_MAX_ITER,
+    )
+    return problem.evaluate(sub.embedded(at.x), at.intercept)
+
+
+def default_grid(session: Session, start: Evaluation, count: int, min_ratio: float) -> np.ndarray:
+    if not isinstance(problem := session.problem, SparseProblem):
+        raise ValueError(
+            "Only built-in penalties and subclasses of SeparablePenalty have a default grid, got "
+            f"{type(problem.penalty.penalty).__name__}; pass the strengths yourself."
+        )
+    # The margin keeps the first point at zero through rounding. With nothing to fit, any λ does.
+    margin = 1 + 16 * ops.epsilon(start.x.dtype)
+    first = margin * problem.penalty.first_lam(start.gradient) or 1.0
+    return np.asarray(first * np.geomspace(1, min_ratio, count))
+
+
+def walk(session: Session, start: Evaluation, lams: np.ndarray) -> Iterator[Solved]:
+    """Solve at falling strengths. Each result's `seconds` is its own share of the time."""
+    given, clock = session.given_start(), session.started
+    later = session.checks_in_batches
+    batch = max(_CHECK_POINTS, _CHECK_ENTRIES // sum(session.inputs.source.shape))
+    with Progress(session.options.progress, "path", len(lams), " λ") as progress:
+        for first in range(0, len(lams), batch):
+            some, found = lams[first : first + batch].tolist(), []
+            for lam in some:
+                solved = session.solve(
+                    given or start, given is not None, lam, not later, progress=False
+                )
+                start, given, before, clock = session.last, None, clock, time.perf_counter()
+                result = dataclasses.replace(solved.result, seconds=clock - before)
+                found.append(solved._replace(result=result))
+                progress.advance()
+            yield from session.check(found, some) if later else found
+
+
+def summary(solved: list[Solved], what: str) -> str | None:
+    """One warning for many solves."""
+    failed = [one for one in solved if not one.result.converged]
+    parts = []
+    if failed:
+        parts.append(f"{len(failed)} of {len(solved)} {what} did not converge. The first:")
+        parts.append(str(failed[0].trouble))
+    if (separated := sum(one.separated for one in solved)) and not (failed and failed[0].separated):
+        parts.append(f"At {separated} of {len(solved)} {what}: {advice.SEPARATION}")
+    return " ".join(parts) or None

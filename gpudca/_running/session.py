@@ -1,0 +1,238 @@
+"""Data made ready once, on which any number of penalties can then be solved."""
+
+import contextlib
+import dataclasses
+import math
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._arrays import checks, ops
+from .._arrays.ops import Array
+from .._arrays.place import like
+from .._arrays.settings import working_on
+from .._operators.centred import centred
+from .._operators.ranks import Ranks
+from .._operators.spectral import eigenvalue_estimates
+from .._penalties import as_penalty
+from .._problem.points import Evaluation
+from .._problem.problem import Problem
+from .._solvers import Auto
+from . import advice
+from .centring import Centring
+from .device_choice import choose_device
+from .driver import Driver, halted
+from .kernel_choice import choose_kernels
+from .options import Options
+from .result import Result
+from .setup import Inputs, build_problem, make_problem, split
+
+#: Both estimates of λ_max err low, by about this much at this tolerance; pDCAe covers the rest.
+_LIPSCHITZ_TOL, _LIPSCHITZ_MARGIN = 1e-4, 1.01
+#: The options that may differ between processes.
+_LOCAL = ("device", "backend", "kernels", "progress", "sample_weight")
+
+
+class Solved(NamedTuple):
+    result: Result
+    loss: float
+    #: What the caller should be warned of, if anything.
+    trouble: str | None
+    separated: bool
+
+    def without_x(self) -> "Solved":
+        return self._replace(result=dataclasses.replace(self.result, x=np.zeros(0)))
+
+
+class Session:
+    """Checks the arguments of one call. Entering it sets up the data, and the device's settings."""
+
+    def __init__(
+        self,
+        A: Any,
+        b: Any,
+        penalty: Any,
+        keywords: dict[str, Any],
+        ranks: Ranks | None = None,
+        solves: int = 1,
+    ) -> None:
+        self.started, self.ranks, self._solves = time.perf_counter(), ranks or Ranks(), solves
+        with self.ranks.together():
+            penalty = as_penalty(penalty)
+            self.options = options = Options.checked(penalty, keywords)
+            model = (options.loss, penalty, options.fit_intercept, options.ridge)
+            self.inputs = inputs = Inputs.of(A, b, options.sample_weight, *model)
+            self.home, self._x0 = inputs.source.home, options.x0
+            if self._x0 is not None:
+                x0 = checks.vector("x0", self._x0, inputs.source.shape[1], "column of A")
+                self._x0 = x0 if inputs.is_complex else checks.real("x0", x0)
+        self._lipschitz = options.given_lipschitz
+        self._shared: dict[str, Any] = {}
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as stack:
+            self._set_up(stack)
+            self._settings = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._settings.__exit__(*error)
+
+    def _set_up(self, stack: contextlib.ExitStack) -> None:
+        inputs, options, ranks = self.inputs, self.options, self.ranks
+        dtype = inputs.dtype(options.dtype)
+        with ranks.together():
+            self.place = choose_device(inputs.source, options, self._solves)
+            stack.enter_context(working_on(self.place, inputs.source.size(dtype, self.place)))
+            if self._x0 is not None:
+                checks.finite("x0", self.place.put(self._x0, dtype))
+            self.kernels = choose_kernels(options, inputs, self.place, ranks, self._solves)
+            stack.enter_context(self.kernels.active())
+        ranks.require_same(
+            {
+                "the number of columns": inputs.source.shape[1],
+                "the kind of A": inputs.source.kind,
+                "penalty": inputs.penalty,
+                **{name: value for name, value in vars(options).items() if name not in _LOCAL},
+                "x0": self._x0,
+                "dtype": dtype,
+                "callback": options.callback is not None,
+            }
+        )
+        self.problem, self.zero, self._centring = build_problem(
+            inputs, self.place, dtype, self.kernels, ranks
+        )
+        #: Where the latest solve ended.
+        self.last = self.zero
+        #: The problem on the caller's own data, where the working copy is coarser.
+        self._reference: Problem | None = None
+        if ranks.combine([float(ops.epsilon(dtype) > ops.epsilon(inputs.dtype()))])[0]:
+            with working_on(self.home, inputs.source.size(inputs.dtype(), self.home)):
+                self._reference, self._reference_centring = self._on_callers_data()
+
+    def _on_callers_data(self) -> tuple[Problem, Centring]:
+        """It takes its scales from the working copy, and so needs no pass over A."""
+        inputs, problem, means = self.inputs, self.problem, self._centring.means
+        operator = inputs.source.operator(self.home, inputs.dtype())
+        model = operator.model
+        if means is not None:
+            means = like(means, model)
+            operator = centred(operator, means)
+        target, weights = inputs.rows_like(model)
+        data = dataclasses.replace(
+            problem.data, target=target, weights=weights, has_intercept=inputs.fit_intercept
+        )
+        squares = like(problem.squares, model, ops.real_dtype(model))
+        penalty, operator = problem.penalty.like(model), split(operator, self.ranks)
+        reference = make_problem(operator, data, penalty, squares, problem.gradient_scale)
+        return reference, Centring(means)
+
+    def given_start(self) -> Evaluation | None:
+        """The caller's `x0`, unless it is zero."""
+        if self._x0 is None or not ops.count(self._x0 != 0):
+            return None
+        x = self.problem.penalty.feasible(self.problem.tidy(like(self._x0, self.zero.x)))
+        if not math.isfinite((start := self.problem.evaluate(x)).loss):
+            raise ValueError(f"The loss at x0 is {start.loss}; pass a smaller x0, or none.")
+        return start
+
+    def export(self, x: Array) -> Array:
+        return self.home.put(ops.copy(x))
+
+    def lipschitz(self) -> float:
+        if self._lipschitz is None:
+            problem, method, top = self.problem, str(self.options.lipschitz), 0.0
+            for top in eigenvalue_estimates(  # noqa: B007
+                problem.operator, problem.data.weights, self.ranks, method, _LIPSCHITZ_TOL, seed=0
+            ):
+                if halted(self.ranks, self.options, self.started):
+                    break
+            estimate = _LIPSCHITZ_MARGIN * top * problem.data.curvature_bound
+            self._lipschitz = max(estimate, problem.typical_curvature)
+        return self._lipschitz
+
+    @property
+    def checks_in_batches(self) -> bool:
+        """Whether solves may leave their check on the caller's data to `check`."""
+        options = self.options
+        watched = options.history or options.callback is not None
+        return self._reference is not None and options.stop == "stationarity" and not watched
+
+    def solve(
+        self,
+        start: Evaluation,
+        given: bool,
+        lam: float | None = None,
+        check: bool = True,
+        **changes: Any,
+    ) -> Solved:
+        """Solve from `start`, at another strength if `lam` is given, with some options changed."""
+        problem, options = _at(self.problem, lam), dataclasses.replace(self.options, **changes)
+        reference = _at(self._reference, lam) if self._reference and check else problem
+        centring = self._centring if reference is problem else self._reference_centring
+        driver = Driver(problem, reference, options, self.started, self.export)
+        end = driver.run(self.kernels, start, given, self.lipschitz, self._shared)
+        result = Result(
+            x=self.export(end._at.x),
+            intercept=centring.intercept(reference, end._checked),  # type: ignore[arg-type]
+            objective=end.objective,
+            stationarity=end.stationarity,
+            n_iter=end.n_iter,
+            status=driver.status,
+            seconds=problem.read(time.perf_counter() - self.started)[0],
+            history=driver.history,
+            method=options.method._name_for(problem),
+            backend=self.place.backend,
+            device=self.place.device,
+            kernels=self.kernels.name,
+        )
+        separated = advice.is_separated(problem, end._at)
+        troubles = [advice.SEPARATION] if separated else []
+        if not result.converged:
+            single = ops.real_dtype(start.x) == ops.namespace(start.x).float32
+            troubles.insert(0, advice.why_not_converged(result, options, single))
+        self.last = end._at
+        return Solved(result, end._at.loss, " ".join(troubles) or None, separated)
+
+    def check(self, unchecked: Sequence[Solved], lams: Sequence[float]) -> Iterator[Solved]:
+        """Measure solves on the caller's data by two matrix products, and go on where they fail."""
+        assert self._reference is not None
+        model, tol = self._reference.operator.model, self.options.tol
+        with working_on(self.home):
+            xs = ops.namespace(model).stack([like(one.result.x, model) for one in unchecked])
+            points = self._reference.evaluate_many(xs, [0.0] * len(unchecked))
+            measures = [self._measures(at, lam) for at, lam in zip(points, lams, strict=True)]
+        for one, lam, at, found in zip(unchecked, lams, points, measures, strict=True):
+            if one.result.converged == (found["stationarity"] <= tol):
+                yield one._replace(result=dataclasses.replace(one.result, **found), loss=at.loss)
+                continue
+            start = self.problem.evaluate(like(one.result.x, self.zero.x))
+            left, clock = self.options.max_iter - one.result.n_iter, time.perf_counter()
+            more = self.solve(start, True, lam, progress=False, max_iter=left)
+            seconds = one.result.seconds + time.perf_counter() - clock
+            n_iter = one.result.n_iter + more.result.n_iter
+            yield more._replace(
+                result=dataclasses.replace(more.result, n_iter=n_iter, seconds=seconds)
+            )
+
+    def _measures(self, at: Evaluation, lam: float) -> dict[str, Any]:
+        assert self._reference is not None
+        reference = _at(self._reference, lam)
+        return {
+            "objective": reference.objective(at),
+            "stationarity": reference.stationarity(at),
+            "intercept": self._reference_centring.intercept(reference, at),
+        }
+
+    def solve_inner(self, problem: Problem, start: Evaluation, **limits: Any) -> Evaluation:
+        """Solve a problem that the caller did not pose, by the default method and in silence."""
+        silent: dict[str, Any] = {"callback": None, "history": False, "progress": False, **limits}
+        options = dataclasses.replace(self.options, method=Auto(), stop="stationarity", **silent)
+        driver = Driver(problem, problem, options, self.started, self.export)
+        return driver.run(self.kernels, start, False, self.lipschitz, {})._at
+
+
+def _at(problem: Problem, lam: float | None) -> Problem:
+    return problem if lam is None else problem.with_penalty(problem.penalty.at(lam))

@@ -1,0 +1,145 @@
+"""From the caller's arrays to a checked `Problem`."""
+
+import dataclasses
+import math
+from typing import Any
+
+from .._arrays import checks, ops
+from .._arrays.ops import Array
+from .._arrays.place import Place, like, require_like
+from .._losses import Loss, Squared
+from .._operators.base import Operator
+from .._operators.convert import Source, require_finite
+from .._operators.ranks import Ranks
+from .._operators.split import RowSplit
+from .._penalties import Penalty
+from .._penalties.binding import bind
+from .._penalties.regulariser import Regulariser
+from .._penalties.sparse_regulariser import SparseRegulariser
+from .._problem.data_term import DataTerm
+from .._problem.points import Evaluation
+from .._problem.problem import Problem
+from .._problem.working_set import SparseProblem
+from .._solvers.base import Kernels
+from .centring import Centring
+
+
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    """The caller's data and model, checked for shape and still where the caller keeps them."""
+
+    source: Source
+    b: Array
+    weights: Array | None
+    loss: Loss
+    penalty: Penalty
+    fit_intercept: bool = False
+    ridge: float = 0.0
+
+    @classmethod
+    def of(cls, A: Any, b: Any, weights: Any, loss: Loss, *model: Any) -> "Inputs":
+        source = Source.of(A, b)
+        rows = source.shape[0]
+        b = checks.vector("b", b, rows, "row of A")
+        if weights is not None:
+            weights = checks.vector("sample_weight", weights, rows, "row of A")
+            checks.real("sample_weight", weights)
+        inputs = cls(source, b, weights, loss, *model)
+        if inputs.is_complex and type(loss) is not Squared:
+            raise ValueError(
+                f"Complex data need loss='squared', got {type(loss).__name__}; use that loss, or "
+                "stack the real and imaginary parts."
+            )
+        return inputs
+
+    @property
+    def is_complex(self) -> bool:
+        return "complex" in self.source.precision or ops.is_complex(self.b)
+
+    def dtype(self, precision: str | None = None) -> str:
+        """The name of the working dtype; by default, in A's own precision."""
+        return self.source.dtype(precision, self.is_complex)
+
+    def rows_like(self, model: Array) -> tuple[Array, Array | None]:
+        """The checked target and weights, as vectors for an operator with this `model`."""
+        target = self.loss._target(checks.finite("b", like(self.b, model)))
+        if self.weights is None:
+            return target, None
+        weights = like(self.weights, target, ops.real_dtype(target))
+        return target, checks.nonnegative("sample_weight", weights)
+
+
+def build_problem(
+    inputs: Inputs, place: Place, dtype: str, kernels: Kernels, ranks: Ranks
+) -> tuple[Problem, Evaluation, Centring]:
+    """The problem, its point x = 0, and what centring took from its data."""
+    with ranks.together():
+        operator = kernels.adopt(inputs.source.operator(place, dtype))
+        target, weights = inputs.rows_like(operator.model)
+        x = ops.full(operator.shape[1], 0, target)
+        penalty = bind(inputs.penalty, inputs.ridge, x)
+        _check_loss(inputs.loss, target)
+        sums = _checked_column_sums(operator, weights, squared=not inputs.fit_intercept)
+
+    own_weight = float(target.shape[0] if weights is None else ops.namespace(target).sum(weights))
+    (total_weight,) = ranks.combine([own_weight])
+    if not total_weight > 0:
+        raise ValueError("sample_weight is zero everywhere; give some row a positive weight.")
+    data = DataTerm(inputs.loss, target, weights, total_weight, ranks)
+    if inputs.fit_intercept:
+        centring, operator, data, squares = Centring.of(operator, data, ranks.sum(sums), kernels)
+    else:
+        centring, squares = Centring(), ranks.sum(sums)
+
+    problem = make_problem(split(operator, ranks), data, penalty, squares, 1.0)
+    zero = problem.evaluate(x)
+    if not math.isfinite(zero.loss + ops.max_abs(zero.gradient)):
+        raise ValueError(
+            f"The loss at x = 0 is {zero.loss}, or its gradient is not finite in {dtype}; "
+            "rescale A and b."
+        )
+    data = dataclasses.replace(data, curvature_bound=_curvature_bound(data, zero))
+    scale = gradient_scale(squares, zero.gradient)
+    return make_problem(problem.operator, data, penalty, squares, scale), zero, centring
+
+
+def make_problem(
+    operator: Operator, data: DataTerm, penalty: Regulariser, squares: Array, gradient_size: Array
+) -> Problem:
+    kind: Any = SparseProblem if isinstance(penalty, SparseRegulariser) else Problem
+    return kind(operator, data, penalty, squares, gradient_size, None).with_penalty(penalty)
+
+
+def split(operator: Operator, ranks: Ranks) -> Operator:
+    return RowSplit(operator, ranks) if ranks.size > 1 else operator
+
+
+def gradient_scale(squares: Array, gradient: Array) -> Array:
+    """The size of `gradient`. If there is nothing to fit, any positive number will do."""
+    return ops.max_abs(gradient) or ops.max_abs(squares) or 1.0
+
+
+def _checked_column_sums(operator: Operator, weights: Array | None, squared: bool) -> Array:
+    """One pass over A serves both the finiteness check and the step sizes or the means."""
+    ones = ops.full(operator.shape[0], 1, operator.model)
+    if squared:
+        sums = operator.square_sums(weights, None)
+    else:
+        sums = ops.conj(operator.rmatvec(ops.times(ones, weights)))
+    require_finite(operator, sums)
+    if weights is not None and ops.count(weights == 0):  # products may skip those rows
+        require_finite(operator, operator.rmatvec(ones))
+    return sums
+
+
+def _curvature_bound(data: DataTerm, zero: Evaluation) -> float:
+    if data.loss.smoothness is not None:
+        return data.loss.smoothness
+    (total,) = data.read([ops.namespace(zero.z).sum(data.curvature(zero.z))])
+    return total / data.total_weight or 1.0
+
+
+def _check_loss(loss: Loss, target: Array) -> None:
+    zero, name = 0 * target, type(loss).__name__
+    require_like(f"{name}.value", loss.value(zero, target), ops.real(zero))
+    require_like(f"{name}.derivative", loss.derivative(zero, target), zero)

@@ -1,0 +1,79 @@
+"""The constants of the default method, each with its reason. A gap is a stationarity."""
+
+# Continuation.
+
+#: λ shrinks by this from one stage to the next: few stages, yet each starts near its answer.
+STAGE_RATIO = 0.25
+#: An early stage only has to find roughly the right support.
+STAGE_TOL = 0.3
+MOST_STAGES = 16
+
+# The goal of a round.
+
+#: Above this gap the support is still changing fast, so a round should not polish.
+FAR = 0.05
+#: A round cuts the gap to this share of it: far from the end, and near it.
+REDUCTION_FAR, REDUCTION_NEAR = 0.15, 0.05
+#: The last round aims this far inside the tolerance, as its gap is only an estimate.
+SAFETY = 0.7
+#: A round has made progress if it lowers the objective, or cuts the best gap to this share.
+PROGRESS = 0.9
+#: After this many rounds without progress rough products are given up, and then the solve.
+IDLE_ROUNDS_WHILE_ROUGH, IDLE_ROUNDS = 1, 6
+
+# The size of a working set.
+
+#: Places beyond the support for each violator: the runners-up tend to violate next.
+PLACES_PER_VIOLATOR = 1.5
+#: And spare places, as a number plus a share of the support: far from the end, and near it.
+SPARE_PLACES, SPARE_FAR, SPARE_NEAR = 10, 0.06, 0.03
+#: Taking few at a time is greedy, which finds better minima; but each round costs a pass over A.
+#: So a set may double, or grow by this share of all features if that is more.
+GROWTH_SHARE = 1 / 200
+
+# First-order rounds.
+
+#: A round may iterate for this many times the price of a new working set, plus a few iterations.
+RENEWALS_PER_ROUND, FEW_ITERATIONS = 10, 10
+MOST_ITERATIONS = 2000
+#: A 16-bit copy costs about as much as this many exact gradients.
+COMPRESSION_PRICE = 4
+#: Column lengths and residuals within this factor of 1 are safe in float32.
+FLOAT32_RANGE = 1e12
+#: The relative error of a float32 product, and how many such errors a gap must stand clear of.
+FLOAT32_NOISE, NOISE_MARGIN = 1e-6, 4
+
+# Second-order rounds.
+
+#: Up to this many features, Newton steps are always the cheaper, and so is a gap this small.
+SMALL, POLISHED = 64, 1e-10
+#: This keeps one factorisation well under a second.
+LARGEST_GRAM = 3000
+#: The Gram matrix and its factors may hold this share of A's entries, or this many if that is more.
+GRAM_MEMORY_SHARE, GRAM_MEMORY_FLOOR = 0.25, 2**23
+#: The cached Gram matrix is pruned when it exceeds the working set by this factor and number.
+GRAM_SLACK, GRAM_SPARE = 1.4, 30
+#: Many small products are slow, so there is at most one more block of columns per so many entries.
+MOST_BLOCKS, ENTRIES_PER_BLOCK = 12, 20_000
+#: Proximal Newton steps in one round, each solving its model to this share of the gap.
+NEWTON_STEPS, MODEL_REDUCTION = 12, 0.05
+#: The shares of a Newton step that are tried in turn.
+STEP_FRACTIONS = (1.0, 0.5, 0.2)
+#: The share of the worst-case curvature that is added to the model, as in a trust region: at first,
+#: its limits, and its factors after a whole step, a shortened one and a failed one.
+DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-14, 1e12
+AFTER_WHOLE_STEP, AFTER_SHORT_STEP, AFTER_FAILED_STEP = 0.1, 3.0, 30.0
+#: Cycles of sweeps and a Newton step on one model: at most, and the cubes of their sizes in all.
+MODEL_CYCLES, MODEL_WORK = 30, 3e10
+#: Coordinates that one Newton step may drop to zero; each costs a solve.
+MOST_DROPS = 60
+
+# Better minima.
+
+#: A column counts as collinear if the support leaves less than this share of its sum of squares.
+COLLINEAR = 0.01
+#: The search for one is skipped unless some squared correlation with the support is above this.
+PAIRED = 0.95
+#: A jump to another minimum must gain this share of the penalty, so that rounding cannot cycle.
+LEAST_GAIN = 1e-6
+ESCAPE_HALVINGS = 30

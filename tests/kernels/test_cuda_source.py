@@ -1,0 +1,85 @@
+"""The CUDA source under NVIDIA's compiler, and under the sanitizers."""
+
+import re
+import sys
+
+import numpy as np
+import pytest
+from emulated.sanitized import Sanitizer
+from reference import make_penalty, small_problem
+from test_cuda_products import assert_products_match
+from test_cuda_solves import assert_same_iterates
+
+import gpudca
+from gpudca._kernels.cuda import source
+
+pytestmark = [
+    pytest.mark.skipif(sys.platform != "linux", reason="the tools are Linux's"),
+    pytest.mark.filterwarnings("ignore:The solve did not converge"),
+]
+FILES = ("products.cu", "sweep.cu", "pdcae.cu", "entrywise.cu")
+KERNELS = {
+    name for file in FILES for name in re.findall(r"__global__.*?\) (\w+)\(", source._read(file))
+}
+
+
+@pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90])
+def test_nvrtc_compiles_every_kernel_without_spills(architecture):
+    import kernel_resources
+
+    found = list(kernel_resources.compile_all(architecture))
+    assert {name.partition("<")[0] for name, _ in found} == KERNELS
+    assert all(used.registers > 0 for _, used in found)
+    assert [name for name, used in found if used.spilled_bytes] == []
+
+
+def run_products(shape, order):
+    assert_products_match("cupy", shape, order, "float64")
+
+
+def run_steps(shape, order):
+    (A, b), p = small_problem(*shape, "huber"), make_penalty("trimmed", 0.05)
+    A, model = np.asarray(A, order=order), {"loss": "huber", "fit_intercept": True, "lipschitz": 9}
+    assert_same_iterates("cupy", A, b, p, count=2, method="pdcae", **model)
+    assert_same_iterates("cupy", A, b, gpudca.L1(0.05), count=1, method="gist", **model)
+
+
+@pytest.fixture
+def checked_already(ledger):
+    """The check on first use would take long under a sanitizer."""
+    gpudca.solve(*small_problem(), gpudca.L1(9), device="cuda")
+    return ledger
+
+
+@pytest.mark.parametrize("kind", ["address,undefined", "thread"])
+def test_every_kernel_is_clean_under_the_sanitizers(kind, checked_already):
+    checked_already.sanitizer = sanitizer = Sanitizer(kind)
+    for shape, order in [((1, 1), "F"), ((66, 37), "F"), ((35, 66), "C")]:
+        run_products(shape, order)
+    for shape, order in [((1, 1), "F"), ((66, 19), "F"), ((5, 259), "C")]:
+        run_steps(shape, order)
+    assert sanitizer.kernels_run == KERNELS
+
+
+@pytest.mark.parametrize(
+    ("kind", "good", "bad", "report"),
+    [
+        (
+            "thread",
+            "if (BY_COLUMN) return;\n    __syncthreads();",
+            "if (BY_COLUMN) return;",
+            "race",
+        ),
+        ("address", "top + row < bottom", "top + row <= bottom", "heap-buffer-overflow"),
+    ],
+)
+def test_the_sanitizers_catch_a_planted_fault(kind, good, bad, report, ledger):
+    from gpudca._arrays.place import HOST, Place
+    from gpudca._kernels.cuda.dense import DeviceDense
+    from gpudca._kernels.cuda.launcher import launcher_for
+
+    place = Place("cupy", "cuda:0")
+    operator = DeviceDense(launcher_for(place), place.put(np.ones((5, 7))), HOST)
+    ledger.sanitizer = Sanitizer(kind, lambda text: text.replace(good, bad))
+    with pytest.raises(AssertionError, match=report):
+        operator.gram(operator, None)

@@ -1,0 +1,109 @@
+import os
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import ranks
+from reference import assert_solved, host, small_problem
+
+import gpudca
+
+pytestmark = pytest.mark.xdist_group("distributed")
+CASES = ranks.cases()
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def seen(request, tmp_path_factory):
+    """name → each rank's (result or error, number of warnings)."""
+    size, folder = request.param, tmp_path_factory.mktemp("ranks")
+    environment = os.environ | {
+        "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+        "OMP_NUM_THREADS": "1",
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    command = [sys.executable, ranks.__file__]
+    processes = [
+        subprocess.Popen([*command, str(r), str(size), folder], env=environment)
+        for r in range(size)
+    ]
+    try:
+        assert [process.wait(280) for process in processes] == [0] * size
+    finally:
+        for process in processes:
+            process.kill()
+    written = [pickle.loads((folder / str(rank)).read_bytes()) for rank in range(size)]
+    return {name: [one[name] for one in written if name in one] for name in written[0]}
+
+
+def shared(outcomes):
+    results = [result for result, _ in outcomes]
+    for other in results[1:]:
+        np.testing.assert_array_equal(host(other.x), results[0].x)
+        for name in ("intercept", "objective", "stationarity", "n_iter", "status", "seconds"):
+            assert getattr(other, name) == getattr(results[0], name)
+    return results[0]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_rank_returns_one_stationary_point_of_the_whole(name, seen):
+    A, b, p, keywords = CASES[name]
+    model = {key: value for key, value in keywords.items() if key != "method"}
+    assert_solved(shared(seen[name]), A, b, p, **model)
+
+
+def test_sparse_shards_and_a_lower_precision(seen):
+    assert_solved(
+        shared(seen["sparse"]), *small_problem(90, 10), gpudca.MCP(0.1), fit_intercept=True
+    )
+    assert_solved(shared(seen["float32"]), *small_problem(90, 10), gpudca.MCP(0.1))
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_pdcae_matches_one_process_with_two_collectives_an_iteration(loss, seen):
+    with pytest.warns(gpudca.ConvergenceWarning):
+        alone = gpudca.solve(
+            *small_problem(90, 10, loss),
+            gpudca.MCP(0.1),
+            method="pdcae",
+            loss=loss,
+            fit_intercept=True,
+            tol=0,
+            max_iter=15,
+        )
+    np.testing.assert_allclose(shared(seen[f"iterates {loss}"]).x, alone.x, atol=1e-12)
+    # The search for the final intercept may take a step more or less.
+    assert seen[f"iterates {loss}"][0][1] <= 2 * 10 + 2 * (loss == "logistic")
+
+
+@pytest.mark.parametrize(("name", "status"), [("stopped", "stopped"), ("timed out", "max_time")])
+def test_all_ranks_stop_together_and_only_the_first_warns(name, status, seen):
+    assert shared(seen[name]).status == status
+    assert [warnings for _, warnings in seen[name]] == [1, 0, 0][: len(seen[name])]
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("nan", "A must be finite"),
+        ("columns", "disagree on the number of columns: 10 on rank 0 but 9"),
+        ("option", "disagree on tol"),
+        ("penalty", "disagree on penalty"),
+        ("misspelt", "Did you mean"),
+    ],
+)
+def test_bad_input_on_one_rank_is_an_error_on_all(name, words, seen):
+    for error, _ in seen[name]:
+        assert isinstance(error, ValueError)
+        assert words in str(error)
+
+
+def test_a_rank_that_dies_ends_the_others(seen):
+    assert len(seen["death"]) == len(seen["nan"]) - 1
+    assert all("lost contact" in str(error) for error, _ in seen["death"])
+
+
+def test_without_a_group():
+    with pytest.raises(RuntimeError, match="torchrun"):
+        gpudca.distributed.solve(*small_problem(), gpudca.L1(1))

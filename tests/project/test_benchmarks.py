@@ -1,0 +1,94 @@
+"""The benchmarks run, and check what they claim to."""
+
+import json
+
+import cases
+import contenders
+import cpu_vs_gpu
+import gpu_report
+import numpy as np
+import paper_tables
+import pytest
+from devices import HARDWARE
+from reference import measure
+
+import gpudca
+
+no_hardware = pytest.mark.skipif(HARDWARE, reason="a GPU is present")
+QUICK = ["--methods", "auto", "--dtypes", "float32", "--kernels", "fused"]
+
+
+def test_cpu_vs_gpu_uses_the_gpu(backend, tmp_path):
+    assert cpu_vs_gpu.main([*QUICK, "--require-gpu", "--output", f"{tmp_path}/r.json"]) == 0
+    rows = json.loads((tmp_path / "r.json").read_text())["rows"]
+    assert (backend, "cuda:0") in {(row["backend"], row["device"]) for row in rows}
+
+
+@no_hardware
+def test_cpu_vs_gpu_fails_if_a_gpu_is_required_and_absent(tmp_path):
+    assert cpu_vs_gpu.main([*QUICK, "--require-gpu", "--output", f"{tmp_path}/r.json"]) == 1
+
+
+def test_cpu_vs_gpu_fails_if_every_gpu_row_is_skipped(ledger, tmp_path, capsys):
+    ledger.capacity = 1000
+    assert cpu_vs_gpu.main([*QUICK, "--output", f"{tmp_path}/r.json"]) == 1
+    assert "No GPU was used" in capsys.readouterr().out
+
+
+def test_the_gpu_report(ledger, tmp_path):
+    options = "--cases log-1 --sizes 1 --methods auto --dtypes float32 --tests test_sums_are_the"
+    assert gpu_report.main([*options.split(), "--output", f"{tmp_path}/report.md"]) == 0
+    report = (tmp_path / "report.md").read_text("utf-8")
+    for words in ("Emulated A100", "numba", "2 passed", "modelled, ms", "| log-1 | cupy", "GB/s"):
+        assert words in report
+
+
+@no_hardware
+def test_the_gpu_report_fails_without_a_gpu(tmp_path):
+    assert gpu_report.main(["--output", f"{tmp_path}/report.md"]) == 1
+    assert "No usable GPU" in (tmp_path / "report.md").read_text("utf-8")
+
+
+def test_cpu_vs_gpu_reports_rows_and_skips(tmp_path, capsys):
+    options = f"--methods auto --dtypes float32 --kernels fused --output {tmp_path}/r.json"
+    assert cpu_vs_gpu.main(options.split()) == 0
+    stored = json.loads((tmp_path / "r.json").read_text())
+    assert {(row["backend"], row["device"]) for row in stored["rows"]} >= {
+        ("numpy", "cpu"),
+        ("torch", "cpu"),
+    }
+    assert (
+        any(row["device"] != "cpu" for row in stored["rows"])
+        or "Skipped: cupy" in capsys.readouterr().out
+    )
+    assert (tmp_path / "r.png").exists()
+
+
+def test_paper_tables_resumes(tmp_path, monkeypatch, capsys):
+    solved = []
+    monkeypatch.setattr(paper_tables, "run", lambda *job: solved.append(job[2]) or [418, 0.076, 1])
+    for count in "12":
+        paper_tables.main(
+            [
+                "--tables",
+                "4",
+                "--methods",
+                "pdcae",
+                "--instances",
+                count,
+                "--output",
+                f"{tmp_path}/r.json",
+            ]
+        )
+    assert solved == [0, 1]
+    assert "418 (+10.0%)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "case", [cases.correlated("squared", 60, 90), cases.sparse(200, 500)], ids=["path", "sparse"]
+)
+def test_the_peer_benchmarks_check_agrees_with_the_tests(case):
+    x, lam = contenders.gpudca_default(case, 1e-3)[-1], case.lams[-1]
+    weights = np.full(len(case.b), case.weight)
+    expected = measure(case.A, case.b, gpudca.MCP(lam), x, sample_weight=weights)
+    assert case.measure(x, lam) == pytest.approx(expected, abs=1e-9)

@@ -1,0 +1,123 @@
+"""The examples, the docs' code and the plots run, and show what they claim."""
+
+import os
+import pathlib
+import re
+import runpy
+import socket
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from reference import NAMES, make_penalty, measure, small_problem
+
+import gpudca
+
+ROOT = pathlib.Path(__file__).parents[2]
+
+
+def example(name):
+    return runpy.run_path(ROOT / "examples" / f"{name}.py")
+
+
+def test_diabetes():
+    fits = example("diabetes")["fits"]
+    np.testing.assert_allclose(fits["L1"], fits["Lasso"], atol=1e-4)
+    assert np.count_nonzero(fits["MCP"]) < np.count_nonzero(fits["L1"])
+
+
+def test_own_penalty():
+    x = example("own_penalty")["fits"][3]
+    assert (np.flatnonzero(x).tolist(), x.sum()) == ([0, 1, 2], pytest.approx(1))
+
+
+def test_own_separable_penalty():
+    errors = example("own_separable_penalty")["errors"]
+    assert errors["Geman"] < 0.5 * errors["L1"]
+
+
+def test_own_loss():
+    errors = example("own_loss")["errors"]
+    assert errors["log-cosh"] < 0.1 < errors["squared"]
+
+
+def test_compressed_sensing():
+    recovered = example("compressed_sensing")["recovered"]
+    assert recovered["L1MinusL2"] >= recovered["L1"] + 3
+
+
+def test_image_from_fourier():
+    errors = example("image_from_fourier")["errors"]
+    assert errors["LogSum"] < min(0.05, errors["L1"])
+
+
+def test_feature_selection():
+    found = example("feature_selection")["found"]
+    assert found["mcp"][0] < found["l1"][0]
+    assert found["mcp"][1] > 0.9
+
+
+def test_sharded_rows_under_torchrun(tmp_path):
+    A, b = small_problem(61, 20)
+    np.save(tmp_path / "A", A)
+    np.save(tmp_path / "b", b)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = (
+        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    )
+    subprocess.run(
+        [
+            sys.executable,
+            *launch.split(),
+            ROOT / "examples" / "sharded_rows.py",
+            "A.npy",
+            "b.npy",
+            "--lam",
+            "0.1",
+            "--output",
+            "x.npy",
+        ],
+        cwd=tmp_path,
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"},
+        check=True,
+    )
+    assert measure(A, b, gpudca.L1MinusL2(0.1), np.load(tmp_path / "x.npy"))[1] <= 1e-3
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
+)
+def test_the_docs_code_runs_and_their_links_lead_somewhere(page):
+    """A block that needs a GPU or a cluster is fenced as `py`, and only compiled."""
+    text, names = page.read_text("utf-8"), {}
+    for kind, code in re.findall(r"```(py|python)\n(.*?)```", text, re.DOTALL):
+        compiled = compile(code, page.name, "exec")
+        if kind == "python":
+            exec(compiled, names)
+    plt.close("all")
+    for link in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_plots_draw_the_data():
+    A, b = small_problem()
+    result = gpudca.solve(A, b, gpudca.MCP(0.1), method="pdcae", history=True)
+    np.testing.assert_array_equal(result.plot().lines[0].get_ydata(), result.history.stationarity)
+    assert len(gpudca.solve(A, b, gpudca.MCP(0.3)).plot().lines[0].get_xdata()) == 4
+    path = gpudca.solve_path(A, b, gpudca.MCP(1), n_lams=6)
+    assert len(path.plot(names=range(25)).lines) == path.xs.any(axis=0).sum()
+    model = gpudca.DCRegressorCV(alphas=4).fit(A, b)
+    np.testing.assert_array_equal(model.plot().lines[0].get_ydata(), model.cv_losses_.mean(axis=1))
+    ax = None
+    for name in NAMES:
+        ax = make_penalty(name, 1).plot(ax)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), np.abs(ax.lines[0].get_xdata()))
+    gpudca.solve(A, 0 * b, gpudca.L1(1), history=True).plot()
+    gpudca.solve_path(A, 0 * b, gpudca.L1(1), lams=[1, 0]).plot()
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")

@@ -1,0 +1,125 @@
+"""Packaging, layering, and the linters for the image and the workflows."""
+
+import ast
+import functools
+import graphlib
+import json
+import os
+import pathlib
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+ROOT, TOOLS = pathlib.Path(__file__).parents[2], pathlib.Path(sys.executable).parent
+DOCKERFILE = (ROOT / "docker" / "Dockerfile").read_text()
+LAYERS = [
+    {"_arrays", "_plots"},
+    {"_operators"},
+    {"_losses", "_penalties"},
+    {"_problem"},
+    {"_solvers"},
+    {"_kernels"},
+    {"_running"},
+    {"_estimators", "distributed"},
+    {"__init__"},
+    {"_cli"},
+    {"__main__"},
+]
+
+
+@functools.cache
+def imports():
+    """Module → the package's modules that it imports, inside functions too."""
+    trees = {
+        path.relative_to(ROOT / "gpudca").with_suffix("").parts: ast.parse(path.read_text("utf-8"))
+        for path in (ROOT / "gpudca").rglob("*.py")
+    }
+
+    def module(parts):
+        return next((name for name in (parts, (*parts, "__init__")) if name in trees), None)
+
+    found = {name: set() for name in trees}
+    for name, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*name[: -node.level], *filter(None, (node.module or "").split(".")))
+                found[name] |= {module((*base, item.name)) or module(base) for item in node.names}
+    return found
+
+
+def test_each_layer_imports_only_those_before_it():
+    depth = {name: k for k, names in enumerate(LAYERS) for name in names}
+    for name, others in imports().items():
+        assert all(depth[other[0]] <= depth[name[0]] for other in others), name
+
+
+def test_no_import_goes_in_a_circle():
+    order = list(graphlib.TopologicalSorter(imports()).static_order())
+    assert len(order) == len(imports())
+
+
+def test_only_numbas_public_interface_is_used():
+    for path in (ROOT / "gpudca").rglob("*.py"):
+        modules = re.findall(r"(?:from|import) (numba[\w.]*)", path.read_text("utf-8"))
+        assert set(modules) <= {"numba", "numba.extending"}, path
+
+
+def test_solvers_and_kernels_know_nothing_of_ranks():
+    for name, others in imports().items():
+        if name[0] in ("_solvers", "_kernels", "_penalties", "_losses"):
+            assert not {other[-1] for other in others} & {"ranks", "split", "process_group"}, name
+
+
+def test_a_wheel_built_from_what_the_image_copies_runs_the_demo_elsewhere(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(
+        ROOT / "gpudca", source / "gpudca", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in re.search(r"COPY (.*) /source/\n", DOCKERFILE)[1].split():
+        shutil.copy(ROOT / name, source)
+    pip = [sys.executable, "-m", "pip", "-q"]
+    subprocess.run(
+        [*pip, "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, source], check=True
+    )
+    (wheel,) = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        assert {"gpudca/_kernels/cuda/pdcae.cu", "gpudca/py.typed"} <= set(archive.namelist())
+    subprocess.run([*pip, "install", "--no-deps", "--target", site, wheel], check=True)
+    output = subprocess.check_output(
+        [site / "bin" / "gpudca", "demo", "--json"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": ""},
+    )
+    rows = {row["method"]: row for row in json.loads(output)}
+    assert rows["auto"]["objective"] <= rows["pdcae"]["objective"] < rows["pdca"]["objective"]
+    assert list(site.rglob("*.kernel")), "the kernels were not cached beside the installed copy"
+
+
+def test_the_dockerfile_copies_what_exists_and_is_not_ignored():
+    """hadolint does not look at this."""
+    allowed = re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.MULTILINE)
+    for line in re.findall(r"^COPY (?!--from)(.*) \S+$", DOCKERFILE, re.MULTILINE):
+        for name in line.split():
+            assert (ROOT / name).exists()
+            assert name.split("/")[0] in allowed
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the tools are installed on Linux")
+@pytest.mark.parametrize(
+    "command",
+    [
+        "hadolint docker/Dockerfile",
+        "zizmor --offline .github",
+        "check-jsonschema --builtin-schema vendor.github-workflows "
+        ".github/workflows/ci.yml .github/workflows/gpu.yml",
+    ],
+    ids=lambda command: command.split()[0],
+)
+def test_linters(command):
+    tool, *arguments = command.split()
+    done = subprocess.run([TOOLS / tool, *arguments], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
