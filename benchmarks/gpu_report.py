@@ -68,9 +68,8 @@ def _measured_and_modelled(names: list[str]) -> int:
     ]
     header = ["case", "on", "measured, ms", "modelled, ms", "host, ms", "upload, ms"]
     print_table([*header, "achieved GB/s", "stationarity"], rows)
-    print(
-        "The model is of an A100, and leaves out the host's own work. Achieved is over the whole solve."
-    )
+    print("The model is of an A100, and leaves out the host's own work.")
+    print("The achieved bandwidth is over the whole solve.")
     return 0
 
 

@@ -78,6 +78,8 @@ def _power(base: Any, exponent: Any) -> Any:
 class _Symbolic:
     """The namespace of symbols."""
 
+    __name__ = "symbols"  # libraries tell namespaces apart by it
+
     def __getattr__(self, name: str) -> Any:
         name = ALIASES.get(name, name)
         if name in _COMPOSED:

@@ -54,6 +54,10 @@ class Iterate:
         problem, state = self._problem, self._state
         return state.evaluation or problem.evaluate(problem.tidy(state.x()), float(state.intercept))
 
+    @property
+    def _working_stationarity(self) -> float:
+        return self._problem.stationarity(self._at)
+
     @functools.cached_property
     def _checked(self) -> Evaluation:
         """On the caller's data."""

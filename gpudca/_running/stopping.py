@@ -28,6 +28,8 @@ class StationarityRule:
     def __call__(self, now: Iterate, state: State) -> str | None:
         if math.isinf(state.gap):
             return None
+        if now.n_iter == 0 and now._working_stationarity > self.tol:
+            return None  # the caller's own data may be far away, so spare them a hopeless check
         if state.evaluation is None:
             if state.gap < self.best_estimate:
                 self.best_estimate, self.last_news = state.gap, now.n_iter

@@ -13,7 +13,7 @@ _FUNCTIONS = """
 abs all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax argmin argsort
 concatenate conj cos cosh count_nonzero cumsum diagonal exp expm1 eye flip full imag invert
 isfinite isnan left_shift log log1p matmul max maximum mean min minimum ones power real reshape
-right_shift round searchsorted sign sin sinh sort sqrt stack sum tanh vecdot where zeros
+right_shift round searchsorted sign sin sinh sort sqrt stack sum tanh where zeros zeros_like
 """
 _AS_THEY_ARE = """
 bool_ complex128 complex64 complexfloating dtype float32 float64 floating int16 int32 int64 int8

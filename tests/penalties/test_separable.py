@@ -140,14 +140,34 @@ def test_a_closed_form_prox_is_used_if_there_is_one():
     ("term", "slope", "words"),
     [
         (lambda u, lam, xp: lam * (u + 1), lambda u, lam, xp: lam, "term must be 0 at u = 0"),
-        (lambda u, lam, xp: lam * u * xp.exp(-u), lambda u, lam, xp: lam * (1 - u) * xp.exp(-u), "term must be rising"),
-        (lambda u, lam, xp: lam * (u + u**2), lambda u, lam, xp: lam * (1 + 2 * u), "term must be concave"),
-        (lambda u, lam, xp: lam * xp.log1p(u), lambda u, lam, xp: lam / (1 + u) ** 2, "slope must be the derivative"),
-        (lambda u, lam, xp: lam * xp.log1p(u), lambda u, lam, xp: 1 / (1 + u), "slope must be the derivative"),
-        (lambda u, lam, xp: lam * xp.sqrt(u), lambda u, lam, xp: lam / (2 * xp.sqrt(u)), r"slope must be finite.*inf"),
+        (
+            lambda u, lam, xp: lam * u * xp.exp(-u),
+            lambda u, lam, xp: lam * (1 - u) * xp.exp(-u),
+            "term must be rising",
+        ),
+        (
+            lambda u, lam, xp: lam * (u + u**2),
+            lambda u, lam, xp: lam * (1 + 2 * u),
+            "term must be concave",
+        ),
+        (
+            lambda u, lam, xp: lam * xp.log1p(u),
+            lambda u, lam, xp: lam / (1 + u) ** 2,
+            "slope must be the derivative",
+        ),
+        (
+            lambda u, lam, xp: lam * xp.log1p(u),
+            lambda u, lam, xp: 1 / (1 + u),
+            "slope must be the derivative",
+        ),
+        (
+            lambda u, lam, xp: lam * xp.sqrt(u),
+            lambda u, lam, xp: lam / (2 * xp.sqrt(u)),
+            r"slope must be finite.*inf",
+        ),
         (lambda u, lam, xp: lam * u, lambda u, lam, xp: lam * xp.sign(u), r"slope"),
     ],
-)  # fmt: skip
+)
 def test_a_wrong_formula_is_named(term, slope, words):
     with pytest.raises(ValueError, match=f"Own.{words}"):
         gpudca.solve(A, b, made_of(term, slope)(0.1))
