@@ -62,8 +62,12 @@ def epsilon(dtype: DType) -> float:
     return 2.0**-23 if precision(dtype) in ("float32", "complex64") else 2.0**-52
 
 
+def is_single(x: Array) -> bool:
+    return precision(x.dtype) in ("float32", "complex64")
+
+
 def real_dtype(x: Array) -> DType:
-    return getattr(namespace(x), "float32" if epsilon(x.dtype) > 1e-10 else "float64")
+    return getattr(namespace(x), "float32" if is_single(x) else "float64")
 
 
 def single(x: Array) -> DType:
@@ -84,6 +88,10 @@ def widest(x: Array) -> DType:
 
 def cast(x: Array, dtype: DType) -> Array:
     return x if x.dtype == dtype else namespace(x).astype(x, dtype)
+
+
+def widen(x: Array) -> Array:
+    return cast(x, widest(x))
 
 
 def full(size: int, value: float, like: Array, dtype: DType = None) -> Array:

@@ -28,6 +28,12 @@ def map_entries(matrix: Any, function: Callable[[Array], Array]) -> Any:
     return type(matrix)((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def entry_columns(matrix: Any) -> Array:
+    """The column of each stored value."""
+    places = ops.cast(ops.arange(int(matrix.nnz), matrix.indptr), matrix.indptr.dtype)
+    return ops.namespace(places).searchsorted(matrix.indptr, places, side="right") - 1
+
+
 def weighted_gram(left: Any, right: Any, weights: Array | None) -> np.ndarray:
     """leftᵀ diag(weights) right, as a dense array on the host."""
     if weights is not None:

@@ -9,7 +9,7 @@ from .base import Loss
 
 def _ceiling(z: Array) -> float:
     """Beyond this predictor, exp continues as its tangent, so that sums stay finite."""
-    return 40.0 if ops.epsilon(z.dtype) > 1e-10 else 300.0
+    return 40.0 if ops.is_single(z) else 300.0
 
 
 @dataclasses.dataclass(frozen=True)

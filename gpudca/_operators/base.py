@@ -58,7 +58,7 @@ class Operator(abc.ABC):
         raise NotImplementedError
 
     def square_sums(self, weights: Array | None, means: Array | None) -> Array:
-        """Σᵢ wᵢ |Aᵢⱼ − meanⱼ|² for each column."""
+        """Σᵢ wᵢ |Aᵢⱼ − meanⱼ|² for each column, summed in the widest precision."""
         raise NotImplementedError
 
     def gram(self, other: "Operator", weights: Array | None) -> np.ndarray:
@@ -66,6 +66,10 @@ class Operator(abc.ABC):
         raise NotImplementedError
 
     # Other forms of the same matrix.
+
+    def widened(self) -> "Operator":
+        """For vectors of the widest precision, in which it then sums. The entries are shared."""
+        return self
 
     def compressed(self, means: Array | None, spreads: Array) -> "Operator | None":
         """A − 1·meansᵀ in 16 bits, if there are kernels for it. Its columns' rms are `spreads`."""

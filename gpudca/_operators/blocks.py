@@ -18,6 +18,9 @@ class Blocks(Operator):
         both = last.joined(new)
         return Blocks([*others, last, new] if both is None else [*others, both])
 
+    def widened(self) -> Operator:
+        return Blocks([block.widened() for block in self.blocks])
+
     def matvec(self, x: Array) -> Array:
         total, start = 0, 0
         for block in self.blocks:

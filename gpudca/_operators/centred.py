@@ -7,11 +7,13 @@ from .._arrays.ops import Array
 from .._arrays.place import to_numpy
 from .base import Operator
 from .dense import Dense
+from .sparse import Sparse
 
 
 class Centred(Operator):
     def __init__(self, base: Operator, means: Array) -> None:
-        self.base, self.means = base, means
+        """`means` are in the widest precision, whatever the products are in."""
+        self.base, self.wide_means, self.means = base, means, ops.cast(means, base.model.dtype)
         self.shape, self.model, self.entries = base.shape, base.model, base.entries
         self.has_columns, self.one_pass = base.has_columns, base.one_pass
 
@@ -35,32 +37,45 @@ class Centred(Operator):
         total = ops.namespace(z).sum(ops.times(z - target, weights))
         return z, gradient - ops.conj(self.means) * total
 
+    def widened(self) -> Operator:
+        return Centred(self.base.widened(), self.wide_means)
+
     def columns(self, index: Array) -> Operator:
-        part, means = self.base.columns(index), ops.take(self.means, index)
+        part, means = self.base.columns(index), ops.take(self.wide_means, index)
         if not isinstance(part, Dense):
             return Centred(part, means)
-        part.matrix -= means  # it is a copy already, and centring it outright loses no digits later
+        subtract_means(part.matrix, means)  # it is a copy, and then loses no digits later
         return part
 
     def square_sums(self, weights: Array | None, means: Array | None) -> Array:
-        return self.base.square_sums(weights, self.means if means is None else self.means + means)
+        return self.base.square_sums(weights, self._and(means))
 
     def compressed(self, means: Array | None, spreads: Array) -> Operator | None:
-        return self.base.compressed(self.means if means is None else self.means + means, spreads)
+        return self.base.compressed(self._and(means), spreads)
+
+    def _and(self, means: Array | None) -> Array:
+        return self.wide_means if means is None else self.wide_means + means
 
     def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
         assert isinstance(other, Centred)
         gram = self.base.gram(other.base, weights)
         rows = ops.full(self.shape[0], 1, self.model) if weights is None else weights
-        rows = ops.cast(rows, self.model.dtype)
-        mine, theirs, left, right = (
-            to_numpy(v).astype(np.float64)
-            for v in (self.means, other.means, self.base.rmatvec(rows), other.rmatvec(rows))
-        )
+        sums = (side.widened().rmatvec(ops.widen(rows)) for side in (self.base, other))
+        mine, theirs, left, right = map(to_numpy, (self.wide_means, other.wide_means, *sums))
         return gram - np.outer(left, theirs) - np.outer(mine, right)
 
 
-def centred(operator: Operator, means: Array) -> Operator:
+def subtract_means(matrix: Array, means: Array) -> None:
+    """In place. Wider means go in two parts, so that each entry is rounded at its new size."""
+    rounded = ops.cast(means, matrix.dtype)
+    matrix -= rounded
+    if rounded is not means:
+        matrix -= ops.cast(means - ops.widen(rounded), matrix.dtype)
+
+
+def centred(operator: Operator, means: Array, weights: Array | None) -> Operator:
+    if isinstance(operator, Sparse):
+        operator, means = operator.without_offsets(means, weights)
     return operator.shifted(means) or Centred(operator, means)
 
 

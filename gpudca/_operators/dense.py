@@ -32,6 +32,9 @@ class Dense(Operator):
     def columns(self, index: Array) -> "Dense":
         return Dense(linalg.gather_columns(self.matrix, index))
 
+    def widened(self) -> Operator:
+        return _WideDense(self.matrix) if ops.is_single(self.model) else self
+
     def _chunks(self, count: int, length: int) -> Iterator[slice]:
         """Runs of lines whose temporaries stay small: in cache on a CPU, few launches on a GPU."""
         size = max(1, 2 ** (24 if Place.of(self.model).is_cuda else 18) // length)
@@ -51,15 +54,18 @@ class Dense(Operator):
 
     def square_sums(self, weights: Array | None, means: Array | None) -> Array:
         xp, (m, n) = ops.namespace(self.matrix), self.shape
+        weights = None if weights is None else ops.widen(weights)
 
         def part(rows: slice, columns: slice) -> Array:
-            block = self.matrix[rows, columns]
+            block = ops.widen(self.matrix[rows, columns])
             squares = ops.modulus_squared(block if means is None else block - means[columns])
             return xp.sum(squares, axis=0) if weights is None else weights[rows] @ squares
 
         if linalg.is_column_major(self.matrix):
-            return xp.concat([part(slice(None), columns) for columns in self._chunks(n, m)])
-        return sum(part(rows, slice(None)) for rows in self._chunks(m, n))
+            sums = xp.concat([part(slice(None), columns) for columns in self._chunks(n, m)])
+        else:
+            sums = sum(part(rows, slice(None)) for rows in self._chunks(m, n))
+        return ops.cast(sums, ops.real_dtype(self.model))
 
     def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
         assert isinstance(other, Dense)
@@ -76,3 +82,31 @@ class Dense(Operator):
 
     def _cross(self, left: Array, right: Array) -> Array:
         return left.T @ right
+
+
+class _WideDense(Dense):
+    """It widens a piece of the matrix at a time."""
+
+    def __init__(self, matrix: Array) -> None:
+        super().__init__(matrix)
+        self.model = ops.widen(self.model)
+
+    def _times(self, vectors: Array, matrix: Array) -> Array:
+        """`vectors @ matrix`, for one vector or a row of `vectors` each."""
+        m, n = matrix.shape
+        if linalg.is_column_major(matrix):
+            parts = [vectors @ ops.widen(matrix[:, columns]) for columns in self._chunks(n, m)]
+            return ops.namespace(vectors).concat(parts, axis=-1)
+        return sum(vectors[..., rows] @ ops.widen(matrix[rows, :]) for rows in self._chunks(m, n))
+
+    def matmat(self, xs: Array) -> Array:
+        return self._times(xs, self.matrix.T)
+
+    def rmatmat(self, rs: Array) -> Array:
+        return ops.conj(self._times(ops.conj(rs), self.matrix))
+
+    def matvec(self, x: Array) -> Array:
+        return self.matmat(x)
+
+    def rmatvec(self, r: Array) -> Array:
+        return self.rmatmat(r)

@@ -1,5 +1,6 @@
 """A sparse matrix, never made dense."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -33,31 +34,51 @@ class Sparse(Operator):
     def columns(self, index: Array) -> "Sparse":
         return type(self)(self.matrix[:, index])
 
+    def widened(self) -> Operator:
+        return self._widened if ops.is_single(self.model) else self
+
+    @functools.cached_property
+    def _widened(self) -> "Sparse":
+        """The libraries multiply in one dtype only, so this holds a copy of the values."""
+        return Sparse(sparse.map_entries(self.matrix, ops.widen))
+
+    def without_offsets(self, means: Array, weights: Array | None) -> tuple["Sparse", Array]:
+        """The columns that store every row of any weight, centred; and the means that are left.
+
+        Only such a column can have a mean far above its spread, which centring in the products
+        would cancel along with its digits.
+        """
+        xp, matrix = ops.namespace(means), self.matrix
+        rows = self.shape[0] if weights is None else ops.count(weights > 0)
+        stored = matrix.indptr[1:] - matrix.indptr[:-1]
+        if weights is not None and ops.count(stored >= rows):
+            pattern = sparse.map_entries(matrix, lambda v: ops.full(v.shape[0], 1, v, xp.float64))
+            stored = pattern.T @ ops.cast(weights > 0, xp.float64)
+        if not ops.count(stored >= rows):
+            return self, means
+        offsets = ops.cast(means * ops.cast(stored >= rows, means.dtype), self.model.dtype)
+        shifted = sparse.map_entries(matrix, lambda v: v - offsets[sparse.entry_columns(matrix)])
+        return type(self)(shifted), means - offsets
+
     def square_sums(self, weights: Array | None, means: Array | None) -> Array:
         xp, real = ops.namespace(self.model), ops.real_dtype(self.model)
-        # Expanding the square cancels digits, so take the widest precision when centring.
-        wide = real if means is None else ops.widest(ops.real(self.model))
         weights = ops.full(self.shape[0], 1, self.model, real) if weights is None else weights
-        weights = ops.cast(weights, wide)
+        weights = ops.widen(weights)
 
-        def moment(function: Any, dtype: Any = wide) -> Array:
-            entries = sparse.map_entries(self.matrix, lambda v: function(ops.cast(v, dtype)))
+        def moment(function: Any) -> Array:
+            entries = sparse.map_entries(self.matrix, lambda v: function(ops.widen(v)))
             return entries.T @ ops.cast(weights, entries.dtype)
 
-        kind = ops.widest(self.model) if means is not None else self.model.dtype
-        sums = moment(ops.modulus_squared, kind)
+        sums = moment(ops.modulus_squared)
         if means is not None:
-            centre, total = ops.cast(means, kind), xp.sum(weights)
-            cross = ops.real(ops.conj(centre) * moment(lambda v: v, kind))
+            centre, total = ops.widen(means), xp.sum(weights)
+            cross = ops.real(ops.conj(centre) * moment(lambda v: v))
             spread = sums - 2 * cross + total * ops.modulus_squared(centre)
-            noise = 4 * self.shape[0] ** 0.5 * ops.epsilon(wide) * sums
+            noise = 4 * self.shape[0] ** 0.5 * ops.epsilon(sums.dtype) * sums
             sums = xp.where(spread <= noise, 0 * spread, spread)
         return ops.cast(sums, real)
 
     def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
         assert isinstance(other, Sparse)
-        wide = ops.widest(self.model)
-        left, right = (
-            sparse.map_entries(side.matrix, lambda v: ops.cast(v, wide)) for side in (self, other)
-        )
+        left, right = (sparse.map_entries(side.matrix, ops.widen) for side in (self, other))
         return sparse.weighted_gram(left, right, weights)

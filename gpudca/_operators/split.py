@@ -52,6 +52,9 @@ class RowSplit(Operator):
     def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
         return self.total(self._own.gram(other.local, weights))
 
+    def widened(self) -> Operator:
+        return RowSplit(self._own.widened(), self._ranks)
+
     def columns(self, index: Array) -> Operator:
         return RowSplit(self._own.columns(index), self._ranks)
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 from .._arrays import ops
 from .._arrays.ops import Array
 from .._operators.base import Operator
+from .._operators.precise import precise
 from .._penalties.regulariser import Regulariser
 from .data_term import DataTerm
 from .points import Evaluation, Point
@@ -47,26 +48,27 @@ class Problem:
 
     def evaluate(self, x: Array, intercept: complex = 0.0) -> Evaluation:
         """Everything at `x`. `intercept` is where the search for it starts."""
-        data, x = self.data, self.operator.agreed(x)
+        data, operator, x = self.data, precise(self.operator), self.operator.agreed(x)
         if data.has_intercept or not data.quadratic:
-            return self.evaluate_from(x, self.operator.matvec(x), intercept)
-        z, gradient = self.operator.least_squares(x, data.target, data.weights)
+            return self.evaluate_from(x, operator.matvec(x), intercept)
+        z, gradient = operator.least_squares(x, data.target, data.weights)
         return Evaluation(x, z, 0.0, data.read([data.value(z)])[0], data.residual(z), gradient)
 
     def evaluate_from(
         self, x: Array, product: Array, intercept: complex, rough: Operator | None = None
     ) -> Evaluation:
         """`evaluate` given A x, with the gradient from a `rough` copy of A if there is one."""
-        operator = rough or self.operator
+        operator = rough or precise(self.operator)
         z, intercept, loss, residual = self._rows(product, intercept)
         gradient = ops.cast(operator.rmatvec(ops.cast(residual, operator.model.dtype)), x.dtype)
         return Evaluation(x, z, intercept, loss, residual, gradient, exact=rough is None)
 
     def evaluate_many(self, xs: Array, intercepts: Sequence[complex]) -> list[Evaluation]:
         """`evaluate` at each row of `xs`, by two matrix products."""
-        products = self.operator.matmat(xs)
+        operator = precise(self.operator)
+        products = operator.matmat(xs)
         rows = [self._rows(products[k, :], guess) for k, guess in enumerate(intercepts)]
-        gradients = self.operator.rmatmat(ops.namespace(xs).stack([row[-1] for row in rows]))
+        gradients = operator.rmatmat(ops.namespace(xs).stack([row[-1] for row in rows]))
         return [Evaluation(xs[k, :], *row, gradients[k, :]) for k, row in enumerate(rows)]
 
     def _rows(self, product: Array, intercept: complex) -> tuple[Array, complex, float, Array]:

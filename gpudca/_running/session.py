@@ -14,6 +14,7 @@ from .._arrays.ops import Array
 from .._arrays.place import like
 from .._arrays.settings import working_on
 from .._operators.centred import centred
+from .._operators.precise import precise
 from .._operators.ranks import Ranks
 from .._operators.spectral import eigenvalue_estimates
 from .._penalties import as_penalty
@@ -31,6 +32,8 @@ from .setup import Inputs, build_problem, make_problem, split
 
 #: Both estimates of λ_max err low, by about this much at this tolerance; pDCAe covers the rest.
 _LIPSCHITZ_TOL, _LIPSCHITZ_MARGIN = 1e-4, 1.01
+#: Beyond this many terms, a float32 sum may err by more than the default tolerance allows.
+_LONG_SUM = 2**16
 #: The options that may differ between processes.
 _LOCAL = ("device", "backend", "kernels", "progress", "sample_weight")
 
@@ -104,6 +107,8 @@ class Session:
         self.problem, self.zero, self._centring = build_problem(
             inputs, self.place, dtype, self.kernels, ranks
         )
+        if ops.is_single(self.zero.x) and self._steps_need_wide_sums():
+            self.problem = dataclasses.replace(self.problem, operator=precise(self.problem.operator))
         #: Where the latest solve ended.
         self.last = self.zero
         #: The problem on the caller's own data, where the working copy is coarser.
@@ -112,15 +117,22 @@ class Session:
             with working_on(self.home, inputs.source.size(inputs.dtype(), self.home)):
                 self._reference, self._reference_centring = self._on_callers_data()
 
+    def _steps_need_wide_sums(self) -> bool:
+        """The default method's never do, as they only sum the change from a precise anchor."""
+        problem = self.problem
+        if self.options.method._name_for(problem) == Auto.name:
+            return False
+        return problem.operator.shape[0] > _LONG_SUM or self._centring.cancels_digits(problem)
+
     def _on_callers_data(self) -> tuple[Problem, Centring]:
         """It takes its scales from the working copy, and so needs no pass over A."""
         inputs, problem, means = self.inputs, self.problem, self._centring.means
         operator = inputs.source.operator(self.home, inputs.dtype())
         model = operator.model
-        if means is not None:
-            means = like(means, model)
-            operator = centred(operator, means)
         target, weights = inputs.rows_like(model)
+        if means is not None:
+            means = like(means, model, ops.widest(model))
+            operator = centred(operator, means, weights)
         data = dataclasses.replace(
             problem.data, target=target, weights=weights, has_intercept=inputs.fit_intercept
         )
@@ -191,8 +203,7 @@ class Session:
         separated = advice.is_separated(problem, end._at)
         troubles = [advice.SEPARATION] if separated else []
         if not result.converged:
-            single = ops.real_dtype(start.x) == ops.namespace(start.x).float32
-            troubles.insert(0, advice.why_not_converged(result, options, single))
+            troubles.insert(0, advice.why_not_converged(result, options, ops.is_single(start.x)))
         self.last = end._at
         return Solved(result, end._at.loss, " ".join(troubles) or None, separated)
 

@@ -21,7 +21,7 @@ from .._problem.points import Evaluation
 from .._problem.problem import Problem
 from .._problem.working_set import SparseProblem
 from .._solvers.base import Kernels
-from .centring import Centring
+from .centring import Centring, column_sums
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,8 +81,8 @@ def build_problem(
         _check_loss(inputs.loss, target)
         sums = _checked_column_sums(operator, weights, squared=not inputs.fit_intercept)
 
-    own_weight = float(target.shape[0] if weights is None else ops.namespace(target).sum(weights))
-    (total_weight,) = ranks.combine([own_weight])
+    own = target.shape[0] if weights is None else ops.namespace(target).sum(ops.widen(weights))
+    (total_weight,) = ranks.combine([float(own)])
     if not total_weight > 0:
         raise ValueError("sample_weight is zero everywhere; give some row a positive weight.")
     data = DataTerm(inputs.loss, target, weights, total_weight, ranks)
@@ -121,14 +121,10 @@ def gradient_scale(squares: Array, gradient: Array) -> Array:
 
 def _checked_column_sums(operator: Operator, weights: Array | None, squared: bool) -> Array:
     """One pass over A serves both the finiteness check and the step sizes or the means."""
-    ones = ops.full(operator.shape[0], 1, operator.model)
-    if squared:
-        sums = operator.square_sums(weights, None)
-    else:
-        sums = ops.conj(operator.rmatvec(ops.times(ones, weights)))
+    sums = operator.square_sums(weights, None) if squared else column_sums(operator, weights)
     require_finite(operator, sums)
     if weights is not None and ops.count(weights == 0):  # products may skip those rows
-        require_finite(operator, operator.rmatvec(ones))
+        require_finite(operator, column_sums(operator, None))
     return sums
 
 

@@ -1,13 +1,15 @@
 """Dense operators whose products run on the compiled passes."""
 
 import abc
+import copy
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import linalg, memory
+from ..._arrays import linalg, memory, ops
 from ..._arrays.ops import Array
 from ..._arrays.place import HOST, Place, to_numpy
 from ..._operators.base import Operator
@@ -65,16 +67,19 @@ class Sweeping(Operator):
         """`passes.column_sweep` on some of its columns, from the argument `residual` to `out`."""
 
 
+@dataclasses.dataclass(frozen=True)
 class Lines:
     """Some lines of a C-contiguous matrix, each times a scale."""
 
-    def __init__(
-        self, data: np.ndarray, chosen: np.ndarray, scales: np.ndarray, length: int
-    ) -> None:
-        self.data, self.chosen, self.scales = data, chosen, scales
-        self.length = length  # the lines may be padded
-        self.dtype = data.dtype if data.dtype.kind == "f" else np.dtype(np.float32)
-        self.entries = len(chosen) * self.length
+    data: np.ndarray
+    chosen: np.ndarray
+    scales: np.ndarray
+    length: int  #: the lines may be padded
+    dtype: np.dtype  #: of the products
+
+    @property
+    def entries(self) -> int:
+        return len(self.chosen) * self.length
 
     def dots(self, v: np.ndarray) -> np.ndarray:
         out = np.empty(len(self.chosen), self.dtype)
@@ -127,9 +132,26 @@ class CompiledDense(Dense, Sweeping):
     @functools.cached_property
     def lines(self) -> Lines:
         data = to_numpy(self.matrix).T if self.by_column else to_numpy(self.matrix)
-        return Lines(
-            np.ascontiguousarray(data), np.arange(len(data)), np.ones(len(data)), data.shape[1]
-        )
+        data, (count, length) = np.ascontiguousarray(data), data.shape
+        return Lines(data, np.arange(count), np.ones(count), length, data.dtype)
+
+    def widened(self) -> Operator:
+        if self.entries < _TINY or not ops.is_single(self.model):
+            return super().widened()
+        wide = copy.copy(self)
+        wide.lines = dataclasses.replace(self.lines, dtype=np.dtype(np.float64))
+        wide.model = ops.widen(self.model)
+        return wide
+
+    def matmat(self, xs: Array) -> Array:
+        return self._for_blas().matmat(xs)
+
+    def rmatmat(self, rs: Array) -> Array:
+        return self._for_blas().rmatmat(rs)
+
+    def _for_blas(self) -> Operator:
+        plain = Dense(self.matrix)
+        return plain if plain.model.dtype == self.model.dtype else plain.widened()
 
     def matvec(self, x: Array) -> Array:
         if self.entries < _TINY:
@@ -221,9 +243,9 @@ class CompiledDense(Dense, Sweeping):
                 compress.compress_rows(data, start, stop, centre, gains, words, tile)
 
         in_parallel(run, n, self.entries)
-        copy = Compressed(Lines(packed, np.arange(n), scales, m), self.place)
-        copy.noise = noise
-        return copy
+        rough = Compressed(Lines(packed, np.arange(n), scales, m, np.dtype(np.float32)), self.place)
+        rough.noise = noise
+        return rough
 
 
 class Compressed(Sweeping):
@@ -245,6 +267,5 @@ class Compressed(Sweeping):
 
     def columns(self, index: Array) -> "Compressed":
         lines, index = self.lines, host(index)
-        return Compressed(
-            Lines(lines.data, lines.chosen[index], lines.scales[index], lines.length), self.place
-        )
+        some = dataclasses.replace(lines, chosen=lines.chosen[index], scales=lines.scales[index])
+        return Compressed(some, self.place)

@@ -13,7 +13,7 @@ def dot_and_add(
     """Return lines[j]·v for j in `reads`, and add factors[k]·lines[adds[k]] into `out`.
 
     Both cover `size` entries from each of `starts`. `reads`, `adds`, `factors` and `starts` are
-    tuples, and the first three may be empty. `lines` has the dtype of `v`, or holds integers.
+    tuples, and the first three may be empty. `lines` may have a narrower dtype than `v`.
     """
     raise TypeError(_ONLY_COMPILED)
 

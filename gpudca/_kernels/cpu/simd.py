@@ -55,7 +55,10 @@ class _Loop:
     def load(self, pointer: _Pointer) -> Any:
         stored = ir.VectorType(_ir_type(pointer.number), self.width)
         value = self.builder.load(pointer.to(stored), align=1)
-        return value if stored == self.type else self.builder.sitofp(value, self.type)
+        if stored == self.type:
+            return value
+        is_float = isinstance(pointer.number, types.Float)
+        return (self.builder.fpext if is_float else self.builder.sitofp)(value, self.type)
 
     def splat(self, number: Any) -> Any:
         first = self.builder.insert_element(self.type(None), number, _I32(0))

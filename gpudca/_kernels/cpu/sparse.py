@@ -1,10 +1,13 @@
 """A sparse operator whose products are compiled and threaded, and skip the zeros of x."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
+from ..._arrays import ops
 from ..._arrays.ops import Array
+from ..._operators.base import Operator
 from ..._operators.sparse import Sparse
 from .features import advance
 from .jit import Kernel, helper
@@ -71,6 +74,11 @@ class CompiledSparse(Sparse, Sweeping):
         # Numba checks a signed index for wrapping around; an unsigned one it takes as it is.
         unsigned = (v.view(v.dtype.str.replace("i", "u")) for v in (matrix.indices, matrix.indptr))
         self._parts = tuple(host(v) for v in (matrix.data, *unsigned))
+
+    def widened(self) -> Operator:
+        wide = copy.copy(self)  # the kernels work in the dtype of their vectors
+        wide.model = ops.widen(self.model)
+        return wide
 
     def matvec(self, x: Array) -> Array:
         (m, n), v = self.shape, host(x)

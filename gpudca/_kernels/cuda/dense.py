@@ -84,6 +84,9 @@ class DeviceDense(Operator):
     def columns(self, index: Array) -> Self:
         return self._changed(index=index if self.index is None else ops.take(self.index, index))
 
+    def widened(self) -> Self:
+        return self._changed(model=ops.widen(self.model))
+
     def joined(self, other: Operator) -> Self:
         assert isinstance(other, DeviceDense)
         return self._changed(index=ops.namespace(self.index).concat([self.index, other.index]))
@@ -99,7 +102,7 @@ class DeviceDense(Operator):
         lines, (m, n) = (self if means is None else self.shifted(means)).lines, self.shape
         if weights is None:
             weights = ops.full(m, 1, lines.scales)
-        weights = self._sent(ops.cast(weights, ops.widest(weights)))
+        weights = self._sent(ops.widen(weights))
         both = (lines.sums if lines.by_column else lines.combination)(None, weights, squares=True)
         both = self._delivered(both)
         self._peaks = both[n:]
@@ -109,7 +112,7 @@ class DeviceDense(Operator):
         assert isinstance(other, DeviceDense)
         lines, m = self.lines, self.shape[0]
         if weights is not None:
-            weights = self._sent(ops.cast(weights, ops.widest(weights)))
+            weights = self._sent(ops.widen(weights))
         room = max(_GRAM_SHARE * m * int(lines.scales.shape[0]), _GRAM_FLOOR)
         height, total = max(1, int(room / (self.shape[1] + other.shape[1]))), None
         for top in range(0, m, height):

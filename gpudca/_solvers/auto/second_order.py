@@ -5,6 +5,7 @@ import numpy as np
 from ..._arrays import ops, symmetric
 from ..._arrays.ops import Array
 from ..._arrays.place import like, to_numpy
+from ..._operators.precise import precise
 from ..._problem.points import Evaluation
 from ..._problem.working_set import SparseProblem, WorkingSet
 from ..base import Kernels
@@ -34,7 +35,7 @@ class SecondOrder:
         x = sub.part(now.x)
         gradient = sub.part(now.gradient) if now.exact else sub.evaluate(x).gradient
         x = columns.agreed(self._minimise(sub, hessian, x, gradient, goal))
-        return sub.embedded(x), columns.matvec(x), 0.0
+        return sub.embedded(x), precise(columns).matvec(x), 0.0
 
     def _minimise(
         self, sub: WorkingSet, hessian: np.ndarray, x: Array, gradient: Array, goal: float
@@ -79,5 +80,5 @@ def _hessian(sub: WorkingSet, at: Evaluation) -> np.ndarray:
     hessian = sub.operator.gram(sub.operator, curvature)
     if not sub.data.has_intercept:
         return hessian
-    coupling, total = map(_on_host, sub.operator.rmatvec_and_sum(curvature))
+    coupling, total = map(_on_host, sub.operator.widened().rmatvec_and_sum(ops.widen(curvature)))
     return hessian - np.outer(coupling, coupling / total) if total > 1e-300 else hessian
