@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse
+from scipy.optimize import brentq
 from scipy.special import expit
 
 import gpudca
@@ -106,6 +107,23 @@ def loss_and_slope(loss, z, b):
     return np.exp(z) - b * z, np.exp(z) - b
 
 
+def gradient_at_zero_in_own_units(A, b, loss, weights, fit_intercept):
+    intercept = 0.0
+    if fit_intercept:
+        A = A - weights @ A / weights.sum()
+        if loss == "squared":
+            intercept = weights @ b / weights.sum()
+        else:
+            reach = 50 + np.abs(b).max() * (loss == "huber")
+            slope = lambda c: weights @ loss_and_slope(loss, c + 0 * b, b)[1]  # noqa: E731
+            intercept = brentq(slope, -reach, reach) if slope(-reach) < 0 < slope(reach) else 0.0
+    gradient = np.abs(A.conj().T @ (weights * loss_and_slope(loss, intercept + 0 * b, b)[1]))
+    lengths = np.sqrt(weights @ np.abs(A) ** 2)
+    useful = lengths > 1e-14 * lengths.max()
+    lengths = np.where(useful, lengths, lengths.max() or 1)
+    return lengths * ((useful * gradient / lengths).max() or 1)
+
+
 def measure(
     A, b, p, x, intercept=0.0, loss="squared", sample_weight=None, ridge=0.0, fit_intercept=False
 ):
@@ -118,7 +136,11 @@ def measure(
     g, w = A.conj().T @ (weights * slope) + ridge * x - subgradient(p, x), thresholds(p, len(x))
     at_zero = np.maximum((-g.real if p.positive else np.abs(g)) - w, 0)
     violation = np.where(x != 0, np.abs(g + w * phase(x)), at_zero)
-    scale = np.where(w > 0, w, w[w > 0].min())
+    scale = w
+    if not w.all():
+        model = (loss, weights, fit_intercept)
+        own = gradient_at_zero_in_own_units(A, b, *model)
+        scale = np.where(w > 0, w, own * min([0.01, *(w / own)[w > 0]]))
     pull = abs(weights @ slope) / scale.max() if fit_intercept else 0.0
     return objective, max((violation / scale).max(), pull)
 

@@ -30,6 +30,7 @@ class SparseRegulariser(Regulariser):
         self.free_count = penalty._free_count
         #: Whether `prox` works entry by entry, and comes from the formulas.
         self.has_entrywise_prox = self.coupling is Coupling.NONE and not self._has_own_prox
+        self._has_zero_weights = penalty.weights is not None and ops.count(penalty.weights == 0) > 0
         self._programs: dict[object, tracing.Program] = {}  # shared by all copies
 
     @property
@@ -48,6 +49,10 @@ class SparseRegulariser(Regulariser):
     def thresholds(self) -> Array:
         weights = self.weights
         return self.penalty._threshold(self.lam if weights is None else self.lam * weights)
+
+    @property
+    def has_unpenalised(self) -> bool:
+        return self.lam == 0 or self._has_zero_weights
 
     # Other forms of it.
 

@@ -25,13 +25,13 @@ class Problem:
     penalty: Regulariser
     #: Each column's weighted sum of squares, after centring; zero for a column with no effect.
     squares: Array
-    #: The size of the loss's gradient at x = 0.
+    #: The size of the loss's gradient at x = 0, in the units of each column.
     gradient_scale: Array
     #: What each feature's violation is divided by: a number, or one per feature.
     scale: Array
 
     def with_penalty(self, penalty: Regulariser) -> Self:
-        scale = _stationarity_scale(penalty.thresholds, self.gradient_scale)
+        scale = stationarity_scale(penalty.thresholds, self.gradient_scale)
         return dataclasses.replace(self, penalty=penalty, scale=scale)
 
     def read(self, *values: Array) -> list[float]:
@@ -141,13 +141,27 @@ class Problem:
         return self.violations(at)[1]
 
 
-def _stationarity_scale(thresholds: Array, gradient_scale: Array) -> Array:
-    fallback = _SHARE_OF_GRADIENT * gradient_scale
+def gradient_scale(squares: Array, gradient: Array) -> Array:
+    """What each entry of `gradient` would be, if its column lay along the best one."""
+    xp, lengths = ops.namespace(squares), squares**0.5
+    useful = lengths > 0
+    lengths = xp.where(useful, lengths, ops.nonzero_or_one(xp.max(lengths)))
+    per_length = xp.max(xp.abs(gradient) / lengths * ops.cast(useful, lengths.dtype))
+    return lengths * ops.nonzero_or_one(per_length)  # with nothing to fit, any size will do
+
+
+def stationarity_scale(thresholds: Array, gradient_scale: Array) -> Array:
+    """A feature's threshold; or where it has none, a size that follows its own column's units.
+
+    That is no coarser, per unit of length, than any threshold, or its error would swamp theirs.
+    `thresholds` is a number, a vector, or a vector in each row.
+    """
     if isinstance(thresholds, float):
-        return thresholds or fallback
-    xp = ops.namespace(thresholds)
-    least = float(xp.min(xp.where(thresholds > 0, thresholds, math.inf)))
-    return ops.at_least(thresholds, least) if math.isfinite(least) else fallback
+        return thresholds or _SHARE_OF_GRADIENT * gradient_scale
+    xp, has_one = ops.namespace(thresholds), (thresholds > 0) & (thresholds < math.inf)
+    shares = xp.where(has_one, thresholds / gradient_scale, _SHARE_OF_GRADIENT)
+    share = ops.at_most(xp.min(shares, axis=-1, keepdims=True), _SHARE_OF_GRADIENT)
+    return xp.where(has_one, thresholds, share * gradient_scale)
 
 
 def worst(violations: Array, scale: Array) -> float:

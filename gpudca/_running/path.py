@@ -18,12 +18,12 @@ from .._penalties import L1, Penalty, as_penalty
 from .._penalties.base import with_lam
 from .._penalties.sparse_regulariser import SparseRegulariser
 from .._problem.points import Evaluation
+from .._problem.problem import gradient_scale
 from .._problem.working_set import SparseProblem
 from . import advice
 from .progress import Progress
 from .result import Result
 from .session import Session, Solved
-from .setup import gradient_scale
 from .solve import DEFAULTS
 
 #: The unpenalised features decide where the grid starts, so they are fitted nearly to rounding.

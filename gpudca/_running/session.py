@@ -136,9 +136,11 @@ class Session:
         data = dataclasses.replace(
             problem.data, target=target, weights=weights, has_intercept=inputs.fit_intercept
         )
-        squares = like(problem.squares, model, ops.real_dtype(model))
+        squares, scale = (
+            like(v, model, ops.real_dtype(model)) for v in (problem.squares, problem.gradient_scale)
+        )
         penalty, operator = problem.penalty.like(model), split(operator, self.ranks)
-        reference = make_problem(operator, data, penalty, squares, problem.gradient_scale)
+        reference = make_problem(operator, data, penalty, squares, scale)
         return reference, Centring(means)
 
     def given_start(self) -> Evaluation | None:

@@ -18,7 +18,7 @@ from .._penalties.regulariser import Regulariser
 from .._penalties.sparse_regulariser import SparseRegulariser
 from .._problem.data_term import DataTerm
 from .._problem.points import Evaluation
-from .._problem.problem import Problem
+from .._problem.problem import Problem, gradient_scale
 from .._problem.working_set import SparseProblem
 from .._solvers.base import Kernels
 from .centring import Centring, column_sums
@@ -91,7 +91,7 @@ def build_problem(
     else:
         centring, squares = Centring(), ranks.sum(sums)
 
-    problem = make_problem(split(operator, ranks), data, penalty, squares, 1.0)
+    problem = make_problem(split(operator, ranks), data, penalty, squares, 1 + 0 * squares)
     zero = problem.evaluate(x)
     if not math.isfinite(zero.loss + ops.max_abs(zero.gradient)):
         raise ValueError(
@@ -112,11 +112,6 @@ def make_problem(
 
 def split(operator: Operator, ranks: Ranks) -> Operator:
     return RowSplit(operator, ranks) if ranks.size > 1 else operator
-
-
-def gradient_scale(squares: Array, gradient: Array) -> Array:
-    """The size of `gradient`. If there is nothing to fit, any positive number will do."""
-    return ops.max_abs(gradient) or ops.max_abs(squares) or 1.0
 
 
 def _checked_column_sums(operator: Operator, weights: Array | None, squared: bool) -> Array:
