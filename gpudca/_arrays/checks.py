@@ -120,6 +120,12 @@ def real(name: str, array: Array) -> Array:
     return array
 
 
+def factors(name: str, array: Array) -> Array:
+    """Numbers from zero to infinity, both included."""
+    _refuse_first(name, array, ~(array >= 0), "not be negative or NaN", "correct such entries")
+    return array
+
+
 def nonnegative(name: str, array: Array, fix: str = "correct such entries") -> Array:
     _refuse_first(name, array, finite(name, array) < 0, "not be negative", fix)
     return array

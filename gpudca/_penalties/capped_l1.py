@@ -17,7 +17,7 @@ class CappedL1(SeparablePenalty):
     cap : float, default 1
         The size beyond which a coefficient costs no more; greater than 0.
     weights : array of shape (n,), optional
-        Non-negative factors on ``lam``, one per feature. Zero leaves a feature unpenalised.
+        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
     positive : bool, default False
         Constrain ``x ≥ 0``.
     """

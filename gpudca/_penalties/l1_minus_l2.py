@@ -21,7 +21,7 @@ class L1MinusL2(Coupled):
     lam : float
         The strength ``λ ≥ 0``.
     weights : array of shape (n,), optional
-        Non-negative factors on ``lam``, one per feature. Zero leaves a feature unpenalised.
+        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
     positive : bool, default False
         Constrain ``x ≥ 0``.
     """
@@ -61,7 +61,8 @@ class L1MinusL2(Coupled):
 
     def _for_continuation(self, lam: float) -> Thresholded:
         # Near zero the ℓ2 term commits to one column, often the wrong one of a coherent group.
-        return L1(lam, positive=self.positive)._with(weights=self.weights)
+        plain = L1(lam, positive=self.positive)
+        return plain._with(weights=self.weights, _excludes=self._excludes)
 
     @property
     def _free_count(self) -> int:

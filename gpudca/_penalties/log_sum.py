@@ -17,7 +17,7 @@ class LogSum(SeparablePenalty):
     eps : float, default 0.5
         The scale ``ε > 0``; a smaller one is closer to counting nonzeros.
     weights : array of shape (n,), optional
-        Non-negative factors on ``lam``, one per feature. Zero leaves a feature unpenalised.
+        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
     positive : bool, default False
         Constrain ``x ≥ 0``.
     """

@@ -17,7 +17,7 @@ class MCP(SeparablePenalty):
     gamma : float, default 3
         The concavity ``γ > 0``; a larger one is closer to ℓ1.
     weights : array of shape (n,), optional
-        Non-negative factors on ``lam``, one per feature. Zero leaves a feature unpenalised.
+        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
     positive : bool, default False
         Constrain ``x ≥ 0``.
     """

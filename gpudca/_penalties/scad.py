@@ -19,7 +19,7 @@ class SCAD(SeparablePenalty):
     gamma : float, default 3.7
         The concavity ``γ > 2``; a larger one is closer to ℓ1.
     weights : array of shape (n,), optional
-        Non-negative factors on ``lam``, one per feature. Zero leaves a feature unpenalised.
+        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
     positive : bool, default False
         Constrain ``x ≥ 0``.
     """

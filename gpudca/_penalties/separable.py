@@ -26,7 +26,7 @@ class SeparablePenalty(Thresholded):
     lam : float
         The strength ``λ ≥ 0``.
     weights : array of shape (n,), optional
-        Non-negative factors on ``lam``, one per feature. Zero leaves a feature unpenalised.
+        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
     positive : bool, default False
         Constrain ``x ≥ 0``.
 

@@ -13,7 +13,7 @@ from .._arrays.ops import Array
 from .._arrays.place import like, to_numpy
 from .regulariser import Regulariser
 from .separable import SeparablePenalty
-from .thresholded import Coupling, Thresholded
+from .thresholded import Thresholded
 
 #: Beyond this length, picking out the nonzeros is quicker than a formula on all of x.
 _LONG = 2000
@@ -29,7 +29,7 @@ class SparseRegulariser(Regulariser):
         self.positive, self.coupling = penalty.positive, penalty._coupling
         self.free_count = penalty._free_count
         #: Whether `prox` works entry by entry, and comes from the formulas.
-        self.has_entrywise_prox = self.coupling is Coupling.NONE and not self._has_own_prox
+        self.has_entrywise_prox = not (self.coupling or self._has_own_prox or penalty._excludes)
         self._has_zero_weights = penalty.weights is not None and ops.count(penalty.weights == 0) > 0
         self._programs: dict[object, tracing.Program] = {}  # shared by all copies
 
@@ -43,12 +43,21 @@ class SparseRegulariser(Regulariser):
 
     @property
     def weights(self) -> Array | None:
-        return self.penalty.weights
+        """With ones at the features that are excluded."""
+        given = self.penalty.weights
+        return self.penalty._weights_like(given) if self.penalty._excludes else given
 
     @functools.cached_property
     def thresholds(self) -> Array:
-        weights = self.weights
-        return self.penalty._threshold(self.lam if weights is None else self.lam * weights)
+        return self.thresholds_at(self.lam)
+
+    def thresholds_at(self, lam: Array) -> Array:
+        """For a number, or in a row for each entry of a column. Infinite where excluded."""
+        penalty = self.penalty
+        thresholds = penalty._threshold(ops.times(lam, self.weights))
+        if not penalty._excludes:
+            return thresholds
+        return ops.namespace(thresholds).where(penalty.weights < math.inf, thresholds, math.inf)
 
     @property
     def has_unpenalised(self) -> bool:
@@ -66,15 +75,15 @@ class SparseRegulariser(Regulariser):
         return self._changed(lam=float(lam))
 
     def like(self, model: Array) -> Self:
-        if self.weights is None:
+        if self.penalty.weights is None:
             return self
-        return self._changed(weights=like(self.weights, model, ops.real_dtype(model)))
+        return self._changed(weights=like(self.penalty.weights, model, ops.real_dtype(model)))
 
     def restricted(self, index: Array) -> Self:
         """On some features, the others being zero."""
-        if self.weights is None:
+        if self.penalty.weights is None:
             return self
-        return self._changed(weights=ops.take(self.weights, index))
+        return self._changed(weights=ops.take(self.penalty.weights, index))
 
     def for_continuation(self, lam: float) -> "SparseRegulariser":
         """For an early stage, at a larger λ."""
@@ -108,7 +117,7 @@ class SparseRegulariser(Regulariser):
         return ops.overwrite(at_zero, support, xp.abs(own + ops.take(gradient, support)))
 
     def feasible(self, x: Array) -> Array:
-        return ops.at_least(x, 0.0) if self.positive else ops.copy(x)
+        return ops.copy(self.penalty._feasible(x))
 
     # What working sets, Newton steps and paths need.
 
@@ -164,7 +173,7 @@ class SparseRegulariser(Regulariser):
         if formula not in self._programs:
 
             def on_symbols(lam: Array, *others: Array) -> Any:
-                return formula(self._changed(lam=lam, weights=None), *others)
+                return formula(self._changed(lam=lam, weights=None, _excludes=False), *others)
 
             self._programs[formula] = tracing.trace(on_symbols, inputs + 1)
         return self._programs[formula]

@@ -35,6 +35,8 @@ class Thresholded(Penalty):
     _shape_name: ClassVar[str] = ""
     _shape_above: ClassVar[float] = 0.0
     _coupling: ClassVar[Coupling] = Coupling.NONE
+    #: Whether any weight is infinite. That holds its feature at zero, and the formulas see a one.
+    _excludes = False
 
     def __init_subclass__(cls) -> None:
         # `dataclass` would write its own, which cannot compare or hash an array of weights.
@@ -50,8 +52,9 @@ class Thresholded(Penalty):
             checked[self._shape_name] = self._checked_shape(getattr(self, self._shape_name))
         if self.weights is not None:
             given = to_numpy(checks.real("weights", checks.vector("weights", self.weights)))
-            checked["weights"] = checks.nonnegative("weights", np.array(given, dtype=np.float64))
+            checked["weights"] = checks.factors("weights", np.array(given, dtype=np.float64))
             checked["weights"].flags.writeable = False
+            checked["_excludes"] = bool(np.isinf(checked["weights"]).any())
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -97,9 +100,9 @@ class Thresholded(Penalty):
         return float(self._threshold(self.lam))
 
     def value(self, x: Array) -> float:
-        """``P(x)`` for ``x`` of shape ``(n,)``; infinity if ``positive`` is violated."""
+        """``P(x)`` for ``x`` of shape ``(n,)``; infinity outside the constraints."""
         x = self._checked("x", x)
-        if self.positive and ops.namespace(x).any(x < 0):
+        if ops.count(self._feasible(x) != x) > ops.count(x != x):
             return math.inf
         with np.errstate(all="ignore"):
             return float(self._value(x))
@@ -112,7 +115,7 @@ class Thresholded(Penalty):
 
     def convex_prox(self, v: Array, step: float) -> Array:
         """The minimiser of ``½‖x − v‖² + step·P1(x)``: a soft threshold."""
-        v, step = self._checked("v", v), checks.number("step", step)
+        v, step = self._included(self._checked("v", v)), checks.number("step", step)
         with np.errstate(all="ignore"):
             return ops.soft_threshold(v, step * self._threshold(self._lam(v)), self.positive)
 
@@ -132,7 +135,17 @@ class Thresholded(Penalty):
 
     def _magnitude(self, v: Array) -> Array:
         """How far each entry reaches in a direction that is allowed."""
-        return ops.at_least(v, 0.0) if self.positive else ops.namespace(v).abs(v)
+        return self._feasible(v) if self.positive else ops.namespace(v).abs(self._included(v))
+
+    def _feasible(self, v: Array) -> Array:
+        return self._included(ops.at_least(v, 0.0) if self.positive else v)
+
+    def _included(self, v: Array) -> Array:
+        """`v` with zeros at the features that are excluded."""
+        if not self._excludes:
+            return v
+        finite = like(self.weights, v, ops.real_dtype(v)) < math.inf
+        return ops.namespace(v).where(finite, v, ops.full(v.shape[0], 0, v))
 
     def _subgradient(self, x: Array, share: Array = None) -> Array:
         return ops.phase(x) * self._concave_slope(ops.namespace(x).abs(x), self._lam(x), share)
@@ -143,6 +156,8 @@ class Thresholded(Penalty):
     def _weights_like(self, x: Array) -> Array:
         weights: Array = self.weights
         dtype = ops.real_dtype(x)
+        if self._excludes:
+            weights = ops.namespace(weights).where(weights < math.inf, weights, 1.0)
         if Place.of(weights) == Place.of(x):
             return ops.cast(weights, dtype)
         return like(weights, x, dtype)
@@ -192,7 +207,7 @@ class Thresholded(Penalty):
     def plot(self, ax: Any = None) -> Any:
         """Draw the penalty against one coefficient, on `ax` or a new figure; return the axes."""
         # A penalty that couples the coefficients is drawn beside its free ones, held at 1.
-        plain, held = self._with(weights=None, positive=False), self._free_count
+        plain, held = self._with(weights=None, positive=False, _excludes=False), self._free_count
         label = repr(self) + (f", beside {held} at 1" if held else "")
         return _plots.plot_penalty(
             lambda t: plain.value(np.r_[t, np.ones(held)]), label, self.positive, ax

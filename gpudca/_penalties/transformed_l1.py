@@ -17,7 +17,7 @@ class TransformedL1(SeparablePenalty):
     a : float, default 1
         The scale ``a > 0``; a larger one is closer to ℓ1.
     weights : array of shape (n,), optional
-        Non-negative factors on ``lam``, one per feature. Zero leaves a feature unpenalised.
+        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
     positive : bool, default False
         Constrain ``x ≥ 0``.
     """

@@ -21,7 +21,7 @@ class TrimmedL1(Coupled):
     k : int
         How many coefficients cost nothing; at least 0.
     weights : array of shape (n,), optional
-        Non-negative factors on ``lam``, one per feature. Zero leaves a feature unpenalised.
+        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
     positive : bool, default False
         Constrain ``x ≥ 0``.
     """
