@@ -59,7 +59,7 @@ def _fold(
     for path, target in zip(fitted.paths, test.targets, strict=True):
         for k, result in enumerate(path.results):
             z = np.asarray(test.X @ (result.x / fitted.scale) + result.intercept, dtype=np.float64)
-            total[k] += np.average(loss.value(z, target), weights=test.weights)
+            total[k] += np.average(loss.value(z, loss._target(target)), weights=test.weights)
     losses = (2 if isinstance(loss, Squared) else 1) * total / len(fitted.paths)
     return None if INTERRUPT.is_set() else (losses, [one.without_x() for one in fitted.solved])
 

@@ -9,16 +9,18 @@ from .base import Loss
 
 @dataclasses.dataclass(frozen=True)
 class Logistic(Loss):
-    """``ℓ = log(1 + exp(−b z))`` for labels ``b = ±1``; labels 0 and 1 are converted."""
+    """``ℓ = log(1 + exp(z)) − b z`` for labels or proportions in [0, 1]; −1 is read as 0."""
 
     smoothness = 0.25
 
     def value(self, z: Array, b: Array) -> Array:
         xp = ops.namespace(z)
-        return ops.at_least(-b * z, 0.0) + xp.log1p(xp.exp(-xp.abs(z)))
+        return ops.at_least(z, 0.0) - b * z + xp.log1p(xp.exp(-xp.abs(z)))
 
     def derivative(self, z: Array, b: Array) -> Array:
-        return -b / (1 + ops.namespace(z).exp(b * z))  # an overflow gives the right limit, 0
+        xp = ops.namespace(z)
+        rarer = 1 / (1 + xp.exp(xp.abs(z)))  # keeps its digits, and an overflow gives its limit
+        return xp.where(z < 0, rarer - b, (1 - b) - rarer)
 
     def curvature(self, z: Array, b: Array) -> Array:
         xp = ops.namespace(z)
@@ -27,12 +29,12 @@ class Logistic(Loss):
 
     def _target(self, b: Array) -> Array:
         xp = ops.namespace(b)
-        other = -1 if xp.any(b == -1) else 0
-        wrong = ops.indices((b != 1) & (b != other))
+        signs = bool(xp.any(b == -1))
+        wrong = ops.indices(xp.abs(b) != 1 if signs else (b < 0) | (b > 1))
         if wrong.shape[0]:
             i = int(wrong[0])
             raise ValueError(
-                f"The logistic loss needs labels 0 and 1, or -1 and 1, but b[{i}] is "
-                f"{float(b[i]):g}; recode them, or use DCClassifier."
+                "The logistic loss needs labels 0 and 1, or -1 and 1, or proportions from 0 to 1, "
+                f"but b[{i}] is {float(b[i]):g}; recode them, or use DCClassifier."
             )
-        return 2 * ops.cast(b == 1, b.dtype) - 1
+        return ops.at_least(b, 0.0)

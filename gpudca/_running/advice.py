@@ -22,7 +22,8 @@ def is_separated(problem: Problem, at: Evaluation) -> bool:
     data, penalty, xp = problem.data, problem.penalty, ops.namespace(at.z)
     if not isinstance(data.loss, Logistic) or (penalty.ridge and ops.count(at.x != 0)):
         return False
-    wrong = ops.times(ops.cast(data.target * at.z <= 0, at.z.dtype), data.weights)
+    right = ((at.z > 0) & (data.target == 1)) | ((at.z < 0) & (data.target == 0))
+    wrong = ops.times(ops.cast(~right, at.z.dtype), data.weights)
     far, farther = (penalty.value(factor * at.x) for factor in _FAR_OUT)
     errors, far, farther = data.read([xp.sum(wrong)], [far, farther])
     return errors == 0 and farther <= _LEVEL * far
