@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from . import ops
+from . import autograd, ops
 from .ops import Array, Namespace
 from .tracing import ALIASES, SYMBOLIC, Symbol
 
@@ -55,7 +55,7 @@ def namespace(x: Array) -> Namespace:
 
 def apply(formula: Callable[..., Any], u: Array, *others: Any) -> Array:
     """`formula(u, *others, xp)`, in the shape and dtype of `u` even if it is a constant."""
-    result = formula(u, *others, namespace(u))
+    result = autograd.call(formula, u, *others, namespace(u))
     if isinstance(u, Symbol):
         return result
     if getattr(result, "shape", ()) != u.shape:

@@ -4,7 +4,7 @@ import abc
 import math
 import sys
 
-from .._arrays import ops
+from .._arrays import autograd, ops
 from .._arrays.ops import Array
 
 
@@ -35,7 +35,8 @@ class Loss(abc.ABC):
         xp = ops.namespace(z)
         size = xp.abs(z) + xp.mean(xp.abs(b))
         h = ops.epsilon(z.dtype) ** (1 / 3) * ops.nonzero_or_one(size)
-        return ops.at_least((self.derivative(z + h, b) - self.derivative(z - h, b)) / (2 * h), 0.0)
+        above, below = (autograd.call(self.derivative, at, b) for at in (z + h, z - h))
+        return ops.at_least((above - below) / (2 * h), 0.0)
 
     def _target(self, b: Array) -> Array:
         """Check the finite vector `b`, and return it in the form that the methods take."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import ops
+from .._arrays import autograd, ops
 from .._arrays.ops import Array
 from .._arrays.place import like
 from .base import Operator
@@ -33,7 +33,7 @@ class MatrixFree(Operator):
 
         def once(part: Array) -> Array:
             try:
-                result = getattr(self.operator, name)(ops.copy(part))
+                result = autograd.call(getattr(self.operator, name), ops.copy(part))
             except (NotImplementedError, AttributeError) as error:
                 raise TypeError(
                     f"A must define {name}, but calling it failed ({error}); give the operator "

@@ -65,7 +65,7 @@ def bind(penalty: Penalty, ridge: float, x: Array) -> Regulariser:
             penalty = _checked(penalty, x)
         penalty._require_fit("a row of A", x.shape[0], ops.is_complex(x))
         return SparseRegulariser(penalty, ridge).like(x)
-    name = type(penalty).__name__
-    require_like(f"{name}.convex_prox", penalty.convex_prox(ops.copy(x), 1.0), x)
-    require_like(f"{name}.concave_subgradient", penalty.concave_subgradient(ops.copy(x)), x)
-    return Regulariser(penalty, ridge)
+    name, regulariser = type(penalty).__name__, Regulariser(penalty, ridge)
+    require_like(f"{name}.convex_prox", regulariser._convex_prox(ops.copy(x), 1.0), x)
+    require_like(f"{name}.concave_subgradient", regulariser.subgradient(ops.copy(x)), x)
+    return regulariser

@@ -3,7 +3,7 @@
 import copy
 from typing import Any, Self
 
-from .._arrays import ops
+from .._arrays import autograd, ops
 from .._arrays.ops import Array
 from .base import Penalty, with_lam
 
@@ -38,7 +38,7 @@ class Regulariser:
 
     def subgradient(self, x: Array) -> Array:
         """ξ ∈ ∂P2(x)."""
-        return self.penalty.concave_subgradient(x)
+        return autograd.call(self.penalty.concave_subgradient, x)
 
     def convex_prox(self, v: Array, step: Array) -> Array:
         """The prox of P1 and the ridge term."""
@@ -64,11 +64,11 @@ class Regulariser:
         return v / damping, step / damping
 
     def _value(self, x: Array) -> Array:
-        return float(self.penalty.value(x))
+        return float(autograd.call(self.penalty.value, x))
 
     def _convex_prox(self, v: Array, step: Array) -> Array:
-        return self.penalty.convex_prox(v, step)
+        return autograd.call(self.penalty.convex_prox, v, step)
 
     def _prox(self, v: Array, step: float) -> Array:
         penalty: Any = self.penalty
-        return penalty.prox(v, step)
+        return autograd.call(penalty.prox, v, step)

@@ -105,7 +105,7 @@ class SparseRegulariser(Regulariser):
         return ops.soft_threshold(v, step * self.thresholds, self.positive)
 
     def _prox(self, v: Array, step: float) -> Array:
-        return (self.penalty.prox if self._has_own_prox else self.penalty._prox)(v, step)
+        return super()._prox(v, step) if self._has_own_prox else self.penalty._prox(v, step)
 
     def violations(self, x: Array, gradient: Array, curvature: float = 1.0) -> Array:
         """Below zero for a zero coefficient with room to spare."""

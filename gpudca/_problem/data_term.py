@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar
 
-from .._arrays import ops
+from .._arrays import autograd, ops
 from .._arrays.ops import Array
 from .._losses import Loss, Squared
 from .._operators.ranks import Ranks
@@ -57,17 +57,17 @@ class DataTerm:
         return _Change(**vars(self) | {"target": target}, anchor=z, anchor_residual=residual)
 
     def terms(self, z: Array) -> Array:
-        return ops.times(self.loss.value(z, self.target), self.weights)
+        return ops.times(autograd.call(self.loss.value, z, self.target), self.weights)
 
     def value(self, z: Array) -> Array:
         return ops.namespace(z).sum(self.terms(z))
 
     def residual(self, z: Array) -> Array:
         """The gradient with respect to the predictor."""
-        return ops.times(self.loss.derivative(z, self.target), self.weights)
+        return ops.times(autograd.call(self.loss.derivative, z, self.target), self.weights)
 
     def curvature(self, z: Array) -> Array:
-        return ops.times(self.loss.curvature(z, self.target), self.weights)
+        return ops.times(autograd.call(self.loss.curvature, z, self.target), self.weights)
 
     def divergences(self, new: Array, old: Array, residual: Array) -> Array:
         """How far each term at `new` lies above its tangent at `old`, whose residual is given."""

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from .._arrays import checks, ops
+from .._arrays import autograd, checks, ops
 from .._arrays.ops import Array
 from .._arrays.place import Place, like, require_like
 from .._losses import Loss, Squared
@@ -132,5 +132,5 @@ def _curvature_bound(data: DataTerm, zero: Evaluation) -> float:
 
 def _check_loss(loss: Loss, target: Array) -> None:
     zero, name = 0 * target, type(loss).__name__
-    require_like(f"{name}.value", loss.value(zero, target), ops.real(zero))
-    require_like(f"{name}.derivative", loss.derivative(zero, target), zero)
+    require_like(f"{name}.value", autograd.call(loss.value, zero, target), ops.real(zero))
+    require_like(f"{name}.derivative", autograd.call(loss.derivative, zero, target), zero)
