@@ -94,6 +94,10 @@ def widen(x: Array) -> Array:
     return cast(x, widest(x))
 
 
+def to_complex(x: Array) -> Array:
+    return cast(x, getattr(namespace(x), "complex64" if is_single(x) else "complex128"))
+
+
 def full(size: int, value: float, like: Array, dtype: DType = None) -> Array:
     dtype = like.dtype if dtype is None else dtype
     return namespace(like).full((size,), value, dtype=dtype, device=device(like))

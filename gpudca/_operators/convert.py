@@ -8,10 +8,12 @@ import numpy as np
 from .._arrays import checks, linalg, memory, ops, sparse
 from .._arrays.ops import Array
 from .._arrays.place import Place, to_numpy
+from .._arrays.settings import working_on
 from .base import Operator
 from .dense import Dense
 from .matrix_free import MatrixFree, is_matrix_free
 from .sparse import Sparse
+from .user_products import read_operator
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +30,10 @@ class Source:
         if sparse.is_sparse(A):
             source = cls(A, "sparse", Place.of(A))
         elif is_matrix_free(A):
-            source = cls(A, "matrix-free", Place() if _needs_numpy(A) else Place.of(b))
+            checks.matrix_shape("A", A.shape)
+            home = Place() if _needs_numpy(A) else Place.of(b)
+            with working_on(home):
+                source = cls(read_operator(A, home), "matrix-free", home)
         else:
             source = cls(checks.as_array("A", A), "dense", Place.of(A))
         checks.matrix_shape("A", source.data.shape)

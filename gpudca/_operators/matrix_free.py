@@ -1,14 +1,18 @@
 """A matrix known only by its products, such as a SciPy LinearOperator or a PyLops operator."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._arrays import autograd, ops
+from .._arrays import ops
 from .._arrays.ops import Array
 from .._arrays.place import like
 from .base import Operator
+from .user_products import Products
 
+#: The tolerance admits an operator that works in float32 inside. One trial may pass it by chance.
+_ADJOINT_TOL, _ADJOINT_TRIALS = 1e-3, 2
 _PROBES = 16
 _SPREAD = 8.0  # what that many probes cannot tell apart from equal
 
@@ -20,42 +24,35 @@ def is_matrix_free(A: Any) -> bool:
 class MatrixFree(Operator):
     has_columns = False
 
-    def __init__(self, operator: Any, model: Array, index: Array | None = None) -> None:
-        self.operator, self.model, self.index = operator, model, index
-        m, n = (int(size) for size in operator.shape)
+    def __init__(self, products: Products, model: Array, index: Array | None = None) -> None:
+        self.products, self.model, self.index = products, model, index
+        m, n = products.shape
         self.shape = (m, n if index is None else index.shape[0])
         self.entries = m + n
         # A real operator may drop an imaginary part, so it gets the two parts in turn.
-        self._split = ops.is_complex(model) and "complex" not in str(getattr(operator, "dtype", ""))
+        self._split = ops.is_complex(model) and "complex" not in products.dtype
 
-    def _apply(self, name: str, v: Array, size: int) -> Array:
+    def _apply(self, product: Callable[[Array], Array], v: Array) -> Array:
         xp = ops.namespace(v)
 
         def once(part: Array) -> Array:
-            try:
-                result = autograd.call(getattr(self.operator, name), ops.copy(part))
-            except (NotImplementedError, AttributeError) as error:
-                raise TypeError(
-                    f"A must define {name}, but calling it failed ({error}); give the operator "
-                    "both matvec (A x) and rmatvec (Aᴴ r)."
-                ) from error
-            # Copied, because an operator may hand back its argument or reuse a buffer.
-            return ops.copy(xp.reshape(like(result, self.model), (size,)))
+            result = product(part)
+            return ops.cast(result if ops.is_complex(part) else ops.real(result), self.model.dtype)
 
         return once(xp.real(v)) + 1j * once(xp.imag(v)) if self._split else once(v)
 
     def matvec(self, x: Array) -> Array:
         if self.index is not None:
-            x = ops.scatter(x, self.index, self.operator.shape[1])
-        return self._apply("matvec", x, self.shape[0])
+            x = ops.scatter(x, self.index, self.products.shape[1])
+        return self._apply(self.products.matvec, x)
 
     def rmatvec(self, r: Array) -> Array:
-        product = self._apply("rmatvec", r, self.operator.shape[1])
+        product = self._apply(self.products.rmatvec, r)
         return product if self.index is None else ops.take(product, self.index)
 
     def columns(self, index: Array) -> "MatrixFree":
         index = index if self.index is None else ops.take(self.index, index)
-        return MatrixFree(self.operator, self.model, index)
+        return MatrixFree(self.products, self.model, index)
 
     def _probe(self, rng: np.random.Generator, size: int) -> Array:
         return like(rng.standard_normal(size), self.model)
@@ -63,16 +60,23 @@ class MatrixFree(Operator):
     def check_adjoint(self) -> None:
         """Refuse a pair of products that do not belong to one matrix."""
         rng = np.random.default_rng(0)
-        x, r = self._probe(rng, self.shape[1]), self._probe(rng, self.shape[0])
-        z, g = self.matvec(x), self.rmatvec(r)
-        left, right = float(ops.inner(z, r)), float(ops.inner(x, g))
-        if not np.isfinite(left + right):
-            raise ValueError("A must be finite, but its products hold NaN or infinity; fix them.")
-        if abs(left - right) > 1e-3 * (ops.norm(z) + ops.norm(g)):
-            raise ValueError(
-                f"A.rmatvec must be the adjoint of A.matvec, but ⟨Ax, r⟩ = {left:.6g} and "
-                f"⟨x, Aᴴr⟩ = {right:.6g} for random x and r; correct rmatvec."
-            )
+
+        def probe(size: int) -> Array:  # on real ones, a missing conjugate would not show
+            v = self._probe(rng, size)
+            return v + 1j * self._probe(rng, size) if ops.is_complex(v) else v
+
+        for _ in range(_ADJOINT_TRIALS):
+            x, r = probe(self.shape[1]), probe(self.shape[0])
+            z, g = self.matvec(x), self.rmatvec(r)
+            left, right = float(ops.inner(z, r)), float(ops.inner(x, g))
+            if not np.isfinite(left + right):
+                raise ValueError("A must be finite, but its products hold NaN or infinity.")
+            if abs(left - right) > _ADJOINT_TOL * (ops.norm(z) + ops.norm(g)):
+                raise ValueError(
+                    f"A.rmatvec must be the adjoint of A.matvec, but ⟨Ax, r⟩ = {left:.6g} and "
+                    f"⟨x, Aᴴr⟩ = {right:.6g} for random x and r; correct rmatvec, which must "
+                    "conjugate as well as transpose."
+                )
 
     def square_sums(self, weights: Array | None, means: Array | None) -> Array:
         """An estimate from random probes; it only sets step sizes."""

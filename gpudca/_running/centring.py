@@ -64,9 +64,11 @@ class Centring:
         """The intercept for the caller's columns."""
         if self.means is None:
             return 0.0
-        shift = complex(self.means @ ops.widen(at.x))
+        shift = complex(self.means @ ops.cast(at.x, self.means.dtype))
         shift = complex(*problem.read(shift.real, shift.imag))
-        return self.target_mean + at.intercept - (shift if ops.is_complex(at.x) else shift.real)
+        return (
+            self.target_mean + at.intercept - (shift if ops.is_complex(self.means) else shift.real)
+        )
 
 
 def column_sums(operator: Operator, weights: Array | None) -> Array:

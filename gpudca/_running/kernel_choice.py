@@ -9,9 +9,9 @@ from .._operators.ranks import Ranks
 from .._penalties.binding import is_thresholded, tracing_obstacle
 from .._solvers import Auto
 from .._solvers.base import Kernels
+from .inputs import Inputs
 from .options import Options
 from .self_test import verify
-from .setup import Inputs
 
 #: Below this many entries of A, summed over the solves, compiling costs more than it saves.
 _WORTH_COMPILING = 1_000_000

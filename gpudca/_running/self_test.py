@@ -14,7 +14,8 @@ from .._problem.working_set import SparseProblem
 from .._solvers.base import Kernels
 from .._solvers.gist import ProximalStep
 from .._solvers.pdcae import Iteration, PDCAe
-from .setup import Inputs, build_problem
+from .inputs import Inputs
+from .setup import build_problem
 
 _ROWS, _COLUMNS, _STEPS = 44, 301, 3  # more than one block, and off every block size
 _TOLERANCE = {"float32": 1e-3, "float64": 1e-9}

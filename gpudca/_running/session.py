@@ -25,10 +25,11 @@ from . import advice
 from .centring import Centring
 from .device_choice import choose_device
 from .driver import Driver, halted
+from .inputs import Inputs
 from .kernel_choice import choose_kernels
 from .options import Options
 from .result import Result
-from .setup import Inputs, build_problem, make_problem, split
+from .setup import build_problem, make_problem, split
 
 #: Both estimates of λ_max err low, by about this much at this tolerance; pDCAe covers the rest.
 _LIPSCHITZ_TOL, _LIPSCHITZ_MARGIN = 1e-4, 1.01
@@ -67,6 +68,11 @@ class Session:
             self.options = options = Options.checked(penalty, keywords)
             model = (options.loss, penalty, options.fit_intercept, options.ridge)
             self.inputs = inputs = Inputs.of(A, b, options.sample_weight, *model)
+            if inputs.centring.means is not None and self.ranks.size > 1:
+                raise ValueError(
+                    "An operator from real to complex vectors has no intercept when its rows are "
+                    "split; centre the data, and leave fit_intercept out."
+                )
             self.home, self._x0 = inputs.source.home, options.x0
             if self._x0 is not None:
                 x0 = checks.vector("x0", self._x0, inputs.source.shape[1], "column of A")
@@ -108,7 +114,9 @@ class Session:
             inputs, self.place, dtype, self.kernels, ranks
         )
         if ops.is_single(self.zero.x) and self._steps_need_wide_sums():
-            self.problem = dataclasses.replace(self.problem, operator=precise(self.problem.operator))
+            self.problem = dataclasses.replace(
+                self.problem, operator=precise(self.problem.operator)
+            )
         #: Where the latest solve ended.
         self.last = self.zero
         #: The problem on the caller's own data, where the working copy is coarser.
@@ -126,13 +134,14 @@ class Session:
 
     def _on_callers_data(self) -> tuple[Problem, Centring]:
         """It takes its scales from the working copy, and so needs no pass over A."""
-        inputs, problem, means = self.inputs, self.problem, self._centring.means
+        inputs, problem = self.inputs, self.problem
         operator = inputs.source.operator(self.home, inputs.dtype())
         model = operator.model
         target, weights = inputs.rows_like(model)
-        if means is not None:
-            means = like(means, model, ops.widest(model))
-            operator = centred(operator, means, weights)
+        centring = inputs.centring
+        if inputs.fit_intercept:
+            centring = Centring(like(self._centring.means, model, ops.widest(model)))
+            operator = centred(operator, centring.means, weights)
         data = dataclasses.replace(
             problem.data, target=target, weights=weights, has_intercept=inputs.fit_intercept
         )
@@ -141,7 +150,7 @@ class Session:
         )
         penalty, operator = problem.penalty.like(model), split(operator, self.ranks)
         reference = make_problem(operator, data, penalty, squares, scale)
-        return reference, Centring(means)
+        return reference, centring
 
     def given_start(self) -> Evaluation | None:
         """The caller's `x0`, unless it is zero."""

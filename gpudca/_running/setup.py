@@ -4,15 +4,14 @@ import dataclasses
 import math
 from typing import Any
 
-from .._arrays import autograd, checks, ops
+from .._arrays import autograd, ops
 from .._arrays.ops import Array
-from .._arrays.place import Place, like, require_like
-from .._losses import Loss, Squared
+from .._arrays.place import Place, require_like
+from .._losses import Loss
 from .._operators.base import Operator
-from .._operators.convert import Source, require_finite
+from .._operators.convert import require_finite
 from .._operators.ranks import Ranks
 from .._operators.split import RowSplit
-from .._penalties import Penalty
 from .._penalties.binding import bind
 from .._penalties.regulariser import Regulariser
 from .._penalties.sparse_regulariser import SparseRegulariser
@@ -22,51 +21,7 @@ from .._problem.problem import Problem, gradient_scale
 from .._problem.working_set import SparseProblem
 from .._solvers.base import Kernels
 from .centring import Centring, column_sums
-
-
-@dataclasses.dataclass(frozen=True)
-class Inputs:
-    """The caller's data and model, checked for shape and still where the caller keeps them."""
-
-    source: Source
-    b: Array
-    weights: Array | None
-    loss: Loss
-    penalty: Penalty
-    fit_intercept: bool = False
-    ridge: float = 0.0
-
-    @classmethod
-    def of(cls, A: Any, b: Any, weights: Any, loss: Loss, *model: Any) -> "Inputs":
-        source = Source.of(A, b)
-        rows = source.shape[0]
-        b = checks.vector("b", b, rows, "row of A")
-        if weights is not None:
-            weights = checks.vector("sample_weight", weights, rows, "row of A")
-            checks.real("sample_weight", weights)
-        inputs = cls(source, b, weights, loss, *model)
-        if inputs.is_complex and type(loss) is not Squared:
-            raise ValueError(
-                f"Complex data need loss='squared', got {type(loss).__name__}; use that loss, or "
-                "stack the real and imaginary parts."
-            )
-        return inputs
-
-    @property
-    def is_complex(self) -> bool:
-        return "complex" in self.source.precision or ops.is_complex(self.b)
-
-    def dtype(self, precision: str | None = None) -> str:
-        """The name of the working dtype; by default, in A's own precision."""
-        return self.source.dtype(precision, self.is_complex)
-
-    def rows_like(self, model: Array) -> tuple[Array, Array | None]:
-        """The checked target and weights, as vectors for an operator with this `model`."""
-        target = self.loss._target(checks.finite("b", like(self.b, model)))
-        if self.weights is None:
-            return target, None
-        weights = like(self.weights, target, ops.real_dtype(target))
-        return target, checks.nonnegative("sample_weight", weights)
+from .inputs import Inputs
 
 
 def build_problem(
@@ -89,7 +44,7 @@ def build_problem(
     if inputs.fit_intercept:
         centring, operator, data, squares = Centring.of(operator, data, ranks.sum(sums), kernels)
     else:
-        centring, squares = Centring(), ranks.sum(sums)
+        centring, squares = inputs.centring, ranks.sum(sums)
 
     problem = make_problem(split(operator, ranks), data, penalty, squares, 1 + 0 * squares)
     zero = problem.evaluate(x)
