@@ -64,23 +64,35 @@ def to_scipy(matrix: Any) -> Any:
     kind = ops.library(matrix)
     if kind != "torch":
         return matrix.get() if kind == "cupy" else matrix
-    tensor = matrix.detach().to_sparse_coo().coalesce()
-    places = tuple(to_numpy(tensor.indices()))
-    return scipy.sparse.coo_array((to_numpy(tensor.values()), places), shape=tuple(tensor.shape))
+    tensor = matrix.detach().to_sparse_coo()  # not coalesced: `canonical` says what repeats mean
+    places = tuple(to_numpy(tensor._indices()))
+    return scipy.sparse.coo_array((to_numpy(tensor._values()), places), shape=tuple(tensor.shape))
+
+
+def canonical(matrix: Any, dtype: str, layout: str = "csc") -> Any:
+    """A SciPy or CuPy matrix in `dtype`, with each entry stored once. The caller's is not changed.
+
+    Repeated numbers add up, after the cast, as small integers would overflow. A repeated True is
+    still True.
+    """
+    source = matrix
+    if source.dtype != dtype and source.dtype != bool:
+        source = source.astype(np.dtype(dtype))
+    source = source.asformat(layout)
+    if not source.has_canonical_format:
+        source = source.copy() if source is matrix else source
+        source.sum_duplicates()
+    return source if source.dtype == dtype else source.astype(np.dtype(dtype))
 
 
 def by_column(matrix: Any, place: Place, dtype: str) -> Any:
     """Any sparse matrix in `place`, free of duplicates. The caller's is never reordered."""
     at_home = Place.of(matrix) == place
     if place.backend == "torch" and at_home:
-        return TorchColumns.of(matrix.detach().to_sparse_coo().to(getattr(place.xp, dtype)))
-    source = matrix if at_home else to_scipy(matrix)
-    if source.dtype != dtype:  # before duplicates are summed: small integers would overflow
-        source = source.astype(np.dtype(dtype))
-    columns = source.tocsc(copy=False)
-    if not columns.has_canonical_format:
-        columns = columns.copy() if columns is matrix else columns
-        columns.sum_duplicates()
+        tensor = matrix.detach().to_sparse_coo()
+        tensor = tensor.coalesce() if ops.precision(tensor.dtype) == "bool" else tensor
+        return TorchColumns.of(tensor.to(getattr(place.xp, dtype)))
+    columns = canonical(matrix if at_home else to_scipy(matrix), dtype)
     if at_home:
         return map_entries(columns, lambda values: values) if place.is_cuda else columns
     if place.backend == "numpy":

@@ -53,7 +53,11 @@ def need(module: str, purpose: str) -> Any:
         ) from error
 
 
-def add_model_arguments(parser: argparse.ArgumentParser, penalty: str) -> Any:
+def number_or_auto(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, penalty: str, search: bool = False) -> Any:
     """Returns the groups of solver and model options, for the command to extend."""
     solver = parser.add_argument_group("solver")
     solver.add_argument("--method", default="auto", choices=METHODS, help="default: auto")
@@ -64,9 +68,9 @@ def add_model_arguments(parser: argparse.ArgumentParser, penalty: str) -> Any:
     model.add_argument("--penalty", default=penalty, choices=PENALTIES, help=f"default: {penalty}")
     model.add_argument(
         "--gamma",
-        type=float,
+        type=number_or_auto if search else float,
         help="the penalty's shape: gamma (mcp, scad), eps (log), a (transformed-l1), "
-        "cap (capped-l1) or k (trimmed-l1)",
+        "cap (capped-l1) or k (trimmed-l1)" + ("; auto cross-validates it" if search else ""),
     )
     model.add_argument("--loss", choices=LOSSES, help="default: squared, or logistic for labels")
     model.add_argument("--ridge", type=float, default=0.0, help="adds ridge/2 times |x|^2")

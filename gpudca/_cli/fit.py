@@ -1,6 +1,7 @@
 """`gpudca fit`."""
 
 import argparse
+import math
 import pathlib
 import warnings
 from typing import Any
@@ -22,7 +23,7 @@ reports coefficients in the table's own units. Without --alpha, the strength is
 chosen by cross-validation.
 
 examples:
-  gpudca fit table.csv --target y --output coefficients.csv --plot cv.png
+  gpudca fit table.csv --target y --gamma auto --output coefficients.csv --plot cv.png
   gpudca fit table.csv --target diagnosis --ignore id --penalty scad --alpha 0.05"""
 
 _INTERCEPT = "(intercept)"
@@ -38,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plot", type=pathlib.Path, metavar="FILE", help="a .png, .pdf or .svg file"
     )
-    _, model = common.add_model_arguments(parser, penalty="mcp")
+    _, model = common.add_model_arguments(parser, penalty="mcp", search=True)
     model.add_argument(
         "--task",
         choices=("regression", "classification"),
@@ -138,10 +139,16 @@ def _plot(path: pathlib.Path, model: Any, table: Table, titles: list[str]) -> No
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)
 
 
+def _shape(gamma: float | None) -> float | str | None:
+    """As --gamma takes it; JSON has no infinity."""
+    return "inf" if gamma == math.inf else gamma
+
+
 def _report(summary: dict[str, Any], chosen_by: str) -> None:
+    shape = "" if summary["gamma"] is None else f"gamma = {float(summary['gamma']):.4g}, "
     print(
         f"{summary['task'].capitalize()} of {summary['target']} on {summary['rows']} rows: "
-        f"{summary['penalty']}, alpha = {summary['alpha']:.4g}{chosen_by}"
+        f"{summary['penalty']}, {shape}alpha = {summary['alpha']:.4g}{chosen_by}"
     )
     for fitted in summary["models"]:
         selected = fitted["coefficients"]
@@ -157,7 +164,10 @@ def run(options: argparse.Namespace) -> int:
     alpha = 1.0 if options.alpha is None else checks.number("--alpha", options.alpha)
     checks.integer("--cv", options.cv, minimum=2)
     keywords = common.solver_keywords(options)
-    Options.checked(named_penalty(options.penalty, alpha, options.gamma), DEFAULTS | keywords)
+    if (searches := options.gamma == "auto") and options.alpha is not None:
+        raise ValueError("--gamma auto needs cross-validation; leave --alpha out.")
+    gamma = math.inf if searches else options.gamma
+    Options.checked(named_penalty(options.penalty, alpha, gamma), DEFAULTS | keywords)
     if options.output:
         output.check_output("--output", options.output, (".csv",), [options.table])
     if options.plot:
@@ -195,6 +205,7 @@ def run(options: argparse.Namespace) -> int:
         "features": len(table.names),
         "penalty": options.penalty,
         "alpha": getattr(model, "alpha_", options.alpha),
+        "gamma": _shape(getattr(model, "gamma_", options.gamma)),
         "converged": model.converged_,
         "selected": [table.names[j] for j in np.flatnonzero(coef.any(axis=0))],
         "models": models,

@@ -8,7 +8,7 @@ from .._arrays import checks
 from .._arrays.errors import warn
 from .._running.path import summary
 from .._running.solve import solve_quietly
-from .base import DCModel, FitWarning, documented
+from .base import REMEDIES, DCModel, FitWarning, documented
 from .tasks import Classification, Regression
 
 
@@ -20,17 +20,18 @@ class _Single(DCModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to ``X`` of shape ``(n_samples, n_features)``, dense or sparse."""
         sample, _, _ = self._sample(X, y, sample_weight)
-        if self.alpha is not None:
-            penalty = self._penalty(checks.number("alpha", self.alpha))
-        else:
-            penalty = self._penalty(self._default_alpha if isinstance(self.penalty, str) else None)
+        if isinstance(self.gamma, str) and self.gamma == "auto":
+            raise ValueError(f"gamma='auto' needs cross-validation; use {type(self).__name__}CV.")
+        alpha = self._default_alpha if isinstance(self.penalty, str) else None
+        alpha = alpha if self.alpha is None else checks.number("alpha", self.alpha)
+        penalty = self._penalty(alpha, self.gamma)
         A, scale, keywords = self._problem(sample)
         starts: Any = [None] * len(sample.targets)
         if checks.flag("warm_start", self.warm_start) and hasattr(self, "coef_"):
             previous = np.atleast_2d(self.coef_)
             starts = previous * scale if previous.shape == (len(starts), len(scale)) else starts
         solved = [
-            solve_quietly(A, target, penalty, keywords | {"x0": start})
+            solve_quietly(A, target, penalty, keywords | {"x0": start}, remedies=REMEDIES)
             for target, start in zip(sample.targets, starts, strict=True)
         ]
         self._store_results([one.result for one in solved], scale)
@@ -40,7 +41,7 @@ class _Single(DCModel):
         return self
 
 
-@documented
+@documented()
 class DCRegressor(_Single, Regression):
     """Regression that minimises ``mean loss + penalty + (ridge/2)‖coef‖²``.
 
@@ -84,7 +85,7 @@ class DCRegressor(_Single, Regression):
         self._keep(locals())
 
 
-@documented
+@documented()
 class DCClassifier(_Single, Classification):
     """Classification that minimises ``mean loss + penalty + (ridge/2)‖coef‖²``, one versus rest.
 
@@ -96,6 +97,7 @@ class DCClassifier(_Single, Classification):
         Its targets are ±1.
     warm_start : bool, default False
         Start from the last fit.
+    {CLASS_WEIGHT}
     {PARAMETERS}
 
     Attributes
@@ -124,5 +126,6 @@ class DCClassifier(_Single, Classification):
         max_iter: int | None = None,
         warm_start: bool = False,
         device: str | None = None,
+        class_weight: Any = None,
     ) -> None:
         self._keep(locals())

@@ -1,14 +1,17 @@
 """What makes an estimator a regressor or a classifier."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import log_expit, softmax
+from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import check_array
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
+from .._arrays import checks, ops
 from .._losses import Logistic, Loss, Poisson
 from .base import DCModel
 
@@ -27,6 +30,8 @@ class Regression(RegressorMixin, DCModel):
         return loss
 
     def _targets(self, y: np.ndarray) -> np.ndarray:
+        if y.dtype == np.float64:
+            return y[None, :]
         return check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")[None, :]
 
     def _store(self, coef: np.ndarray, intercept: np.ndarray) -> None:
@@ -37,6 +42,10 @@ class Regression(RegressorMixin, DCModel):
         predictor = self._predictor(X)
         return self._loss()._mean(predictor)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The R² of `predict`."""
+        return self._score(r2_score, X, y, sample_weight)
+
 
 def _is_logistic(estimator: Any) -> bool:
     return bool(estimator.loss == "logistic")
@@ -46,24 +55,40 @@ class Classification(ClassifierMixin, DCModel):
     """One problem for two classes, else one per class against the rest. Targets are ±1."""
 
     _default_alpha = 0.01
+    class_weight: Any = None  # for pickles from before it was a parameter
 
     def _loss(self) -> Loss:
         if isinstance(loss := super()._loss(), Poisson):
             raise ValueError("loss='poisson' is for counts; use DCRegressor or DCRegressorCV.")
         return loss
 
-    def _targets(self, y: np.ndarray) -> np.ndarray:
+    def _row_weights(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         check_classification_targets(y)
+        if self.class_weight is None:
+            return weights
+        classes, place = np.unique(y, return_inverse=True)
+        if not isinstance(self.class_weight, Mapping):
+            checks.choice("class_weight", self.class_weight, ["balanced"], "a dict, or None")
+            return weights / ops.nonzero_or_one(np.bincount(place, weights))[place]
+        labels, given = classes.tolist(), self.class_weight
+        # A fold may lack a class that has a weight; but then no class of its own goes without one.
+        if (unknown := given.keys() - set(labels)) and set(labels) - given.keys():
+            raise ValueError(
+                f"class_weight names {unknown.pop()!r}, which is not among the classes {labels}."
+            )
+        factors = [checks.number(f"class_weight[{c!r}]", given.get(c, 1.0)) for c in labels]
+        return weights * np.array(factors)[place]
+
+    def _targets(self, y: np.ndarray) -> np.ndarray:
         classes = np.unique(y)
         if len(classes) < 2:
-            raise ValueError(
-                f"y needs at least two classes with positive weight, got one class: {classes[0]}."
-            )
+            found = f"one class: {classes[0]}" if len(classes) else "none"
+            raise ValueError(f"y needs at least two classes with positive weight, got {found}.")
         self.classes_ = classes
         return np.where(y == (classes[1:] if len(classes) == 2 else classes)[:, None], 1.0, -1.0)
 
     def _store(self, coef: np.ndarray, intercept: np.ndarray) -> None:
-        self.coef_, self.intercept_ = coef, intercept
+        self.coef_, self.intercept_ = coef, intercept.astype(coef.dtype)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The predictors: shape ``(n_samples,)`` for two classes, else one column per class."""
@@ -78,9 +103,17 @@ class Classification(ClassifierMixin, DCModel):
         ]
 
     @available_if(_is_logistic)
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`, finite even where that rounds to zero."""
+        scores = self._predictor(X)
+        scores = np.c_[-scores, scores] if scores.shape[1] == 1 else scores
+        return log_softmax(log_expit(scores), axis=1)
+
+    @available_if(_is_logistic)
     def predict_proba(self, X: Any) -> np.ndarray:
         """Class probabilities; those of one-versus-rest are scaled to sum to one."""
-        scores = self._predictor(X)
-        return softmax(
-            log_expit(np.c_[-scores, scores] if scores.shape[1] == 1 else scores), axis=1
-        )
+        return np.exp(self.predict_log_proba(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy of `predict`."""
+        return self._score(accuracy_score, X, y, sample_weight)

@@ -4,8 +4,13 @@ import abc
 import math
 import sys
 
+import numpy as np
+
 from .._arrays import autograd, ops
 from .._arrays.ops import Array
+
+#: The search for a loss's minimum covers |z| up to sinh of this, about 1e17, down to rounding.
+_FARTHEST, _HALVINGS = 40.0, 56
 
 
 class Loss(abc.ABC):
@@ -42,6 +47,17 @@ class Loss(abc.ABC):
         """Check the finite vector `b`, and return it in the form that the methods take."""
         return b
 
+    def _least(self, b: np.ndarray) -> np.ndarray:
+        """Each row's lowest loss over all predictors: the term that no model can change."""
+        low, high = np.full_like(b, -_FARTHEST), np.full_like(b, _FARTHEST)
+        for _ in range(_HALVINGS):  # of asinh(z), which covers all sizes alike
+            middle = 0.5 * (low + high)
+            slope = self.derivative(np.sinh(middle), b)
+            rising = np.where(np.isnan(slope) | (slope == 0), middle > 0, slope > 0)
+            low, high = np.where(rising, low, middle), np.where(rising, middle, high)
+        least = self.value(np.sinh(high), b)
+        return np.where(np.isfinite(least), least, 0.0)
+
     def _deviance(self, total: float, observations: float) -> float:
         """−2 log-likelihood up to a constant, given the summed loss."""
         return 2 * total
@@ -53,6 +69,9 @@ class Loss(abc.ABC):
 
 class UnknownScale(Loss):
     """A loss on residuals, whose likelihood has a noise level that is fitted too."""
+
+    def _least(self, b: np.ndarray) -> np.ndarray:
+        return 0 * b
 
     def _deviance(self, total: float, observations: float) -> float:
         return observations * math.log(max(2 * total / observations, sys.float_info.min))

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 from .._arrays import ops
 from .._arrays.ops import Array
 from .base import Loss
@@ -26,6 +28,9 @@ class Logistic(Loss):
         xp = ops.namespace(z)
         odds = xp.exp(-xp.abs(z))
         return odds / (1 + odds) ** 2
+
+    def _least(self, b: np.ndarray) -> np.ndarray:
+        return super()._least(b) if (b * (1 - b)).any() else 0 * b
 
     def _target(self, b: Array) -> Array:
         xp = ops.namespace(b)

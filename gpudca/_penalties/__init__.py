@@ -1,5 +1,7 @@
 """Difference-of-convex penalties, a file each."""
 
+import math
+
 from .._arrays import checks
 from .base import Penalty, as_penalty
 from .capped_l1 import CappedL1
@@ -43,8 +45,10 @@ PENALTIES: dict[str, type[Thresholded]] = {
 
 
 def named_penalty(name: str, lam: float, gamma: float | None, **keywords: object) -> Thresholded:
-    """A built-in by name, with `gamma` as its shape parameter, if it has one."""
+    """A built-in by name, with `gamma` as its shape parameter, if it has one. Infinity is ℓ1."""
     cls = PENALTIES[checks.choice("penalty", name, PENALTIES, "a penalty object")]
+    if cls._shape_name and isinstance(gamma, float) and gamma == math.inf:
+        cls = L1
     if cls is TrimmedL1:
         if gamma is None:
             raise ValueError(

@@ -25,6 +25,10 @@ class CappedL1(SeparablePenalty):
     cap: float = 1.0
     _shape_name = "cap"
 
+    @staticmethod
+    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+        return 0.1 * size, 0.4 * size
+
     def term(self, u: Array, lam: Array, xp: Namespace) -> Array:
         return lam * xp.minimum(u, self.cap)
 

@@ -25,6 +25,10 @@ class LogSum(SeparablePenalty):
     eps: float = 0.5
     _shape_name = "eps"
 
+    @staticmethod
+    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+        return 0.1 * size, size
+
     def term(self, u: Array, lam: Array, xp: Namespace) -> Array:
         return lam * xp.log1p(u / self.eps)
 

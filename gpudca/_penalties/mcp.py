@@ -25,6 +25,10 @@ class MCP(SeparablePenalty):
     gamma: float = 3.0
     _shape_name = "gamma"
 
+    @staticmethod
+    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+        return 3 / curvature, 12 / curvature
+
     def term(self, u: Array, lam: Array, xp: Namespace) -> Array:
         inside = xp.minimum(u, self.gamma * lam)
         return inside * (lam - inside / (2 * self.gamma))

@@ -28,6 +28,10 @@ class SCAD(SeparablePenalty):
     _shape_name = "gamma"
     _shape_above = 2.0
 
+    @staticmethod
+    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+        return 2 + 1.7 / curvature, 2 + 12 / curvature
+
     def term(self, u: Array, lam: Array, xp: Namespace) -> Array:
         inside = xp.minimum(u, self.gamma * lam)
         return lam * inside - xp.maximum(inside - lam, 0.0) ** 2 / (2 * (self.gamma - 1))

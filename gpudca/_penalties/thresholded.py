@@ -61,6 +61,14 @@ class Thresholded(Penalty):
     def _checked_shape(self, value: Any) -> float:
         return checks.number(self._shape_name, value, above=self._shape_above)
 
+    @staticmethod
+    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+        """Shapes worth trying, ever closer to ℓ1.
+
+        `curvature` is the loss's along a typical feature, and `size` that of a large coefficient.
+        """
+        return ()
+
     # The formulas.
 
     @abc.abstractmethod

@@ -25,6 +25,10 @@ class TransformedL1(SeparablePenalty):
     a: float = 1.0
     _shape_name = "a"
 
+    @staticmethod
+    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+        return 0.2 * size, 2 * size
+
     def term(self, u: Array, lam: Array, xp: Namespace) -> Array:
         return lam * (self.a + 1) * (u / (self.a + u))
 

@@ -33,6 +33,10 @@ class TrimmedL1(Coupled):
     def _checked_shape(self, value: object) -> int:
         return checks.integer("k", value)
 
+    @staticmethod
+    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+        return 10, 3
+
     def _largest(self, cost: Array) -> Array:
         """One at the k largest costs, zero elsewhere."""
         top = ops.largest(cost, self.k)

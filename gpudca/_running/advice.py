@@ -1,6 +1,9 @@
 """The causes and remedies that go with a result which is not to be trusted as it is."""
 
+from typing import NamedTuple
+
 from .._arrays import ops
+from .._arrays.ops import Array
 from .._losses import Logistic
 from .._problem.points import Evaluation
 from .._problem.problem import Problem
@@ -17,6 +20,17 @@ SEPARATION = (
 )
 
 
+class Remedies(NamedTuple):
+    """In terms of the arguments that the caller has."""
+
+    stopped: str
+    single: str  #: for too little precision
+    scales: str  #: for columns in very different units
+
+
+FOR_SOLVE = Remedies("Pass the result as x0 to go on", "use dtype='float64'", "rescale the columns")
+
+
 def is_separated(problem: Problem, at: Evaluation) -> bool:
     """Whether the logistic objective keeps falling as the point is scaled up."""
     data, penalty, xp = problem.data, problem.penalty, ops.namespace(at.z)
@@ -29,10 +43,10 @@ def is_separated(problem: Problem, at: Evaluation) -> bool:
     return errors == 0 and farther <= _LEVEL * far
 
 
-def why_not_converged(result: Result, options: Options, single: bool) -> str:
-    """`single` says whether the work was done in float32."""
+def why_not_converged(result: Result, options: Options, x: Array, remedies: Remedies) -> str:
+    """`x` is in the working precision."""
     if result.status == "stopped":
-        cause, remedy = "the callback stopped it", "Pass the result as x0 to go on"
+        cause, remedy = "it was stopped", remedies.stopped
     elif result.status == "max_time":
         cause, remedy = f"it reached max_time={options.max_time:g}", "Raise max_time"
     elif result.status == "max_iter":
@@ -43,9 +57,7 @@ def why_not_converged(result: Result, options: Options, single: bool) -> str:
         remedy = "Use stop='stationarity', which does not depend on the units of x"
     else:
         cause = "its steps stopped making progress (stalled)"
-        remedy = (
-            "Raise tol or use dtype='float64'" if single else "Raise tol, or rescale the columns"
-        )
+        remedy = f"Raise tol, or {remedies.single if ops.is_single(x) else remedies.scales}"
     if options.given_lipschitz:
         remedy += f"; check that lipschitz={options.given_lipschitz:g} is not far too large"
     wanted = f" (tol={options.tol:g})" if options.stop == "stationarity" else ""

@@ -55,9 +55,13 @@ class Path:
     def criterion(self, name: str = "bic", *, gamma: float = 0.5) -> np.ndarray:
         """An information criterion at each strength; lower is better.
 
-        With ``k`` nonzeros of ``n`` and total sample weight ``m``, it is ``D + 2k`` ("aic"),
+        With ``k`` nonzeros of ``n`` and sample size ``m``, it is ``D + 2k`` ("aic"),
         ``D + k log m`` ("bic") or ``D + k log m + 2 gamma log C(n, k)`` ("ebic"). ``D`` is
         ``m log(2 loss/m)`` for the squared and Huber losses, and twice the loss for the others.
+
+        Sample weights that average at least one are counts, and ``m`` is their sum. Smaller ones,
+        such as ``1/m``, are first scaled to average one, so ``m`` is the number of rows. Rows of
+        zero weight do not count.
         """
         checks.choice("criterion", name, ("aic", "bic", "ebic"))
         gamma, n = checks.number("gamma", gamma), self.xs.shape[1]
@@ -115,34 +119,30 @@ def solve_path(
     grid = None if lams is None else checked_grid("lams", lams)
     n_lams = checks.integer("n_lams", n_lams, minimum=1) if grid is None else len(grid)
     min_ratio = checked_ratio("min_ratio", min_ratio)
-    path, solved = trace(A, b, penalty, grid, n_lams, min_ratio, as_solve)
+    with_lam(as_penalty(penalty), 1.0)  # refuse a penalty with no strength before any work
+    with Session(A, b, penalty, DEFAULTS | as_solve, solves=n_lams) as session:
+        start = unpenalised_fit(session)
+        if grid is None:
+            grid = first_lam(session, start) * np.geomspace(1, min_ratio, n_lams)
+        path, solved = trace(session, start, grid)
     if trouble := summary(solved, "values of lam"):
         warn(trouble)
     return path
 
 
-def trace(
-    A: Any,
-    b: Any,
-    penalty: Penalty,
-    grid: np.ndarray | None,
-    n_lams: int,
-    min_ratio: float,
-    keywords: dict[str, Any],
-) -> tuple[Path, list[Solved]]:
-    """`solve_path` on a checked grid, leaving any warning to the caller."""
-    with_lam(as_penalty(penalty), 1.0)  # refuse a penalty with no strength before any work
-    with Session(A, b, penalty, DEFAULTS | keywords, solves=n_lams) as session:
-        start = unpenalised_fit(session)
-        grid = default_grid(session, start, n_lams, min_ratio) if grid is None else grid
-        order = np.argsort(-grid, kind="stable")
-        found = dict(zip(order, walk(session, start, grid[order]), strict=True))
-        solved, data = [found[i] for i in range(n_lams)], session.problem.data
+def trace(session: Session, start: Evaluation, grid: np.ndarray) -> tuple[Path, list[Solved]]:
+    """`solve_path` from the `unpenalised_fit` on a checked grid, with no warning."""
+    order = np.argsort(-grid, kind="stable")
+    found = dict(zip(order, walk(session, start, grid[order]), strict=True))
+    solved, data = [found[i] for i in range(len(grid))], session.problem.data
     results = tuple(one.result for one in solved)
     with working_on(session.home):
         xs = ops.namespace(results[0].x).stack([result.x for result in results])
-    deviances = np.array([data.loss._deviance(one.loss, data.total_weight) for one in solved])
-    return Path(grid, xs, results, deviances, data.total_weight), solved
+    rows = data.target.shape[0] if data.weights is None else ops.count(data.weights > 0)
+    observations = max(data.total_weight, rows)
+    losses = [one.loss / data.total_weight * observations for one in solved]
+    deviances = np.array([data.loss._deviance(loss, observations) for loss in losses])
+    return Path(grid, xs, results, deviances, observations), solved
 
 
 def checked_grid(name: str, lams: Any) -> np.ndarray:
@@ -179,7 +179,8 @@ def unpenalised_fit(session: Session) -> Evaluation:
     return problem.evaluate(sub.embedded(at.x), at.intercept)
 
 
-def default_grid(session: Session, start: Evaluation, count: int, min_ratio: float) -> np.ndarray:
+def first_lam(session: Session, start: Evaluation) -> float:
+    """Of the default grid."""
     if not isinstance(problem := session.problem, SparseProblem):
         raise ValueError(
             "Only built-in penalties and subclasses of SeparablePenalty have a default grid, got "
@@ -187,8 +188,7 @@ def default_grid(session: Session, start: Evaluation, count: int, min_ratio: flo
         )
     # The margin keeps the first point at zero through rounding. With nothing to fit, any λ does.
     margin = 1 + 16 * ops.epsilon(start.x.dtype)
-    first = margin * problem.penalty.first_lam(start.gradient) or 1.0
-    return np.asarray(first * np.geomspace(1, min_ratio, count))
+    return margin * problem.penalty.first_lam(start.gradient) or 1.0
 
 
 def walk(session: Session, start: Evaluation, lams: np.ndarray) -> Iterator[Solved]:

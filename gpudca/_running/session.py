@@ -17,7 +17,8 @@ from .._operators.centred import centred
 from .._operators.precise import precise
 from .._operators.ranks import Ranks
 from .._operators.spectral import eigenvalue_estimates
-from .._penalties import as_penalty
+from .._penalties import Penalty, as_penalty
+from .._penalties.binding import bind
 from .._problem.points import Evaluation
 from .._problem.problem import Problem
 from .._solvers import Auto
@@ -61,7 +62,10 @@ class Session:
         keywords: dict[str, Any],
         ranks: Ranks | None = None,
         solves: int = 1,
+        remedies: advice.Remedies = advice.FOR_SOLVE,
     ) -> None:
+        """`solves` is how many problems of this size the caller's whole job has."""
+        self._remedies = remedies
         self.started, self.ranks, self._solves = time.perf_counter(), ranks or Ranks(), solves
         with self.ranks.together():
             penalty = as_penalty(penalty)
@@ -152,6 +156,13 @@ class Session:
         reference = make_problem(operator, data, penalty, squares, scale)
         return reference, centring
 
+    def use(self, penalty: Penalty) -> None:
+        """Go on with another shape of the penalty. The data, and all that was made of them, stay."""
+        regulariser = bind(penalty, self.options.ridge, self.zero.x)
+        self.problem = self.problem.with_penalty(regulariser)
+        if (reference := self._reference) is not None:
+            self._reference = reference.with_penalty(regulariser.like(reference.squares))
+
     def given_start(self) -> Evaluation | None:
         """The caller's `x0`, unless it is zero."""
         if self._x0 is None or not ops.count(self._x0 != 0):
@@ -214,7 +225,7 @@ class Session:
         separated = advice.is_separated(problem, end._at)
         troubles = [advice.SEPARATION] if separated else []
         if not result.converged:
-            troubles.insert(0, advice.why_not_converged(result, options, ops.is_single(start.x)))
+            troubles.insert(0, advice.why_not_converged(result, options, start.x, self._remedies))
         self.last = end._at
         return Solved(result, end._at.loss, " ".join(troubles) or None, separated)
 

@@ -13,6 +13,7 @@ from .._operators.convert import Source, require_finite
 from .._operators.ranks import Ranks
 from .._penalties import Penalty
 from .._solvers import Method
+from . import advice
 from .iterate import Iterate
 from .result import Result
 from .session import Session, Solved
@@ -116,10 +117,15 @@ DEFAULTS: dict[str, Any] = dict(solve.__kwdefaults__ or {})
 
 
 def solve_quietly(
-    A: Any, b: Any, penalty: Penalty, keywords: dict[str, Any], ranks: Ranks | None = None
+    A: Any,
+    b: Any,
+    penalty: Penalty,
+    keywords: dict[str, Any],
+    ranks: Ranks | None = None,
+    remedies: advice.Remedies = advice.FOR_SOLVE,
 ) -> Solved:
     """`solve`, leaving any warning to the caller."""
-    with Session(A, b, penalty, DEFAULTS | keywords, ranks) as session:
+    with Session(A, b, penalty, DEFAULTS | keywords, ranks, remedies=remedies) as session:
         given = session.given_start()
         return session.solve(given or session.zero, given is not None)
 

@@ -1,0 +1,142 @@
+"""The shapes and strengths that cross-validation tries, and whether they went far enough."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from .._arrays import checks, ops
+from .._penalties import PENALTIES, Thresholded
+from .._penalties.base import with_lam
+from .._running.path import checked_grid, checked_ratio, first_lam, unpenalised_fit
+from .._running.session import Session
+from .._running.solve import DEFAULTS
+from .base import Sample
+from .folds import Paths, Rung
+
+#: The default grid's last strength over its first: with more samples than features, and without.
+_TALL_RATIO, _WIDE_RATIO = 1e-3, 1e-2
+#: A grid spans at most this many roundings, or the tolerance at its end would be below rounding.
+_ROUNDINGS = 1e3
+#: The loss is still falling if halving the strength takes this share off it.
+_FALLING = 0.01
+#: But not once it is this share of the empty model's: the fit is exact, or the labels separated.
+_EXACT, _SEPARATED = 1e-10, 0.02
+#: A column is in small units if another's spread is this many times its own.
+_UNEQUAL = 10
+#: Its score test must beat 2 log n by this much, which chance does about once in a thousand.
+_SIGNIFICANCE = 10
+#: The grid then goes on to this share of the strength at which that column enters.
+_BEYOND_ENTRY = 0.03
+
+
+def _has_more_samples_than_features(sample: Sample) -> bool:
+    """A repeated row counts once, like a weight, which must not matter whatever its size."""
+    (m, n), X = sample.X.shape, sample.X
+    probe = np.random.default_rng(0).standard_normal(n)
+    for rows in (min(m, 2 * n + 2), m) if m > n else ():
+        # Unlike BLAS, einsum rounds all rows alike.
+        dense = isinstance(X, np.ndarray)
+        keys = np.einsum("ij,j->i", X[:rows], probe) if dense else (X @ probe)[:rows]
+        if np.unique(np.vstack([keys, sample.targets[:, :rows]]), axis=1).shape[1] > n:
+            return True
+    return False
+
+
+def _empty_model(model: Any, sample: Sample, penalty: Any) -> tuple[float, float]:
+    """The strength that selects nothing, and the loss's curvature there along a typical column."""
+    A, _, keywords = model._problem(sample)
+    firsts, curvatures = [], []
+    for b in sample.targets:
+        with Session(A, b, penalty, DEFAULTS | keywords) as session:
+            problem, start = session.problem, unpenalised_fit(session)
+            data, firsts = problem.data, [*firsts, first_lam(session, start)]
+            local = float(ops.namespace(start.z).sum(data.curvature(start.z))) / data.total_weight
+            curvatures.append(problem.typical_curvature * (local / data.curvature_bound or 1.0))
+    return max(firsts), float(np.mean(curvatures))
+
+
+def make_ladder(model: Any, sample: Sample) -> list[Rung]:
+    grid = None
+    if isinstance(model.alphas, numbers.Integral):
+        count = checks.integer("alphas", model.alphas, minimum=1)
+        if model.min_ratio is not None:
+            ratio = checked_ratio("min_ratio", model.min_ratio)
+        else:
+            ratio = _TALL_RATIO if _has_more_samples_than_features(sample) else _WIDE_RATIO
+    else:
+        grid = np.sort(checked_grid("alphas", model.alphas))[::-1].copy()
+    if not (isinstance(model.gamma, str) and model.gamma == "auto"):
+        penalty = model._penalty(1.0, model.gamma)
+        if grid is None:
+            grid = _empty_model(model, sample, penalty)[0] * np.geomspace(1, ratio, count)
+        return [Rung(model.gamma, penalty, grid)]
+
+    threshold, curvature = _empty_model(model, sample, model._penalty(1.0, math.inf))
+    shapes = PENALTIES[model.penalty]._ladder(curvature, threshold / curvature)
+    ladder = []
+    for gamma in (*shapes, math.inf) if shapes else (None,):
+        penalty = model._penalty(1.0, gamma)
+        first = threshold / penalty.threshold
+        own = first * np.geomspace(1, ratio, count) if grid is None else grid
+        ladder.append(Rung(gamma, penalty, own))
+    return ladder
+
+
+def extended(ladder: list[Rung], factor: float, dtype: Any) -> list[Rung] | None:
+    """With grids that go on, at the same spacing, to `factor` times their ends; None if none can."""
+    grid = ladder[0].grid
+    if len(grid) < 2:
+        return None
+    step, deepest = math.log(grid[1] / grid[0]), _ROUNDINGS * ops.epsilon(dtype)
+    room = math.floor(math.log(deepest * grid[0] / grid[-1]) / step)
+    if (count := min(math.ceil(math.log(factor) / step), room)) < 1:
+        return None
+    more = np.exp(step * np.arange(1, count + 1))
+    return [rung._replace(grid=np.r_[rung.grid, rung.grid[-1] * more]) for rung in ladder]
+
+
+def has_room_to_improve(model: Any, losses: np.ndarray) -> bool:
+    """`losses` has a row for each strength and a column for each fold, less their floors."""
+    negligible = _SEPARATED if is_classifier(model) else _EXACT
+    return bool(losses[-1].mean() > negligible * losses[0].mean())
+
+
+def is_still_falling(grid: np.ndarray, losses: np.ndarray) -> bool:
+    """Of two strengths the better is always at an end, so they say nothing."""
+    mean = losses.mean(axis=1)
+    if len(grid) < 3 or mean.argmin() < len(grid) - 1 or not grid[-2] > grid[-1] > 0:
+        return False
+    falls, halvings = losses[-2] - losses[-1], math.log2(grid[-2] / grid[-1])
+    return bool(falls.mean() > max(_FALLING * halvings * mean[-1], standard_error(falls)))
+
+
+def standard_error(losses: np.ndarray) -> np.ndarray:
+    """Of the mean over the folds, which are on the last axis."""
+    return losses.std(axis=-1) / math.sqrt(max(losses.shape[-1] - 1, 1))
+
+
+def overlooked(model: Any, sample: Sample, rung: Rung, whole: Paths) -> float:
+    """By what factor the grid must go on, for useful columns in small units to enter; else 1."""
+    if model.standardize or not isinstance(rung.penalty, Thresholded) or not rung.grid[-1]:
+        return 1.0
+    spreads = sample.spreads()
+    if not (small := (spreads > 0) & (_UNEQUAL * spreads < spreads.max())).any():
+        return 1.0
+    penalty: Any = with_lam(rung.penalty, rung.grid[-1])
+    loss, factor, shares = model._loss(), 1.0, sample.shares
+    thresholds = penalty.threshold * (1 if penalty.weights is None else penalty.weights)
+    for path, b in zip(whole.paths, sample.targets, strict=True):
+        x = path.xs[-1].astype(np.float64)
+        z = sample.X @ x + path.results[-1].intercept
+        residual = shares * loss.derivative(z, loss._target(b))
+        gradient = (residual - shares * residual.sum()) @ sample.X
+        pressure = penalty._magnitude(-gradient)
+        chance = spreads * np.linalg.norm(residual)
+        significant = pressure > chance * math.sqrt(2 * math.log(len(x)) + _SIGNIFICANCE)
+        if (found := small & significant & (x == 0) & (thresholds > 0)).any():
+            entries = pressure[found] / np.broadcast_to(thresholds, x.shape)[found]
+            factor = min(factor, _BEYOND_ENTRY * entries.min())
+    return factor

@@ -1,0 +1,67 @@
+"""The one reading of X, y and the sample weights, for fitting, predicting and scoring alike."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.utils.validation import validate_data
+
+from .._arrays import checks, ops, sparse
+from .._arrays.place import to_numpy
+
+_FLOATS = (np.float64, np.float32)
+
+
+def on_host(name: str, value: Any) -> Any:
+    """What scikit-learn's checks read as `solve` does. They ignore masks, and refuse GPU arrays."""
+    if sparse.is_sparse(value):
+        matrix = sparse.to_scipy(value)
+        if matrix.ndim != 2 or matrix.dtype.kind == "c":
+            return matrix  # to be refused
+        dtype = "float32" if matrix.dtype == np.float32 else "float64"
+        return sparse.canonical(matrix, dtype, "csr" if matrix.format == "csr" else "csc")
+    if ops.library(value) != "numpy":
+        return to_numpy(value)
+    needs_care = isinstance(value, np.matrix | np.ma.MaskedArray)
+    return checks.as_array(name, value) if needs_care else value
+
+
+def _is_plain(X: Any, dimensions: int, dtypes: tuple[Any, ...]) -> bool:
+    """Whether there is nothing to convert or refuse. Asking scikit-learn outlasts a small fit."""
+    if not (type(X) is np.ndarray and X.ndim == dimensions and X.dtype in dtypes and X.size):
+        return False
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(X.sum()))
+
+
+def read_training_data(model: Any, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+    X, y = on_host("X", X), on_host("y", y)
+    if _is_plain(X, 2, _FLOATS) and _is_plain(y, 1, (*_FLOATS, np.int64)) and len(X) == len(y):
+        model.n_features_in_ = X.shape[1]
+        vars(model).pop("feature_names_in_", None)
+        return X, y
+    return validate_data(model, X, y, accept_sparse=("csc", "csr"), dtype=_FLOATS)
+
+
+def read_features(model: Any, X: Any) -> Any:
+    """For a fitted model."""
+    X = on_host("X", X)
+    return validate_data(model, X, accept_sparse=("csc", "csr"), dtype=_FLOATS, reset=False)
+
+
+def read_weights(sample_weight: Any, rows: int) -> np.ndarray:
+    """Relative to the largest, as only their ratios matter."""
+    if sample_weight is None:
+        return np.ones(rows)
+    given = checks.real("sample_weight", checks.as_array("sample_weight", sample_weight))
+    given = np.full(rows, to_numpy(given)) if given.ndim == 0 else given
+    given = to_numpy(checks.vector("sample_weight", given, rows, "row of X"))
+    weights = checks.nonnegative("sample_weight", given.astype(np.float64))
+    if not weights.any():
+        raise ValueError("sample_weight is zero everywhere; give some row a positive weight.")
+    return weights / weights.max()
+
+
+def scaled(X: Any, scale: np.ndarray) -> Any:
+    """X with its columns divided by `scale`."""
+    return X @ scipy.sparse.diags_array(1 / scale) if scipy.sparse.issparse(X) else X / scale

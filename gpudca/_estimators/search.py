@@ -1,0 +1,151 @@
+"""The search by cross-validation that the CV estimators share."""
+
+from typing import Any, Self
+
+import numpy as np
+import sklearn
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import check_is_fitted
+
+from .._arrays import checks
+from .._arrays.errors import warn
+from .._running.driver import INTERRUPT
+from .._running.path import summary
+from .._running.progress import Progress
+from . import grid
+from .base import DCModel, FitWarning, Sample
+from .folds import Fold, Paths, Rung, Split, fit_fold, fit_paths, make_splits
+
+#: While the loss is still falling, the grid goes on by this factor, then its square, and so on.
+_FURTHER = 0.1
+#: Bounded penalties give runs of equal fits: rounding must not choose among them.
+_TIE = 1e-9
+
+
+class CrossValidated(DCModel):
+    alphas: Any
+    min_ratio: Any
+    cv: Any
+    rule: Any
+    n_jobs: Any
+    #: Of each fold's losses, the part that is the same for every model.
+    _floors: Any = 0.0
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Self:
+        """Choose ``alpha_`` and fit all rows with it.
+
+        ``groups`` goes to the splitter, and so do ``params`` if metadata routing is enabled.
+        """
+        checks.choice("rule", self.rule, ("min", "1se"))
+        sample, labels, kept = self._sample(X, y, sample_weight)
+        ladder = grid.make_ladder(self, sample)
+        splits = make_splits(self, sample, labels, kept, self._routed(params) | {"groups": groups})
+        is_automatic, further = np.ndim(self.alphas) == 0 and self.min_ratio is None, _FURTHER
+        while True:
+            folds, rung, whole = self._validate(sample, splits, ladder)
+            factor, cause = self._shortfall(sample, rung, whole, further, is_automatic)
+            more = grid.extended(ladder, factor, sample.X.dtype) if is_automatic else None
+            if more is None:
+                break
+            ladder, further = more, further**2
+        if cause:
+            warn(cause, FitWarning)
+        self._finish(folds, whole)
+        return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """The splitter gets what it asks for, as in ``LassoCV``."""
+        own = self._get_metadata_request()
+        if own.fit.requests.get("groups") is None:
+            own.fit.requests.pop("groups", None)
+        to_splitter = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(own)
+        splitter = self.cv if hasattr(self.cv, "split") else check_cv()
+        return router.add(splitter=splitter, method_mapping=to_splitter)
+
+    def _routed(self, params: dict[str, Any]) -> dict[str, Any]:
+        if params and not sklearn.get_config()["enable_metadata_routing"]:
+            raise TypeError(
+                f"fit got the unknown argument {next(iter(params))!r}; to pass it to the splitter, "
+                "use sklearn.set_config(enable_metadata_routing=True)."
+            )
+        return dict(process_routing(self, "fit", **params).splitter.split) if params else {}
+
+    def _validate(
+        self, sample: Sample, splits: list[Split], ladder: list[Rung]
+    ) -> tuple[list[Fold], Rung, Paths]:
+        """Score every rung on the folds, and fit the best one's path to all rows."""
+        count = len(ladder[0].grid)
+        solves = count * len(sample.targets) * (len(ladder) * len(splits) + 1)
+        # The final fit is on a path too, so it is the kind of minimum that the folds scored.
+        # With one rung it goes first: an interruption then has a whole path to choose from.
+        whole = fit_paths(self, sample, ladder, solves) if len(ladder) == 1 else None
+        settings = type(self)(**self.get_params(deep=False) | {"cv": None})  # light to send
+        jobs = (delayed(fit_fold)(settings, sample, split, ladder, solves) for split in splits)
+        folds = []
+        with Progress(None, "cross-validation", len(splits), " folds") as progress:
+            for fold in Parallel(self.n_jobs, return_as="generator")(jobs):
+                folds += [fold] if fold else []
+                progress.advance()
+        losses = np.reshape([fold.losses for fold in folds], (-1, len(ladder), count))
+        best = int(losses.mean(axis=0).min(axis=1).argmin()) if folds else 0
+        rung = ladder[best]
+        self.gamma_, self.alphas_, self.cv_losses_ = rung.gamma, rung.grid, losses[:, best].T
+        self._floors = np.array([fold.floor for fold in folds])
+        return folds, rung, (whole or fit_paths(self, sample, [rung], solves))[0]
+
+    def _shortfall(
+        self, sample: Sample, rung: Rung, whole: Paths, further: float, is_automatic: bool
+    ) -> tuple[float, str]:
+        """If the grid ended too soon: by what factor it should go on, and what to tell the user."""
+        losses = self.cv_losses_ - self._floors
+        if INTERRUPT.is_set() or not grid.has_room_to_improve(self, losses):
+            return 1.0, ""
+        end = f"alpha={rung.grid[-1]:.3g}, where the grid ends"
+        remedy = "lower min_ratio" if np.ndim(self.alphas) == 0 else "add smaller alphas"
+        mean, falling = losses.mean(axis=1), grid.is_still_falling(rung.grid, losses)
+        end_is_good = len(mean) > 2 and mean[-1] <= mean.min() + grid.standard_error(losses[-1])
+        if is_automatic or end_is_good:
+            factor = grid.overlooked(self, sample, rung, whole)
+            if factor < 1:
+                return factor, (
+                    f"The columns have very unequal scales, and useful ones in small units are "
+                    f"still left out at {end}. Use standardize=True, or {remedy}."
+                )
+        if falling:
+            return further, f"The held-out loss is still falling at {end}; {remedy}."
+        return 1.0, ""
+
+    def _finish(self, folds: list[Fold], whole: Paths) -> None:
+        count = len(self.alphas_)
+        # An interruption before the first fold ends leaves only the path itself to judge by.
+        best = self._choose() if folds else np.argmin(sum(p.criterion() for p in whole.paths))
+        self.alpha_ = float(self.alphas_[best])
+        self._store_results([path.results[best] for path in whole.paths], whole.scale)
+        coefs = np.stack([path.xs / whole.scale for path in whole.paths], axis=1)
+        self.coef_path_ = coefs.reshape(count, *self.coef_.shape)
+        self.n_iter_ = sum(one.result.n_iter for one in whole.solved)
+        # Separation at the weak end of a path is usual, and matters only if that end is chosen.
+        solved = whole.solved + [one for fold in folds for one in fold.solved]
+        failed = summary([one._replace(separated=False) for one in solved], "fits on the paths")
+        if trouble := failed or summary(whole.solved[best::count], "final fits"):
+            warn(trouble, FitWarning)
+
+    def _choose(self) -> int:
+        losses = self.cv_losses_ - self._floors
+        mean = losses.mean(axis=1)
+        best = np.argmin(mean)
+        slack = grid.standard_error(losses[best]) if self.rule == "1se" else 0
+        return int(np.argmax(mean <= mean[best] + slack + _TIE * abs(mean[best])))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the cross-validation curve, on `ax` or a new figure; return the axes."""
+        from .._plots import plot_cv
+
+        check_is_fitted(self, "coef_")
+        errors = grid.standard_error(self.cv_losses_ - self._floors)
+        return plot_cv(self.alphas_, self.cv_losses_.mean(axis=1), errors, self.alpha_, ax)
