@@ -70,7 +70,7 @@ def make_splits(
         raise ValueError(f"cv={model.cv!r} gives no split with weighted rows on both sides.")
     if is_classifier(model):
         return _without_missing_classes(pairs, sample, labels, model.classes_)
-    return [Split(*pair, np.arange(len(sample.targets))) for pair in pairs]
+    return [Split(train, test, np.arange(len(sample.targets))) for train, test in pairs]
 
 
 def _kept(value: Any, kept: np.ndarray) -> Any:

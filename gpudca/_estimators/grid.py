@@ -52,7 +52,8 @@ def _empty_model(model: Any, sample: Sample, penalty: Any) -> tuple[float, float
     for b in sample.targets:
         with Session(A, b, penalty, DEFAULTS | keywords) as session:
             problem, start = session.problem, unpenalised_fit(session)
-            data, firsts = problem.data, [*firsts, first_lam(session, start)]
+            data = problem.data
+            firsts.append(first_lam(session, start))
             local = float(ops.namespace(start.z).sum(data.curvature(start.z))) / data.total_weight
             curvatures.append(problem.typical_curvature * (local / data.curvature_bound or 1.0))
     return max(firsts), float(np.mean(curvatures))
@@ -86,7 +87,7 @@ def make_ladder(model: Any, sample: Sample) -> list[Rung]:
 
 
 def extended(ladder: list[Rung], factor: float, dtype: Any) -> list[Rung] | None:
-    """With grids that go on, at the same spacing, to `factor` times their ends; None if none can."""
+    """With grids that go on at the same spacing, to `factor` times their ends, if they can."""
     grid = ladder[0].grid
     if len(grid) < 2:
         return None

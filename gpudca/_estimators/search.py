@@ -47,7 +47,9 @@ class CrossValidated(DCModel):
         is_automatic, further = np.ndim(self.alphas) == 0 and self.min_ratio is None, _FURTHER
         while True:
             folds, rung, whole = self._validate(sample, splits, ladder)
-            factor, cause = self._shortfall(sample, rung, whole, further, is_automatic)
+            factor, cause = 1.0, ""
+            if folds and all(one.result.converged for one in whole.solved):
+                factor, cause = self._shortfall(sample, rung, whole, further, is_automatic)
             more = grid.extended(ladder, factor, sample.X.dtype) if is_automatic else None
             if more is None:
                 break

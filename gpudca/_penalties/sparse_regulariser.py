@@ -53,7 +53,7 @@ class SparseRegulariser(Regulariser):
 
     def thresholds_at(self, lam: Array) -> Array:
         """For a number, or in a row for each entry of a column. Infinite where excluded."""
-        penalty = self.penalty
+        penalty: Any = self.penalty
         thresholds = penalty._threshold(ops.times(lam, self.weights))
         if not penalty._excludes:
             return thresholds

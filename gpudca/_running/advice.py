@@ -46,7 +46,8 @@ def is_separated(problem: Problem, at: Evaluation) -> bool:
 def why_not_converged(result: Result, options: Options, x: Array, remedies: Remedies) -> str:
     """`x` is in the working precision."""
     if result.status == "stopped":
-        cause, remedy = "it was stopped", remedies.stopped
+        cause = "the callback stopped it" if options.callback else "it was interrupted"
+        remedy = remedies.stopped
     elif result.status == "max_time":
         cause, remedy = f"it reached max_time={options.max_time:g}", "Raise max_time"
     elif result.status == "max_iter":

@@ -28,6 +28,8 @@ from .solve import DEFAULTS
 
 #: The unpenalised features decide where the grid starts, so they are fitted nearly to rounding.
 _FREE_TOL_POWER, _FREE_MAX_ITER = 0.6, 2000
+#: AIC is overfitting if its small-sample form keeps less than this share of its nonzeros.
+_AIC_OVERFIT = 0.5
 #: One check on the caller's data takes this many points, or as many as have this many entries.
 _CHECK_POINTS, _CHECK_ENTRIES = 8, 2**23
 
@@ -72,8 +74,19 @@ class Path:
         return np.asarray(self._deviances + price * sizes + extension)
 
     def select(self, criterion: str = "bic", *, gamma: float = 0.5) -> Result:
-        """The result with the lowest `criterion`."""
-        return self.results[int(np.argmin(self.criterion(criterion, gamma=gamma)))]
+        """The result with the lowest `criterion`. AIC warns if it has too few rows to go by."""
+        values = self.criterion(criterion, gamma=gamma)
+        best, m = int(np.argmin(values)), self._observations
+        if criterion == "aic":
+            k = np.count_nonzero(to_numpy(self.xs), axis=1)
+            correction = np.where(k < m - 1, 2 * k * (k + 1) / np.maximum(m - k - 1, 1), np.inf)
+            if (fewer := k[np.argmin(values + correction)]) < _AIC_OVERFIT * k[best]:
+                warn(
+                    f"AIC keeps {k[best]} nonzeros, but only {fewer} once it is corrected for a "
+                    f"sample size of {m:g}; use 'bic' or 'ebic'.",
+                    UserWarning,
+                )
+        return self.results[best]
 
     def __repr__(self) -> str:
         converged = sum(result.converged for result in self.results)

@@ -157,7 +157,7 @@ class Session:
         return reference, centring
 
     def use(self, penalty: Penalty) -> None:
-        """Go on with another shape of the penalty. The data, and all that was made of them, stay."""
+        """Go on with another shape of the penalty. All that was made of the data stays."""
         regulariser = bind(penalty, self.options.ridge, self.zero.x)
         self.problem = self.problem.with_penalty(regulariser)
         if (reference := self._reference) is not None:

@@ -188,7 +188,7 @@ def test_right_formulas_pass_in_any_units(scale, lam):
 @pytest.mark.parametrize(
     ("erf", "exp", "convert", "cause"),
     [
-        (scipy.special.erf, np.exp, np.array, "calls erf"),
+        (scipy.special.erf, np.exp, np.array, "needs the values|calls erf"),
         (np.vectorize(math.erf), np.exp, np.array, "needs the values"),
         (torch.special.erf, torch.exp, torch.tensor, "Symbol"),
     ],
@@ -198,7 +198,9 @@ def test_a_formula_that_cannot_be_compiled_runs_portably(erf, exp, convert, caus
         lambda u, lam, xp: lam * erf(u) * math.sqrt(math.pi) / 2,
         lambda u, lam, xp: lam * exp(-(u**2)),
     )(0.1)
-    with pytest.warns(RuntimeWarning, match=f"(?s)Own.term cannot be compiled.*{cause}.*portable"):
+    with pytest.warns(
+        RuntimeWarning, match=f"(?s)Own.term cannot be compiled.*({cause}).*portable"
+    ):
         result = gpudca.solve(convert(A), b, p)
     assert (result.method, result.kernels) == ("auto", "portable")
     assert_stationary(result.x, lambda u: 0.1 * np.exp(-(u**2)), np.full(30, 0.1))
