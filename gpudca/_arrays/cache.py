@@ -30,18 +30,27 @@ def _store(path: pathlib.Path, content: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def cached(recipe: object, build: Callable[[], bytes]) -> bytes:
-    """What `build` made for this `recipe`. With no writable folder, each process builds it."""
-    name = hashlib.sha256(repr(recipe).encode()).hexdigest()[:32] + ".kernel"
+def _name(recipe: object) -> str:
+    return hashlib.sha256(repr(recipe).encode()).hexdigest()[:32] + ".kernel"
+
+
+def stored(recipe: object) -> bytes | None:
     for folder in _folders():
         with contextlib.suppress(OSError):
-            stored = (folder / name).read_bytes()
-            digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+            whole = (folder / _name(recipe)).read_bytes()
+            digest, content = whole[:_DIGEST_BYTES], whole[_DIGEST_BYTES:]
             if hashlib.sha256(content).digest() == digest:  # a damaged file would crash the loader
                 return content
+    return None
+
+
+def cached(recipe: object, build: Callable[[], bytes]) -> bytes:
+    """What `build` made for this `recipe`. With no writable folder, each process builds it."""
+    if (content := stored(recipe)) is not None:
+        return content
     content = build()
     for folder in _folders():
         with contextlib.suppress(OSError):
-            _store(folder / name, content)
+            _store(folder / _name(recipe), content)
             break
     return content

@@ -1,11 +1,8 @@
 """Small symmetric matrices on the host: Gram matrices and Hessians."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-_BLOCK = 48  # of a triangular solve: large enough to hide the interpreter, small enough to invert
-Solver = Callable[[np.ndarray], np.ndarray]
+_BLOCK = 48  # large enough to hide the interpreter, and small enough to invert as a full matrix
 
 
 def submatrix(matrix: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -36,24 +33,12 @@ def cholesky(matrix: np.ndarray) -> np.ndarray | None:
         return None
 
 
-def positive_definite_solver(matrix: np.ndarray) -> Solver | None:
-    """A function that solves systems with `matrix`; None if it is not positive definite."""
-    if (factor := cholesky(matrix)) is None:
-        return None
-    # NumPy has no triangular solve and SciPy's is slow to import, so substitute block by block.
-    size = len(matrix)
-    blocks = [slice(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK)]
-    inverses = [np.linalg.inv(factor[block, block]) for block in blocks]
-
-    def solve(v: np.ndarray) -> np.ndarray:
-        if len(blocks) == 1:
-            return (inverses[0] @ v) @ inverses[0]
-        x = v.copy()
-        for block, inverse in zip(blocks, inverses, strict=True):
-            x[block] = inverse @ (x[block] - factor[block, : block.start] @ x[: block.start])
-        for block, inverse in zip(blocks[::-1], inverses[::-1], strict=True):
-            x[block] = x[block] @ inverse
-            x[: block.start] -= x[block] @ factor[block, : block.start]
-        return x
-
-    return solve
+def lower_inverse(lower: np.ndarray) -> np.ndarray:
+    """The inverse of a lower triangular matrix. NumPy has none, and SciPy's is slow to import."""
+    if len(lower) <= _BLOCK:
+        return np.linalg.inv(lower.T).T  # an upper triangle needs no pivots, which would blur it
+    half, inverse = len(lower) // 2, np.zeros(lower.shape)
+    first = inverse[:half, :half] = lower_inverse(lower[:half, :half])
+    second = inverse[half:, half:] = lower_inverse(lower[half:, half:])
+    inverse[half:, :half] = -second @ (lower[half:, :half] @ first)
+    return inverse

@@ -99,11 +99,9 @@ def _without_missing_classes(
     return splits
 
 
-def fit_paths(
-    model: DCModel, sample: Sample, ladder: list[Rung], solves: int, **more: Any
-) -> list[Paths]:
-    """For each rung. The rungs share all set-up. `solves` is the size of the whole job."""
-    A, scale, keywords = model._problem(sample)
+def fit_paths(model: DCModel, sample: Sample, ladder: list[Rung], **more: Any) -> list[Paths]:
+    """For each rung. The rungs share all set-up."""
+    (A, scale, keywords), solves = model._problem(sample), len(ladder) * len(ladder[0].grid)
     found = [Paths([], [], scale) for _ in ladder]
     for b in sample.targets:
         settings = (DEFAULTS | keywords | more, None, solves, REMEDIES)
@@ -118,14 +116,12 @@ def fit_paths(
     return found
 
 
-def fit_fold(
-    model: DCModel, sample: Sample, split: Split, ladder: list[Rung], solves: int
-) -> Fold | None:
+def fit_fold(model: DCModel, sample: Sample, split: Split, ladder: list[Rung]) -> Fold | None:
     """None if it was interrupted."""
     if INTERRUPT.is_set():
         return None
     sample, loss = sample._replace(targets=sample.targets[split.problems]), model._loss()
-    fitted = fit_paths(model, sample.rows(split.train), ladder, solves, progress=False)
+    fitted = fit_paths(model, sample.rows(split.train), ladder, progress=False)
     test = sample.rows(split.test)
     test = test._replace(targets=np.array([loss._target(b) for b in test.targets]))
     with np.errstate(all="ignore"):

@@ -82,12 +82,11 @@ class CrossValidated(DCModel):
     ) -> tuple[list[Fold], Rung, Paths]:
         """Score every rung on the folds, and fit the best one's path to all rows."""
         count = len(ladder[0].grid)
-        solves = count * len(sample.targets) * (len(ladder) * len(splits) + 1)
         # The final fit is on a path too, so it is the kind of minimum that the folds scored.
         # With one rung it goes first: an interruption then has a whole path to choose from.
-        whole = fit_paths(self, sample, ladder, solves) if len(ladder) == 1 else None
+        whole = fit_paths(self, sample, ladder) if len(ladder) == 1 else None
         settings = type(self)(**self.get_params(deep=False) | {"cv": None})  # light to send
-        jobs = (delayed(fit_fold)(settings, sample, split, ladder, solves) for split in splits)
+        jobs = (delayed(fit_fold)(settings, sample, split, ladder) for split in splits)
         folds = []
         with Progress(None, "cross-validation", len(splits), " folds") as progress:
             for fold in Parallel(self.n_jobs, return_as="generator")(jobs):
@@ -98,7 +97,7 @@ class CrossValidated(DCModel):
         rung = ladder[best]
         self.gamma_, self.alphas_, self.cv_losses_ = rung.gamma, rung.grid, losses[:, best].T
         self._floors = np.array([fold.floor for fold in folds])
-        return folds, rung, (whole or fit_paths(self, sample, [rung], solves))[0]
+        return folds, rung, (whole or fit_paths(self, sample, [rung]))[0]
 
     def _shortfall(
         self, sample: Sample, rung: Rung, whole: Paths, further: float, is_automatic: bool

@@ -37,6 +37,17 @@ class Centred(Operator):
         total = ops.namespace(z).sum(ops.times(z - target, weights))
         return z, gradient - ops.conj(self.means) * total
 
+    def least_squares_many(
+        self, xs: Array, shifts: Array, target: Array, weights: Array | None
+    ) -> tuple[Array, Array, Array]:
+        shifts = shifts - xs @ self.means
+        squares, totals, gradients = self.base.least_squares_many(xs, shifts, target, weights)
+        return squares, totals, gradients - totals[:, None] * self.means
+
+    def host_columns(self) -> np.ndarray | None:
+        columns = self.base.host_columns()
+        return None if columns is None else columns - to_numpy(self.wide_means)[:, None]
+
     def widened(self) -> Operator:
         return Centred(self.base.widened(), self.wide_means)
 
@@ -58,6 +69,8 @@ class Centred(Operator):
 
     def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
         assert isinstance(other, Centred)
+        if other is self and isinstance(self.base, Dense):
+            return self.base.gram(self.base, weights, self.wide_means)
         gram = self.base.gram(other.base, weights)
         rows = ops.full(self.shape[0], 1, self.model) if weights is None else weights
         sums = (side.widened().rmatvec(ops.widen(rows)) for side in (self.base, other))

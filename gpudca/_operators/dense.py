@@ -1,6 +1,8 @@
 """A matrix held in full, in either memory order."""
 
-from collections.abc import Iterator
+import functools
+import operator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -8,6 +10,9 @@ from .._arrays import linalg, ops
 from .._arrays.ops import Array
 from .._arrays.place import Place, to_numpy
 from .base import Operator
+
+#: Wider matrices get runs of as many rows as this width does, or their products would be too flat.
+_GRAM_WIDTH = 256
 
 
 class Dense(Operator):
@@ -67,21 +72,47 @@ class Dense(Operator):
             sums = sum(part(rows, slice(None)) for rows in self._chunks(m, n))
         return ops.cast(sums, ops.real_dtype(self.model))
 
-    def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
-        assert isinstance(other, Dense)
-        xp, wide, total = ops.namespace(self.model), ops.widest(self.model), None
-        for rows in self._chunks(self.shape[0], max(self.shape[1], other.shape[1]) // 16 + 1):
-            left = ops.cast(self.matrix[rows, :], wide)
-            right = left if other is self else ops.cast(other.matrix[rows, :], wide)
-            if weights is not None and other is self:  # one array twice lets BLAS use the symmetry
-                left = right = left * xp.sqrt(ops.cast(weights[rows], wide))[:, None]
-            elif weights is not None:
-                right = right * ops.cast(weights[rows], wide)[:, None]
-            total = self._cross(left, right) if total is None else total + self._cross(left, right)
-        return to_numpy(total).astype(np.float64, copy=False)
+    def host_columns(self) -> np.ndarray | None:
+        if Place.of(self.model).is_cuda:
+            return None
+        return to_numpy(self.matrix).T.astype(np.float64, copy=False)
 
-    def _cross(self, left: Array, right: Array) -> Array:
-        return left.T @ right
+    def _sum_over_rows(self, part: Callable[[slice], Array], width: int) -> Array:
+        """The sum of `part` of each run of rows. Its temporaries have `width` entries to a row."""
+        return functools.reduce(operator.iadd, map(part, self._chunks(self.shape[0], width)))
+
+    def gram(self, other: Operator, weights: Array | None, means: Array = None) -> np.ndarray:
+        """`means` are taken from the columns first, if `other` is this matrix itself."""
+        assert isinstance(other, Dense)
+        xp = ops.namespace(self.model)
+
+        def part(rows: slice) -> Array:
+            left = ops.widen(self.matrix[rows, :])
+            if other is not self:
+                right = ops.widen(other.matrix[rows, :])
+                return left.T @ (right if weights is None else right * weights[rows][:, None])
+            left = left if means is None else left - means
+            left = left if weights is None else left * xp.sqrt(weights[rows])[:, None]
+            return left.T @ left  # one array twice lets BLAS use the symmetry
+
+        weights = None if weights is None else ops.widen(weights)
+        width = min(max(self.shape[1], other.shape[1]), _GRAM_WIDTH)
+        return to_numpy(self._sum_over_rows(part, width)).astype(np.float64, copy=False)
+
+    def least_squares_many(
+        self, xs: Array, shifts: Array, target: Array, weights: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """Both products from one read of each run of rows."""
+        xp = ops.namespace(xs)
+
+        def part(rows: slice) -> Array:
+            block = Dense(ops.cast(self.matrix[rows, :], xs.dtype))
+            given = (xs, shifts, target[rows], None if weights is None else weights[rows])
+            squares, totals, gradients = Operator.least_squares_many(block, *given)
+            return xp.concat([squares[:, None], totals[:, None], gradients], axis=1)
+
+        found = self._sum_over_rows(part, min(self.shape[1], _GRAM_WIDTH) + xs.shape[0])
+        return found[:, 0], found[:, 1], found[:, 2:]
 
 
 class _WideDense(Dense):

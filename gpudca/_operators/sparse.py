@@ -1,4 +1,4 @@
-"""A sparse matrix, never made dense."""
+"""A sparse matrix."""
 
 import functools
 from typing import Any
@@ -7,7 +7,11 @@ import numpy as np
 
 from .._arrays import ops, sparse
 from .._arrays.ops import Array
+from .._arrays.place import Place, to_numpy
 from .base import Operator
+
+#: A matrix whose full shape has at most this many entries is quicker to work on in full.
+_SMALL = 2**20
 
 
 class Sparse(Operator):
@@ -33,6 +37,11 @@ class Sparse(Operator):
 
     def columns(self, index: Array) -> "Sparse":
         return type(self)(self.matrix[:, index])
+
+    def host_columns(self) -> np.ndarray | None:
+        if Place.of(self.model).is_cuda or self.shape[0] * self.shape[1] > _SMALL:
+            return None
+        return to_numpy(self.matrix.toarray()).T.astype(np.float64, copy=False)
 
     def widened(self) -> Operator:
         return self._widened if ops.is_single(self.model) else self

@@ -2,7 +2,6 @@
 
 import abc
 
-from .._arrays import ops
 from .._arrays.ops import Array
 from .thresholded import Thresholded
 
@@ -14,8 +13,8 @@ class Coupled(Thresholded):
     def _share(self, u: Array, lam: Array) -> Array:
         """Between 0 and 1, for each feature."""
 
-    def _total(self, u: Array, lam: Array) -> Array:
-        return ops.inner(lam * u, 1 - self._share(u, lam))
+    def _terms(self, u: Array, lam: Array, share: Array = None) -> Array:
+        return (lam - self._concave_slope(u, lam, share)) * u
 
     def _threshold(self, lam: Array) -> Array:
         return lam

@@ -32,19 +32,13 @@ class L1MinusL2(Coupled):
         """w∘u/‖w∘u‖ and ‖w∘u‖, safe from overflow in the squares."""
         xp = ops.namespace(u)
         u = u if self.weights is None else u * self._weights_like(u)
-        peak = xp.max(u)
+        peak = xp.max(u, axis=-1, keepdims=True)
         u = u / ops.nonzero_or_one(peak)
-        length = xp.sqrt(ops.inner(u, u))
+        length = xp.sqrt(xp.sum(u * u, axis=-1, keepdims=True))
         return u / ops.nonzero_or_one(length), peak * length
 
     def _share(self, u: Array, lam: Array) -> Array:
         return self._direction(u)[0]
-
-    def _concave_hessian(self, u: Array, lam: Array) -> tuple[Array, Array]:
-        direction, length = self._direction(u)
-        weights = 1 + 0 * u if self.weights is None else self._weights_like(u)
-        scale = self.lam / ops.nonzero_or_one(length)
-        return scale * weights**2, ops.namespace(u).sqrt(scale) * weights * direction
 
     def _prox_of_magnitudes(self, a: Array, lam: Array, step: float) -> Array:
         t = step * lam

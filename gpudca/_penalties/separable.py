@@ -5,14 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import entrywise, ops
+from .._arrays import entrywise
 from .._arrays.ops import Array, Namespace
 from .._arrays.place import Place
 from .numerical_prox import numerical_prox
 from .thresholded import Thresholded
-
-#: The relative step of the central differences that give p″. It only steers Newton's method.
-_DIFFERENCE = 1e-4
 
 
 class SeparablePenalty(Thresholded):
@@ -98,14 +95,11 @@ class SeparablePenalty(Thresholded):
             lam > 0, entrywise.apply(formula, u, lam, *more), unpenalised
         )
 
-    def _terms(self, u: Array, lam: Array) -> Array:
+    def _terms(self, u: Array, lam: Array, share: Array = None) -> Array:
         return self._apply(self.term, 0.0, u, lam)
 
     def _slopes(self, u: Array, lam: Array) -> Array:
         return self._apply(self.slope, 0.0, u, lam)
-
-    def _total(self, u: Array, lam: Array) -> Array:
-        return ops.namespace(u).sum(self._terms(u, lam))
 
     def _threshold(self, lam: Array) -> Array:
         if isinstance(lam, float):
@@ -114,10 +108,6 @@ class SeparablePenalty(Thresholded):
 
     def _concave_slope(self, u: Array, lam: Array, share: Array = None) -> Array:
         return self._threshold(lam) - self._slopes(u, lam)
-
-    def _concave_hessian(self, u: Array, lam: Array) -> tuple[Array, None]:
-        below, above = (self._slopes(u * (1 + side * _DIFFERENCE), lam) for side in (-1, 1))
-        return (below - above) / (2 * _DIFFERENCE * u), None
 
     def _prox_of_magnitudes(self, a: Array, lam: Array, step: Array) -> Array:
         return self._apply(self._shrink, a, a, lam, step)

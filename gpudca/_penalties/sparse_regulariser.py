@@ -1,6 +1,5 @@
 """The regulariser of a thresholded penalty, which keeps zeros at zero and so has working sets."""
 
-import copy
 import functools
 import math
 from collections.abc import Callable
@@ -11,8 +10,8 @@ import numpy as np
 from .._arrays import ops, tracing
 from .._arrays.ops import Array
 from .._arrays.place import like, to_numpy
+from .l1 import L1
 from .regulariser import Regulariser
-from .separable import SeparablePenalty
 from .thresholded import Thresholded
 
 #: Beyond this length, picking out the nonzeros is quicker than a formula on all of x.
@@ -27,7 +26,7 @@ class SparseRegulariser(Regulariser):
     def __init__(self, penalty: Thresholded, ridge: float) -> None:
         super().__init__(penalty, ridge)
         self.positive, self.coupling = penalty.positive, penalty._coupling
-        self.free_count = penalty._free_count
+        self.free_count, self.is_concave = penalty._free_count, type(penalty) is not L1
         #: Whether `prox` works entry by entry, and comes from the formulas.
         self.has_entrywise_prox = not (self.coupling or self._has_own_prox or penalty._excludes)
         self._has_zero_weights = penalty.weights is not None and ops.count(penalty.weights == 0) > 0
@@ -66,8 +65,8 @@ class SparseRegulariser(Regulariser):
     # Other forms of it.
 
     def _changed(self, **attributes: Any) -> Self:
-        other = copy.copy(self)
-        other.penalty = self.penalty._with(**attributes)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), penalty=self.penalty._with(**attributes))
         vars(other).pop("thresholds", None)
         return other
 
@@ -84,6 +83,12 @@ class SparseRegulariser(Regulariser):
         if self.penalty.weights is None:
             return self
         return self._changed(weights=ops.take(self.penalty.weights, index))
+
+    def with_weights(self, lam: Array, weights: Array) -> Self:
+        """At another strength, on features with these finite weights if it has any."""
+        return self._changed(
+            lam=lam, weights=None if self.penalty.weights is None else weights, _excludes=False
+        )
 
     def for_continuation(self, lam: float) -> "SparseRegulariser":
         """For an early stage, at a larger λ."""
@@ -109,12 +114,25 @@ class SparseRegulariser(Regulariser):
 
     def violations(self, x: Array, gradient: Array, curvature: float = 1.0) -> Array:
         """Below zero for a zero coefficient with room to spare."""
-        xp, support = ops.namespace(x), ops.indices(x != 0)
-        at_zero = (-gradient if self.positive else xp.abs(gradient)) - self.thresholds
+        xp, support, at_zero = ops.namespace(x), ops.indices(x != 0), self._at_zero(gradient)
         if support.shape[0] == 0:
             return at_zero
         own = self.restricted(support).gradient(ops.take(x, support))
         return ops.overwrite(at_zero, support, xp.abs(own + ops.take(gradient, support)))
+
+    def _at_zero(self, gradient: Array) -> Array:
+        return (-gradient if self.positive else abs(gradient)) - self.thresholds
+
+    def measure_rows(self, lams: Array, xs: Array, gradients: Array) -> tuple[Array, Array]:
+        """`value` and `violations` for a strength, a point and a gradient in each row, on NumPy."""
+        rows, used = self._changed(lam=lams[:, None]), np.flatnonzero(xs.any(axis=0))
+        violations, values = rows._at_zero(gradients), np.zeros(len(xs))
+        if len(used):
+            rows, x = rows.restricted(used), xs[:, used]
+            values = (rows.terms(x) + 0.5 * self.ridge * x * x).sum(axis=1)
+            slopes = abs(rows.gradient(x) + gradients[:, used])
+            violations[:, used] = np.where(x != 0, slopes, violations[:, used])
+        return values, violations
 
     def feasible(self, x: Array) -> Array:
         return ops.copy(self.penalty._feasible(x))
@@ -126,16 +144,9 @@ class SparseRegulariser(Regulariser):
         slope = ops.phase(x) * self.thresholds - self.subgradient(x)
         return slope + self.ridge * x if self.ridge else slope
 
-    def concave_hessian(self, x: Array) -> tuple[Array, Array | None]:
-        """The Hessian of P2 where no entry of x is zero, as d and v in diag(d) − v vᵀ."""
-        diagonal, v = self.penalty._concave_hessian(abs(x), self.penalty._lam(x))
-        return diagonal, None if v is None else ops.phase(x) * v
-
-    def terms(self, x: Array) -> Array:
-        """What each entry adds to `value`, for a penalty with no coupling."""
-        assert isinstance(self.penalty, SeparablePenalty)
-        terms = self.penalty._terms(abs(x), self.penalty._lam(x))
-        return terms + 0.5 * self.ridge * x * x if self.ridge else terms
+    def terms(self, x: Array, share: Array = None) -> Array:
+        """What each entry adds to the penalty, without the ridge term."""
+        return self.penalty._terms(abs(x), self.penalty._lam(x), share)
 
     def free_slots(self, x: Array) -> int:
         """How many more coefficients could leave zero at no cost."""
@@ -177,6 +188,9 @@ class SparseRegulariser(Regulariser):
 
             self._programs[formula] = tracing.trace(on_symbols, inputs + 1)
         return self._programs[formula]
+
+    def terms_program(self) -> tracing.Program:
+        return self.trace(SparseRegulariser.terms, 2)
 
     def subgradient_program(self) -> tracing.Program:
         """ξⱼ from λⱼ, xⱼ and the coupling's share."""

@@ -12,7 +12,7 @@ from .. import _plots
 from .._arrays import checks, ops
 from .._arrays.ops import Array
 from .._arrays.place import Place, like, to_numpy
-from .base import Penalty, changed
+from .base import Penalty
 
 
 class Coupling(enum.IntEnum):
@@ -25,7 +25,10 @@ class Coupling(enum.IntEnum):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Thresholded(Penalty):
-    """A subclass gives its formulas in terms of u = |x| and λ, a number or one per feature."""
+    """A subclass gives its formulas in terms of u = |x| and λ, a number or one per feature.
+
+    On NumPy, `_terms` and `_concave_slope` also take a point in each row of a matrix.
+    """
 
     lam: float
     weights: Array | None = dataclasses.field(default=None, kw_only=True)
@@ -72,8 +75,8 @@ class Thresholded(Penalty):
     # The formulas.
 
     @abc.abstractmethod
-    def _total(self, u: Array, lam: Array) -> Array:
-        """P, as a 0-d array."""
+    def _terms(self, u: Array, lam: Array, share: Array = None) -> Array:
+        """What each entry adds to P. A kernel passes the `share` that it found for the coupling."""
 
     @abc.abstractmethod
     def _threshold(self, lam: Array) -> Array:
@@ -81,15 +84,11 @@ class Thresholded(Penalty):
 
     @abc.abstractmethod
     def _concave_slope(self, u: Array, lam: Array, share: Array = None) -> Array:
-        """|ξ|, the slope of P2. A kernel passes the `share` that it found for the coupling."""
+        """|ξ|, the slope of P2."""
 
     @abc.abstractmethod
     def _prox_of_magnitudes(self, a: Array, lam: Array, step: float) -> Array:
         """The minimiser over u ≥ 0 of ½‖u − a‖² + step·P(u), for a ≥ 0."""
-
-    def _concave_hessian(self, u: Array, lam: Array) -> tuple[Array, Array | None]:
-        """The Hessian of P2 at u > 0, as d and v in diag(d) − v vᵀ."""
-        return 0 * u, None
 
     @property
     def _free_count(self) -> int:
@@ -135,7 +134,8 @@ class Thresholded(Penalty):
     # The same, unchecked.
 
     def _value(self, x: Array) -> Array:
-        return self._total(ops.namespace(x).abs(x), self._lam(x))
+        xp = ops.namespace(x)
+        return xp.sum(self._terms(xp.abs(x), self._lam(x)))
 
     def _prox(self, v: Array, step: float) -> Array:
         u = self._prox_of_magnitudes(self._magnitude(v), self._lam(v), step)
@@ -171,7 +171,8 @@ class Thresholded(Penalty):
         return like(weights, x, dtype)
 
     def _with(self, **attributes: Any) -> Self:
-        other: Self = changed(self, **attributes)
+        other = object.__new__(type(self))  # `copy` would take longer than a small formula
+        vars(other).update(vars(self), **attributes)
         return other
 
     def _require_fit(self, name: str, size: int, is_complex: bool) -> None:

@@ -6,8 +6,11 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
+
 from .._arrays import ops
 from .._arrays.ops import Array
+from .._arrays.place import to_numpy
 from .._operators.base import Operator
 from .._operators.precise import precise
 from .._penalties.regulariser import Regulariser
@@ -33,6 +36,10 @@ class Problem:
     def with_penalty(self, penalty: Regulariser) -> Self:
         scale = stationarity_scale(penalty.thresholds, self.gradient_scale)
         return dataclasses.replace(self, penalty=penalty, scale=scale)
+
+    def at(self, lam: float | None) -> Self:
+        """At another strength, if one is given."""
+        return self if lam is None else self.with_penalty(self.penalty.at(lam))
 
     def read(self, *values: Array) -> list[float]:
         """0-d arrays or numbers that depend on the features alone; see `DataTerm.read`."""
@@ -70,6 +77,16 @@ class Problem:
         rows = [self._rows(products[k, :], guess) for k, guess in enumerate(intercepts)]
         gradients = operator.rmatmat(ops.namespace(xs).stack([row[-1] for row in rows]))
         return [Evaluation(xs[k, :], *row, gradients[k, :]) for k, row in enumerate(rows)]
+
+    def losses_and_gradients(self, xs: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those and the intercepts, for real least squares at each row of `xs`; on the host."""
+        data, operator = self.data, self.operator.widened()
+        xs, target = (ops.cast(v, operator.model.dtype) for v in (xs, data.target))
+        weights = None if data.weights is None else ops.cast(data.weights, xs.dtype)
+        found = operator.least_squares_many(xs, 0 * xs[:, 0], target, weights)
+        squares, totals, gradients = map(to_numpy, found)
+        intercepts = -totals / data.total_weight * data.has_intercept
+        return 0.5 * (squares + intercepts * totals), gradients, intercepts
 
     def _rows(self, product: Array, intercept: complex) -> tuple[Array, complex, float, Array]:
         """The predictor, its intercept, the loss and the residual."""

@@ -95,8 +95,7 @@ class Driver:
         return now
 
     def _allowance(self) -> int:
-        watched = self.options.history or self.options.callback is not None
-        return 1 if watched else self.options.max_iter - self.n_iter
+        return 1 if self.options.is_watched else self.options.max_iter - self.n_iter
 
     def _record(self, now: Iterate) -> None:
         self._records.append(

@@ -1,6 +1,7 @@
 """Which family of kernels a solve runs on."""
 
 import functools
+from typing import cast
 
 from .._arrays.errors import DeviceError, warn
 from .._arrays.place import Place
@@ -8,7 +9,8 @@ from .._losses import LOSSES
 from .._operators.ranks import Ranks
 from .._penalties.binding import is_thresholded, tracing_obstacle
 from .._solvers import Auto
-from .._solvers.base import Kernels
+from .._solvers.active_set.solver import Solver
+from .._solvers.base import Kernels, Step
 from .inputs import Inputs
 from .options import Options
 from .self_test import verify
@@ -17,6 +19,28 @@ from .self_test import verify
 _WORTH_COMPILING = 1_000_000
 #: Up to this length, NumPy is done with a vector before a GPU would have begun.
 _SHORT_VECTORS = 2**16
+#: About this many small solves take as long in the interpreter as compiling their solver does.
+_SOLVES_BEFORE_COMPILING = 1000
+
+
+class _SmallKernels(Kernels):
+    """Portable products. The active-set method runs compiled, unless that means a wait."""
+
+    _interpreted = 0
+
+    def __init__(self, solves: int) -> None:
+        self._solves = solves
+
+    def twin(self, portable: Step) -> Step:
+        if portable is not Solver:
+            return portable
+        from .._kernels.cpu.active_set import CompiledSolver, is_stored
+
+        if is_stored() or _SmallKernels._interpreted >= _SOLVES_BEFORE_COMPILING:
+            return cast(Step, CompiledSolver)
+        _SmallKernels._interpreted += self._solves
+        self._solves = 0
+        return portable
 
 
 def _obstacle(inputs: Inputs, place: Place) -> str | None:
@@ -45,8 +69,10 @@ def choose_kernels(
     if untraceable:
         _warn_of_portable(f"{untraceable}.")
     small = source.kind == "matrix-free" or source.entries * solves < _WORTH_COMPILING
-    if obstacle or untraceable or (request == "auto" and small and not place.is_cuda):
+    if obstacle or untraceable:
         return Kernels()
+    if request == "auto" and small and not place.is_cuda:
+        return _SmallKernels(solves)
     # Between its runs of iterations, the default method does many small things to its vectors. A
     # user's loss is promised them on the device.
     vectors_on_host = (

@@ -50,6 +50,11 @@ class Options:
         used = isinstance(self.method, PDCAe | PDCA)
         return self.lipschitz if used and isinstance(self.lipschitz, float) else None
 
+    @property
+    def is_watched(self) -> bool:
+        """Whether the caller wants to see every iterate."""
+        return self.history or self.callback is not None
+
     @classmethod
     def checked(cls, penalty: Penalty, given: dict[str, Any]) -> "Options":
         """`given` holds every keyword of `solve`."""

@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-import time
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,17 +19,15 @@ from .._problem.points import Evaluation
 from .._problem.problem import gradient_scale
 from .._problem.working_set import SparseProblem
 from . import advice
-from .progress import Progress
 from .result import Result
 from .session import Session, Solved
 from .solve import DEFAULTS
+from .walk import walk
 
 #: The unpenalised features decide where the grid starts, so they are fitted nearly to rounding.
 _FREE_TOL_POWER, _FREE_MAX_ITER = 0.6, 2000
 #: AIC is overfitting if its small-sample form keeps less than this share of its nonzeros.
 _AIC_OVERFIT = 0.5
-#: One check on the caller's data takes this many points, or as many as have this many entries.
-_CHECK_POINTS, _CHECK_ENTRIES = 8, 2**23
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -202,25 +198,6 @@ def first_lam(session: Session, start: Evaluation) -> float:
     # The margin keeps the first point at zero through rounding. With nothing to fit, any λ does.
     margin = 1 + 16 * ops.epsilon(start.x.dtype)
     return margin * problem.penalty.first_lam(start.gradient) or 1.0
-
-
-def walk(session: Session, start: Evaluation, lams: np.ndarray) -> Iterator[Solved]:
-    """Solve at falling strengths. Each result's `seconds` is its own share of the time."""
-    given, clock = session.given_start(), session.started
-    later = session.checks_in_batches
-    batch = max(_CHECK_POINTS, _CHECK_ENTRIES // sum(session.inputs.source.shape))
-    with Progress(session.options.progress, "path", len(lams), " λ") as progress:
-        for first in range(0, len(lams), batch):
-            some, found = lams[first : first + batch].tolist(), []
-            for lam in some:
-                solved = session.solve(
-                    given or start, given is not None, lam, not later, progress=False
-                )
-                start, given, before, clock = session.last, None, clock, time.perf_counter()
-                result = dataclasses.replace(solved.result, seconds=clock - before)
-                found.append(solved._replace(result=result))
-                progress.advance()
-            yield from session.check(found, some) if later else found
 
 
 def summary(solved: list[Solved], what: str) -> str | None:

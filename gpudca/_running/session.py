@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +22,7 @@ from .._penalties.binding import bind
 from .._problem.points import Evaluation
 from .._problem.problem import Problem
 from .._solvers import Auto
+from .._solvers.base import Task
 from . import advice
 from .centring import Centring
 from .device_choice import choose_device
@@ -64,9 +65,9 @@ class Session:
         solves: int = 1,
         remedies: advice.Remedies = advice.FOR_SOLVE,
     ) -> None:
-        """`solves` is how many problems of this size the caller's whole job has."""
-        self._remedies = remedies
+        """`solves` is how many problems will share the set-up."""
         self.started, self.ranks, self._solves = time.perf_counter(), ranks or Ranks(), solves
+        self._remedies, self._lap = remedies, self.started
         with self.ranks.together():
             penalty = as_penalty(penalty)
             self.options = options = Options.checked(penalty, keywords)
@@ -172,6 +173,11 @@ class Session:
             raise ValueError(f"The loss at x0 is {start.loss}; pass a smaller x0, or none.")
         return start
 
+    def lap(self) -> float:
+        """The seconds since this was last asked, or since the call began."""
+        before, self._lap = self._lap, time.perf_counter()
+        return self._lap - before
+
     def export(self, x: Array) -> Array:
         return self.home.put(ops.copy(x))
 
@@ -188,11 +194,11 @@ class Session:
         return self._lipschitz
 
     @property
-    def checks_in_batches(self) -> bool:
-        """Whether solves may leave their check on the caller's data to `check`."""
-        options = self.options
-        watched = options.history or options.callback is not None
-        return self._reference is not None and options.stop == "stationarity" and not watched
+    def callers_data(self) -> tuple[Problem, Centring]:
+        """The problem on which answers are checked, and what was taken from its data."""
+        if self._reference is None:
+            return self.problem, self._centring
+        return self._reference, self._reference_centring
 
     def solve(
         self,
@@ -203,12 +209,14 @@ class Session:
         **changes: Any,
     ) -> Solved:
         """Solve from `start`, at another strength if `lam` is given, with some options changed."""
-        problem, options = _at(self.problem, lam), dataclasses.replace(self.options, **changes)
-        reference = _at(self._reference, lam) if self._reference and check else problem
-        centring = self._centring if reference is problem else self._reference_centring
+        problem, options = self.problem.at(lam), self.options
+        options = dataclasses.replace(options, **changes) if changes else options
+        reference, centring = problem, self._centring
+        if self._reference and check:
+            reference, centring = self._reference.at(lam), self._reference_centring
         driver = Driver(problem, reference, options, self.started, self.export)
         end = driver.run(self.kernels, start, given, self.lipschitz, self._shared)
-        result = Result(
+        result = self.result(
             x=self.export(end._at.x),
             intercept=centring.intercept(reference, end._checked),  # type: ignore[arg-type]
             objective=end.objective,
@@ -217,10 +225,6 @@ class Session:
             status=driver.status,
             seconds=problem.read(time.perf_counter() - self.started)[0],
             history=driver.history,
-            method=options.method._name_for(problem),
-            backend=self.place.backend,
-            device=self.place.device,
-            kernels=self.kernels.name,
         )
         separated = advice.is_separated(problem, end._at)
         troubles = [advice.SEPARATION] if separated else []
@@ -229,35 +233,25 @@ class Session:
         self.last = end._at
         return Solved(result, end._at.loss, " ".join(troubles) or None, separated)
 
-    def check(self, unchecked: Sequence[Solved], lams: Sequence[float]) -> Iterator[Solved]:
-        """Measure solves on the caller's data by two matrix products, and go on where they fail."""
-        assert self._reference is not None
-        model, tol = self._reference.operator.model, self.options.tol
-        with working_on(self.home):
-            xs = ops.namespace(model).stack([like(one.result.x, model) for one in unchecked])
-            points = self._reference.evaluate_many(xs, [0.0] * len(unchecked))
-            measures = [self._measures(at, lam) for at, lam in zip(points, lams, strict=True)]
-        for one, lam, at, found in zip(unchecked, lams, points, measures, strict=True):
-            if one.result.converged == (found["stationarity"] <= tol):
-                yield one._replace(result=dataclasses.replace(one.result, **found), loss=at.loss)
-                continue
-            start = self.problem.evaluate(like(one.result.x, self.zero.x))
-            left, clock = self.options.max_iter - one.result.n_iter, time.perf_counter()
-            more = self.solve(start, True, lam, progress=False, max_iter=left)
-            seconds = one.result.seconds + time.perf_counter() - clock
-            n_iter = one.result.n_iter + more.result.n_iter
-            yield more._replace(
-                result=dataclasses.replace(more.result, n_iter=n_iter, seconds=seconds)
-            )
+    def path_at_once(self, start: Evaluation, lams: np.ndarray) -> Iterator[tuple[Array, Array]]:
+        """See `Method._path`."""
+        options = self.options
 
-    def _measures(self, at: Evaluation, lam: float) -> dict[str, Any]:
-        assert self._reference is not None
-        reference = _at(self._reference, lam)
-        return {
-            "objective": reference.objective(at),
-            "stationarity": reference.stationarity(at),
-            "intercept": self._reference_centring.intercept(reference, at),
-        }
+        def allowance() -> int:
+            return 0 if halted(self.ranks, options, self.started) else options.max_iter
+
+        tols = (options.tol, 0.0)
+        task = Task(
+            self.problem, self.kernels, start, *tols, allowance, self.lipschitz, False, self._shared
+        )
+        return options.method._path(task, lams)
+
+    def result(self, **found: Any) -> Result:
+        method = self.options.method._name_for(self.problem)
+        place, kernels = self.place, self.kernels.name
+        return Result(
+            **found, method=method, backend=place.backend, device=place.device, kernels=kernels
+        )
 
     def solve_inner(self, problem: Problem, start: Evaluation, **limits: Any) -> Evaluation:
         """Solve a problem that the caller did not pose, by the default method and in silence."""
@@ -265,7 +259,3 @@ class Session:
         options = dataclasses.replace(self.options, method=Auto(), stop="stationarity", **silent)
         driver = Driver(problem, problem, options, self.started, self.export)
         return driver.run(self.kernels, start, False, self.lipschitz, {})._at
-
-
-def _at(problem: Problem, lam: float | None) -> Problem:
-    return problem if lam is None else problem.with_penalty(problem.penalty.at(lam))

@@ -90,3 +90,11 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def _states(self, task: Task) -> Iterator[State]: ...
+
+    def _path(self, task: Task, lams: Array) -> Iterator[tuple[Array, Array]]:
+        """Answers for the first of `lams`, if it has a quicker way than one solve after another.
+
+        Each batch is a point in each row, and the iterations of each; on the host, and unchecked.
+        The task's allowance is that of one strength, and zero once the work must stop.
+        """
+        return iter(())

@@ -1,14 +1,14 @@
 """Compiles a kernel with Numba, into an object file that needs nothing but the C library."""
 
 import ctypes
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba import types
-from numba.extending import register_jitable
+from numba.extending import overload
 
 from . import simd
 from .machine import target_machine
@@ -19,10 +19,12 @@ _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 #: the shape this many words from the start. Asking Python would take longer than many a kernel.
 _DATA_SLOT = object.__basicsize__ // ctypes.sizeof(ctypes.c_void_p)
 _SHAPE_SLOT = _DATA_SLOT + 2
+#: What frees an array. A kernel's arrays all belong to its caller, so it is never called.
+_RELEASE = "NRT_MemInfo_call_dtor"
 _registered: set[Callable[..., Any]] = set()
 
 
-def _argument(kind: Any, parameters: list[Any]) -> str:
+def _argument(kind: Any, parameters: list[Any], scope: dict[str, Any]) -> str:
     """Source that rebuilds one argument from C parameters, whose types join `parameters`."""
 
     def parameter(c_type: Any) -> str:
@@ -31,8 +33,10 @@ def _argument(kind: Any, parameters: list[Any]) -> str:
 
     if kind in (int, float):
         return parameter(types.int64 if kind is int else types.float64)
-    if kind[0] is tuple:
-        return f"({''.join(_argument(item, parameters) + ', ' for item in kind[1])})"
+    if isinstance(record := kind[0], type):
+        scope[record.__name__] = record
+        items = "".join(_argument(item, parameters, scope) + ", " for item in kind[1])
+        return f"{'' if record is tuple else record.__name__}({items})"
     dtype, dimensions = kind
     array = parameter(types.CPointer(types.CPointer(numba.from_dtype(dtype))))
     shape = "".join(f"sizes({array}[{_SHAPE_SLOT}])[{k}], " for k in range(dimensions))
@@ -41,11 +45,10 @@ def _argument(kind: Any, parameters: list[Any]) -> str:
 
 def _c_function(function: Callable[..., None], kinds: Iterable[Any]) -> Any:
     parameters: list[Any] = []
-    arguments = ", ".join([_argument(kind, parameters) for kind in kinds])
+    scope: dict[str, Any] = {"carray": numba.carray, "sizes": simd.as_sizes, "__name__": __name__}
+    arguments = ", ".join([_argument(kind, parameters, scope) for kind in kinds])
     names = ", ".join(f"p{k}" for k in range(len(parameters)))
-    inlined = numba.njit(inline="always")(function)  # or it would be optimised twice
-    scope: dict[str, Any] = {"function": inlined, "__name__": __name__}
-    scope |= {"carray": numba.carray, "sizes": simd.as_sizes}
+    scope["function"] = numba.njit(inline="always")(function)  # or it would be optimised twice
     exec(f"def entry({names}): function({arguments})", scope)
     return numba.cfunc(types.void(*parameters), **_OPTIONS)(scope["entry"])
 
@@ -58,18 +61,20 @@ def _check_array_layout() -> None:
 
 
 def object_code(
-    function: Callable[..., None], kinds: Iterable[Any], helpers: Iterable[Callable[..., Any]]
+    function: Callable[..., None], kinds: Iterable[Any], helpers: Mapping[Any, Callable[..., Any]]
 ) -> bytes:
     """An object file whose one symbol is `kernel`."""
     _check_array_layout()
     simd.register()
     for new in set(helpers) - _registered:
-        register_jitable(**_OPTIONS)(new)
+        overload(new, jit_options=_OPTIONS, strict=False)(lambda *kinds, code=helpers[new]: code)
         _registered.add(new)
     compiled = _c_function(function, kinds)
 
     # With all else private, LLVM sees that nothing raises, and drops Numba's code for errors.
     module, machine = llvm.parse_assembly(compiled.inspect_llvm()), target_machine()
+    if any(function.name == _RELEASE for function in module.functions):
+        module.link_in(llvm.parse_assembly(f"define void @{_RELEASE}(ptr %0) {{ unreachable }}"))
     for value in (*module.functions, *module.global_variables):
         if value.name == compiled.native_name:
             value.name = "kernel"

@@ -8,13 +8,14 @@ from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..._operators.sparse import Sparse
 from ..._problem.working_set import SparseProblem
-from ..._solvers.auto.model import Model
+from ..._solvers.active_set.solver import Solver
 from ..._solvers.base import Kernels, Step
 from ..._solvers.pdcae import Iteration
+from .active_set import CompiledSolver
 from .operators import CompiledDense
 from .sparse import CompiledSparse
 from .threads import OWN_THREADS
-from .twins import CompiledModel, SweepingIteration
+from .twins import SweepingIteration
 
 
 def _iteration(problem: SparseProblem, *others: Any, **more: Any) -> Iteration:
@@ -22,7 +23,7 @@ def _iteration(problem: SparseProblem, *others: Any, **more: Any) -> Iteration:
     return kind(problem, *others, **more)
 
 
-_TWINS: dict[Any, Any] = {Iteration: _iteration, Model: CompiledModel}
+_TWINS: dict[Any, Any] = {Iteration: _iteration, Solver: CompiledSolver}
 
 
 class CpuKernels(Kernels):

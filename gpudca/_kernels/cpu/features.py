@@ -1,4 +1,4 @@
-"""The feature side of a pDCAe step, and coordinate descent on a quadratic model.
+"""The feature side of a pDCAe step, and a penalty's formulas on a vector.
 
 `table` has the rows of `table.py`. All vectors are float64, but for a gradient from a product.
 """
@@ -14,24 +14,29 @@ from .formulas import BLOCK
 from .jit import Kernel, helper
 from .primitives import operate
 
-#: Overshooting still descends while the sign holds, and is quicker with correlated columns.
-_RELAXATION = 1.6
 _BY_NORM, _BY_RANK = int(Coupling.NORM), int(Coupling.RANK)
-#: The program of ξ and its values; λ; the coupling.
-Subgradient = tuple[Array, Array, float, int]
+#: A program of λⱼ, xⱼ and the coupling's share, and its values; λ; the coupling and its free count.
+Formula = tuple[Array, Array, float, int, int]
 
 
-def subgradient_of(penalty: SparseRegulariser) -> Subgradient:
+def subgradient_of(penalty: SparseRegulariser) -> Formula:
     code, values = formulas.machine(penalty.subgradient_program())
-    return code, values, penalty.lam, int(penalty.coupling)
+    return code, values, penalty.lam, int(penalty.coupling), penalty.free_count
 
 
 @helper
-def _subgradient(formula: Subgradient, weights: Array, x: Array, xi: Array) -> None:
-    """Write ξ(x) into `xi`; but a ranking needs a selection, so there the caller has done it."""
-    code, values, lam, coupling = formula
-    if coupling == _BY_RANK:
-        return
+def _is_among_largest(weights: Array, x: Array, j: int, count: int) -> bool:
+    """Ties go to the first. This is for short vectors: for long ones, select."""
+    own, ahead = weights[j] * abs(x[j]), 0
+    for i in range(len(x)):
+        other = weights[i] * abs(x[i])
+        ahead += (other > own) | ((other == own) & (i < j))
+    return ahead < count
+
+
+@helper
+def evaluate(formula: Formula, weights: Array, x: Array, out: Array) -> None:
+    code, values, lam, coupling, free_count = formula
     squares = 0.0
     for j in range(len(x) if coupling == _BY_NORM else 0):
         squares += (weights[j] * x[j]) * (weights[j] * x[j])
@@ -42,10 +47,12 @@ def _subgradient(formula: Subgradient, weights: Array, x: Array, xi: Array) -> N
             weight, entry = weights[start + i], x[start + i]
             values[0, i], values[1, i] = lam * weight, entry
             values[2, i] = weight * abs(entry) * inverse_norm
+        for i in range(count if coupling == _BY_RANK else 0):
+            values[2, i] = _is_among_largest(weights, x, start + i, free_count)
         for k in range(len(code)):
             operate(code[k, 0], values, (code[k, 1], code[k, 2], code[k, 3], code[k, 4]), count)
         for i in range(count):
-            xi[start + i] = values[len(values) - 1, i]
+            out[start + i] = values[len(values) - 1, i]
 
 
 @helper
@@ -57,17 +64,19 @@ def shrink(v: float, threshold: float, positive: bool) -> float:
 
 @Kernel
 def plan(
-    formula: Subgradient,
+    formula: Formula,
     table: Array,
     x: Array,
     y: Array,
     xi: Array,
+    has_xi: bool,
     L: float,
     ridge: float,
     planned: Array,
 ) -> None:
     """Rows (centre, step, threshold) such that x⁺ⱼ = shrink(centreⱼ − stepⱼ·gradientⱼ)."""
-    _subgradient(formula, table[WEIGHT], x, xi)
+    if not has_xi:
+        evaluate(formula, table[WEIGHT], x, xi)
     for j in range(len(y)):
         step = table[METRIC, j] / L
         damping = 1 / (1 + step * ridge)
@@ -94,38 +103,3 @@ def measure(table: Array, new: Array, x: Array, y: Array, L: float, out: Array) 
         size += weight * offset * offset
         gap = max(gap, weight * abs(d) / table[SCALE, j])
     out[0], out[1], out[2], out[3], out[4] = distance, restart, moved, size, gap * L
-
-
-@Kernel
-def descend(
-    formula: Subgradient,
-    table: Array,
-    model: tuple[Array, float, bool],
-    x: Array,
-    gradient: Array,
-    xi: Array,
-    goal: float,
-    most: int,
-) -> None:
-    """Sweeps of the DC step taken one coordinate at a time, in place."""
-    hessian, ridge, positive = model
-    for sweep in range(most):
-        _subgradient(formula, table[WEIGHT], x, xi)
-        gap = 0.0
-        for j in range(len(x)):
-            curvature = hessian[j, j] + ridge
-            if curvature <= 0:
-                continue
-            v = hessian[j, j] * x[j] - gradient[j] + xi[j]
-            new = shrink(v, table[THRESHOLD, j], positive) / curvature
-            further = x[j] + _RELAXATION * (new - x[j])
-            if sweep > 0 and new * x[j] > 0 and further * x[j] > 0:
-                new = further
-            change = new - x[j]
-            if change != 0:
-                x[j], row = new, hessian[j]
-                gap = max(gap, abs(change) * curvature / table[SCALE, j])
-                for i in range(len(x)):
-                    gradient[i] += change * row[i]
-        if gap <= goal:
-            break

@@ -15,21 +15,22 @@ import pathlib
 import sys
 import threading
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
-from ..._arrays.cache import cached
+from ..._arrays.cache import cached, stored
 from .machine import processor, target_machine
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-#: What a kernel is specialised on: int, float, (dtype, dimensions), or (tuple, kinds).
+#: What a kernel is specialised on: int, float, (dtype, dimensions), or (a tuple's type, kinds).
 Kind = Any
 
-#: Every function that a kernel may call.
-HELPERS: list[Callable[..., Any]] = []
+#: Every function that a kernel may call, and the code that is compiled for it.
+HELPERS: dict[Callable[..., Any], Callable[..., Any]] = {}
 _lock = threading.Lock()
 _engines: list[Any] = []  # each owns the memory of one kernel's code
 
@@ -45,15 +46,26 @@ if hasattr(os, "register_at_fork"):
 
 def helper(function: Function) -> Function:
     """A function that only kernels call."""
-    HELPERS.append(function)
+    HELPERS[function] = function
     return function
+
+
+def in_place_of(module: ModuleType) -> Callable[[Function], Function]:
+    """Marks functions that kernels run where their source calls the namesakes in `module`."""
+
+    def mark(function: Function) -> Function:
+        HELPERS[getattr(module, function.__name__)] = function
+        return function
+
+    return mark
 
 
 @functools.cache
 def _fingerprint() -> object:
     """All that the code of a kernel depends on, but for its name and the kinds of its arguments."""
     package = pathlib.Path(__file__).parents[2]
-    sources = [*sorted((package / "_kernels").glob("**/*.py")), package / "_arrays" / "tracing.py"]
+    patterns = ("_kernels/*.py", "_kernels/cpu/*.py", "_solvers/active_set/*.py", "*/tracing.py")
+    sources = [path for pattern in patterns for path in sorted(package.glob(pattern))]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     return (
         digest,
@@ -74,7 +86,7 @@ def _flatten(given: tuple[Any, ...], values: list[Any]) -> tuple[Kind, ...]:
             kinds.append((value.dtype, value.ndim))
             values.append(value)
         elif isinstance(value, tuple):
-            kinds.append((tuple, _flatten(value, values)))
+            kinds.append((type(value), _flatten(value, values)))
         else:
             kinds.append(float if isinstance(value, float) else int)
             values.append(value)
@@ -104,14 +116,21 @@ class Kernel:
                 self._entries[kinds] = entry
         entry(*values)
 
+    def is_stored(self, *given: Any) -> bool:
+        """Whether a call like this would need no compiler."""
+        kinds = _flatten(given, [])
+        return kinds in self._entries or stored(self._recipe(kinds)) is not None
+
+    def _recipe(self, kinds: tuple[Kind, ...]) -> object:
+        return f"{self.function.__module__}.{self.function.__name__}", kinds, _fingerprint()
+
     def _load(self, kinds: tuple[Kind, ...]) -> int:
         def build() -> bytes:
             from .compiler import object_code
 
             return object_code(self.function, kinds, HELPERS)
 
-        name = f"{self.function.__module__}.{self.function.__name__}"
-        code = cached((name, kinds, _fingerprint()), build)
+        code = cached(self._recipe(kinds), build)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()

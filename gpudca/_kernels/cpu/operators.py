@@ -24,6 +24,8 @@ _LONG_ROW_BYTES = 2**17 - 2**14
 _PICKING_SHARE = 1 / 32
 #: Below this many entries, BLAS answers before a kernel's arguments are ready.
 _TINY = 2**17
+#: A matrix product takes about as long as this many reads of its larger factor.
+_PRODUCT_READS = 4
 #: A smaller matrix stays in cache, where a 16-bit copy gains nothing.
 _WORTH_COMPRESSING = 2**19
 
@@ -200,12 +202,12 @@ class CompiledDense(Dense, Sweeping):
     def rough_columns(self, index: Array) -> Dense:
         return CompiledDense(super().rough_columns(index).matrix)
 
-    def _cross(self, left: Array, right: Array) -> Array:
-        a, b = to_numpy(left), to_numpy(right)
-        parts = in_parallel(
-            lambda i, j: a[i:j].T @ b[i:j], len(a), min(a.size * b.shape[1] // 16, a.size * 8)
-        )
-        return self.place.put(functools.reduce(np.add, parts))
+    def _sum_over_rows(self, part: Callable[[slice], Array], width: int) -> Array:
+        def run(start: int, stop: int) -> Array:
+            runs = self._chunks(stop - start, width)
+            return sum(part(slice(start + rows.start, start + rows.stop)) for rows in runs)
+
+        return sum(in_parallel(run, self.shape[0], _PRODUCT_READS * self.entries))
 
     def _means(self, means: Array | None) -> np.ndarray:
         return np.zeros(self.shape[1]) if means is None else host(means).astype(np.float64)

@@ -33,8 +33,8 @@ def _pick(four: Any, q: int) -> float:
     return (four[0] if q == 0 else four[1]) if q < 2 else (four[2] if q == 2 else four[3])
 
 
-@Kernel
-def dots(lines: Array, chosen: Array, start: int, stop: int, v: Array, out: Array) -> None:
+@helper
+def dot_lines(lines: Array, chosen: Array, start: int, stop: int, v: Array, out: Array) -> None:
     for k in range(start, stop, 4):
         found = dot_and_add(lines, _four(chosen, k, stop), v, (), (), v, (0,), len(v))
         for q in range(min(4, stop - k)):
@@ -43,7 +43,7 @@ def dots(lines: Array, chosen: Array, start: int, stop: int, v: Array, out: Arra
 
 @Kernel
 def sparse_dots(lines: Array, start: int, stop: int, index: Array, v: Array, out: Array) -> None:
-    """`dots` with a vector that is zero outside `index`."""
+    """`dot_lines` with a vector that is zero outside `index`."""
     for k in range(start, stop):
         line, total = lines[k], 0.0
         for q in range(len(index)):
@@ -51,13 +51,18 @@ def sparse_dots(lines: Array, start: int, stop: int, index: Array, v: Array, out
         out[k] = total
 
 
-@Kernel
-def combine(lines: Array, chosen: Array, start: int, stop: int, factors: Array, out: Array) -> None:
+@helper
+def combine_lines(
+    lines: Array, chosen: Array, start: int, stop: int, factors: Array, out: Array
+) -> None:
     """out += Σ factors[k]·lines[chosen[k]]."""
     for k in range(start, stop, 4):
         a, b, c, d = _four(factors, k, stop)
         each = (a, b * (k + 1 < stop), c * (k + 2 < stop), d * (k + 3 < stop))
         dot_and_add(lines, (), out, _four(chosen, k, stop), each, out, (0,), len(out))
+
+
+dots, combine = Kernel(dot_lines), Kernel(combine_lines)
 
 
 @Kernel

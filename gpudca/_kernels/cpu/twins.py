@@ -1,4 +1,4 @@
-"""The compiled twins of the pDCAe step, and of the sweeps on a quadratic model."""
+"""The compiled twin of the pDCAe step."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,16 +12,10 @@ from ..._penalties.sparse_regulariser import SparseRegulariser
 from ..._penalties.thresholded import Coupling
 from ..._problem.points import Point
 from ..._problem.working_set import SparseProblem
-from ..._solvers.auto.model import Model
 from ..._solvers.pdcae import Iteration
 from .. import table
 from . import features
 from .operators import Sweeping, aligned_zeros, host, summed
-
-#: A Newton step costs about as much as this many sweeps, and one more per so many features.
-_SWEEPS, _FEATURES_PER_SWEEP = 8, 4
-#: On a tiny model its fixed cost counts: that is worth this many updates of one coordinate.
-_UPDATES = 4000
 
 
 def _wide(v: Array) -> np.ndarray:
@@ -60,7 +54,8 @@ class SweepingIteration(Iteration):
         (m, n), r = problem.operator.shape, host(residual)
         x, extrapolated, xi = _wide(self.now.x), _wide(y.x), _xi_buffer(penalty, self.now.x)
         planned, new, sums = np.empty((n, 3)), np.empty(n), np.empty(5)
-        given = (self._formula, self._table, x, extrapolated, xi)
+        has_xi = penalty.coupling is Coupling.RANK
+        given = (self._formula, self._table, x, extrapolated, xi, has_xi)
         features.plan(*given, self.L, penalty.ridge, planned)
         total = float(r.sum()) if problem.data.has_intercept or self._means is not None else 0.0
         if self._means is not None:
@@ -80,17 +75,3 @@ class SweepingIteration(Iteration):
             self._place.put(z.astype(r.dtype, copy=False)),
         )
         return point, sums.tolist(), total
-
-
-class CompiledModel(Model):
-    def sweep(self, x: np.ndarray, gradient: np.ndarray, goal: float) -> tuple[np.ndarray, ...]:
-        """By coordinate descent."""
-        penalty, size = self.penalty, len(x)
-        rows = np.array(table.filled((penalty.weights, penalty.thresholds, self.scale), x))
-        xi = _xi_buffer(penalty, x)
-        x, gradient = x.copy(), gradient.copy()
-        model = (host(self.hessian), penalty.ridge, penalty.positive)
-        most = max(_SWEEPS + size // _FEATURES_PER_SWEEP, _UPDATES // size)
-        formula = features.subgradient_of(penalty)
-        features.descend(formula, rows, model, x, gradient, xi, goal / 2, most)
-        return x, gradient

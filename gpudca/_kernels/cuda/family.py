@@ -8,11 +8,11 @@ from ..._arrays.tracing import Program
 from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..._problem.working_set import SparseProblem
-from ..._solvers.auto.model import Model
+from ..._solvers.active_set.solver import Solver
 from ..._solvers.base import Kernels, Step
 from ..._solvers.gist import ProximalStep
 from ..._solvers.pdcae import Iteration, PDCAe
-from ..cpu.twins import CompiledModel
+from ..cpu.active_set import CompiledSolver
 from .dense import DeviceDense
 from .gist import DeviceProximalStep
 from .iteration import DeviceIteration, row_formulas
@@ -45,7 +45,7 @@ class CudaKernels(Kernels):
         twins: dict[Any, Any] = {
             Iteration: self._iteration,
             ProximalStep: functools.partial(DeviceProximalStep, self._launch),
-            Model: CompiledModel,
+            Solver: CompiledSolver,
         }
         found: Step = twins[portable]
         return found

@@ -8,6 +8,7 @@ from ..._arrays.place import Place, to_numpy
 from ..._operators.base import Operator
 from ..._operators.blocks import Blocks
 from ..._problem.problem import Problem
+from ..active_set.solver import Factor
 from . import tuning
 
 
@@ -20,6 +21,8 @@ class GramCache:
         self._index, self._matrix = np.zeros(0, np.int64), np.zeros((0, 0))
         self._cached = np.zeros(self._operator.shape[1], bool)
         self._columns: Blocks | None = None
+        #: Of the last solve on it, with features given by their places in the cache.
+        self.factor: Factor | None = None
 
     def missing(self, chosen: Array) -> int:
         if not len(self._index) or chosen.shape[0] > tuning.LARGEST_GRAM:
@@ -48,6 +51,10 @@ class GramCache:
 
     def _keep_only(self, chosen: np.ndarray) -> None:
         needed = np.flatnonzero(np.isin(self._index, chosen))
+        if self.factor is not None:
+            places = np.full(len(self._index), -1)
+            places[needed] = np.arange(len(needed))
+            self.factor = self.factor._replace(features=places[self.factor.features])
         self._index, self._matrix = self._index[needed], symmetric.submatrix(self._matrix, needed)
         self._cached[:] = False
         self._cached[self._index] = True

@@ -4,6 +4,8 @@ import dataclasses
 import math
 from collections.abc import Generator, Iterator
 
+import numpy as np
+
 from ..._arrays import ops
 from ..._problem.points import Evaluation
 from ..._problem.problem import Problem
@@ -14,6 +16,8 @@ from . import tuning
 from .escape import escape
 from .first_order import SETTINGS
 from .selection import choose_working_set
+from .stages import stages_between, starting_lam
+from .whole import Whole
 from .workspace import Workspace
 
 
@@ -31,27 +35,31 @@ class Auto(Method):
             yield State.at(now)
             yield from iterate(task, SETTINGS, problem.typical_curvature, local=True)
             return
+        yield State.at(now, math.inf if problem.penalty.free_slots(now.x) else 0.0)
+        whole = Whole.of(task, problem, tuning.WHOLE_RANK)
+        if whole is not None:
+            now, iterations = yield from whole.solve()
+            gap = math.inf if problem.penalty.free_slots(now.x) else problem.stationarity(now)
+            yield State.at(now, gap, iterations=iterations)
         if "workspace" not in task.shared:
             task.shared["workspace"] = Workspace(problem, task.kernels, now)
         workspace = task.shared["workspace"]
-        workspace.begin(task)
-        yield State.at(now, math.inf if problem.penalty.free_slots(now.x) else 0.0)
-        for stage in [] if task.given_start else _stages(problem, now):
-            now = yield from _rounds(stage, workspace, now, tuning.STAGE_TOL, last=False)
+        workspace.begin(task.allowance, now)
+        if not (
+            whole or task.given_start or problem.stationarity(now) < 1 / tuning.STAGE_RATIO - 1
+        ):
+            penalty = problem.penalty
+            for lam, tol in stages_between(problem, starting_lam(problem, now), penalty.lam):
+                stage = problem.with_penalty(penalty.for_continuation(lam))
+                now = yield from _rounds(stage, workspace, now, tol, last=False)
         yield from _rounds(problem, workspace, now, task.gap_tol, last=True)
 
-
-def _stages(problem: SparseProblem, start: Evaluation) -> list[SparseProblem]:
-    """Easier problems, with λ falling from where the zeros of the start are stationary."""
-    penalty = problem.penalty
-    if (1 + problem.stationarity(start)) * tuning.STAGE_RATIO <= 1 or penalty.lam == 0:
-        return []
-    at_zeros = start.gradient * ops.cast(start.x == 0, start.x.dtype)
-    (first,) = problem.read(penalty.first_lam(at_zeros))
-    ratio = min(max(first / penalty.lam, 1.0), 1e300)
-    count = math.ceil(math.log(ratio) / -math.log(tuning.STAGE_RATIO))
-    factors = [ratio ** (1 - k / count) for k in range(1, min(count, tuning.MOST_STAGES))]
-    return [problem.with_penalty(penalty.for_continuation(penalty.lam * f)) for f in factors]
+    def _path(self, task: Task, lams: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        problem = task.problem
+        if isinstance(problem, SparseProblem):
+            rank = tuning.WHOLE_PATH_RANK if len(lams) >= tuning.LONG_PATH else tuning.WHOLE_RANK
+            if (whole := Whole.of(task, problem, rank)) is not None:
+                yield from whole.path(lams)
 
 
 def _rounds(

@@ -8,10 +8,10 @@ from ..._arrays.place import like, to_numpy
 from ..._operators.precise import precise
 from ..._problem.points import Evaluation
 from ..._problem.working_set import SparseProblem, WorkingSet
+from ..active_set.solver import MOST_ROUNDS, Solver, quadratic
 from ..base import Kernels
 from . import tuning
 from .gram import GramCache
-from .model import Model
 
 
 def _on_host(v: Array) -> np.ndarray:
@@ -40,12 +40,19 @@ class SecondOrder:
     def _minimise(
         self, sub: WorkingSet, hessian: np.ndarray, x: Array, gradient: Array, goal: float
     ) -> Array:
-        origin = _on_host(x)
+        origin, is_exact = _on_host(x), sub.data.quadratic
+        penalty, base = sub.penalty.like(origin), _on_host(gradient) - hessian @ origin
+        loss = quadratic(hessian, True, base, penalty.ridge, is_exact)
+        known = self.gram.factor if is_exact else None
+        solver = self.kernels.twin(Solver)(loss, origin, len(origin), known)
         scale = sub.scale if isinstance(sub.scale, float) else _on_host(sub.scale)
-        model = self.kernels.twin(Model)(
-            sub.penalty.like(origin), scale, hessian, origin, _on_host(gradient)
-        )
-        return like(model.minimise(goal, is_exact=sub.data.quadratic), x)
+        settings = np.array([[penalty.lam, goal, penalty.is_concave]])
+        solver.begin(penalty, settings, penalty.thresholds, scale)
+        while solver.advance(MOST_ROUNDS):
+            pass
+        if is_exact:
+            self.gram.factor = solver.factor
+        return like(solver.x, x)
 
     def _newton(self, sub: WorkingSet, at: Evaluation, goal: float) -> Evaluation:
         objective, gap, hessian = sub.objective(at), sub.stationarity(at), None

@@ -7,6 +7,9 @@ STAGE_RATIO = 0.25
 #: An early stage only has to find roughly the right support.
 STAGE_TOL = 0.3
 MOST_STAGES = 16
+#: Among coherent columns, a loose ℓ1 fit is spread over the wrong ones. So where there are few
+#: rows and it is cheap, ℓ1−ℓ2 starts from the ℓ1 fit at its own λ, to this gap.
+CONVEX_TOL = 1e-4
 
 # The goal of a round.
 
@@ -45,8 +48,8 @@ FLOAT32_NOISE, NOISE_MARGIN = 1e-6, 4
 
 # Second-order rounds.
 
-#: Up to this many features, Newton steps are always the cheaper, and so is a gap this small.
-SMALL, POLISHED = 64, 1e-10
+#: Up to this many features, Newton steps are always the cheaper.
+SMALL = 64
 #: This keeps one factorisation well under a second.
 LARGEST_GRAM = 3000
 #: The Gram matrix and its factors may hold this share of A's entries, or this many if that is more.
@@ -63,17 +66,17 @@ STEP_FRACTIONS = (1.0, 0.5, 0.2)
 #: its limits, and its factors after a whole step, a shortened one and a failed one.
 DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-14, 1e12
 AFTER_WHOLE_STEP, AFTER_SHORT_STEP, AFTER_FAILED_STEP = 0.1, 3.0, 30.0
-#: Cycles of sweeps and a Newton step on one model: at most, and the cubes of their sizes in all.
-MODEL_CYCLES, MODEL_WORK = 30, 3e10
-#: Coordinates that one Newton step may drop to zero; each costs a solve.
-MOST_DROPS = 60
+
+# Problems that the active-set method takes whole.
+
+#: It pays for each nonzero by itself, so first-order steps win where there can be more than this.
+#: On a path of at least LONG_PATH strengths it pays only for what changes, and wins for longer.
+WHOLE_RANK, WHOLE_PATH_RANK, LONG_PATH = 256, 512, 10
+#: Up to this many entries, a copy of the columns stays in cache.
+WHOLE_ENTRIES = 2**22
+#: With this many rows to a column, the Gram matrix takes the place of the columns.
+TALL = 4
 
 # Better minima.
 
-#: A column counts as collinear if the support leaves less than this share of its sum of squares.
-COLLINEAR = 0.01
-#: The search for one is skipped unless some squared correlation with the support is above this.
-PAIRED = 0.95
-#: A jump to another minimum must gain this share of the penalty, so that rounding cannot cycle.
-LEAST_GAIN = 1e-6
 ESCAPE_HALVINGS = 30

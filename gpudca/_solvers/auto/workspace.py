@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._operators.base import Operator
 from ..._problem.points import Evaluation
 from ..._problem.working_set import SparseProblem
-from ..base import Kernels, State, Task
+from ..base import Kernels, State
 from . import tuning
 from .costs import Costs
 from .first_order import FirstOrder
@@ -33,10 +33,10 @@ class Workspace:
         #: First-order iterations so far, and gradients that did without the 16-bit copy.
         self._spent, self._exact_gradients = 0.0, 0
 
-    def begin(self, task: Task) -> None:
-        self._allowance = task.allowance
-        self._rough, self._last_exact = self._suits_float32, task.start.x
-        self.second_order = SecondOrder(task.kernels, self.gram)
+    def begin(self, allowance: Callable[[], int], start: Evaluation) -> None:
+        self._allowance = allowance
+        self._rough, self._last_exact = self._suits_float32, start.x
+        self.second_order = SecondOrder(self.first_order.kernels, self.gram)
 
     # Rough and exact evaluations.
 

@@ -1,0 +1,106 @@
+"""Solving at falling strengths, each from the last answer, and checking many answers at once."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._arrays import ops
+from .._arrays.ops import Array
+from .._arrays.place import like, to_numpy
+from .._arrays.settings import working_on
+from .._problem.points import Evaluation
+from .._problem.problem import stationarity_scale
+from .._problem.working_set import SparseProblem
+from .progress import Progress
+from .session import Session, Solved
+
+#: One check on the caller's data takes this many points, or as many as have this many entries.
+_CHECK_POINTS, _CHECK_ENTRIES = 8, 2**23
+_MEASURES = ("objective", "stationarity", "intercept", "n_iter", "seconds")
+
+
+def walk(session: Session, start: Evaluation, lams: np.ndarray) -> list[Solved]:
+    """Each result's `seconds` is its own share of the time."""
+    given, solved = session.given_start(), []
+    with Progress(session.options.progress, "path", len(lams), " λ") as progress:
+        if given is None and not session.options.is_watched:
+            for xs, counts in session.path_at_once(start, lams):
+                solved += _checked_at_once(session, xs, lams[len(solved) :][: len(xs)], counts)
+                progress.advance(count=len(xs))
+        if 0 < len(solved) < len(lams):
+            start = session.problem.evaluate(like(solved[-1].result.x, start.x))
+        solved += _one_by_one(session, given or start, bool(given), lams[len(solved) :], progress)
+    return solved
+
+
+def _one_by_one(
+    session: Session, start: Evaluation, given: bool, lams: np.ndarray, progress: Progress
+) -> Iterator[Solved]:
+    options, is_coarser = session.options, session.callers_data[0] is not session.problem
+    later = is_coarser and options.stop == "stationarity" and not options.is_watched
+    batch = max(_CHECK_POINTS, _CHECK_ENTRIES // sum(session.inputs.source.shape))
+    for first in range(0, len(lams), batch):
+        some, found = lams[first : first + batch].tolist(), []
+        for lam in some:
+            solved = session.solve(start, given, lam, not later, progress=False)
+            found.append(_changed(solved, seconds=session.lap()))
+            start, given = session.last, False
+            progress.advance()
+        yield from _checked(session, found, some) if later else found
+
+
+def _changed(solved: Solved, **changes: object) -> Solved:
+    return solved._replace(result=dataclasses.replace(solved.result, **changes))  # type: ignore[arg-type]
+
+
+def _checked(session: Session, unchecked: Sequence[Solved], lams: list[float]) -> list[Solved]:
+    """Measure solves on the caller's data by two matrix products, and go on where they fail."""
+    (reference, centring), measured = session.callers_data, []
+    with working_on(session.home):
+        xs = [like(one.result.x, reference.operator.model) for one in unchecked]
+        points = reference.evaluate_many(ops.namespace(xs[0]).stack(xs), [0.0] * len(xs))
+        for one, lam, at in zip(unchecked, lams, points, strict=True):
+            problem, intercept = reference.at(lam), centring.intercept(reference, at)
+            found = {"objective": problem.objective(at), "stationarity": problem.stationarity(at)}
+            measured.append(_changed(one._replace(loss=at.loss), intercept=intercept, **found))
+    return [_borne_out(session, one, lam) for one, lam in zip(measured, lams, strict=True)]
+
+
+def _checked_at_once(session: Session, xs: Array, lams: np.ndarray, counts: Array) -> list[Solved]:
+    """The same for what `Method._path` found, with no loop over the features of each."""
+    (reference, centring), working = session.callers_data, like(xs, session.zero.x)
+    assert isinstance(reference, SparseProblem)
+    xs = to_numpy(working).astype(np.float64, copy=False)
+    with working_on(session.home):
+        on_data = like(working, reference.operator.model)
+        losses, gradients, intercepts = reference.losses_and_gradients(on_data)
+        if centring.means is not None:
+            intercepts += centring.target_mean - xs @ to_numpy(centring.means)
+        penalty = reference.penalty.like(losses)
+        scales = stationarity_scale(
+            penalty.thresholds_at(lams[:, None]), to_numpy(reference.gradient_scale)
+        )
+    values, violations = penalty.measure_rows(lams, xs, gradients)
+    gaps = np.nan_to_num((violations / scales).max(axis=1, initial=0), nan=np.inf)
+    exported, seconds = session.export(working), session.lap() * counts / counts.sum()
+    columns = (lams, losses, losses + values, gaps, intercepts, counts, seconds)
+    solved = []
+    for k, row in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+        found = dict(zip(_MEASURES, row[2:], strict=True))
+        result = session.result(x=exported[k, :], status="converged", history=None, **found)
+        solved.append(_borne_out(session, Solved(result, row[1], None, False), row[0]))
+    return solved
+
+
+def _borne_out(session: Session, solved: Solved, lam: float) -> Solved:
+    """As it is, if its status fits what was measured; else the solve goes on from it."""
+    result, options = solved.result, session.options
+    if result.converged == (result.stationarity <= options.tol):
+        return solved
+    start = session.problem.evaluate(like(result.x, session.zero.x))
+    more = session.solve(
+        start, True, lam, progress=False, max_iter=options.max_iter - result.n_iter
+    )
+    n_iter, seconds = result.n_iter + more.result.n_iter, result.seconds + session.lap()
+    return _changed(more, n_iter=n_iter, seconds=seconds)

@@ -1,0 +1,198 @@
+"""The method's loops: stages of λ, rounds in each, and features that enter one at a time."""
+
+import math
+
+from . import factor, steps, vectors
+from .records import (
+    CONCAVE,
+    COUNT,
+    GOAL,
+    GRADIENT,
+    IDLE,
+    LAM,
+    LENGTH,
+    SCALE,
+    SIZE,
+    STAGE,
+    STEPS,
+    THRESHOLD,
+    WEIGHT,
+    ActiveSet,
+    Penalty,
+    Quadratic,
+    Stages,
+    X,
+)
+
+#: Up to this many nonzeros, it costs next to nothing to polish them to this gap.
+SMALL, _POLISHED = 64, 1e-10
+#: A feature enters, and the nonzeros are settled, at this share of the goal.
+_SAFETY = 0.5
+#: While features are entering, the nonzeros are settled to this share of the last one's gap.
+_LOOSELY = 0.1
+#: A feature stays a candidate while its gradient is this share of its threshold.
+_NEAR = 0.95
+#: Features that enter in one round. More would gain little, as the candidates go stale.
+_MOST_ENTRIES = 64
+#: After this many rounds with no gain the factor is rebuilt, and after this many the stage fails.
+_IDLE_TO_REBUILD, IDLE_TO_FAIL = 2, 4
+#: The root of the rounding: below it, a free coefficient would fit noise.
+_ROOT_ROUNDING = 2.0**-26
+#: A column is collinear if the support leaves less than this share of its sum of squares.
+_COLLINEAR = 0.01
+#: All columns are tried for that, if it takes at most this many multiply-adds; else the candidates.
+_SEARCH_WORK = 2**20
+#: A jump to another minimum must gain this share of the penalty, so that rounding cannot cycle.
+_LEAST_GAIN = 1e-6
+
+
+def _open_slot(
+    loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet, j: int, gradient: float
+) -> None:
+    slot, stage, slots = active.counts[COUNT], active.counts[STAGE], active.slots
+    active.counts[COUNT] += 1
+    active.features[slot], active.barred[j] = j, math.inf
+    slots[X, slot], slots[GRADIENT, slot], slots[LENGTH, slot] = 0.0, gradient, loss.lengths[j]
+    slots[WEIGHT, slot] = penalty.weights[j]
+    slots[THRESHOLD, slot] = stages.thresholds[stage, j]
+    slots[SCALE, slot] = stages.scales[stage, j]
+
+
+def _is_full(active: ActiveSet) -> bool:
+    return active.counts[SIZE] == len(active.factor)
+
+
+def _aim(active: ActiveSet, goal: float) -> float:
+    return min(_SAFETY * goal, _POLISHED) if active.counts[COUNT] <= SMALL else _SAFETY * goal
+
+
+def _strongest(
+    loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet, count: int
+) -> tuple[int, int, float, float]:
+    """`vectors.strongest` among `count` candidates, but with the slope against which it enters."""
+    stage, slots, k = active.counts[STAGE], active.slots, active.counts[COUNT]
+    factor.gradients(active.spare[0, :count], loss, active.candidates[:count], active.residual)
+    size = vectors.size_of(slots[LENGTH, :k], slots[X, :k])
+    bars = (1.0, _NEAR, _SAFETY * stages.settings[stage, GOAL], factor.ROUNDING * size)
+    is_free = penalty.free_count > 0 and stages.settings[stage, CONCAVE] != 0
+    if is_free and vectors.count_positive(slots[THRESHOLD, :k]) < penalty.free_count:
+        bars = (0.0, 0.0, 0.0, _ROOT_ROUNDING * size)
+    features = (stages.thresholds[stage], stages.scales[stage], loss.lengths)
+    return vectors.strongest(active, count, features, penalty.positive, bars)
+
+
+def _jump(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet, count: int) -> bool:
+    """Add a nearly collinear column and refit the rest, if that is lower; no descent would.
+
+    Its gradient is small, yet a large coefficient that the others cancel can gain much, and a
+    concave penalty charges little for size.
+    """
+    size, n, spare = active.counts[SIZE], len(loss.lengths), active.spare
+    lam = stages.settings[active.counts[STAGE], LAM]
+    if n * size * (size if loss.is_gram else size + len(loss.base)) <= _SEARCH_WORK:
+        vectors.gather(active.candidates, active.order, active.order)
+        count = n
+    vectors.explained(spare[1, :count], active, loss.lines, loss.is_gram, size)
+    factor.gradients(spare[0, :count], loss, active.candidates[:count], active.residual)
+    count = vectors.refits(active, count, loss.lengths, (_ROOT_ROUNDING, _COLLINEAR))
+    if count == 0:
+        return False
+    sizes, gains, weights = spare[0, :count], spare[1, :count], spare[2, :count]
+    vectors.gather(weights, penalty.weights, active.candidates[:count])
+    vectors.terms(spare[3, :count], penalty, lam, weights, sizes)
+    vectors.add(gains, -1.0, spare[3, :count])
+    best = vectors.argmax(gains)
+    step, j = sizes[best], active.candidates[best]
+    factor.gradients(sizes[:1], loss, active.candidates[best : best + 1], active.residual)
+    _open_slot(loss, penalty, stages, active, j, sizes[0])
+    rest, slots = factor.project(loss, active), active.slots
+    direction = steps.aim_refit(active, 1.0)
+    change = step * (vectors.dot(direction, slots[GRADIENT, : size + 1]) + 0.5 * step * rest)
+    before = steps.penalty_at(penalty, lam, active, 0.0)
+    after = change + steps.penalty_at(penalty, lam, active, step)
+    if not (rest > 0 and after < (1 - _LEAST_GAIN) * before):
+        factor.remove(active, size)
+        return False
+    vectors.add(slots[X, : size + 1], step, direction)
+    slots[GRADIENT, size] += step * rest
+    factor.append(active, rest)
+    return True
+
+
+def _prepare(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet) -> None:
+    """Give the slots this stage's constants, and take them all into the factor."""
+    number, counts, slots = active.counts[STAGE], active.counts, active.slots
+    stage = (stages.settings[number, LAM], stages.settings[number, CONCAVE] != 0)
+    features = active.features[: counts[COUNT]]
+    vectors.gather(slots[THRESHOLD, : len(features)], stages.thresholds[number], features)
+    vectors.gather(slots[SCALE, : len(features)], stages.scales[number], features)
+    if counts[SIZE] < counts[COUNT]:
+        while counts[SIZE] < counts[COUNT] and not _is_full(active):
+            steps.absorb(loss, penalty, stage, active, 0.0)
+        factor.refresh_gradient(loss, active)
+
+
+def _round(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet) -> bool:
+    """Settle the nonzeros, look at every feature, and let the strongest enter. True if solved."""
+    settings, counts = stages.settings[active.counts[STAGE]], active.counts
+    stage, goal = (settings[LAM], settings[CONCAVE] != 0), settings[GOAL]
+    counts[IDLE] += 1
+    _prepare(loss, penalty, stages, active)
+    if counts[SIZE] < counts[COUNT]:
+        return False
+    steps.settle(penalty, stage, active, _aim(active, goal))
+    factor.refresh_gradient(loss, active)
+    vectors.gather(active.candidates, active.order, active.order)
+    count = len(active.order)
+    for entries in range(_MOST_ENTRIES):
+        j, count, gradient, gap = _strongest(loss, penalty, stages, active, count)
+        if j < 0 and entries == 0:
+            if steps.gap(penalty, stage, active) > goal:
+                return False
+            may_jump = loss.is_exact and stage[1] and penalty.is_separable and not penalty.positive
+            if not (may_jump and 0 < counts[SIZE] <= SMALL and not _is_full(active)):
+                return True
+            counts[IDLE] = 0
+            return not _jump(loss, penalty, stages, active, count)
+        if j < 0 or _is_full(active):
+            break
+        _open_slot(loss, penalty, stages, active, j, gradient)
+        slope = math.copysign(gap * stages.scales[counts[STAGE], j], gradient)
+        if not steps.absorb(loss, penalty, stage, active, slope):
+            break
+        counts[IDLE] = 0
+        steps.settle(penalty, stage, active, max(_SAFETY * goal, _LOOSELY * gap))
+        factor.refresh_residual(loss, active)
+    return False
+
+
+def follow(
+    loss: Quadratic,
+    penalty: Penalty,
+    stages: Stages,
+    active: ActiveSet,
+    limits: tuple[int, int, int],
+) -> None:
+    """Go on with the stages, until all are solved or a limit is met. It can be called again.
+
+    `limits` are the rounds of this call, its steps, and the rounds of one stage.
+    """
+    counts, (most_rounds, most_steps, most_in_stage) = active.counts, limits
+    counts[STEPS] = 0
+    factor.remove_zeros(active)
+    for done in range(most_rounds):
+        number = counts[STAGE]
+        if number == len(stages.settings) or counts[STEPS] >= most_steps:
+            return
+        if counts[IDLE] >= IDLE_TO_FAIL or stages.rounds[number] >= most_in_stage:
+            return
+        if counts[IDLE] == _IDLE_TO_REBUILD:
+            counts[SIZE] = 0
+        if done == 0:
+            factor.refresh_gradient(loss, active)
+        is_solved = _round(loss, penalty, stages, active)
+        stages.rounds[number] += 1
+        count = counts[COUNT]
+        vectors.scatter(stages.xs[number], active.slots[X, :count], active.features[:count])
+        if is_solved:
+            counts[STAGE], counts[IDLE] = number + 1, 0
