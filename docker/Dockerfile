@@ -8,13 +8,13 @@ ENV PIP_NO_CACHE_DIR=1 \
     PIP_DISABLE_PIP_VERSION_CHECK=1 \
     PYTHONUNBUFFERED=1 \
     HOME=/cache \
-    NUMBA_CACHE_DIR=/cache/numba \
+    NUMBA_CACHE_DIR=/cache/kernels \
     CUPY_CACHE_DIR=/cache/cupy \
     MPLCONFIGDIR=/cache/matplotlib
 
 # Anyone may write to these, so that `docker run --user` works too.
 RUN useradd --uid 1000 --no-create-home --home-dir /cache gpudca \
-    && install -d -m 1777 /cache /cache/numba /cache/cupy /cache/matplotlib /data
+    && install -d -m 1777 /cache /cache/kernels /cache/cupy /cache/matplotlib /data
 
 COPY docker/requirements-cpu.txt /opt/gpudca/
 RUN pip install -r /opt/gpudca/requirements-cpu.txt

@@ -26,6 +26,7 @@ or if a library cannot use the driver that is there."""
 _LIBRARIES = (
     "numpy",
     "scipy",
+    "llvmlite",
     "numba",
     "scikit-learn",
     "torch",

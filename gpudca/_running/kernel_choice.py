@@ -19,8 +19,9 @@ from .self_test import verify
 _WORTH_COMPILING = 1_000_000
 #: Up to this length, NumPy is done with a vector before a GPU would have begun.
 _SHORT_VECTORS = 2**16
-#: About this many small solves take as long in the interpreter as compiling their solver does.
-_SOLVES_BEFORE_COMPILING = 1000
+#: After this many small solves in a process, compiling their solver is likely to pay. One from
+#: scratch counts as this many on a path.
+_SOLVES_BEFORE_COMPILING, _FROM_SCRATCH = 100, 10
 
 
 class _SmallKernels(Kernels):
@@ -29,14 +30,15 @@ class _SmallKernels(Kernels):
     _interpreted = 0
 
     def __init__(self, solves: int) -> None:
-        self._solves = solves
+        self._solves = _FROM_SCRATCH + solves
+        self._has_paid = _SmallKernels._interpreted >= _SOLVES_BEFORE_COMPILING
 
     def twin(self, portable: Step) -> Step:
         if portable is not Solver:
             return portable
         from .._kernels.cpu.active_set import CompiledSolver, is_stored
 
-        if is_stored() or _SmallKernels._interpreted >= _SOLVES_BEFORE_COMPILING:
+        if is_stored() or self._has_paid:
             return cast(Step, CompiledSolver)
         _SmallKernels._interpreted += self._solves
         self._solves = 0

@@ -39,7 +39,14 @@ def test_the_gpu_report(ledger, tmp_path):
     options = "--cases log-1 --sizes 1 --methods auto --dtypes float32 --tests test_sums_are_the"
     assert gpu_report.main([*options.split(), "--output", f"{tmp_path}/report.md"]) == 0
     report = (tmp_path / "report.md").read_text("utf-8")
-    for words in ("Emulated A100", "numba", "2 passed", "modelled, ms", "| log-1 | cupy", "GB/s"):
+    for words in (
+        "Emulated A100",
+        "llvmlite",
+        "2 passed",
+        "modelled, ms",
+        "| log-1 | cupy",
+        "GB/s",
+    ):
         assert words in report
 
 

@@ -62,12 +62,6 @@ def test_no_import_goes_in_a_circle():
     assert len(order) == len(imports())
 
 
-def test_only_numbas_public_interface_is_used():
-    for path in (ROOT / "gpudca").rglob("*.py"):
-        modules = re.findall(r"(?:from|import) (numba[\w.]*)", path.read_text("utf-8"))
-        assert set(modules) <= {"numba", "numba.extending"}, path
-
-
 def test_solvers_and_kernels_know_nothing_of_ranks():
     for name, others in imports().items():
         if name[0] in ("_solvers", "_kernels", "_penalties", "_losses"):

@@ -1,1 +1,1 @@
-"""Fused CPU kernels, compiled by Numba on first use and cached on disk."""
+"""Fused CPU kernels, compiled on first use and cached on disk."""

@@ -1,20 +1,20 @@
 """Column statistics of a dense matrix, and its copy in 16-bit integers, stored by column."""
 
-import numpy as np
-
 from ..._arrays.ops import Array
 from .jit import Kernel, helper
-from .primitives import prefetch
+from .primitives import bits_of, from_bits, prefetch
 
 _TILE_WORDS, _TILE_COLUMNS = 64, 512
 #: Its rows are padded, or they would all compete for the same lines of the cache.
 TILE_SHAPE = (_TILE_WORDS, _TILE_COLUMNS + 8)
+#: Adding this leaves the nearest whole number at the end of the mantissa.
+_ROUNDER = 1.5 * 2.0**52
 
 
 @helper
-def _bits(a: float) -> Array:
+def _bits(a: float) -> int:
     """Ordered like |a|. A running maximum vectorises for integers, but not for floats."""
-    return np.float64(abs(a)).view(np.int64)
+    return bits_of(abs(a))
 
 
 @Kernel
@@ -34,8 +34,9 @@ def column_statistics(
             s0, s1, s2, s3 = s0 + w * a * a, s1 + w * b * b, s2 + w * c * c, s3 + w * d * d
             top0, top1 = max(top0, _bits(a)), max(top1, _bits(b))
             top2, top3 = max(top2, _bits(c)), max(top3, _bits(d))
-        for k, total, top in ((j, s0, top0), (p, s1, top1), (q, s2, top2), (r, s3, top3)):
-            out[0, k], out[1, k] = total, np.int64(top).view(np.float64)
+        out[0, j], out[0, p], out[0, q], out[0, r] = s0, s1, s2, s3
+        out[1, j], out[1, p] = from_bits(top0), from_bits(top1)
+        out[1, q], out[1, r] = from_bits(top2), from_bits(top3)
 
 
 @Kernel
@@ -50,16 +51,16 @@ def row_statistics(
         w2, w3 = weights[q] * (i + 2 < stop), weights[r] * (i + 3 < stop)
         r0, r1, r2, r3 = rows[i], rows[p], rows[q], rows[r]
         for j in range(len(squares)):
-            mean = np.float64(means[j])
+            mean = means[j]
             a, b, c, d = r0[j] - mean, r1[j] - mean, r2[j] - mean, r3[j] - mean
             squares[j] += w0 * a * a + w1 * b * b + w2 * c * c + w3 * d * d
             peaks[j] = max(peaks[j], max(max(abs(a), abs(b)), max(abs(c), abs(d))))
 
 
 @helper
-def _level(a: float, mean: float, gain: float) -> np.int64:
-    """The 16 bits of the nearest level. Adding 1.5·2⁵² leaves it at the end of the mantissa."""
-    return np.float64((a - mean) * gain + 1.5 * 2.0**52).view(np.int64) & 0xFFFF
+def _level(a: float, mean: float, gain: float) -> int:
+    """The 16 bits of the nearest level."""
+    return bits_of((a - mean) * gain + _ROUNDER) & 0xFFFF
 
 
 @Kernel

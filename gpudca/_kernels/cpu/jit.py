@@ -1,7 +1,6 @@
 """How the CPU kernels are called.
 
-Numba compiles a kernel to an object file with a C interface, which is kept on disk. Later processes
-load that file with llvmlite alone: importing Numba and its own cache takes ten times as long.
+A kernel is compiled to an object file with a C interface, and kept on disk for later processes.
 
 A kernel takes C-contiguous arrays, numbers and tuples of them. It returns nothing, and neither
 allocates nor raises, as it runs without the interpreter.
@@ -64,7 +63,7 @@ def in_place_of(module: ModuleType) -> Callable[[Function], Function]:
 def _fingerprint() -> object:
     """All that the code of a kernel depends on, but for its name and the kinds of its arguments."""
     package = pathlib.Path(__file__).parents[2]
-    patterns = ("_kernels/*.py", "_kernels/cpu/*.py", "_solvers/active_set/*.py", "*/tracing.py")
+    patterns = ("_kernels/*.py", "_kernels/cpu/**/*.py", "_solvers/active_set/*.py", "*/tracing.py")
     sources = [path for pattern in patterns for path in sorted(package.glob(pattern))]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     return (
@@ -126,7 +125,7 @@ class Kernel:
 
     def _load(self, kinds: tuple[Kind, ...]) -> int:
         def build() -> bytes:
-            from .compiler import object_code
+            from .compiler.object_file import object_code
 
             return object_code(self.function, kinds, HELPERS)
 

@@ -6,8 +6,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from ..._arrays.ops import Array
 from .features import advance
 from .jit import Kernel, helper
@@ -107,7 +105,7 @@ def column_sweep(
 
 @helper
 def _residual(z: Array, target: Array, weights: Array, i: int, stop: int) -> float:
-    return np.float64(weights[i] * (z[i] - target[i])) if i < stop else 0.0
+    return float(weights[i] * (z[i] - target[i])) if i < stop else 0.0
 
 
 @Kernel
@@ -184,5 +182,5 @@ def long_row_sweep(
         else:
             c, d = _two_long_rows(rows, i, last, other, x, (), (), out)
         second = weights[j] * (b + d - target[j]) if j > i else 0.0
-        adds, factors = (i, j), (np.float64(weights[i] * (a + c - target[i])), np.float64(second))
+        adds, factors = (i, j), (float(weights[i] * (a + c - target[i])), float(second))
     dot_and_add(rows, (), x, adds, factors, out, (own[0],), own[1] - own[0])

@@ -1,4 +1,4 @@
-"""The innermost operations of the kernels. `simd.py` gives each its machine code."""
+"""The innermost operations of the kernels. `compiler/simd.py` gives each its machine code."""
 
 from typing import Any
 
@@ -33,4 +33,13 @@ def shared_load(vector: Array, index: int) -> Any:
 
 def prefetch(vector: Array, index: int) -> None:
     """Ask for the cache line of vector[index]. It is only a hint, so any index will do."""
+    raise TypeError(_ONLY_COMPILED)
+
+
+def bits_of(a: float) -> int:
+    """Those of a float64, as an integer."""
+    raise TypeError(_ONLY_COMPILED)
+
+
+def from_bits(bits: int) -> float:
     raise TypeError(_ONLY_COMPILED)

@@ -71,9 +71,7 @@ def _sweep(
 class CompiledSparse(Sparse, Sweeping):
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix)
-        # Numba checks a signed index for wrapping around; an unsigned one it takes as it is.
-        unsigned = (v.view(v.dtype.str.replace("i", "u")) for v in (matrix.indices, matrix.indptr))
-        self._parts = tuple(host(v) for v in (matrix.data, *unsigned))
+        self._parts = tuple(host(v) for v in (matrix.data, matrix.indices, matrix.indptr))
 
     def widened(self) -> Operator:
         wide = copy.copy(self)  # the kernels work in the dtype of their vectors

@@ -1,7 +1,7 @@
 """Threads for the CPU kernels.
 
-They are plain Python threads running kernels that release the GIL. Numba's own pools are unsafe
-after a fork or between threads, and these sleep between calls instead of spinning.
+They are plain Python threads running kernels that release the GIL. They are safe after a fork and
+between threads, and sleep between calls instead of spinning.
 """
 
 import functools

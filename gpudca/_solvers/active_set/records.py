@@ -66,7 +66,7 @@ class ActiveSet(NamedTuple):
     spare_residual: Array
 
 
-#: STAGE is the one in hand, IDLE counts its rounds that gained nothing, and STEPS is for the caller.
+#: STAGE is the one in hand, IDLE its rounds in a row that gained nothing, and STEPS the work done.
 SIZE, COUNT, STAGE, IDLE, STEPS = range(5)
 #: These rows move with a slot. GRADIENT is that of the loss and the ridge term.
 X, GRADIENT, WEIGHT, THRESHOLD, SCALE, LENGTH = range(6)

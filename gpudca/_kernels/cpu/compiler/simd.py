@@ -1,0 +1,181 @@
+"""The primitives as vector instructions.
+
+The main loop dots some lines of a matrix with a vector while it adds others, still in cache, into a
+second vector, so the memory bus never idles. LLVM's own vectoriser cannot mix in the prefetches.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from ...._arrays.tracing import OPERATIONS
+from .. import primitives
+from . import operations
+from .values import DOUBLE, View, convert, stored_type
+
+_VECTOR_BYTES = 64  # LLVM splits this up on narrower machines
+_PREFETCH_BYTES = 512
+_I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+_FAST = ("contract",)  # no reordering: a dot must come out the same wherever it is computed
+
+
+class _Pointer:
+    def __init__(self, builder: Any, address: Any, dtype: np.dtype) -> None:
+        self.builder, self.address, self.dtype = builder, address, dtype
+
+    def __add__(self, index: Any) -> "_Pointer":
+        address = self.builder.gep(self.address, [convert(self.builder, index, _I64)])
+        return _Pointer(self.builder, address, self.dtype)
+
+    def to(self, kind: Any) -> Any:
+        return self.builder.bitcast(self.address, kind.as_pointer())
+
+    def prefetch(self, ahead: int) -> None:
+        module, name = self.builder.module, "llvm.prefetch.p0"
+        signature = ir.FunctionType(ir.VoidType(), [_I8.as_pointer(), _I32, _I32, _I32])
+        function = module.globals.get(name) or ir.Function(module, signature, name)
+        wanted = self.builder.gep(self.to(_I8), [_I64(ahead)])
+        self.builder.call(function, [wanted, _I32(0), _I32(3), _I32(1)])
+
+
+class _Loop:
+    """Emits the loop for one vector width."""
+
+    def __init__(self, builder: Any, dtype: np.dtype, width: int) -> None:
+        self.builder, self.width = builder, width
+        self.type = ir.VectorType(stored_type(dtype), width)
+
+    def load(self, pointer: _Pointer) -> Any:
+        stored = ir.VectorType(stored_type(pointer.dtype), self.width)
+        value = self.builder.load(pointer.to(stored), align=1)
+        if stored == self.type:
+            return value
+        is_float = pointer.dtype.kind == "f"
+        return (self.builder.fpext if is_float else self.builder.sitofp)(value, self.type)
+
+    def splat(self, number: Any) -> Any:
+        first = self.builder.insert_element(self.type(None), number, _I32(0))
+        everywhere = ir.VectorType(_I32, self.width)(None)
+        return self.builder.shuffle_vector(first, self.type(None), everywhere)
+
+    def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
+        return self.builder.fadd(self.builder.fmul(a, b, flags=_FAST), c, flags=_FAST)
+
+    def emit(self, span: Any, starts: Any, reads: Any, v: Any, adds: Any, out: Any) -> list[Any]:
+        builder, (first, last) = self.builder, span
+        factors = [self.splat(factor) for _, factor in adds]
+        before = builder.block
+        head, body, after = (builder.append_basic_block() for _ in range(3))
+        builder.branch(head)
+        builder.position_at_end(head)
+        offset, totals = builder.phi(_I64), [builder.phi(self.type) for _ in reads]
+        builder.cbranch(builder.icmp_signed("<", offset, last), body, after)
+
+        builder.position_at_end(body)
+        sums = totals
+        for i in [builder.add(start, offset) for start in starts]:
+            for line in reads or [line for line, _ in adds]:
+                (line + i).prefetch(_PREFETCH_BYTES)
+            sums = [
+                self.multiply_add(self.load(line + i), self.load(v + i), total)
+                for line, total in zip(reads, sums, strict=True)
+            ]
+            if adds:
+                value = self.load(out + i)
+                for (line, _), factor in zip(adds, factors, strict=True):
+                    value = self.multiply_add(self.load(line + i), factor, value)
+                builder.store(value, (out + i).to(self.type), align=1)
+        offset.add_incoming(first, before)
+        offset.add_incoming(builder.add(offset, _I64(self.width)), body)
+        for total, new in zip(totals, sums, strict=True):
+            total.add_incoming(self.type(None), before)
+            total.add_incoming(new, body)
+        builder.branch(head)
+
+        builder.position_at_end(after)
+        return [self.horizontal_sum(total) for total in totals]
+
+    def horizontal_sum(self, vector: Any) -> Any:
+        lanes = [self.builder.extract_element(vector, _I32(lane)) for lane in range(self.width)]
+        while len(lanes) > 1:
+            pairs = zip(lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :], strict=True)
+            lanes = [self.builder.fadd(a, b) for a, b in pairs]
+        return lanes[0]
+
+
+def _start(builder: Any, array: View) -> _Pointer:
+    return _Pointer(builder, array.pointer, array.dtype)
+
+
+def _dot_and_add(
+    builder: Any,
+    lines: View,
+    reads: Any,
+    v: View,
+    adds: Any,
+    factors: Any,
+    out: View,
+    starts: Any,
+    size: Any,
+) -> tuple[Any, ...]:
+    reads, adds = ([_start(builder, lines.at(builder, j)) for j in js] for js in (reads, adds))
+    factors = [builder.fptrunc(convert(builder, f, DOUBLE), stored_type(v.dtype)) for f in factors]
+    starts, size = [convert(builder, start, _I64) for start in starts], convert(builder, size, _I64)
+    added = list(zip(adds, factors, strict=True))
+    given = (starts, reads, _start(builder, v), added, _start(builder, out))
+    width = _VECTOR_BYTES // v.dtype.itemsize
+    whole = builder.and_(size, _I64(-width))
+    body = _Loop(builder, v.dtype, width).emit((_I64(0), whole), *given)
+    tail = _Loop(builder, v.dtype, 1).emit((whole, size), *given)
+    return tuple(builder.fadd(*parts) for parts in zip(body, tail, strict=True))
+
+
+def _interpreter(module: Any) -> Any:
+    """A function of (operation, the addresses of the result and three operands, count)."""
+    types, wide = [_I64, *[DOUBLE.as_pointer()] * 4, _I64], np.dtype(np.float64)
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), types), "operate")
+    function.linkage = "internal"
+    for attribute in ("noinline", "optsize"):  # unrolling its loops would double the compile time
+        function.attributes.add(attribute)
+    entry, done = function.append_basic_block(), function.append_basic_block()
+    builder, (operation, *addresses, count) = ir.IRBuilder(entry), function.args
+    out, *operands = (_Pointer(builder, address, wide) for address in addresses)
+    switch = builder.switch(operation, done)
+    for number, name in enumerate(OPERATIONS):
+        switch.add_case(_I64(number), body := builder.append_basic_block())
+        builder.position_at_end(body)
+        width = _VECTOR_BYTES // 8 if name in operations.VECTORISED else 1
+        loop, i = _Loop(builder, wide, width), builder.phi(_I64)
+        result = operations.emit(builder, name, *(loop.load(row + i) for row in operands))
+        builder.store(result, (out + i).to(loop.type), align=1)
+        i.add_incoming(_I64(0), entry)
+        i.add_incoming(following := builder.add(i, _I64(width)), body)
+        builder.cbranch(builder.icmp_signed("<", following, count), body, done)
+    builder.position_at_end(done)
+    builder.ret_void()
+    return function
+
+
+def _operate(builder: Any, operation: Any, values: View, rows: Any, count: Any) -> None:
+    interpreter = builder.module.globals.get("operate") or _interpreter(builder.module)
+    builder.call(
+        interpreter, [operation, *(values.at(builder, row).pointer for row in rows), count]
+    )
+
+
+def _shared_load(builder: Any, vector: View, index: Any) -> Any:
+    return builder.load_atomic(
+        vector.at(builder, index).pointer, "monotonic", vector.dtype.itemsize
+    )
+
+
+PRIMITIVES: dict[Any, Callable[..., Any]] = {
+    primitives.dot_and_add: _dot_and_add,
+    primitives.operate: _operate,
+    primitives.shared_load: _shared_load,
+    primitives.prefetch: lambda builder, vector, i: (_start(builder, vector) + i).prefetch(0),
+    primitives.bits_of: lambda builder, a: builder.bitcast(convert(builder, a, DOUBLE), _I64),
+    primitives.from_bits: lambda builder, bits: builder.bitcast(bits, DOUBLE),
+}
