@@ -22,6 +22,9 @@ class Case:
     lams: np.ndarray
     loss: str = "squared"
     weight: float = 1.0
+    #: "solve" is one λ or a path. An estimator's "fit" or "cv" has an intercept, but A and b are
+    #: centred; "cv" answers at the λ that it chose, and has NaN in its other rows.
+    job: str = "solve"
 
     @property
     def bytes(self) -> int:
@@ -32,6 +35,8 @@ class Case:
         return lam / EPS if self.penalty == "log" else lam
 
     def subgradient(self, x: np.ndarray, lam: float) -> np.ndarray:
+        if self.penalty == "l1":
+            return 0 * x
         if self.penalty == "l1-l2":
             return lam * x / (np.linalg.norm(x) or 1.0)
         if self.penalty == "log":
@@ -46,6 +51,7 @@ class Case:
         else:
             loss, slope = np.logaddexp(0, -self.b * z).sum(), -self.b * expit(-self.b * z)
         penalty = {
+            "l1": lambda: lam * u.sum(),
             "l1-l2": lambda: lam * (u.sum() - np.linalg.norm(x)),
             "log": lambda: lam * np.log1p(u / EPS).sum(),
             "mcp": lambda: np.where(
@@ -77,13 +83,38 @@ def _signal(X: Any, nonzeros: int, rng: np.random.Generator) -> np.ndarray:
     return signal + noise * np.linalg.norm(signal) / (3 * np.linalg.norm(noise))
 
 
-def correlated(loss: str, m: int = 1000, n: int = 10000) -> Case:
-    """AR(0.6) columns and 50 true nonzeros."""
+def _autoregression(m: int, n: int, nonzeros: int) -> tuple[np.ndarray, np.ndarray]:
+    """AR(0.6) columns, and their target."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((n, m)).T
     for j in range(1, n):
         X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]
-    y = _signal(X, 50, rng)
+    return X, _signal(X, nonzeros, rng)
+
+
+def everyday(job: str, m: int, n: int) -> Case:
+    """ℓ1 at a twentieth of the largest λ, at 50 strengths, or cross-validated at 100."""
+    X, y = _autoregression(m, n, min(n // 2, 20))
+    case = _mcp_path(X, y)
+    ratios = np.geomspace(1, 1e-3 if m > n else 1e-2, 100 if job == "cv" else 50)
+    lams = case.lams[0] * (np.array([0.05]) if job == "fit" else ratios)
+    return dataclasses.replace(case, penalty="l1", lams=lams, job=job)
+
+
+def text(m: int = 20000, n: int = 50000) -> Case:
+    """80 words to a row by Zipf's law, as TF-IDF rows of unit length; λ a fiftieth of the largest."""
+    rng, frequencies = np.random.default_rng(0), 1 / np.arange(10, n + 10)
+    words = rng.choice(n, 80 * m, p=frequencies / frequencies.sum())
+    X = scipy.sparse.csr_array((np.ones(80 * m), (np.arange(80 * m) // 80, words)), shape=(m, n))
+    X = X * np.log(m / (1 + (X > 0).sum(axis=0)))
+    X = scipy.sparse.csc_matrix(X / np.sqrt((X * X).sum(axis=1))[:, None])
+    X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
+    y = _signal(X[:, : n // 25], 200, rng)
+    return Case(X, y, "l1", np.array([0.02 * np.abs(X.T @ y).max() / m]), weight=1 / m)
+
+
+def correlated(loss: str, m: int = 1000, n: int = 10000) -> Case:
+    X, y = _autoregression(m, n, 50)
     # Further down than a tenth, the labels are separated and there is no minimiser to find.
     return _mcp_path(X, y) if loss == "squared" else _mcp_path(X, np.sign(y), loss, 0.1)
 
@@ -127,6 +158,13 @@ CASES = {
     },
     "mcp-path": _pair(correlated, ("squared",), ("squared", 400, 2000)),
     "logistic-path": _pair(correlated, ("logistic",), ("logistic", 400, 2000)),
+    "fit-small": _pair(everyday, ("fit", 100, 20), ("fit", 100, 20)),
+    "path-small": _pair(everyday, ("solve", 442, 10), ("solve", 442, 10)),
+    "path-tall": _pair(everyday, ("solve", 200000, 200), ("solve", 30000, 200)),
+    "cv-small": _pair(everyday, ("cv", 442, 10), ("cv", 442, 10)),
+    "cv-wide": _pair(everyday, ("cv", 200, 2000), ("cv", 100, 500)),
+    "cv-tall": _pair(everyday, ("cv", 200000, 200), ("cv", 30000, 200)),
+    "text": _pair(text, (), (15000, 20000)),
     "sparse": _pair(sparse, (), (5000, 60000)),
     **{f"meats-{y}": _pair(real, (y,), (y,)) for y in ("fat", "water", "protein")},
     "tissue": _pair(real, ("tissue",), ("tissue",)),

@@ -2,17 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from cases import EPS, GAMMA, Case
 
 
+def _chosen(case: Case, model: Any) -> np.ndarray:
+    model.fit(case.A, case.b)
+    return np.where((case.lams == model.alpha_)[:, None], model.coef_, np.nan)
+
+
 def gpudca_default(case: Case, tol: float) -> np.ndarray:
     import gpudca
 
-    kind = {"log": gpudca.LogSum, "l1-l2": gpudca.L1MinusL2, "mcp": gpudca.MCP}[case.penalty]
+    if case.job == "fit":
+        return gpudca.DCRegressor("l1", alpha=case.lams[0], tol=tol).fit(case.A, case.b).coef_[None]
+    if case.job == "cv":
+        return _chosen(case, gpudca.DCRegressorCV("l1", alphas=case.lams))
+    kinds = {"l1": gpudca.L1, "log": gpudca.LogSum, "l1-l2": gpudca.L1MinusL2, "mcp": gpudca.MCP}
+    kind = kinds[case.penalty]
     weights = None if case.weight == 1 else np.full(len(case.b), case.weight)
     keywords = {"loss": case.loss, "sample_weight": weights, "tol": tol, "progress": False}
     if len(case.lams) == 1:
@@ -68,6 +78,38 @@ def skglm_path(case: Case, tol: float) -> np.ndarray:
     return model.path(case.A, case.b, case.lams)[1].T
 
 
+def scikit_learn(case: Case, tol: float) -> np.ndarray:
+    from sklearn.linear_model import Lasso, LassoCV, lasso_path
+
+    if case.job == "cv":
+        return _chosen(case, LassoCV(alphas=case.lams))
+    limits = {"tol": tol, "max_iter": 10**5}
+    if len(case.lams) > 1:
+        return lasso_path(case.A, case.b, alphas=case.lams, **limits)[1].T
+    model = Lasso(case.lams[0], fit_intercept=case.job == "fit", **limits)
+    return model.fit(case.A, case.b).coef_[None]
+
+
+def celer_solver(case: Case, tol: float) -> np.ndarray:
+    import celer
+
+    if case.job == "cv":
+        return _chosen(case, celer.LassoCV(alphas=case.lams, cv=5))
+    if len(case.lams) > 1:
+        return celer.celer_path(case.A, case.b, "lasso", alphas=case.lams, tol=tol)[1].T
+    model = celer.Lasso(case.lams[0], fit_intercept=case.job == "fit", tol=tol)
+    return model.fit(case.A, case.b).coef_[None]
+
+
+def adelie_path(case: Case, tol: float) -> np.ndarray:
+    import adelie
+
+    A = case.A if _dense(case) else adelie.matrix.sparse(case.A)
+    settings = {"intercept": case.job == "fit", "early_exit": False, "progress_bar": False}
+    glm = adelie.glm.gaussian(case.b)
+    return adelie.grpnet(A, glm, lmda_path=case.lams, tol=tol**2, **settings).betas.toarray()
+
+
 def pycasso_path(case: Case, tol: float) -> np.ndarray:
     import pycasso
 
@@ -101,6 +143,14 @@ def _dense(case: Case) -> bool:
     return not scipy.sparse.issparse(case.A)
 
 
+def _lasso(case: Case) -> bool:
+    return case.penalty == "l1"
+
+
+def _paper(case: Case) -> bool:
+    return case.penalty in ("log", "l1-l2")
+
+
 def _dense_mcp(case: Case) -> bool:
     return _dense(case) and case.penalty == "mcp"
 
@@ -114,16 +164,21 @@ class Contender(NamedTuple):
     run: Callable[[Case, float], np.ndarray]
     offers: Callable[[Case], bool] = lambda case: True
     prepare: Callable[[Case], Case] = lambda case: case
-    #: Its tolerance is not a stationarity, so it is tightened until the check is met.
+    #: Its tolerance is not a stationarity, so it is tightened until the check is met; but not in CV.
     calibrated: bool = False
 
 
 CONTENDERS = {
     "gpudca": Contender("gpudca", gpudca_default),
-    "gpudca-row-major": Contender("gpudca", gpudca_default, _dense, _row_major),
-    "numpy-pdcae": Contender("numpy", plain_pdcae, lambda case: case.penalty != "mcp"),
-    "skglm": Contender("skglm", skglm_solver, lambda case: case.penalty != "l1-l2"),
+    "gpudca-row-major": Contender("gpudca", gpudca_default, _paper, _row_major),
+    "numpy-pdcae": Contender("numpy", plain_pdcae, _paper),
+    "skglm": Contender("skglm", skglm_solver, lambda case: case.penalty in ("log", "mcp")),
     "skglm-path": Contender("skglm", skglm_path, _mcp_regression),
+    "scikit-learn": Contender("sklearn", scikit_learn, _lasso, calibrated=True),
+    "celer": Contender("celer", celer_solver, _lasso, calibrated=True),
+    "adelie": Contender(
+        "adelie", adelie_path, lambda case: _lasso(case) and case.job != "cv", calibrated=True
+    ),
     "pycasso": Contender("pycasso", pycasso_path, _dense_mcp, calibrated=True),
     "statgpu": Contender("statgpu", statgpu_fits, _mcp_regression),
 }

@@ -1,7 +1,8 @@
 """gpudca against its peers, each in a process of its own, with answers checked independently.
 
 "first call" is a small problem in the new process, with imports and any compilation. "seconds" is
-the problem itself after that, with all set-up; short runs give the median of three.
+the problem itself after that, with all set-up; short runs give the median of three, and brief ones
+of 31.
 """
 
 import argparse
@@ -17,8 +18,11 @@ from cases import CASES
 from common import hardware, pass_seconds, peak_memory, print_table, timed, write_json
 from contenders import CONTENDERS
 
-_DEFAULT_CASES = ["log-4", "l1-l2-4", "mcp-path", "logistic-path", "sparse", "meats-fat", "tissue"]
-_SHORT = 12.0  # seconds
+_DEFAULT_CASES = [
+    *("log-4", "l1-l2-4"),
+    *(name for name in CASES if not name.startswith(("log-", "l1-l2-"))),
+]
+_SHORT, _BRIEF = 12.0, 0.2  # seconds
 
 
 def _measure(name: str, who: str, tols: list[float], results: Any) -> None:
@@ -29,19 +33,24 @@ def _measure(name: str, who: str, tols: list[float], results: Any) -> None:
     first = timed(lambda: contender.run(small, 0.1 if "skglm" in who else 1e-3))[0]
     case = contender.prepare(CASES[name][0]())
     for tol in tols:
-        for setting in tol * np.array([1, 0.1, 0.01, 1e-3, 1e-4] if contender.calibrated else [1]):
+        is_calibrated = contender.calibrated and case.job != "cv"
+        for setting in tol * 0.1 ** np.arange(9 if is_calibrated else 1):
             with peak_memory() as memory:
                 seconds, xs = timed(lambda tol=setting: contender.run(case, tol))
-            objectives, gaps = np.transpose(list(map(case.measure, xs, case.lams)))
+            given = ~np.isnan(xs[:, 0])
+            objectives, gaps = np.transpose(list(map(case.measure, xs[given], case.lams[given])))
             if gaps.max() <= tol or seconds > _SHORT:
                 break
-        repeats = range(2 if seconds < _SHORT else 0)
+        repeats = range(0 if seconds > _SHORT else 2 if seconds > _BRIEF else 30)
         more = [timed(lambda tol=setting: contender.run(case, tol))[0] for _ in repeats]
         row = {"case": name, "solver": who, "tol": tol, "first_call": first}
         row["seconds"] = statistics.median([seconds, *more])
         row |= {"objective": objectives.mean(), "stationarity": gaps.max()}
-        row |= {"nonzeros": int(np.count_nonzero(xs[-1])), "memory": memory["extra"] / case.bytes}
-        if who.startswith("gpudca") and case.penalty != "mcp":
+        row |= {
+            "nonzeros": int(np.count_nonzero(xs[given][-1])),
+            "memory": memory["extra"] / case.bytes,
+        }
+        if who.startswith("gpudca") and case.penalty in ("log", "l1-l2"):
             row["passes"] = row["seconds"] / pass_seconds(case.A)
         results.send(row)
 
