@@ -11,6 +11,7 @@ from .._losses import LOSSES
 from .._operators.ranks import Ranks
 from .._penalties import named_penalty
 from .._problem.working_set import SparseProblem
+from .._solvers.auto.heavy_ball import HeavyBall
 from .._solvers.base import Kernels
 from .._solvers.gist import ProximalStep
 from .._solvers.pdcae import Iteration, PDCAe
@@ -38,7 +39,8 @@ def _outputs(
     start = problem.evaluate(Place.of(zero.x).put(x, dtype))
     yield from (problem.squares, start.gradient)
 
-    iteration = kernels.twin(Iteration)(problem, PDCAe(), start.point, 30.0, True)
+    settings = HeavyBall() if problem.data.quadratic else PDCAe()
+    iteration = kernels.twin(Iteration)(problem, settings, start.point, 30.0, True)
     while iteration.count < _STEPS and iteration.advance(_STEPS - iteration.count, 0.0):
         pass
     yield from (iteration.now.x, iteration.now.z, np.array(iteration.sums))

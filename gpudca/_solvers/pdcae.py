@@ -26,6 +26,8 @@ class Sums(NamedTuple):
     """What a step from x, extrapolated to y, to x⁺ measured. ‖·‖ₘ divides by the metric."""
 
     divergence: float  #: f(x⁺) − f(y) − ⟨∇f(y), x⁺ − y⟩
+    stride: float  #: the same from x in place of y, for settings that follow the curvature
+    travel: float  #: ‖x⁺ − x‖ₘ², likewise
     distance: float  #: ‖x⁺ − y‖ₘ²
     restart: float  #: ⟨y − x⁺, x⁺ − x⟩ₘ
     move: float  #: ‖x⁺ − x‖²
@@ -39,10 +41,12 @@ class Momentum(NamedTuple):
     since_restart: int = 0
     theta_before: float = 1.0
     theta: float = 1.0
+    curvature: float = 0.0  #: the loss's, along the last move
 
-    def advanced(self) -> "Momentum":
+    def advanced(self, sums: Sums) -> "Momentum":
         theta = (1 + math.sqrt(1 + 4 * self.theta**2)) / 2
-        return Momentum(self.since_restart + 1, self.theta, theta)
+        curvature = 2 * sums.stride / sums.travel if sums.travel > 0 else 0.0
+        return Momentum(self.since_restart + 1, self.theta, theta, curvature)
 
 
 class Iteration:
@@ -57,14 +61,14 @@ class Iteration:
         self.sums = Sums(*[math.inf] * len(Sums._fields))
         (self.rounding,) = problem.read(ops.epsilon(problem.operator.model.dtype))
 
-    def step(self, y: Point, residual: Array) -> tuple[Point, Sequence[Any], Any]:
+    def step(self, y: Point, residual: Array, L: float) -> tuple[Point, Sequence[Any], Any]:
         """x⁺, its sums over the features, and the gradient of the intercept at y."""
         problem, penalty = self.problem, self.problem.penalty
-        step = problem.metric / self.L
+        step = problem.metric / L
         gradient, intercept_gradient = problem.gradient(y, residual)
         xi = penalty.subgradient(self.now.x)
         x = penalty.convex_prox(y.x - step * (gradient - xi), step)
-        return problem.point(x), self._feature_sums(x, y.x), intercept_gradient
+        return problem.point(x), self._feature_sums(x, y.x, L), intercept_gradient
 
     def advance(self, most: int, gap_tol: float, move_tol: float = 0.0) -> int:
         """Do from one to `most` iterations, and none after one that meets a tolerance.
@@ -72,9 +76,8 @@ class Iteration:
         Returns how many: zero if no step descends. Only a twin on a device does more than one.
         """
         settings = self.settings
-        y = self.now.extrapolated(self.before, settings._beta(self.momentum))
         for _ in range(RETRIES):
-            new, sums = self._trial(y)
+            new, sums = self._trial(*settings._extrapolate(self))
             if (needed := self._least_L(sums)) <= self.L:
                 break
             self.L = max(RAISE * self.L, min(MARGIN * needed, MOST_RAISE * self.L))
@@ -84,27 +87,27 @@ class Iteration:
         self.count += 1
         fixed = settings.restart_every is not None and self.count % settings.restart_every == 0
         adaptive = settings.adaptive_restart and sums.restart > 0
-        self.momentum = Momentum() if fixed or adaptive else self.momentum.advanced()
+        self.momentum = Momentum() if fixed or adaptive else self.momentum.advanced(sums)
         if self.local and sums.distance > 0:
             self.L *= DECAY
         return 1
 
-    def _trial(self, y: Point) -> tuple[Point, Sums]:
+    def _trial(self, y: Point, residual: Array, L: float) -> tuple[Point, Sums]:
         """`step`, with the intercept as one more coordinate, and all sums read."""
         data = self.problem.data
-        residual = data.residual(y.z)
-        new, (distance, restart, *others), slope = self.step(y, residual)
+        new, (distance, restart, *others), slope = self.step(y, residual, L)
         if data.has_intercept:
             metric = self.problem.intercept_metric
-            change = -metric / self.L * slope
+            change = -metric / L * slope
             intercept = y.intercept + change
             new = new._replace(z=new.z + intercept, intercept=intercept)
             distance = distance + change * change / metric
             restart = restart - change * (intercept - self.now.intercept) / metric
         divergence = ops.namespace(residual).sum(data.divergences(new.z, y.z, residual))
-        return new, Sums(*data.read([divergence], [distance, restart, *others]))
+        stride, travel = self.settings._measure_move(self, new)
+        return new, Sums(*data.read([divergence, stride], [travel, distance, restart, *others]))
 
-    def _feature_sums(self, new: Array, y: Array) -> Sequence[Any]:
+    def _feature_sums(self, new: Array, y: Array, L: float) -> Sequence[Any]:
         problem, xp = self.problem, ops.namespace(new)
         d, move, offset = new - y, new - self.now.x, problem.offset(new)
         scaled = d / problem.metric
@@ -113,7 +116,7 @@ class Iteration:
             -ops.inner(scaled, move),
             ops.inner(move, move),
             ops.inner(offset / problem.metric, offset),
-            xp.max(xp.abs(scaled) / problem.scale) * self.L,
+            xp.max(xp.abs(scaled) / problem.scale) * L,
         )
 
     def _least_L(self, sums: Sums) -> float:
@@ -166,6 +169,15 @@ class PDCAe(Method):
         if callable(self.beta):
             return _checked_beta(self.beta(momentum.since_restart))
         return (momentum.theta_before - 1) / momentum.theta
+
+    def _extrapolate(self, iteration: Iteration) -> tuple[Point, Array, float]:
+        """y, the residual that gives the gradient, and the step constant."""
+        y = iteration.now.extrapolated(iteration.before, self._beta(iteration.momentum))
+        return y, iteration.problem.data.residual(y.z), iteration.L
+
+    def _measure_move(self, iteration: Iteration, new: Point) -> tuple[Any, Any]:
+        """`Sums.stride` and `Sums.travel`, of which pDCAe needs neither."""
+        return 0.0, 0.0
 
     def _states(self, task: Task) -> Iterator[State]:
         yield State.at(task.start)

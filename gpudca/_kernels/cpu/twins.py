@@ -49,14 +49,14 @@ class SweepingIteration(Iteration):
         operator, _ = uncentred(problem.operator)
         return isinstance(operator, Sweeping) and operator.by_column
 
-    def step(self, y: Point, residual: Array) -> tuple[Point, Sequence[Any], Any]:
+    def step(self, y: Point, residual: Array, L: float) -> tuple[Point, Sequence[Any], Any]:
         problem, penalty, anchor = self.problem, self.problem.penalty, self._table[table.ANCHOR]
         (m, n), r = problem.operator.shape, host(residual)
         x, extrapolated, xi = _wide(self.now.x), _wide(y.x), _xi_buffer(penalty, self.now.x)
         planned, new, sums = np.empty((n, 3)), np.empty(n), np.empty(5)
         has_xi = penalty.coupling is Coupling.RANK
         given = (self._formula, self._table, x, extrapolated, xi, has_xi)
-        features.plan(*given, self.L, penalty.ridge, planned)
+        features.plan(*given, L, penalty.ridge, planned)
         total = float(r.sum()) if problem.data.has_intercept or self._means is not None else 0.0
         if self._means is not None:
             planned[:, 0] += planned[:, 1] * self._means * total
@@ -69,7 +69,7 @@ class SweepingIteration(Iteration):
         z = summed(sweep, n, problem.operator.entries, m, self._dtype)
         if self._means is not None:
             z -= self._means @ (new - anchor)
-        features.measure(self._table, new, x, extrapolated, self.L, sums)
+        features.measure(self._table, new, x, extrapolated, L, sums)
         point = Point(
             self._place.put(new.astype(host(y.x).dtype, copy=False)),
             self._place.put(z.astype(r.dtype, copy=False)),

@@ -13,6 +13,7 @@ from ..._penalties.thresholded import Coupling
 from ..._problem.data_term import DataTerm
 from ..._problem.points import Point
 from ..._problem.working_set import SparseProblem
+from ..._solvers.auto.heavy_ball import HeavyBall
 from ..._solvers.pdcae import RETRIES, Iteration, Momentum, Sums
 from .. import table
 from .launcher import Launcher, blocks_for
@@ -104,7 +105,7 @@ class DeviceIteration(Iteration):
         controls = dict.fromkeys(CONTROLS, 0.0) | {
             "BETA": self.settings._beta(self.momentum),
             "STEP_CONSTANT": self.L,
-            **dict(zip(("SINCE_RESTART", "THETA_BEFORE", "THETA"), self.momentum, strict=True)),
+            **{name.upper(): value for name, value in self.momentum._asdict().items()},
             "HALTED": -1,
             "INTERCEPT": float(now.intercept),
             "OLD_INTERCEPT": float(before.intercept),
@@ -144,6 +145,7 @@ class DeviceIteration(Iteration):
             "FISTA": settings.beta is None,
             "RESTART_EVERY": settings.restart_every or 0,
             "ADAPTIVE_RESTART": settings.adaptive_restart,
+            "HEAVY_BALL": isinstance(settings, HeavyBall),
             "LOCAL": self.local,
             "ROUNDING": self.rounding,
             "PLAN_BLOCKS": self._plan_blocks,
@@ -161,9 +163,8 @@ class DeviceIteration(Iteration):
         if self.count:
             sums = dict(zip(SUMS, numbers[-len(SUMS) :], strict=True))
             self.sums = Sums(*(sums[name.upper()] for name in Sums._fields))
-        self.momentum = Momentum(
-            int(control["SINCE_RESTART"]), control["THETA_BEFORE"], control["THETA"]
-        )
+        since_restart, *others = (control[name.upper()] for name in Momentum._fields)
+        self.momentum = Momentum(int(since_restart), *others)
 
         def point(k: int, intercept: float) -> Point:
             x, z = state[head + k * n :][:n], state[head + 2 * n + k * m :][:m]

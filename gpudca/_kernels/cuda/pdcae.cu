@@ -16,7 +16,7 @@ template <class V>
 __global__ void __launch_bounds__(THREADS, 2) measure(ITERATION, Stream<V> parts, Index count, Index length, Index groups) {
     Iteration it(state, fixed, work, n, m, turn, batch);
     if (it.halted) return;
-    const double beta = it.control[BETA], L = it.control[STEP_CONSTANT];
+    const double beta = it.control[BETA], L = 1 / it.control[STEP_LENGTH];
     double sums[SUMS] = {}, shift = 0;
 
     if (it.settings[INTERCEPT_METRIC] > 0 || it.settings[CENTRED] != 0) {
@@ -41,6 +41,7 @@ __global__ void __launch_bounds__(THREADS, 2) measure(ITERATION, Stream<V> parts
         if (i >= m || layout.group() > 0) continue;
         it.z_fresh[i] = fresh;
         sums[DIVERGENCE] += on_row<divergence>(it, i, fresh, it.z[i] + beta * (it.z[i] - it.z_old[i]));
+        if (it.settings[HEAVY_BALL] != 0) sums[STRIDE] += on_row<divergence>(it, i, fresh, it.z[i]);
     }
 
     EACH(j, n) {
@@ -50,6 +51,7 @@ __global__ void __launch_bounds__(THREADS, 2) measure(ITERATION, Stream<V> parts
         it.keys[j] = 0 - magnitude;  // a sort puts the largest first
         sums[DISTANCE] += weight * d * d;
         sums[RESTART] -= weight * d * move;
+        sums[TRAVEL] += it.settings[HEAVY_BALL] * weight * move * move;
         sums[MOVE] += move * move;
         sums[SIZE] += weight * offset * offset;
         sums[NORM] += magnitude * magnitude;
@@ -89,10 +91,20 @@ __device__ __forceinline__ bool decide(const Iteration& it, const double (&sums)
     c[SINCE_RESTART] = restart ? 0 : c[SINCE_RESTART] + 1;
     c[THETA_BEFORE] = restart ? 1 : c[THETA];
     c[THETA] = restart ? 1 : (1 + sqrt(1 + 4 * c[THETA] * c[THETA])) / 2;
-    if (s[FISTA] != 0) c[BETA] = (c[THETA_BEFORE] - 1) / c[THETA];
+    c[CURVATURE] = restart || !(sums[TRAVEL] > 0) ? 0 : 2 * sums[STRIDE] / sums[TRAVEL];
     if (s[LOCAL] != 0 && sums[DISTANCE] > 0) L *= DECAY;
     if (sums[GAP] <= gap_tol || sqrt(sums[MOVE] / most(1.0, sums[SIZE])) < move_tol) c[HALTED] = batch;
     return true;
+}
+
+// β, the gradient's own β and the step, as `_extrapolate` of the settings has them.
+__device__ __forceinline__ void extrapolate(const double* s, double (&c)[CONTROLS]) {
+    if (s[FISTA] != 0) c[BETA] = (c[THETA_BEFORE] - 1) / c[THETA];
+    c[GRADIENT_BETA] = c[BETA], c[STEP_LENGTH] = 1 / c[STEP_CONSTANT];
+    if (s[HEAVY_BALL] == 0) return;
+    double kept = 1 - least(1.0, DAMPING * sqrt(c[CURVATURE] * c[STEP_LENGTH]));
+    c[BETA] = least(c[BETA], kept * kept), c[GRADIENT_BETA] = LOOK_AHEAD * c[BETA];
+    c[STEP_LENGTH] *= STABLE_SHARE * 2 * (1 + c[BETA]) / (1 + 2 * c[GRADIENT_BETA]);
 }
 
 // The coupling's share for feature j of x⁺. `order` has the places of the sorted keys.
@@ -120,19 +132,20 @@ __global__ void __launch_bounds__(THREADS, 2) plan(ITERATION, Index has_trial, d
         across_block(sums, GAP);
         accepted = decide(it, sums, c, batch, gap_tol, move_tol);
     }
+    extrapolate(it.settings, c);
 #pragma unroll
     for (int k = 0; k < CONTROLS; ++k)
         if (thread_number() == 0) it.next_control[k] = c[k];
     if (it.halted) return;
 
-    const double beta = c[BETA], L = c[STEP_CONSTANT], norm = sqrt(sums[NORM]);
+    const double beta = c[BETA], ahead = c[GRADIENT_BETA], norm = sqrt(sums[NORM]);
     EACH(j, n) {
         if (accepted) {
             it.old[j] = it.x[j], it.x[j] = it.fresh[j];
             double in[] = {it.settings[LAM] * it.feature(WEIGHT, j), it.x[j], share(it, j, norm, order)};
             subgradient::apply(it.constants, in, &it.xi[j]);
         }
-        double y = it.x[j] + beta * (it.x[j] - it.old[j]), step = it.feature(METRIC, j) / L;
+        double y = it.x[j] + beta * (it.x[j] - it.old[j]), step = it.feature(METRIC, j) * c[STEP_LENGTH];
         double damping = 1 / (1 + step * it.settings[RIDGE]);
         double centre = y - step * (it.feature(ANCHOR_GRADIENT, j) - it.xi[j]);
         ((Planned*)it.planned)[j] = {damping * centre, damping * step, damping * step * it.feature(THRESHOLD, j)};
@@ -140,7 +153,7 @@ __global__ void __launch_bounds__(THREADS, 2) plan(ITERATION, Index has_trial, d
     double total[1] = {};
     EACH(i, length) {
         if (accepted && i < m) it.z_old[i] = it.z[i], it.z[i] = it.z_fresh[i];
-        residual[i] = i < m ? V(on_row<residual_at>(it, i, it.z[i] + beta * (it.z[i] - it.z_old[i]))) : 0;
+        residual[i] = i < m ? V(on_row<residual_at>(it, i, it.z[i] + ahead * (it.z[i] - it.z_old[i]))) : 0;
         total[0] += residual[i];
     }
     across_block(total);

@@ -9,6 +9,7 @@ from ..._arrays import ops
 from ..._arrays.tracing import Program
 from ..._penalties.thresholded import Coupling
 from ..._solvers import pdcae
+from ..._solvers.auto import heavy_ball
 from .. import table
 
 OPTIONS = ("--std=c++17",)
@@ -16,15 +17,16 @@ OPTIONS = ("--std=c++17",)
 THREADS, SWEEP_THREADS = 256, 512
 TILE = 64
 #: The places in the arrays of `iteration.cu`. The sums are those of `Sums`, and a norm.
-SUMS = ("DIVERGENCE", "DISTANCE", "RESTART", "MOVE", "SIZE", "NORM", "GAP")
+SUMS = ("DIVERGENCE", "STRIDE", "TRAVEL", "DISTANCE", "RESTART", "MOVE", "SIZE", "NORM", "GAP")
 CONTROLS = (
     *("BETA", "STEP_CONSTANT", "SINCE_RESTART", "THETA_BEFORE", "THETA", "COUNT", "FAILURES"),
+    *("CURVATURE", "GRADIENT_BETA", "STEP_LENGTH"),
     *("HALTED", "INTERCEPT", "OLD_INTERCEPT", "LAST_SUMS", *(f"LAST_{name}" for name in SUMS[1:])),
 )
 SETTINGS = (
     *("LAM", "RIDGE", "POSITIVE", "COUPLING", "FREE_COUNT", "ROW_FIELD_COUNT", "CENTRED"),
     *("INTERCEPT_METRIC", "FISTA", "RESTART_EVERY", "ADAPTIVE_RESTART", "LOCAL", "ROUNDING"),
-    *("PLAN_BLOCKS", "MEASURE_BLOCKS"),
+    *("HEAVY_BALL", "PLAN_BLOCKS", "MEASURE_BLOCKS"),
 )
 FEATURE_ROWS = (*table.ROWS, "MEAN")
 
@@ -46,6 +48,9 @@ def _constants() -> str:
     sizes |= {"BY_NORM": int(Coupling.NORM), "BY_RANK": int(Coupling.RANK)}
     factors = ("DECAY", "RAISE", "MARGIN", "MOST_RAISE", "RETRIES", "PRODUCT_ROUNDINGS")
     values = sizes | {name: getattr(pdcae, name) for name in factors}
+    values |= {
+        name: getattr(heavy_ball, name) for name in ("LOOK_AHEAD", "STABLE_SHARE", "DAMPING")
+    }
     return "\n".join(f"#define {name} {value!r}" for name, value in values.items())
 
 

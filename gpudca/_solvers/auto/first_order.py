@@ -9,8 +9,9 @@ from ..._problem.points import Evaluation, Point
 from ..._problem.working_set import Anchored
 from ..base import Kernels, State
 from ..pdcae import Iteration, Momentum, PDCAe
+from .heavy_ball import HeavyBall
 
-SETTINGS = PDCAe(restart_every=None)
+SETTINGS, _FOR_LEAST_SQUARES = PDCAe(restart_every=None), HeavyBall()
 
 
 class FirstOrder:
@@ -40,8 +41,8 @@ class FirstOrder:
         allowance: Callable[[], int],
     ) -> Generator[State, None, tuple[Array, Array, float, int]]:
         """The new x, its rough product A x, its intercept, and the iterations since a state."""
-        start = problem.start
-        iteration = self.kernels.twin(Iteration)(problem, SETTINGS, start, self.L, local=True)
+        start, settings = problem.start, _FOR_LEAST_SQUARES if problem.data.quadratic else SETTINGS
+        iteration = self.kernels.twin(Iteration)(problem, settings, start, self.L, local=True)
         if self._before is not None:
             x, z, intercept, _ = self._before
             iteration.before = Point(problem.part(x), ops.cast(z, start.z.dtype), intercept)

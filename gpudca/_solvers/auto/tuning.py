@@ -18,7 +18,7 @@ FAR = 0.05
 #: A round cuts the gap to this share of it: far from the end, and near it.
 REDUCTION_FAR, REDUCTION_NEAR = 0.15, 0.05
 #: The last round aims this far inside the tolerance, as its gap is only an estimate.
-SAFETY = 0.7
+SAFETY = 0.85
 #: A round has made progress if it lowers the objective, or cuts the best gap to this share.
 PROGRESS = 0.9
 #: After this many rounds without progress rough products are given up, and then the solve.
@@ -37,7 +37,7 @@ GROWTH_SHARE = 1 / 200
 # First-order rounds.
 
 #: A round may iterate for this many times the price of a new working set, plus a few iterations.
-RENEWALS_PER_ROUND, FEW_ITERATIONS = 10, 10
+RENEWALS_PER_ROUND, FEW_ITERATIONS = 5, 10
 MOST_ITERATIONS = 2000
 #: A 16-bit copy costs about as much as this many exact gradients.
 COMPRESSION_PRICE = 4

@@ -1,0 +1,41 @@
+"""pDCAe's step with the momentum of Polyak's heavy ball, for least squares.
+
+pDCAe takes the gradient at y, which limits its step to 4/3L. Taken nearer to x, it allows more than
+twice that. The price is that fast modes are hardly damped, so β follows the curvature along the
+last move: it falls when they take over, and rises while a slow mode is all that is left.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+from ..._arrays import ops
+from ..._arrays.ops import Array
+from ..._problem.points import Point
+from ..pdcae import Iteration, PDCAe
+
+#: The gradient is taken this share of the way from x to y.
+LOOK_AHEAD = 0.2
+#: The share of the longest stable step. L is seen along the steps, and so falls short of the most.
+STABLE_SHARE = 0.75
+#: The share of critical damping along the last move, whose curvature exceeds the slowest mode's.
+DAMPING = 0.4
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HeavyBall(PDCAe):
+    restart_every: int | None = None
+
+    def _extrapolate(self, iteration: Iteration) -> tuple[Point, Array, float]:
+        now, before, momentum, L = iteration.now, iteration.before, iteration.momentum, iteration.L
+        damping = min(1.0, DAMPING * math.sqrt(momentum.curvature / L))
+        beta = min(self._beta(momentum), (1 - damping) ** 2)
+        longest = 2 * (1 + beta) / (1 + 2 * LOOK_AHEAD * beta)
+        ahead = now._replace(x=None).extrapolated(before, LOOK_AHEAD * beta)
+        y = now._replace(gradient=None).extrapolated(before, beta)._replace(gradient=ahead.gradient)
+        return y, iteration.problem.data.residual(ahead.z), L / (STABLE_SHARE * longest)
+
+    def _measure_move(self, iteration: Iteration, new: Point) -> tuple[Any, Any]:
+        problem, now = iteration.problem, iteration.now
+        move, divergences = new.x - now.x, problem.data.divergences(new.z, now.z, None)
+        return ops.namespace(divergences).sum(divergences), ops.inner(move / problem.metric, move)
