@@ -90,6 +90,11 @@ class SparseRegulariser(Regulariser):
             lam=lam, weights=None if self.penalty.weights is None else weights, _excludes=False
         )
 
+    def as_l1(self, factors: Array) -> "SparseRegulariser":
+        """The weighted ℓ1 norm whose thresholds are these times `factors`."""
+        plain = L1(1.0, positive=self.positive)._with(_excludes=self.penalty._excludes)
+        return SparseRegulariser(plain._with(weights=self.thresholds * factors), self.ridge)
+
     def for_continuation(self, lam: float) -> "SparseRegulariser":
         """For an early stage, at a larger λ."""
         penalty = self.penalty._for_continuation(lam)

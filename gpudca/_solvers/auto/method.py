@@ -1,4 +1,4 @@
-"""The outer loops of the default method: stages of λ, and rounds on a working set in each."""
+"""The default method: stages of λ, a second start if the columns are coherent, and last rounds."""
 
 import dataclasses
 import math
@@ -6,19 +6,19 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from ..._arrays import ops
 from ..._problem.points import Evaluation
 from ..._problem.problem import Problem
 from ..._problem.working_set import SparseProblem
 from ..base import Method, State, Task
 from ..pdcae import PDCAe, iterate
-from . import tuning
-from .escape import escape
+from . import coherent, tuning
 from .first_order import SETTINGS
-from .selection import choose_working_set
+from .rounds import rounds
 from .stages import stages_between, starting_lam
 from .whole import Whole
 from .workspace import Workspace
+
+Descent = Generator[State, None, Evaluation]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,70 +35,80 @@ class Auto(Method):
             yield State.at(now)
             yield from iterate(task, SETTINGS, problem.typical_curvature, local=True)
             return
-        yield State.at(now, math.inf if problem.penalty.free_slots(now.x) else 0.0)
-        whole = Whole.of(task, problem, tuning.WHOLE_RANK)
-        if whole is not None:
-            now, iterations = yield from whole.solve()
-            gap = math.inf if problem.penalty.free_slots(now.x) else problem.stationarity(now)
-            yield State.at(now, gap, iterations=iterations)
-        if "workspace" not in task.shared:
-            task.shared["workspace"] = Workspace(problem, task.kernels, now)
-        workspace = task.shared["workspace"]
-        workspace.begin(task.allowance, now)
-        if not (
-            whole or task.given_start or problem.stationarity(now) < 1 / tuning.STAGE_RATIO - 1
-        ):
-            penalty = problem.penalty
-            for lam, tol in stages_between(problem, starting_lam(problem, now), penalty.lam):
-                stage = problem.with_penalty(penalty.for_continuation(lam))
-                now = yield from _rounds(stage, workspace, now, tol, last=False)
-        yield from _rounds(problem, workspace, now, task.gap_tol, last=True)
+        yield _offered(problem, now)
+        solve = _Solve(task)
+        is_far = not task.given_start and (1 + problem.stationarity(now)) * tuning.STAGE_RATIO > 1
+        high = starting_lam(problem, now) if is_far and problem.penalty.lam else 0.0
+        if high and coherent.may_be_coherent(problem):
+            now = yield from solve.down_from(high, problem, now)
+            now = yield from solve.second_start(problem, now)
+        else:
+            now = yield from solve.down_from(high, problem, now, finish=False)
+        if solve.unreported:
+            yield _offered(problem, now)._replace(iterations=solve.unreported)
+        yield from rounds(problem, solve.workspace(now), now, task.gap_tol, last=True)
 
     def _path(self, task: Task, lams: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        problem = task.problem
+        problem, start = task.problem, task.start
         if isinstance(problem, SparseProblem):
             rank = tuning.WHOLE_PATH_RANK if len(lams) >= tuning.LONG_PATH else tuning.WHOLE_RANK
-            if (whole := Whole.of(task, problem, rank)) is not None:
-                yield from whole.path(lams)
+            if (whole := Whole.of(task, problem, start, rank)) is not None:
+                yield from whole.path(starting_lam(problem, start), lams)
 
 
-def _rounds(
-    problem: SparseProblem, workspace: Workspace, now: Evaluation, tol: float, last: bool
-) -> Generator[State, None, Evaluation]:
-    """Solve one stage. The last one goes on until the driver accepts a point, or it stalls."""
-    best_gap = best_objective = math.inf
-    idle, just_escaped = 0, False
-    rounding = 4 * ops.epsilon(now.x.dtype)
-    workspace.first_order.forget_momentum()
-    while idle < tuning.IDLE_ROUNDS:
-        violations, gap = problem.violations(now)
-        if not now.exact and (gap <= (tol if last else 0) or workspace.in_doubt(problem, now, gap)):
-            now = workspace.exact(now)
-            continue
-        if gap <= tol and not just_escaped:
-            if not last:
-                return now
-            if (better := escape(problem, now, tol)) is not None:
-                now, just_escaped = better, True
-                workspace.first_order.forget_momentum()
-                continue
-            yield State.at(now, gap)
-            tol = 0.5 * gap  # the caller's own data did not bear it out
+def _offered(problem: SparseProblem, now: Evaluation) -> State:
+    """For the driver to check, unless it leaves a free coefficient unused."""
+    return State.at(now, math.inf if problem.penalty.free_slots(now.x) else 0.0)
 
-        objective = problem.objective(now)
-        lower = objective < best_objective - rounding * abs(objective)
-        idle = 0 if lower or gap < tuning.PROGRESS * best_gap else idle + 1
-        best_gap, best_objective = min(gap, best_gap), min(objective, best_objective)
-        if idle > tuning.IDLE_ROUNDS_WHILE_ROUGH:
-            workspace.give_up_rough_products()
-            now = now if now.exact else workspace.exact(now)
 
-        finest = tuning.SAFETY * tol
-        reduction = tuning.REDUCTION_FAR if gap > tuning.FAR else tuning.REDUCTION_NEAR
-        chosen = choose_working_set(problem, workspace.first_order.moving(now.x), violations, gap)
-        goal = max(finest, reduction * gap)
-        now, iterations = yield from workspace.improve(problem, now, chosen, goal, finest)
-        just_escaped = False
-        news = f"stationarity {gap:.1e}" if last else "warming up"
-        yield State.at(now, math.inf, news=news, iterations=iterations)
-    return now
+class _Solve:
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        #: Iterations that no state has told the driver of.
+        self.unreported = 0
+        self._workspace: Workspace | None = None
+
+    def workspace(self, now: Evaluation) -> Workspace:
+        """It is made on first use, which for a problem that is taken whole is seldom."""
+        task = self.task
+        if self._workspace is None:
+            assert isinstance(task.problem, SparseProblem)
+            if "workspace" not in task.shared:
+                task.shared["workspace"] = Workspace(task.problem, task.kernels, now)
+            self._workspace = task.shared["workspace"]
+            self._workspace.begin(task.allowance, now)
+        return self._workspace
+
+    def down_from(
+        self, high: float, problem: SparseProblem, now: Evaluation, finish: bool = True
+    ) -> Descent:
+        """Through the stages below `high`. Without `finish`, rounds stop before the last."""
+        if self.unreported:
+            yield State.at(now, math.inf, iterations=self.unreported)
+        if (whole := Whole.of(self.task, problem, now, tuning.WHOLE_RANK)) is not None:
+            now, self.unreported = yield from whole.solve(high)
+            return now
+        penalty, workspace = problem.penalty, self.workspace(now)
+        for lam, tol in stages_between(problem, high, penalty.lam):
+            stage = problem.with_penalty(penalty.for_continuation(lam))
+            now = yield from rounds(stage, workspace, now, tol, last=False)
+        if finish:
+            now = yield from rounds(problem, workspace, now, self.task.gap_tol, last=False)
+        return now
+
+    def second_start(self, problem: SparseProblem, first: Evaluation) -> Descent:
+        """The lower of `first` and where that start leads. The driver sees `first` meanwhile."""
+        attempt = self._reweight(problem, first)
+        try:
+            while True:
+                yield State.at(first, math.inf, iterations=next(attempt).iterations)
+        except StopIteration as end:
+            return min(first, end.value, key=problem.objective)
+
+    def _reweight(self, problem: SparseProblem, first: Evaluation) -> Descent:
+        now = first
+        for _ in range(tuning.REWEIGHTINGS):
+            if (lighter := coherent.reweighted(problem, now.x)) is None:
+                break
+            now = yield from self.down_from(0.0, lighter, now)
+        return now if now is first else (yield from self.down_from(0.0, problem, now))

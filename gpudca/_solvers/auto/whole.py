@@ -18,7 +18,7 @@ from ..active_set.records import Quadratic
 from ..active_set.solver import MOST_ROUNDS, Solver, quadratic
 from ..base import State, Task
 from . import tuning
-from .stages import stages_between, starting_lam
+from .stages import stages_between
 
 #: The tables of one batch of strengths have at most this many entries each.
 _TABLE_ENTRIES = 2**20
@@ -50,14 +50,16 @@ class Whole:
     solver: Solver
 
     @classmethod
-    def of(cls, task: Task, problem: SparseProblem, most_rank: int) -> "Whole | None":
+    def of(
+        cls, task: Task, problem: SparseProblem, start: Evaluation, most_rank: int
+    ) -> "Whole | None":
         """None if the problem is not of this kind."""
         if (loss := task.shared.get("quadratic") or _quadratic(problem, most_rank)) is None:
             return None
         task.shared["quadratic"] = loss
-        x = to_numpy(task.start.x).astype(np.float64)
+        x = to_numpy(start.x).astype(np.float64)
         if loss.is_gram:  # anchored at the start, so a second solve refines the first
-            loss = loss._replace(base=to_numpy(task.start.gradient) - loss.lines @ x)
+            loss = loss._replace(base=to_numpy(start.gradient) - loss.lines @ x)
         m, n = problem.operator.shape
         capacity = min(n, tuning.WHOLE_PATH_RANK if loss.ridge else m + 1)
         return cls(task, problem, task.kernels.twin(Solver)(loss, x, capacity))
@@ -66,10 +68,9 @@ class Whole:
         """Plan the stages down from `high`. Returns where each of `lams` is among them."""
         problem, model = self.problem, self.solver.loss.lengths
         penalty, rows, places = problem.penalty.like(model), [], []
-        is_concave = penalty.for_continuation(penalty.lam).is_concave
         for lam in lams:
-            if penalty.is_concave:
-                rows += [(*stage, is_concave) for stage in stages_between(problem, high, lam)]
+            for stage in stages_between(problem, high, lam) if penalty.is_concave else ():
+                rows.append((*stage, penalty.for_continuation(stage.lam).is_concave))
             places.append(len(rows))
             rows.append((lam, tuning.SAFETY * self.task.gap_tol, penalty.is_concave))
             high = lam
@@ -79,22 +80,18 @@ class Whole:
         self.solver.begin(penalty, settings, thresholds, scales)
         return places
 
-    def _high(self) -> float:
-        has_stages = self.problem.penalty.is_concave and not self.task.given_start
-        return starting_lam(self.problem, self.task.start) if has_stages else 0.0
-
-    def solve(self) -> Generator[State, None, tuple[Evaluation, int]]:
+    def solve(self, high: float) -> Generator[State, None, tuple[Evaluation, int]]:
         """The point that it ends at, and the iterations that no state has told the driver of."""
         solver, task = self.solver, self.task
-        self._begin(self._high(), [self.problem.penalty.lam])
+        self._begin(high, [self.problem.penalty.lam])
         while (count := solver.advance(min(task.allowance(), MOST_ROUNDS))) and solver.goes_on:
             x = like(solver.x, task.start.x)
             yield State(lambda x=x: x, iterations=count)  # type: ignore[misc]
         return self.problem.evaluate(like(solver.x, task.start.x)), count
 
-    def path(self, lams: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def path(self, high: float, lams: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Batches of points and their rounds. It stops before the first λ that it cannot solve."""
-        solver, high = self.solver, self._high()
+        solver = self.solver
         batch = max(1, _TABLE_ENTRIES // self.problem.operator.shape[1])
         for first in range(0, len(lams), batch):
             some = lams[first : first + batch].tolist()
