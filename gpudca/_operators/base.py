@@ -51,6 +51,12 @@ class Operator(abc.ABC):
         self, xs: Array, shifts: Array, target: Array, weights: Array | None
     ) -> tuple[Array, Array, Array]:
         """For each row x of `xs`, with r = A x + shift − target: Σ w r², Σ w r and Aᵀ(w r)."""
+        if xs.shape[0] == 1:  # the products with one vector are the quicker
+            shifted = target - shifts[0]
+            z, gradient = self.least_squares(xs[0, :], shifted, weights)
+            weighted = ops.times(z - shifted, weights)
+            total = ops.namespace(z).sum(weighted)
+            return (weighted @ (z - shifted))[None], total[None], gradient[None, :]
         xp, residuals = ops.namespace(xs), self.matmat(xs) + (shifts[:, None] - target)
         weighted = ops.times(residuals, weights)
         squares = xp.sum(weighted * residuals, axis=1)

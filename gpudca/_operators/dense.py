@@ -95,14 +95,18 @@ class Dense(Operator):
             left = left if weights is None else left * xp.sqrt(weights[rows])[:, None]
             return left.T @ left  # one array twice lets BLAS use the symmetry
 
-        weights = None if weights is None else ops.widen(weights)
+        weights, common = None if weights is None else ops.widen(weights), 1.0
+        if isinstance(weights, np.ndarray) and weights.min() == weights.max():
+            weights, common = None, weights[0]  # such as 1/m, which then costs no copy
         width = min(max(self.shape[1], other.shape[1]), _GRAM_WIDTH)
-        return to_numpy(self._sum_over_rows(part, width)).astype(np.float64, copy=False)
+        return common * to_numpy(self._sum_over_rows(part, width)).astype(np.float64, copy=False)
 
     def least_squares_many(
         self, xs: Array, shifts: Array, target: Array, weights: Array | None
     ) -> tuple[Array, Array, Array]:
         """Both products from one read of each run of rows."""
+        if xs.shape[0] == 1:
+            return super().least_squares_many(xs, shifts, target, weights)
         xp = ops.namespace(xs)
 
         def part(rows: slice) -> Array:

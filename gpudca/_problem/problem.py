@@ -10,7 +10,6 @@ import numpy as np
 
 from .._arrays import ops
 from .._arrays.ops import Array
-from .._arrays.place import to_numpy
 from .._operators.base import Operator
 from .._operators.precise import precise
 from .._penalties.regulariser import Regulariser
@@ -77,16 +76,6 @@ class Problem:
         rows = [self._rows(products[k, :], guess) for k, guess in enumerate(intercepts)]
         gradients = operator.rmatmat(ops.namespace(xs).stack([row[-1] for row in rows]))
         return [Evaluation(xs[k, :], *row, gradients[k, :]) for k, row in enumerate(rows)]
-
-    def losses_and_gradients(self, xs: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those and the intercepts, for real least squares at each row of `xs`; on the host."""
-        data, operator = self.data, self.operator.widened()
-        xs, target = (ops.cast(v, operator.model.dtype) for v in (xs, data.target))
-        weights = None if data.weights is None else ops.cast(data.weights, xs.dtype)
-        found = operator.least_squares_many(xs, 0 * xs[:, 0], target, weights)
-        squares, totals, gradients = map(to_numpy, found)
-        intercepts = -totals / data.total_weight * data.has_intercept
-        return 0.5 * (squares + intercepts * totals), gradients, intercepts
 
     def _rows(self, product: Array, intercept: complex) -> tuple[Array, complex, float, Array]:
         """The predictor, its intercept, the loss and the residual."""
@@ -176,6 +165,8 @@ def stationarity_scale(thresholds: Array, gradient_scale: Array) -> Array:
     if isinstance(thresholds, float):
         return thresholds or _SHARE_OF_GRADIENT * gradient_scale
     xp, has_one = ops.namespace(thresholds), (thresholds > 0) & (thresholds < math.inf)
+    if xp is np and has_one.all():
+        return thresholds
     shares = xp.where(has_one, thresholds / gradient_scale, _SHARE_OF_GRADIENT)
     share = ops.at_most(xp.min(shares, axis=-1, keepdims=True), _SHARE_OF_GRADIENT)
     return xp.where(has_one, thresholds, share * gradient_scale)

@@ -22,7 +22,7 @@ from .._penalties.binding import bind
 from .._problem.points import Evaluation
 from .._problem.problem import Problem
 from .._solvers import Auto
-from .._solvers.base import Task
+from .._solvers.base import Batch, Task
 from . import advice
 from .centring import Centring
 from .device_choice import choose_device
@@ -233,7 +233,7 @@ class Session:
         self.last = end._at
         return Solved(result, end._at.loss, " ".join(troubles) or None, separated)
 
-    def path_at_once(self, start: Evaluation, lams: np.ndarray) -> Iterator[tuple[Array, Array]]:
+    def path_at_once(self, start: Evaluation, lams: np.ndarray) -> Iterator[Batch]:
         """See `Method._path`."""
         options = self.options
 

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._arrays import ops
-from .._arrays.ops import Array
-from .._arrays.place import like, to_numpy
+from .._arrays.place import Place, like, to_numpy
 from .._arrays.settings import working_on
+from .._problem.many_points import measure
 from .._problem.points import Evaluation
-from .._problem.problem import stationarity_scale
 from .._problem.working_set import SparseProblem
+from .._solvers.base import Batch
 from .progress import Progress
 from .session import Session, Solved
 
@@ -25,9 +25,9 @@ def walk(session: Session, start: Evaluation, lams: np.ndarray) -> list[Solved]:
     given, solved = session.given_start(), []
     with Progress(session.options.progress, "path", len(lams), " λ") as progress:
         if given is None and not session.options.is_watched:
-            for xs, counts in session.path_at_once(start, lams):
-                solved += _checked_at_once(session, xs, lams[len(solved) :][: len(xs)], counts)
-                progress.advance(count=len(xs))
+            for batch in session.path_at_once(start, lams):
+                solved += _checked_at_once(session, batch, lams[len(solved) :][: len(batch.xs)])
+                progress.advance(count=len(batch.xs))
         if 0 < len(solved) < len(lams):
             start = session.problem.evaluate(like(solved[-1].result.x, start.x))
         solved += _one_by_one(session, given or start, bool(given), lams[len(solved) :], progress)
@@ -67,29 +67,25 @@ def _checked(session: Session, unchecked: Sequence[Solved], lams: list[float]) -
     return [_borne_out(session, one, lam) for one, lam in zip(measured, lams, strict=True)]
 
 
-def _checked_at_once(session: Session, xs: Array, lams: np.ndarray, counts: Array) -> list[Solved]:
-    """The same for what `Method._path` found, with no loop over the features of each."""
-    (reference, centring), working = session.callers_data, like(xs, session.zero.x)
+def _checked_at_once(session: Session, batch: Batch, lams: np.ndarray) -> list[Solved]:
+    """The same for what `Method._path` found."""
+    (reference, centring), working = session.callers_data, like(batch.xs, session.zero.x)
     assert isinstance(reference, SparseProblem)
-    xs = to_numpy(working).astype(np.float64, copy=False)
-    with working_on(session.home):
-        on_data = like(working, reference.operator.model)
-        losses, gradients, intercepts = reference.losses_and_gradients(on_data)
-        if centring.means is not None:
-            intercepts += centring.target_mean - xs @ to_numpy(centring.means)
-        penalty = reference.penalty.like(losses)
-        scales = stationarity_scale(
-            penalty.thresholds_at(lams[:, None]), to_numpy(reference.gradient_scale)
+    gram = batch.gram if reference is session.problem else None
+    with working_on(Place.of(reference.operator.model)):
+        losses, objectives, gaps, intercepts = measure(
+            reference, working, lams, gram, session.options.tol
         )
-    values, violations = penalty.measure_rows(lams, xs, gradients)
-    gaps = np.nan_to_num((violations / scales).max(axis=1, initial=0), nan=np.inf)
-    exported, seconds = session.export(working), session.lap() * counts / counts.sum()
-    columns = (lams, losses, losses + values, gaps, intercepts, counts, seconds)
+        if centring.means is not None:
+            intercepts += centring.target_mean - to_numpy(working) @ to_numpy(centring.means)
+    xs, counts = session.export(working), batch.iterations
+    seconds = session.lap() * counts / counts.sum()
+    columns = (lams, losses, objectives, gaps, intercepts, counts, seconds)
     solved = []
-    for k, row in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        found = dict(zip(_MEASURES, row[2:], strict=True))
-        result = session.result(x=exported[k, :], status="converged", history=None, **found)
-        solved.append(_borne_out(session, Solved(result, row[1], None, False), row[0]))
+    for k, (lam, loss, *row) in enumerate(zip(*(v.tolist() for v in columns), strict=True)):
+        found = dict(zip(_MEASURES, row, strict=True))
+        result = session.result(x=xs[k, :], status="converged", history=None, **found)
+        solved.append(_borne_out(session, Solved(result, loss, None, False), lam))
     return solved
 
 

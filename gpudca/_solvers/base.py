@@ -79,6 +79,15 @@ class State(NamedTuple):
         return cls(lambda: x, intercept, gap, relative, iterations=iterations)
 
 
+class Batch(NamedTuple):
+    """Answers for some strengths of a path: on the host, and unchecked."""
+
+    xs: Array
+    iterations: Array
+    #: The loss's Hessian, if it is constant and was formed from the data with no cancellation.
+    gram: Array | None
+
+
 class Method(abc.ABC):
     """A solver's settings."""
 
@@ -91,10 +100,9 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _states(self, task: Task) -> Iterator[State]: ...
 
-    def _path(self, task: Task, lams: Array) -> Iterator[tuple[Array, Array]]:
+    def _path(self, task: Task, lams: Array) -> Iterator[Batch]:
         """Answers for the first of `lams`, if it has a quicker way than one solve after another.
 
-        Each batch is a point in each row, and the iterations of each; on the host, and unchecked.
         The task's allowance is that of one strength, and zero once the work must stop.
         """
         return iter(())

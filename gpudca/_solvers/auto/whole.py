@@ -16,7 +16,7 @@ from ..._problem.problem import stationarity_scale
 from ..._problem.working_set import SparseProblem
 from ..active_set.records import Quadratic
 from ..active_set.solver import MOST_ROUNDS, Solver, quadratic
-from ..base import State, Task
+from ..base import Batch, State, Task
 from . import tuning
 from .stages import stages_between
 
@@ -89,9 +89,11 @@ class Whole:
             yield State(lambda x=x: x, iterations=count)  # type: ignore[misc]
         return self.problem.evaluate(like(solver.x, task.start.x)), count
 
-    def path(self, high: float, lams: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Batches of points and their rounds. It stops before the first λ that it cannot solve."""
-        solver = self.solver
+    def path(self, high: float, lams: np.ndarray) -> Iterator[Batch]:
+        """It stops before the first λ that it cannot solve."""
+        solver, operator = self.solver, self.problem.operator
+        is_dense = operator.entries == operator.shape[0] * operator.shape[1]
+        gram = solver.loss.lines if solver.loss.is_gram and is_dense else None
         batch = max(1, _TABLE_ENTRIES // self.problem.operator.shape[1])
         for first in range(0, len(lams), batch):
             some = lams[first : first + batch].tolist()
@@ -102,6 +104,6 @@ class Whole:
             rounds = np.diff(solver.stages.rounds.cumsum()[places], prepend=0)
             is_solved = (places < solver.solved) & (rounds <= self.task.allowance())
             if count := int(np.logical_and.accumulate(is_solved).sum()):
-                yield solver.stages.xs[places[:count]], rounds[:count]
+                yield Batch(solver.stages.xs[places[:count]], rounds[:count], gram)
             if count < len(some):
                 return
