@@ -102,7 +102,7 @@ def everyday(job: str, m: int, n: int) -> Case:
 
 
 def text(m: int = 20000, n: int = 50000) -> Case:
-    """80 words to a row by Zipf's law, as TF-IDF rows of unit length; λ a fiftieth of the largest."""
+    """80 words to a row by Zipf's law, as TF-IDF rows of unit length; λ 2% of the largest."""
     rng, frequencies = np.random.default_rng(0), 1 / np.arange(10, n + 10)
     words = rng.choice(n, 80 * m, p=frequencies / frequencies.sum())
     X = scipy.sparse.csr_array((np.ones(80 * m), (np.arange(80 * m) // 80, words)), shape=(m, n))

@@ -164,7 +164,7 @@ class Contender(NamedTuple):
     run: Callable[[Case, float], np.ndarray]
     offers: Callable[[Case], bool] = lambda case: True
     prepare: Callable[[Case], Case] = lambda case: case
-    #: Its tolerance is not a stationarity, so it is tightened until the check is met; but not in CV.
+    #: Its tolerance is not a stationarity, so it is tightened until the check is met, but for CV.
     calibrated: bool = False
 
 

@@ -43,7 +43,7 @@ def device(x: Array) -> Any:
 
 
 def is_complex(x: Array) -> bool:
-    return precision(x.dtype).startswith("complex")
+    return x.dtype.kind == "c" if isinstance(x, _NUMPY) else "complex" in precision(x.dtype)
 
 
 def _name(dtype: DType) -> str:
@@ -118,7 +118,7 @@ def arange(size: int, like: Array) -> Array:
 
 
 def copy(x: Array) -> Array:
-    return namespace(x).astype(x, x.dtype, copy=True)
+    return x.copy("K") if type(x) is np.ndarray else namespace(x).astype(x, x.dtype, copy=True)
 
 
 def packed(x: Array) -> Array:
@@ -168,7 +168,7 @@ def real(x: Array) -> Array:
 
 
 def modulus_squared(x: Array) -> Array:
-    return real(conj(x) * x)
+    return real(conj(x) * x) if is_complex(x) else x * x
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -209,7 +209,7 @@ def scatter(values: Array, index: Array, size: int) -> Array:
 
 
 def indices(mask: Array) -> Array:
-    return namespace(mask).nonzero(mask)[0]
+    return (mask.nonzero() if type(mask) is np.ndarray else namespace(mask).nonzero(mask))[0]
 
 
 def count(mask: Array) -> int:

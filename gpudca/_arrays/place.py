@@ -124,6 +124,8 @@ HOST = Place()
 
 def like(x: Array, model: Array, dtype: Any = None) -> Array:
     """`x` in the place and dtype of `model`."""
+    if type(x) is type(model) is np.ndarray and x.dtype == (dtype or model.dtype):
+        return x
     return Place.of(model).put(x, ops.precision(model.dtype if dtype is None else dtype))
 
 

@@ -69,19 +69,23 @@ class Sparse(Operator):
         shifted = sparse.map_entries(matrix, lambda v: v - offsets[sparse.entry_columns(matrix)])
         return type(self)(shifted), means - offsets
 
-    def square_sums(self, weights: Array | None, means: Array | None) -> Array:
-        xp, real = ops.namespace(self.model), ops.real_dtype(self.model)
-        weights = ops.full(self.shape[0], 1, self.model, real) if weights is None else weights
-        weights = ops.widen(weights)
+    def _moments(self, weights: Array, with_sums: bool) -> tuple[Array, Array]:
+        """Σ w |a|² for each column; and Σ w a, if that is asked for."""
 
         def moment(function: Any) -> Array:
             entries = sparse.map_entries(self.matrix, lambda v: function(ops.widen(v)))
             return entries.T @ ops.cast(weights, entries.dtype)
 
-        sums = moment(ops.modulus_squared)
+        return moment(ops.modulus_squared), moment(lambda v: v) if with_sums else None
+
+    def square_sums(self, weights: Array | None, means: Array | None) -> Array:
+        xp, real = ops.namespace(self.model), ops.real_dtype(self.model)
+        weights = ops.full(self.shape[0], 1, self.model, real) if weights is None else weights
+        weights = ops.widen(weights)
+        sums, plain_sums = self._moments(weights, means is not None)
         if means is not None:
             centre, total = ops.widen(means), xp.sum(weights)
-            cross = ops.real(ops.conj(centre) * moment(lambda v: v))
+            cross = ops.real(ops.conj(centre) * plain_sums)
             spread = sums - 2 * cross + total * ops.modulus_squared(centre)
             noise = 4 * self.shape[0] ** 0.5 * ops.epsilon(sums.dtype) * sums
             sums = xp.where(spread <= noise, 0 * spread, spread)

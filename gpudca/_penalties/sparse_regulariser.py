@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays import ops, tracing
 from .._arrays.ops import Array
 from .._arrays.place import like, to_numpy
+from . import PENALTIES
 from .l1 import L1
 from .regulariser import Regulariser
 from .thresholded import Thresholded
@@ -18,6 +19,19 @@ from .thresholded import Thresholded
 _LONG = 2000
 #: The search for a strength covers 2^±_OCTAVES of its first guess, to this relative width.
 _OCTAVES, _WIDTH = 200, 1e-13
+
+
+@functools.lru_cache(maxsize=64)
+def _shared_programs(key: object) -> dict[object, tracing.Program]:
+    return {}
+
+
+def _programs_of(penalty: Thresholded, ridge: float) -> dict[object, tracing.Program]:
+    """A built-in's are kept, as tracing outlasts a small fit. A user's formulas may be edited."""
+    if type(penalty) not in PENALTIES.values():
+        return {}
+    shape = getattr(penalty, penalty._shape_name, None)
+    return _shared_programs((type(penalty), shape, penalty.positive, ridge))
 
 
 class SparseRegulariser(Regulariser):
@@ -30,7 +44,7 @@ class SparseRegulariser(Regulariser):
         #: Whether `prox` works entry by entry, and comes from the formulas.
         self.has_entrywise_prox = not (self.coupling or self._has_own_prox or penalty._excludes)
         self._has_zero_weights = penalty.weights is not None and ops.count(penalty.weights == 0) > 0
-        self._programs: dict[object, tracing.Program] = {}  # shared by all copies
+        self._programs = _programs_of(penalty, ridge)  # shared by all copies
 
     @property
     def _has_own_prox(self) -> bool:
@@ -104,7 +118,11 @@ class SparseRegulariser(Regulariser):
     # The interface of every regulariser.
 
     def _value(self, x: Array) -> Array:
-        if x.shape[0] > _LONG and isinstance(x, np.ndarray) and len(support := np.flatnonzero(x)):
+        if (
+            x.shape[0] > _LONG
+            and isinstance(x, np.ndarray)
+            and len(support := np.flatnonzero(x != 0))
+        ):
             return self.restricted(support).penalty._value(x[support])
         return self.penalty._value(x)
 

@@ -20,12 +20,12 @@ class SparseProblem(Problem):
         return self.penalty.violations(at.x, at.gradient)
 
     def tidy(self, x: Array) -> Array:
-        if not self._has_idle_columns:
+        if not self.has_idle_columns:
             return x
         return ops.namespace(x).where(self.squares > 0, x, ops.full(x.shape[0], 0, x))
 
     @functools.cached_property
-    def _has_idle_columns(self) -> bool:
+    def has_idle_columns(self) -> bool:
         return ops.count(self.squares == 0) > 0
 
     def restricted(self, index: Array, columns: Operator) -> "WorkingSet":

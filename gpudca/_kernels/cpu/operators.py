@@ -92,7 +92,7 @@ class Lines:
 
     def combine(self, factors: np.ndarray) -> np.ndarray:
         """The lines with a zero factor are not read."""
-        used = np.flatnonzero(factors)
+        used = np.flatnonzero(factors != 0)
         chosen, factors = self.chosen[used], factors[used] * self.scales[used]
         return summed(
             lambda a, b, out: passes.combine(self.data, chosen, a, b, factors, out),
@@ -161,7 +161,7 @@ class CompiledDense(Dense, Sweeping):
         lines, v = self.lines, host(x)
         if self.by_column:
             return self.place.put(lines.combine(v))
-        index = np.flatnonzero(v)
+        index = np.flatnonzero(v != 0)
         if len(index) > _PICKING_SHARE * len(v):
             return self.place.put(lines.dots(v))
         z, v = np.empty(self.shape[0], v.dtype), v[index]

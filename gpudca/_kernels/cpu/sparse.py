@@ -50,6 +50,17 @@ def _combine(matrix: Parts, start: int, stop: int, factors: Array, out: Array) -
 
 
 @Kernel
+def _square_sums(matrix: Parts, start: int, stop: int, weights: Array, out: Array) -> None:
+    values, rows, edges = matrix
+    for j in range(start, stop):
+        squares = total = 0.0
+        for q in range(edges[j], edges[j + 1]):
+            weighted = weights[rows[q]] * values[q]
+            squares, total = squares + weighted * values[q], total + weighted
+        out[0, j], out[1, j] = squares, total
+
+
+@Kernel
 def _sweep(
     matrix: Parts,
     start: int,
@@ -90,6 +101,12 @@ class CompiledSparse(Sparse, Sweeping):
             lambda a, b: _dots(self._parts, a, b, v, out), len(out), _ENTRY_COST * self.entries
         )
         return out
+
+    def _moments(self, weights: Array, with_sums: bool) -> tuple[Array, Array]:
+        w, out = host(weights), np.empty((2, self.shape[1]))
+        work = _ENTRY_COST * self.entries
+        in_parallel(lambda a, b: _square_sums(self._parts, a, b, w, out), self.shape[1], work)
+        return out[0], out[1]
 
     def sweep(self, start: int, stop: int, *others: Any) -> None:
         _sweep(self._parts, start, stop, *others)

@@ -46,7 +46,8 @@ def rounds(
 
         finest = tuning.SAFETY * tol
         reduction = tuning.REDUCTION_FAR if gap > tuning.FAR else tuning.REDUCTION_NEAR
-        chosen = choose_working_set(problem, workspace.first_order.moving(now.x), violations, gap)
+        held = workspace.first_order.moving(now.x)
+        chosen = choose_working_set(problem, held, violations, gap, workspace.inverse_lengths)
         goal = max(finest, reduction * gap)
         now, iterations = yield from workspace.improve(problem, now, chosen, goal, finest)
         just_escaped = False

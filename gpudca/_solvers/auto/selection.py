@@ -8,14 +8,22 @@ from ..._problem.working_set import SparseProblem
 from . import tuning
 
 
-def choose_working_set(problem: SparseProblem, held: Array, violations: Array, gap: float) -> Array:
+def choose_working_set(
+    problem: SparseProblem, held: Array, violations: Array, gap: float, inverse_lengths: Array
+) -> Array:
     """The features `held`, the unpenalised, and the zeros that gain most from entering."""
     xp, n = ops.namespace(violations), violations.shape[0]
     if not problem.operator.has_columns:
         return ops.arange(n, violations)
-    score = xp.where(problem.squares > 0, violations / xp.sqrt(problem.squares), -math.inf)
+    score = violations * inverse_lengths
     if problem.penalty.has_unpenalised and not problem.penalty.positive:
-        held = held | ((problem.penalty.thresholds + 0 * problem.squares == 0) & (score > 0))
+        held = held | (
+            (problem.penalty.thresholds + 0 * problem.squares == 0)
+            & (problem.squares > 0)
+            & (score > 0)
+        )
+    if problem.has_idle_columns:
+        score = xp.where(problem.squares > 0, score, -math.inf)
     score = xp.where(held, math.inf, score)
     masks = (held, score > 0, score > -math.inf)
     support, wanted, useful = problem.read(*(xp.count_nonzero(mask) for mask in masks))

@@ -82,7 +82,7 @@ TALL = 4
 ESCAPE_HALVINGS = 30
 #: A fit with fewer nonzeros than this share of the rows has not spread, and gets no second start.
 CROWDED = 0.25
-#: Nor does one unless this share of its columns have a squared correlation above ALIKE with another.
+#: Nor does one unless this share of its columns has a squared correlation above ALIKE with another.
 COHERENT_SHARE, ALIKE = 0.5, 0.4
 #: The second start is this many fits of ℓ1, with thresholds lowered by up to this share.
 REWEIGHTINGS, LIGHTENING = 4, 0.9

@@ -28,6 +28,7 @@ class Workspace:
     def __init__(self, problem: SparseProblem, kernels: Kernels, start: Evaluation) -> None:
         self.problem, self.costs = problem, Costs(problem, kernels)
         self.gram = GramCache(problem)
+        self.inverse_lengths = ops.nonzero_or_one(problem.squares) ** -0.5
         self.first_order = FirstOrder(kernels, problem.data.curvature_bound)
         self._suits_float32 = _suits_float32(problem, start)
         #: First-order iterations so far, and gradients that did without the 16-bit copy.
@@ -114,7 +115,7 @@ class Workspace:
             subproblem, now, goal, int(budget), self._allowance
         )
         self._spent += self.first_order.count
-        if not self._rough:
+        if not (self._rough and (compressed or ops.is_single(subproblem.operator.model))):
             return self.exact(dataclasses.replace(now, x=x, intercept=intercept)), iterations
         rough = compressed or problem.operator
         return problem.evaluate_from(x, product, intercept, rough), iterations
