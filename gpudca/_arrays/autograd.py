@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from . import ops
 
 
@@ -15,7 +17,7 @@ def call(function: Callable[..., Any], first: Any, *others: Any) -> Any:
 
     It gets aliases of the tensors, so asking for their gradients does not mark the solver's own.
     """
-    if ops.library(first) != "torch":
+    if type(first) is np.ndarray or ops.library(first) != "torch":
         return function(first, *others)
     import torch
 

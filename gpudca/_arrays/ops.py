@@ -105,6 +105,8 @@ def full(size: int, value: float, like: Array, dtype: DType = None) -> Array:
 
 def empty(size: int, like: Array, dtype: DType = None) -> Array:
     dtype = like.dtype if dtype is None else dtype
+    if type(like) is np.ndarray:
+        return np.empty(size, dtype)
     return namespace(like).empty((size,), dtype=dtype, device=device(like))
 
 
@@ -169,6 +171,11 @@ def real(x: Array) -> Array:
 
 def modulus_squared(x: Array) -> Array:
     return real(conj(x) * x) if is_complex(x) else x * x
+
+
+def total(x: Array) -> Array:
+    """The sum of all entries, as a 0-d array."""
+    return np.add.reduce(x, None) if type(x) is np.ndarray else namespace(x).sum(x)
 
 
 def inner(a: Array, b: Array) -> Array:

@@ -70,12 +70,12 @@ def _exact_torch_products() -> Callable[[], object]:
 
 
 def _exact_cupy_products() -> Callable[[], object]:
-    from cupy._core import _routines_linalg as products
+    from cupy._core import _routines_linalg as cupy_products
 
-    before = {kind: products.get_compute_type(kind) for kind in (np.float32, np.complex64)}
+    before = {kind: cupy_products.get_compute_type(kind) for kind in (np.float32, np.complex64)}
     for kind in before:
-        products.set_compute_type(kind, products.COMPUTE_TYPE_DEFAULT)
-    return lambda: [products.set_compute_type(kind, value) for kind, value in before.items()]
+        cupy_products.set_compute_type(kind, cupy_products.COMPUTE_TYPE_DEFAULT)
+    return lambda: [cupy_products.set_compute_type(kind, value) for kind, value in before.items()]
 
 
 _EXACT = {

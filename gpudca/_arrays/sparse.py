@@ -69,7 +69,7 @@ def to_scipy(matrix: Any) -> Any:
     return scipy.sparse.coo_array((to_numpy(tensor._values()), places), shape=tuple(tensor.shape))
 
 
-def canonical(matrix: Any, dtype: str, layout: str = "csc") -> Any:
+def canonical(matrix: Any, dtype: str, by_row: bool = False) -> Any:
     """A SciPy or CuPy matrix in `dtype`, with each entry stored once. The caller's is not changed.
 
     Repeated numbers add up, after the cast, as small integers would overflow. A repeated True is
@@ -78,7 +78,7 @@ def canonical(matrix: Any, dtype: str, layout: str = "csc") -> Any:
     source = matrix
     if source.dtype != dtype and source.dtype != bool:
         source = source.astype(np.dtype(dtype))
-    source = source.asformat(layout)
+    source = source.tocsr(copy=False) if by_row else source.tocsc(copy=False)
     if not source.has_canonical_format:
         source = source.copy() if source is matrix else source
         source.sum_duplicates()

@@ -19,7 +19,7 @@ def on_host(name: str, value: Any) -> Any:
         if matrix.ndim != 2 or matrix.dtype.kind == "c":
             return matrix  # to be refused
         dtype = "float32" if matrix.dtype == np.float32 else "float64"
-        return sparse.canonical(matrix, dtype, "csr" if matrix.format == "csr" else "csc")
+        return sparse.canonical(matrix, dtype, by_row=matrix.format == "csr")
     if ops.library(value) != "numpy":
         return to_numpy(value)
     needs_care = isinstance(value, np.matrix | np.ma.MaskedArray)

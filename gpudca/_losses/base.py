@@ -47,6 +47,10 @@ class Loss(abc.ABC):
         """Check the finite vector `b`, and return it in the form that the methods take."""
         return b
 
+    def _safe_curvature(self, z: Array, b: Array) -> Array | None:
+        """That of a parabola which lies above the loss and touches it at z, if one is known."""
+        return None
+
     def _least(self, b: np.ndarray) -> np.ndarray:
         """Each row's lowest loss over all predictors: the term that no model can change."""
         low, high = np.full_like(b, -_FARTHEST), np.full_like(b, _FARTHEST)

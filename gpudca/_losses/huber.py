@@ -32,3 +32,6 @@ class Huber(UnknownScale):
 
     def curvature(self, z: Array, b: Array) -> Array:
         return ops.cast(ops.namespace(z).abs(z - b) <= self.delta, z.dtype)
+
+    def _safe_curvature(self, z: Array, b: Array) -> Array:
+        return self.delta / ops.at_least(ops.namespace(z).abs(z - b), self.delta)

@@ -34,6 +34,14 @@ class Operator(abc.ABC):
     def rmatvec(self, r: Array) -> Array:
         """Aᴴ r."""
 
+    def rmatvec_at(self, index: Array, r: Array) -> Array:
+        """Some entries of Aᴴ r, summed in the widest precision."""
+        return self.columns(index).widened().rmatvec(ops.widen(r))
+
+    def worst_errors(self, r: Array) -> Array | None:
+        """For a rough copy: a bound on the error in each entry of Aᴴ r, if one is at hand."""
+        return None
+
     def matmat(self, xs: Array) -> Array:
         """`matvec` of each row of `xs`, as the rows of the result."""
         return ops.namespace(xs).stack([self.matvec(xs[k, :]) for k in range(xs.shape[0])])
@@ -103,7 +111,7 @@ class Operator(abc.ABC):
         return self.columns(index)
 
     def joined(self, other: "Operator") -> "Operator | None":
-        """This column subset and another side by side, if that needs no copy."""
+        """This column subset and another side by side, if that is cheap."""
         return None
 
     # Rows split over processes. Here, one process has them all.

@@ -15,11 +15,17 @@ from .base import Operator
 _GRAM_WIDTH = 256
 
 
+#: Beyond this many entries, a product is long enough that several do as well as one.
+_JOINED_ENTRIES = 2**21
+
+
 class Dense(Operator):
+    _room: np.ndarray | None = None
+
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
         self.shape = (matrix.shape[0], matrix.shape[1])
-        self.model = ops.full(0, 0, matrix)
+        self.model = ops.empty(0, matrix)
         self.entries = self.shape[0] * self.shape[1]
 
     def matvec(self, x: Array) -> Array:
@@ -36,6 +42,20 @@ class Dense(Operator):
 
     def columns(self, index: Array) -> "Dense":
         return Dense(linalg.gather_columns(self.matrix, index))
+
+    def joined(self, other: Operator) -> "Dense | None":
+        """Small subsets on the host share a buffer with room to grow. Each may be extended once."""
+        assert isinstance(other, Dense)
+        (m, old), size = self.shape, self.shape[1] + other.shape[1]
+        if not isinstance(self.matrix, np.ndarray) or m * size > _JOINED_ENTRIES:
+            return None
+        if (room := self._room) is None or room.shape[1] < size:
+            room = np.empty((m, 2 * size), self.matrix.dtype, order="F")
+            room[:, :old] = self.matrix
+        room[:, old:size] = other.matrix
+        both = type(self)(room[:, :size])
+        both._room = room
+        return both
 
     def widened(self) -> Operator:
         return _WideDense(self.matrix) if ops.is_single(self.model) else self
@@ -97,7 +117,7 @@ class Dense(Operator):
 
         weights, common = None if weights is None else ops.widen(weights), 1.0
         if isinstance(weights, np.ndarray) and weights.min() == weights.max():
-            weights, common = None, weights[0]  # such as 1/m, which then costs no copy
+            common, weights = weights[0], None  # such as 1/m, which then costs no copy
         width = min(max(self.shape[1], other.shape[1]), _GRAM_WIDTH)
         return common * to_numpy(self._sum_over_rows(part, width)).astype(np.float64, copy=False)
 

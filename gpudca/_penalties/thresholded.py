@@ -134,8 +134,7 @@ class Thresholded(Penalty):
     # The same, unchecked.
 
     def _value(self, x: Array) -> Array:
-        xp = ops.namespace(x)
-        return xp.sum(self._terms(xp.abs(x), self._lam(x)))
+        return ops.total(self._terms(abs(x), self._lam(x)))
 
     def _prox(self, v: Array, step: float) -> Array:
         u = self._prox_of_magnitudes(self._magnitude(v), self._lam(v), step)

@@ -60,7 +60,7 @@ class DataTerm:
         return ops.times(autograd.call(self.loss.value, z, self.target), self.weights)
 
     def value(self, z: Array) -> Array:
-        return ops.namespace(z).sum(self.terms(z))
+        return ops.total(self.terms(z))
 
     def residual(self, z: Array) -> Array:
         """The gradient with respect to the predictor."""
@@ -68,6 +68,11 @@ class DataTerm:
 
     def curvature(self, z: Array) -> Array:
         return ops.times(autograd.call(self.loss.curvature, z, self.target), self.weights)
+
+    def safe_curvature(self, z: Array) -> Array:
+        """What a Newton step is damped with: a curvature that no step can overshoot."""
+        found = self.loss._safe_curvature(z, self.target)
+        return ops.times(0 * z + self.curvature_bound if found is None else found, self.weights)
 
     def divergences(self, new: Array, old: Array, residual: Array) -> Array:
         """How far each term at `new` lies above its tangent at `old`, whose residual is given."""
@@ -89,8 +94,8 @@ class DataTerm:
             return self._search_intercept(z, start.real)
         xp, residual = ops.namespace(z), self.residual(z)
         if not ops.is_complex(z):
-            return -self.read([xp.sum(residual)])[0] / self.total_weight
-        parts = self.read([xp.sum(xp.real(residual)), xp.sum(xp.imag(residual))])
+            return -self.read([ops.total(residual)])[0] / self.total_weight
+        parts = self.read([ops.total(xp.real(residual)), ops.total(xp.imag(residual))])
         return -complex(*parts) / self.total_weight
 
     def _search_intercept(self, z: Array, c: float) -> float:
@@ -100,7 +105,11 @@ class DataTerm:
         reach, previous_slope, first_size = 1.0, math.inf, 0.0
         for _ in range(_INTERCEPT_STEPS):
             residual = self.residual(z + c)
-            sums = [xp.sum(residual), xp.sum(self.curvature(z + c)), xp.sum(xp.abs(residual))]
+            sums = [
+                ops.total(residual),
+                ops.total(self.curvature(z + c)),
+                ops.total(xp.abs(residual)),
+            ]
             slope, curvature, size = self.read(sums)
             first_size = first_size or size
             # With one class only, or no counts, the best intercept is infinite: stop at rounding.

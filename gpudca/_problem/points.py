@@ -25,7 +25,7 @@ class Point(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Evaluation:
-    """The loss and its gradient at one point. It holds for every penalty."""
+    """The loss and its gradient at one point."""
 
     x: Array
     z: Array  #: the predictor, with the intercept
@@ -34,6 +34,12 @@ class Evaluation:
     residual: Array
     gradient: Array
     exact: bool = True  #: False if any of it came from rough products
+    #: Whether the gradient is still rough where a zero provably stays zero, at this λ.
+    screened: bool = False
+
+    @property
+    def for_any_penalty(self) -> "Evaluation":
+        return dataclasses.replace(self, exact=False, screened=False) if self.screened else self
 
     @property
     def point(self) -> Point:

@@ -218,7 +218,7 @@ class Session:
         end = driver.run(self.kernels, start, given, self.lipschitz, self._shared)
         result = self.result(
             x=self.export(end._at.x),
-            intercept=centring.intercept(reference, end._checked),  # type: ignore[arg-type]
+            intercept=centring.intercept(reference, end._checked),
             objective=end.objective,
             stationarity=end.stationarity,
             n_iter=end.n_iter,
@@ -230,7 +230,7 @@ class Session:
         troubles = [advice.SEPARATION] if separated else []
         if not result.converged:
             troubles.insert(0, advice.why_not_converged(result, options, start.x, self._remedies))
-        self.last = end._at
+        self.last = end._at.for_any_penalty
         return Solved(result, end._at.loss, " ".join(troubles) or None, separated)
 
     def path_at_once(self, start: Evaluation, lams: np.ndarray) -> Iterator[Batch]:

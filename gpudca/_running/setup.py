@@ -7,7 +7,7 @@ from typing import Any
 from .._arrays import autograd, ops
 from .._arrays.ops import Array
 from .._arrays.place import Place, require_like
-from .._losses import Loss
+from .._losses import LOSSES, Loss
 from .._operators.base import Operator
 from .._operators.convert import require_finite
 from .._operators.ranks import Ranks
@@ -17,7 +17,7 @@ from .._penalties.regulariser import Regulariser
 from .._penalties.sparse_regulariser import SparseRegulariser
 from .._problem.data_term import DataTerm
 from .._problem.points import Evaluation
-from .._problem.problem import Problem, gradient_scale
+from .._problem.problem import Problem, gradient_scale, stationarity_scale
 from .._problem.working_set import SparseProblem
 from .._solvers.base import Kernels
 from .centring import Centring, column_sums
@@ -33,7 +33,8 @@ def build_problem(
         target, weights = inputs.rows_like(operator.model)
         x = ops.full(operator.shape[1], 0, target)
         penalty = bind(inputs.penalty, inputs.ridge, x)
-        _check_loss(inputs.loss, target)
+        if type(inputs.loss) not in LOSSES.values():
+            _check_loss(inputs.loss, target)
         sums = _checked_column_sums(operator, weights, squared=not inputs.fit_intercept)
 
     own = target.shape[0] if weights is None else ops.namespace(target).sum(ops.widen(weights))
@@ -46,8 +47,8 @@ def build_problem(
     else:
         centring, squares = inputs.centring, ranks.sum(sums)
 
-    problem = make_problem(split(operator, ranks), data, penalty, squares, 1 + 0 * squares)
-    zero = problem.evaluate(x)
+    operator = split(operator, ranks)
+    zero = Problem(operator, data, penalty, squares, None, None).evaluate(x)
     if not math.isfinite(zero.loss + ops.max_abs(zero.gradient)):
         raise ValueError(
             f"The loss at x = 0 is {zero.loss}, or its gradient is not finite in {dtype}; "
@@ -55,14 +56,15 @@ def build_problem(
         )
     data = dataclasses.replace(data, curvature_bound=_curvature_bound(data, zero))
     scale = gradient_scale(squares, zero.gradient)
-    return make_problem(problem.operator, data, penalty, squares, scale), zero, centring
+    return make_problem(operator, data, penalty, squares, scale), zero, centring
 
 
 def make_problem(
     operator: Operator, data: DataTerm, penalty: Regulariser, squares: Array, gradient_size: Array
 ) -> Problem:
     kind: Any = SparseProblem if isinstance(penalty, SparseRegulariser) else Problem
-    return kind(operator, data, penalty, squares, gradient_size, None).with_penalty(penalty)
+    scale = stationarity_scale(penalty.thresholds, gradient_size)
+    return kind(operator, data, penalty, squares, gradient_size, scale)
 
 
 def split(operator: Operator, ranks: Ranks) -> Operator:

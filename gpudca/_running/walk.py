@@ -22,7 +22,8 @@ _MEASURES = ("objective", "stationarity", "intercept", "n_iter", "seconds")
 
 def walk(session: Session, start: Evaluation, lams: np.ndarray) -> list[Solved]:
     """Each result's `seconds` is its own share of the time."""
-    given, solved = session.given_start(), []
+    given = session.given_start()
+    solved: list[Solved] = []
     with Progress(session.options.progress, "path", len(lams), " λ") as progress:
         if given is None and not session.options.is_watched:
             for batch in session.path_at_once(start, lams):

@@ -24,7 +24,7 @@ ROOTS = {
     "cupy": "cupy",
     "cupyx": "cupyx",
     "runtime": "cupy.cuda.runtime",
-    "products": "cupy._core._routines_linalg",
+    "cupy_products": "cupy._core._routines_linalg",
     "xp": "array_api_compat.cupy",
     "self.xp": "array_api_compat.cupy",
     "ops.namespace()": "array_api_compat.cupy",

@@ -20,7 +20,7 @@ from reference import small_problem
 
 import gpudca
 from gpudca._cli import dialect, doctor, main, tables
-from gpudca._running import driver
+from gpudca._running import driver, session
 
 A, b = small_problem(30, 5)
 EXPECTED = gpudca.solve(A, b, gpudca.MCP(0.1)).x
@@ -371,18 +371,16 @@ def test_fit_classifies_text_or_two_values(labels, titles, run):
     np.testing.assert_allclose(np.array([row[1:] for row in rows[:4]], float), expected.coef_.T)
 
 
-@pytest.mark.parametrize(
-    ("solves", "chosen_by"), [(30, "BIC"), (170, "cross-validation on 2 folds")]
-)
+@pytest.mark.parametrize(("solves", "chosen_by"), [(0, "BIC"), (3, "cross-validation on 2 folds")])
 def test_ctrl_c_in_cross_validation_keeps_what_is_finished(solves, chosen_by, run, monkeypatch):
-    countdown, task = iter(range(solves, -1000, -1)), driver.Task
+    countdown, task = iter(range(solves, -1000, -1)), session.Task
 
     def counting(*given):
         if next(countdown) == 0:
             signal.raise_signal(signal.SIGINT)
         return task(*given)
 
-    monkeypatch.setattr(driver, "Task", counting)
+    monkeypatch.setattr(session, "Task", counting)
     pathlib.Path("t.csv").write_text(table(), "utf-8")
     code, out, _ = run("fit", "t.csv", "--target", "y", "-o", "c.csv")
     assert (code, os.path.exists("c.csv"), driver.INTERRUPT.is_set()) == (130, True, False)

@@ -19,7 +19,7 @@ class Pair(NamedTuple):
 def first_above(values, limit):
     for i in range(len(values)):
         if values[i] > limit:
-            return i, values[i]
+            return i, float(values[i])
     return -1, 0.0
 
 

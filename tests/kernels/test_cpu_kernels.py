@@ -110,6 +110,8 @@ def test_offsets_beyond_32_bits(tmp_path):
     """The file is sparse, so only the last line takes any room."""
     lines = np.memmap(tmp_path / "lines", np.int16, "w+", shape=(2**21 + 8, 1024))
     lines[-1] = 2
-    last = operators.Lines(np.asarray(lines), np.array([len(lines) - 1]), np.ones(1), 1024)
+    last = operators.Lines(
+        np.asarray(lines), np.array([len(lines) - 1]), np.ones(1), 1024, np.dtype(np.float32)
+    )
     assert last.dots(np.ones(1024, np.float32)).tolist() == [2048]
     assert last.combine(np.array([3.0])).tolist() == [6] * 1024

@@ -78,12 +78,6 @@ def test_subgradient_matches_finite_differences(name):
     slopes = [(concave(x + h) - concave(x - h)) / 2e-6 for h in 1e-6 * np.eye(30)]
     np.testing.assert_allclose(p.concave_subgradient(x), slopes, atol=1e-7)
 
-    u = np.abs(x)
-    diagonal, rank_one = p._concave_hessian(u, p._lam(u))
-    hessian = np.diag(diagonal) - (0 if rank_one is None else np.outer(rank_one, rank_one))
-    bends = [(subgradient(p, u + h) - subgradient(p, u - h)) / 2e-6 for h in 1e-6 * np.eye(30)]
-    np.testing.assert_allclose(hessian, bends, atol=1e-7)
-
 
 @each_penalty
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -20,6 +20,7 @@ for _module in (factor, steps, rounds):
 
 
 class CompiledSolver(Solver):
+    _few = 48
     _follow: Kernel = Kernel(rounds.follow)
 
     @staticmethod

@@ -14,7 +14,7 @@ from ..._arrays.ops import Array
 from ..._arrays.place import HOST, Place, to_numpy
 from ..._operators.base import Operator
 from ..._operators.dense import Dense
-from ..quantisation import levels
+from ..quantisation import LEVELS, levels
 from . import compress, passes
 from .threads import in_parallel, thread_count
 
@@ -82,6 +82,9 @@ class Lines:
     @property
     def entries(self) -> int:
         return len(self.chosen) * self.length
+
+    def some(self, index: np.ndarray) -> "Lines":
+        return dataclasses.replace(self, chosen=self.chosen[index], scales=self.scales[index])
 
     def dots(self, v: np.ndarray) -> np.ndarray:
         out = np.empty(len(self.chosen), self.dtype)
@@ -177,6 +180,12 @@ class CompiledDense(Dense, Sweeping):
             return super().rmatvec(r)
         return self.place.put((self.lines.dots if self.by_column else self.lines.combine)(host(r)))
 
+    def rmatvec_at(self, index: Array, r: Array) -> Array:
+        if not self.by_column:
+            return super().rmatvec_at(index, r)
+        wide = dataclasses.replace(self.lines, dtype=np.dtype(np.float64))
+        return self.place.put(wide.some(host(index)).dots(host(ops.widen(r))))
+
     def least_squares(self, x: Array, target: Array, weights: Array | None) -> tuple[Array, Array]:
         if self.by_column or self.entries < _TINY:
             return super().least_squares(x, target, weights)
@@ -267,7 +276,10 @@ class Compressed(Sweeping):
     def sweep(self, start: int, stop: int, *others: Any) -> None:
         self.lines.sweep(start, stop, *others)
 
+    def worst_errors(self, r: Array) -> Array:
+        """Half a level in each entry; and in float32, a rounding of the whole for each term."""
+        in_levels = 0.5 + LEVELS * (self.shape[0] + 3) * 2.0**-24
+        return self.place.put(self.lines.scales * (in_levels * np.abs(host(r)).sum(dtype=float)))
+
     def columns(self, index: Array) -> "Compressed":
-        lines, index = self.lines, host(index)
-        some = dataclasses.replace(lines, chosen=lines.chosen[index], scales=lines.scales[index])
-        return Compressed(some, self.place)
+        return Compressed(self.lines.some(host(index)), self.place)

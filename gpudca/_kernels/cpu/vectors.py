@@ -5,10 +5,11 @@ from typing import Any
 
 from ..._arrays.ops import Array
 from ..._solvers.active_set import vectors
-from ..._solvers.active_set.records import ActiveSet, Penalty
+from ..._solvers.active_set.records import INNER, ActiveSet, Penalty
 from . import passes
 from .features import evaluate
 from .jit import in_place_of
+from .primitives import dot_and_add
 
 twin = in_place_of(vectors)
 
@@ -91,8 +92,21 @@ def add_lines(out: Array, lines: Array, index: Array, factors: Array) -> None:
 
 
 @twin
-def factor_times(out: Array, active: ActiveSet, v: Array) -> None:
-    passes.dot_lines(active.factor, active.order, 0, len(v), v, out)
+def solve(out: Array, active: ActiveSet, v: Array) -> float:
+    """Each row of the factor is added in while it is still in cache from its dot."""
+    size, power = len(v), 0.0
+    total, rows, factors = active.slots[INNER, :size], (0, 0, 0, 0), (0.0, 0.0, 0.0, 0.0)
+    for i in range(size):
+        total[i] = 0.0
+    for k in range(0, size, 4):
+        last = size - 1
+        reads = (k, min(k + 1, last), min(k + 2, last), min(k + 3, last))
+        a, b, c, d = dot_and_add(active.factor, reads, v, rows, factors, total, (0,), size)
+        b, c, d = b * (k + 1 < size), c * (k + 2 < size), d * (k + 3 < size)
+        rows, factors, power = reads, (a, b, c, d), power + a * a + b * b + c * c + d * d
+    dot_and_add(active.factor, (), v, rows, factors, total, (0,), size)
+    vectors.assign(out, 1.0, total)
+    return power
 
 
 @twin
@@ -186,7 +200,7 @@ def explained(out: Array, active: ActiveSet, lines: Array, is_gram: bool, size: 
             vectors.gather(cross, line, own)
         else:
             vectors.line_dots(cross, lines, own, line)
-        vectors.factor_times(image, active, cross)
+        vectors.line_dots(image, active.factor, active.order[:size], cross)
         out[i] = vectors.dot(image, image)
 
 

@@ -47,7 +47,8 @@ def on_feature(
 ) -> Any:
     new = penalty.prox(x - gradient / L, 1 / L)
     move = new - x
-    return new, penalty.terms(new), move * move, new * new, L * abs(move) / scale
+    value = penalty.terms(new) + 0.5 * penalty.ridge * new * new
+    return new, value, move * move, new * new, L * abs(move) / scale
 
 
 def on_row(data: DataTerm, new: Array, z: Array, residual: Array, unused: Array) -> Any:

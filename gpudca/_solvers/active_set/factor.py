@@ -49,14 +49,6 @@ def refresh_gradient(loss: Quadratic, active: ActiveSet) -> None:
     vectors.add(slots[GRADIENT, :count], loss.ridge, slots[X, :count])
 
 
-def solve(out: Array, active: ActiveSet, v: Array) -> float:
-    """out = G⁻¹v, which may overwrite v. Returns vᵀG⁻¹v."""
-    inner = active.slots[INNER, : len(v)]
-    vectors.factor_times(inner, active, v)
-    vectors.transposed_factor_times(out, active, inner)
-    return vectors.dot(inner, inner)
-
-
 def project(loss: Quadratic, active: ActiveSet) -> float:
     """Regress the first slot outside the factor on those inside, into the row SOLVED.
 
@@ -66,7 +58,7 @@ def project(loss: Quadratic, active: ActiveSet) -> float:
     inside, line = active.features[:size], loss.lines[active.features[size]]
     u, length = slots[SOLVED, :size], slots[LENGTH, size]
     gradients(u, loss, inside, line)
-    rest = length * length - solve(u, active, u)
+    rest = length * length - vectors.solve(u, active, u)
     if rest < _NEARLY_DEPENDENT * length * length and not loss.is_gram:
         # With the columns at hand, regress what is left once more, as in Gram–Schmidt.
         left, correction = active.spare_residual, slots[OUTER, :size]
@@ -75,7 +67,7 @@ def project(loss: Quadratic, active: ActiveSet) -> float:
         gradients(correction, loss, inside, left)
         vectors.add(correction, loss.ridge, u)
         rest = vectors.dot(left, left) + loss.ridge * (1 + vectors.dot(u, u))
-        rest -= solve(correction, active, correction)
+        rest -= vectors.solve(correction, active, correction)
         vectors.add(u, -1.0, correction)
     cancelled = length + vectors.size_of(slots[LENGTH, :size], u)
     return rest if rest > ROUNDING * cancelled * cancelled else 0.0

@@ -28,8 +28,6 @@ from .records import (
 SMALL, _POLISHED = 64, 1e-10
 #: A feature enters, and the nonzeros are settled, at this share of the goal.
 _SAFETY = 0.5
-#: While features are entering, the nonzeros are settled to this share of the last one's gap.
-_LOOSELY = 0.1
 #: A feature stays a candidate while its gradient is this share of its threshold.
 _NEAR = 0.95
 #: Features that enter in one round. More would gain little, as the candidates go stale.
@@ -161,7 +159,7 @@ def _round(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet)
         if not steps.absorb(loss, penalty, stage, active, slope):
             break
         counts[IDLE] = 0
-        steps.settle(penalty, stage, active, max(_SAFETY * goal, _LOOSELY * gap))
+        steps.settle(penalty, stage, active, gap)  # no further than the next to enter needs
         factor.refresh_residual(loss, active)
     return False
 
@@ -180,7 +178,7 @@ def follow(
     counts, (most_rounds, most_steps, most_in_stage) = active.counts, limits
     counts[STEPS] = 0
     factor.remove_zeros(active)
-    for done in range(most_rounds):
+    for _ in range(most_rounds):
         number = counts[STAGE]
         if number == len(stages.settings) or counts[STEPS] >= most_steps:
             return
@@ -188,7 +186,7 @@ def follow(
             return
         if counts[IDLE] == _IDLE_TO_REBUILD:
             counts[SIZE] = 0
-        if done == 0:
+        if stages.rounds[0] == 0:
             factor.refresh_gradient(loss, active)
         is_solved = _round(loss, penalty, stages, active)
         stages.rounds[number] += 1

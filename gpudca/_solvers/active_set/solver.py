@@ -32,7 +32,8 @@ class Factor(NamedTuple):
 class Solver:
     """It holds one quadratic and one x, and takes them through stages."""
 
-    #: The compiled twin replaces these two.
+    #: The compiled twin replaces these three. It takes in this many slots sooner than LAPACK does.
+    _few = 2
     _follow: Callable[..., None] = staticmethod(follow)
 
     @staticmethod
@@ -45,7 +46,7 @@ class Solver:
         """`capacity` limits the nonzeros. A feature of `known` that is gone is given as −1."""
         n, rows = loss.lines.shape
         support = np.flatnonzero(x)
-        known = _starting_factor(loss, x, support, known, capacity)
+        known = _starting_factor(loss, x, support, known, capacity, self._few)
         size, outside = len(known.features), x != 0
         outside[known.features[known.features >= 0]] = False
         features = np.concatenate([known.features, np.flatnonzero(outside)])
@@ -126,13 +127,18 @@ class Solver:
 
 
 def _starting_factor(
-    loss: Quadratic, x: np.ndarray, support: np.ndarray, known: Factor | None, capacity: int
+    loss: Quadratic,
+    x: np.ndarray,
+    support: np.ndarray,
+    known: Factor | None,
+    capacity: int,
+    few: int,
 ) -> Factor:
     if known is not None:
         shared = np.count_nonzero(x[known.features[known.features >= 0]])
         if len(support) + len(known.features) - 2 * shared <= 2 + _CHANGED_SHARE * len(support):
             return known
-    if 0 < len(support) <= capacity:
+    if few < len(support) <= capacity:
         lines = loss.lines[support]
         gram = lines.take(support, axis=1) if loss.is_gram else lines @ lines.T
         lower = symmetric.cholesky(symmetric.add_diagonal(gram, loss.ridge))

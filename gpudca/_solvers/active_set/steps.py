@@ -105,7 +105,7 @@ def settle(penalty: Penalty, stage: Stage, active: ActiveSet, goal: float) -> No
         k = active.counts[COUNT]
         x, slope, thresholds = slots[X, :k], slots[SLOPE, :k], slots[THRESHOLD, :k]
         solved, direction, image = slots[SOLVED, :k], slots[DIRECTION, :k], slots[IMAGE, :k]
-        power, beta = factor.solve(solved, active, slope), 0.0
+        power, beta = vectors.solve(solved, active, slope), 0.0
         if last_power > 0:  # Polak and Ribière's, unless that would not descend
             beta = max(0.0, (power - vectors.dot(slope, slots[LAST_SOLVED, :k])) / last_power)
             beta = beta if beta * vectors.dot(slope, direction) < 0.5 * power else 0.0

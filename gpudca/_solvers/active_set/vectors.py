@@ -57,8 +57,12 @@ def add_lines(out: Array, lines: Array, index: Array, factors: Array) -> None:
     out += factors @ lines[index]
 
 
-def factor_times(out: Array, active: ActiveSet, v: Array) -> None:
-    out[:] = active.factor[: len(v), : len(v)] @ v
+def solve(out: Array, active: ActiveSet, v: Array) -> float:
+    """out = G⁻¹v, which may overwrite v. Returns vᵀG⁻¹v."""
+    factor = active.factor[: len(v), : len(v)]
+    inner = factor @ v
+    out[:] = inner @ factor
+    return inner @ inner
 
 
 def transposed_factor_times(out: Array, active: ActiveSet, v: Array) -> None:
@@ -99,7 +103,8 @@ def _at(penalty: Penalty, lam: float, weights: Array) -> Any:
 
 
 def subgradient(out: Array, penalty: Penalty, lam: float, weights: Array, x: Array) -> None:
-    out[:] = _at(penalty, lam, weights).subgradient(x)
+    if len(x):
+        out[:] = _at(penalty, lam, weights).subgradient(x)
 
 
 def terms(out: Array, penalty: Penalty, lam: float, weights: Array, x: Array) -> float:

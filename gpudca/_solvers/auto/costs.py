@@ -13,12 +13,12 @@ from . import tuning
 #: A stored entry of a sparse matrix costs as much as this many of a dense working set.
 _SPARSE_READS = 13
 #: The host's fixed work for a new working set, and for one Newton step.
-_RENEWAL, _NEWTON_STEP = 1e6, 5e5
+_RENEWAL, _NEWTON_STEP = 1e6, 3e5
 #: Packing a working set and an exact gradient, in gradients from the 16-bit copy.
 _PACKING = 6
 #: On the host, for each entry of a Gram matrix: a sparse product; copies and the like.
 _SPARSE_GRAM, _SQUARE = 20.0, 10.0
-#: Of the size cubed: sweeps, whose number grows with the size, and a factorisation.
+#: Of the size cubed: a factorisation, and the changes of support, which grow with the size.
 _CUBE = 0.1
 #: Gathering a column for a Gram matrix, in reads of a working set.
 _GATHER = 20

@@ -38,12 +38,10 @@ class Auto(Method):
         yield _offered(problem, now)
         solve = _Solve(task)
         is_far = not task.given_start and (1 + problem.stationarity(now)) * tuning.STAGE_RATIO > 1
-        high = starting_lam(problem, now) if is_far and problem.penalty.lam else 0.0
-        if high and coherent.may_be_coherent(problem):
-            now = yield from solve.down_from(high, problem, now)
+        starts_twice = is_far and coherent.may_be_coherent(problem)
+        now = yield from solve.descend(problem, now, in_stages=is_far, finish=starts_twice)
+        if starts_twice:
             now = yield from solve.second_start(problem, now)
-        else:
-            now = yield from solve.down_from(high, problem, now, finish=False)
         if solve.unreported:
             yield _offered(problem, now)._replace(iterations=solve.unreported)
         yield from rounds(problem, solve.workspace(now), now, task.gap_tol, last=True)
@@ -53,12 +51,12 @@ class Auto(Method):
         if isinstance(problem, SparseProblem):
             rank = tuning.WHOLE_PATH_RANK if len(lams) >= tuning.LONG_PATH else tuning.WHOLE_RANK
             if (whole := Whole.of(task, problem, start, rank)) is not None:
-                yield from whole.path(starting_lam(problem, start), lams)
+                yield from whole.path(lams)
 
 
 def _offered(problem: SparseProblem, now: Evaluation) -> State:
-    """For the driver to check, unless it leaves a free coefficient unused."""
-    return State.at(now, math.inf if problem.penalty.free_slots(now.x) else 0.0)
+    """For the driver to check, unless that needs a pass over A or a free coefficient is unused."""
+    return State.at(now, 0.0 if now.exact and not problem.penalty.free_slots(now.x) else math.inf)
 
 
 class _Solve:
@@ -79,16 +77,17 @@ class _Solve:
             self._workspace.begin(task.allowance, now)
         return self._workspace
 
-    def down_from(
-        self, high: float, problem: SparseProblem, now: Evaluation, finish: bool = True
+    def descend(
+        self, problem: SparseProblem, now: Evaluation, in_stages: bool = False, finish: bool = True
     ) -> Descent:
-        """Through the stages below `high`. Without `finish`, rounds stop before the last."""
+        """Without `finish`, rounds stop before the problem itself."""
         if self.unreported:
             yield State.at(now, math.inf, iterations=self.unreported)
         if (whole := Whole.of(self.task, problem, now, tuning.WHOLE_RANK)) is not None:
-            now, self.unreported = yield from whole.solve(high)
+            now, self.unreported = yield from whole.solve(in_stages)
             return now
         penalty, workspace = problem.penalty, self.workspace(now)
+        high = starting_lam(problem, now) if in_stages else 0.0
         for lam, tol in stages_between(problem, high, penalty.lam):
             stage = problem.with_penalty(penalty.for_continuation(lam))
             now = yield from rounds(stage, workspace, now, tol, last=False)
@@ -110,5 +109,5 @@ class _Solve:
         for _ in range(tuning.REWEIGHTINGS):
             if (lighter := coherent.reweighted(problem, now.x)) is None:
                 break
-            now = yield from self.down_from(0.0, lighter, now)
-        return now if now is first else (yield from self.down_from(0.0, problem, now))
+            now = yield from self.descend(lighter, now)
+        return now if now is first else (yield from self.descend(problem, now))

@@ -24,7 +24,7 @@ def rounds(
     while idle < tuning.IDLE_ROUNDS:
         violations, gap = problem.violations(now)
         if not now.exact and (gap <= (tol if last else 0) or workspace.in_doubt(problem, now, gap)):
-            now = workspace.exact(now)
+            now = (last and workspace.screened(problem, now)) or workspace.exact(now)
             continue
         if gap <= tol and not just_escaped:
             if not last:

@@ -29,7 +29,7 @@ IDLE_ROUNDS_WHILE_ROUGH, IDLE_ROUNDS = 1, 6
 #: Places beyond the support for each violator: the runners-up tend to violate next.
 PLACES_PER_VIOLATOR = 1.5
 #: And spare places, as a number plus a share of the support: far from the end, and near it.
-SPARE_PLACES, SPARE_FAR, SPARE_NEAR = 10, 0.06, 0.03
+SPARE_PLACES, SPARE_FAR, SPARE_NEAR = 20, 0.06, 0.03
 #: Taking few at a time is greedy, which finds better minima; but each round costs a pass over A.
 #: So a set may double, or grow by this share of all features if that is more.
 GROWTH_SHARE = 1 / 200
@@ -46,6 +46,9 @@ FLOAT32_RANGE = 1e12
 #: The relative error of a float32 product, and how many such errors a gap must stand clear of.
 FLOAT32_NOISE, NOISE_MARGIN = 1e-6, 4
 
+#: An exact check may skip the columns that provably do not matter, if it then reads at most this.
+SCREENED_SHARE = 0.1
+
 # Second-order rounds.
 
 #: Up to this many features, Newton steps are always the cheaper.
@@ -60,9 +63,10 @@ GRAM_SLACK, GRAM_SPARE = 1.4, 30
 MOST_BLOCKS, ENTRIES_PER_BLOCK = 12, 20_000
 #: Proximal Newton steps in one round, each solving its model to this share of the gap.
 NEWTON_STEPS, MODEL_REDUCTION = 12, 0.05
-#: The shares of a Newton step that are tried in turn.
-STEP_FRACTIONS = (1.0, 0.5, 0.2)
-#: The share of the worst-case curvature that is added to the model, as in a trust region: at first,
+#: A Newton step is shortened if the slope at its end is this share of that at its start, reversed.
+#: The search then cuts the slope to the second share, in at most so many steps.
+OVERSHOOT, SEARCH_TOL, SEARCH_STEPS = 0.5, 0.2, 20
+#: The share of a safe curvature that is added to the model, as in a trust region: at first,
 #: its limits, and its factors after a whole step, a shortened one and a failed one.
 DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-14, 1e12
 AFTER_WHOLE_STEP, AFTER_SHORT_STEP, AFTER_FAILED_STEP = 0.1, 3.0, 30.0
@@ -75,7 +79,7 @@ WHOLE_RANK, WHOLE_PATH_RANK, LONG_PATH = 256, 512, 10
 #: Up to this many entries, a copy of the columns stays in cache.
 WHOLE_ENTRIES = 2**22
 #: With this many rows to a column, the Gram matrix takes the place of the columns.
-TALL = 4
+TALL = 2
 
 # Better minima.
 

@@ -18,7 +18,7 @@ from ..active_set.records import Quadratic
 from ..active_set.solver import MOST_ROUNDS, Solver, quadratic
 from ..base import Batch, State, Task
 from . import tuning
-from .stages import stages_between
+from .stages import stages_between, starting_lam
 
 #: The tables of one batch of strengths have at most this many entries each.
 _TABLE_ENTRIES = 2**20
@@ -47,6 +47,7 @@ def _quadratic(problem: SparseProblem, most_rank: int) -> Quadratic | None:
 class Whole:
     task: Task
     problem: SparseProblem
+    start: Evaluation
     solver: Solver
 
     @classmethod
@@ -62,7 +63,7 @@ class Whole:
             loss = loss._replace(base=to_numpy(start.gradient) - loss.lines @ x)
         m, n = problem.operator.shape
         capacity = min(n, tuning.WHOLE_PATH_RANK if loss.ridge else m + 1)
-        return cls(task, problem, task.kernels.twin(Solver)(loss, x, capacity))
+        return cls(task, problem, start, task.kernels.twin(Solver)(loss, x, capacity))
 
     def _begin(self, high: float, lams: list[float]) -> list[int]:
         """Plan the stages down from `high`. Returns where each of `lams` is among them."""
@@ -80,18 +81,22 @@ class Whole:
         self.solver.begin(penalty, settings, thresholds, scales)
         return places
 
-    def solve(self, high: float) -> Generator[State, None, tuple[Evaluation, int]]:
+    def _high(self) -> float:
+        """Where stages begin. They steer a nonconvex problem, and ℓ1 has no use for them."""
+        return starting_lam(self.problem, self.start) if self.problem.penalty.is_concave else 0.0
+
+    def solve(self, in_stages: bool) -> Generator[State, None, tuple[Evaluation, int]]:
         """The point that it ends at, and the iterations that no state has told the driver of."""
         solver, task = self.solver, self.task
-        self._begin(high, [self.problem.penalty.lam])
+        self._begin(self._high() if in_stages else 0.0, [self.problem.penalty.lam])
         while (count := solver.advance(min(task.allowance(), MOST_ROUNDS))) and solver.goes_on:
             x = like(solver.x, task.start.x)
             yield State(lambda x=x: x, iterations=count)  # type: ignore[misc]
         return self.problem.evaluate(like(solver.x, task.start.x)), count
 
-    def path(self, high: float, lams: np.ndarray) -> Iterator[Batch]:
+    def path(self, lams: np.ndarray) -> Iterator[Batch]:
         """It stops before the first λ that it cannot solve."""
-        solver, operator = self.solver, self.problem.operator
+        solver, operator, high = self.solver, self.problem.operator, self._high()
         is_dense = operator.entries == operator.shape[0] * operator.shape[1]
         gram = solver.loss.lines if solver.loss.is_gram and is_dense else None
         batch = max(1, _TABLE_ENTRIES // self.problem.operator.shape[1])

@@ -33,6 +33,8 @@ class Workspace:
         self._suits_float32 = _suits_float32(problem, start)
         #: First-order iterations so far, and gradients that did without the 16-bit copy.
         self._spent, self._exact_gradients = 0.0, 0
+        #: The last x whose predictor was computed from scratch, on the caller's columns.
+        self._exact_product_of: Array | None = None
 
     def begin(self, allowance: Callable[[], int], start: Evaluation) -> None:
         self._allowance = allowance
@@ -52,8 +54,27 @@ class Workspace:
         self._last_exact = now.x
         return self.problem.evaluate(now.x, now.intercept)
 
+    def screened(self, problem: SparseProblem, now: Evaluation) -> Evaluation | None:
+        """As good as `exact` for this problem, from the few columns that may violate; or None."""
+        if (
+            now.x is not self._exact_product_of
+            or not self._compressed
+            or problem.penalty.free_count
+        ):
+            return None
+        if (errors := self._compressed.worst_errors(now.residual)) is None:
+            return None
+        index = ops.indices((now.x != 0) | ~(problem.violations(now)[0] + errors < 0))
+        if not 0 < index.shape[0] <= tuning.SCREENED_SHARE * now.x.shape[0]:
+            return None
+        found = ops.cast(problem.operator.rmatvec_at(index, now.residual), now.x.dtype)
+        gradient = ops.overwrite(ops.copy(now.gradient), index, found)
+        return dataclasses.replace(now, gradient=gradient, exact=True, screened=True)
+
     def in_doubt(self, problem: SparseProblem, now: Evaluation, gap: float) -> bool:
         """Whether the errors of rough products may be as large as the gap that they show."""
+        if gap > tuning.FAR and now.x is self._exact_product_of:
+            return False  # the Gram rounds take their own gradients, and need only a rough guide
         xp, data, drift = ops.namespace(now.x), problem.data, now.x - self._last_exact
         residual_squares, drift_squares, sensitivity = data.read(
             [ops.inner(now.residual, now.residual)],
@@ -95,8 +116,9 @@ class Workspace:
         self, problem: SparseProblem, now: Evaluation, chosen: Array, goal: float
     ) -> Evaluation:
         self.first_order.forget_momentum()
-        x, product, intercept = self.second_order.improve(problem, now, chosen, goal)
-        self._last_exact = x
+        has_residual = now.exact or now.x is self._exact_product_of
+        x, product, intercept = self.second_order.improve(problem, now, chosen, goal, has_residual)
+        self._last_exact = self._exact_product_of = x
         self._exact_gradients += 1
         compress = self._rough and self._exact_gradients > tuning.COMPRESSION_PRICE
         return problem.evaluate_from(x, product, intercept, self._compressed if compress else None)

@@ -83,7 +83,7 @@ def common_type(*values: Any, least: Any = BOOL) -> Any:
     return max((least, *(number(value).type for value in values)), key=_RANKS.index)
 
 
-def arithmetic(builder: Any, operator: type, a: Any, b: Any) -> Any:
+def arithmetic(builder: Any, operator: Any, a: Any, b: Any) -> Any:
     kind = common_type(a, b, least=BOOL if operator in _ON_BITS else INT)
     kind = DOUBLE if operator is ast.Div and kind == INT else kind
     a, b = convert(builder, a, kind), convert(builder, b, kind)
