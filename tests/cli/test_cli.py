@@ -371,7 +371,7 @@ def test_fit_classifies_text_or_two_values(labels, titles, run):
     np.testing.assert_allclose(np.array([row[1:] for row in rows[:4]], float), expected.coef_.T)
 
 
-@pytest.mark.parametrize(("solves", "chosen_by"), [(0, "BIC"), (3, "cross-validation on 2 folds")])
+@pytest.mark.parametrize(("solves", "chosen_by"), [(1, "BIC"), (3, "cross-validation on 2 folds")])
 def test_ctrl_c_in_cross_validation_keeps_what_is_finished(solves, chosen_by, run, monkeypatch):
     countdown, task = iter(range(solves, -1000, -1)), session.Task
 

@@ -1,19 +1,10 @@
-"""Inputs that break libraries of this kind."""
+"""Data that break libraries of this kind."""
 
-import concurrent.futures
-import multiprocessing
-import os
-import shutil
-import subprocess
-import sys
 import warnings
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
-import threadpoolctl
 import torch
 from reference import (
     LOSSES,
@@ -22,12 +13,11 @@ from reference import (
     assert_solved,
     host,
     make_penalty,
-    measure,
     small_problem,
 )
 
 import gpudca
-from gpudca._arrays import memory
+from gpudca._arrays.place import Place
 
 each_method = pytest.mark.parametrize("method", METHODS)
 both_kernels = pytest.mark.parametrize("kernels", ["fused", "portable"])
@@ -71,6 +61,8 @@ def test_a_tiny_step_is_not_convergence(method, stop):
 
 @each_method
 def test_a_tolerance_below_rounding_stalls_promptly(method, put):
+    if method == "gist" and Place.of(put(b)).is_cuda:
+        pytest.skip("its thousands of trial steps take minutes on the emulated device")
     with pytest.warns(gpudca.ConvergenceWarning, match="stalled.*float64"):
         result = gpudca.solve(put(A.astype(np.float32)), b, MCP, method=method, tol=1e-12)
     assert result.stationarity < 1e-3
@@ -245,183 +237,3 @@ def test_autograd_is_left_alone_and_everything_follows_a(method, put):
     assert type(gpudca.solve(put(A), y, MCP, method=method).x) is type(put(A))
     assert y.requires_grad
     assert torch.is_grad_enabled()
-
-
-def spoiled(array, place, bad):
-    array = array.copy()
-    array[place] = bad
-    return array
-
-
-@pytest.mark.parametrize(
-    ("changes", "words"),
-    [
-        ({"A": spoiled(A, (3, 4), np.nan)}, r"A\[3, 4\] is nan; remove"),
-        ({"A": spoiled(A, (3, 4), np.inf), "fit_intercept": True}, r"A\[3, 4\] is inf"),
-        (
-            {
-                "A": spoiled(A, (0, 4), np.nan),
-                "kernels": "fused",
-                "fit_intercept": True,
-                "sample_weight": np.arange(40),
-            },
-            r"A\[0, 4\]",
-        ),
-        ({"A": torch.tensor(spoiled(A, (3, 4), np.nan))}, r"A\[3, 4\] is nan"),
-        ({"A": spoiled(A, (3, 4), 1e200)}, "Column 4.*rescale"),
-        ({"A": np.ma.masked_less(A, 0)}, "A has .* masked"),
-        ({"A": pd.DataFrame(A).astype("Float64").mask(A < 0)}, "A must.*missing|A must be finite"),
-        ({"A": A[0]}, r"A must be a matrix, got shape \(12,\)"),
-        ({"A": A[:, :0]}, "A is empty"),
-        ({"A": [[1, 2], [3]]}, "A must be a rectangular"),
-        ({"A": A.astype(str)}, "A must hold numbers"),
-        ({"A": None}, "A must hold numbers"),
-        ({"b": spoiled(b, 7, -np.inf)}, r"b\[7\] is -inf"),
-        ({"b": b[1:]}, r"b must be of shape \(40,\).*\(39,\)"),
-        ({"b": np.c_[b, b]}, r"b must.*\(40, 2\)"),
-        ({"b": 1e200 * b}, "rescale"),
-        ({"x0": b}, r"x0 must be of shape \(12,\)"),
-        ({"x0": np.full(12, np.nan)}, r"x0\[0\] is nan"),
-        ({"x0": np.full(12, 1e300)}, "x0"),
-        ({"sample_weight": -np.ones(40)}, r"sample_weight\[0\] is -1"),
-        ({"sample_weight": np.zeros(40)}, "sample_weight is zero"),
-        ({"penalty": gpudca.L1(1, weights=[1, 2])}, "2 weights.*12"),
-        ({"penalty": "mcp"}, "penalty must be an object such as"),
-        ({"penalty": gpudca.MCP}, "not the class"),
-        ({"method": "pdcea"}, "Did you mean 'pdca"),
-        ({"loss": "square"}, "Did you mean 'squared'"),
-        ({"device": "gpu"}, "device must be one of"),
-        ({"backend": "jax"}, "backend must be one of"),
-        ({"dtype": "int32"}, "dtype must be one of"),
-        ({"kernels": "fast"}, "kernels must be one of"),
-        ({"stop": "gap"}, "stop must be one of"),
-        ({"tol": -1}, "tol must"),
-        ({"max_iter": 1.5}, "max_iter must be an integer"),
-        ({"max_time": np.nan}, "max_time must"),
-        ({"ridge": -1}, "ridge must"),
-        ({"lipschitz": 0}, "lipschitz must"),
-        ({"callback": 3}, "callback must"),
-        ({"fit_intercept": "no"}, "fit_intercept must"),
-    ],
-)
-def test_bad_input_is_refused_before_any_iteration(changes, words):
-    arguments = {"A": A, "b": b, "penalty": MCP, "callback": lambda state: pytest.fail("it ran")}
-    with pytest.raises((ValueError, TypeError), match=words):
-        gpudca.solve(**arguments | changes)
-
-
-def test_an_array_too_large_for_the_device(monkeypatch):
-    huge = np.broadcast_to(1.0, (10**6, 10**6))
-    with pytest.raises(
-        gpudca.DeviceError, match=r"needs 8 TB, and .*B is free. Use dtype='float32'"
-    ):
-        gpudca.solve(huge, huge[0], MCP)
-
-    def exhaust(state):
-        raise torch.OutOfMemoryError("tried to allocate 2 GiB")
-
-    monkeypatch.setattr(memory, "free_bytes", lambda place: 1500)
-    with pytest.raises(
-        gpudca.DeviceError, match=r"A takes 3.84 kB.*2 GiB.*1.5 kB is free.*distributed"
-    ):
-        gpudca.solve(A, b, MCP, backend="torch", callback=exhaust)
-
-
-def threaded_objective(seed):
-    X, y, _ = gpudca.make_sparse_recovery(600, 1700, 20, seed=seed)
-    result = gpudca.solve(X, y, gpudca.LogSum(0.02))
-    assert result.kernels == "fused"
-    return result.objective
-
-
-@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-def test_threads_forks_and_joblib_workers():
-    expected = [threaded_objective(seed) for seed in range(2)]
-    before = threadpoolctl.threadpool_info(), torch.get_num_threads(), dict(os.environ)
-    with concurrent.futures.ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(threaded_objective, [0, 1] * 3)) == pytest.approx(expected * 3)
-    assert (threadpoolctl.threadpool_info(), torch.get_num_threads(), dict(os.environ)) == before
-    with multiprocessing.get_context("fork").Pool(2) as pool:
-        assert pool.map_async(threaded_objective, range(2)).get(120) == pytest.approx(expected)
-    jobs = (joblib.delayed(gpudca.solve)(A, b, MCP, kernels="fused") for _ in range(2))
-    for result in joblib.Parallel(2)(jobs):
-        assert_solved(result, A, b, MCP)
-
-
-def test_an_install_with_nowhere_to_cache(tmp_path):
-    """Files in place of the cache folders stop even root from writing there."""
-    package = shutil.copytree(
-        os.path.dirname(gpudca.__file__),
-        tmp_path / "gpudca",
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    (package / "_kernels" / "__pycache__").touch()
-    code = (
-        "import gpudca, numpy as np; assert gpudca.__file__.startswith(__import__('os').getcwd());"
-        "print(gpudca.solve(np.eye(2), [3, 0], gpudca.L1(1), kernels='fused').x.round(3))"
-    )
-    environment = {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull}
-    done = subprocess.run(
-        [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert (done.stdout, done.stderr) == ("[2. 0.]\n", "")
-
-
-def test_ctrl_c_passes_through_and_settings_come_back():
-    def interrupt(state):
-        raise KeyboardInterrupt
-
-    gpudca.solve(A, b, MCP, kernels="fused")
-    before = threadpoolctl.threadpool_info(), np.geterr()
-    with pytest.raises(KeyboardInterrupt):
-        gpudca.solve(A, b, MCP, kernels="fused", callback=interrupt)
-    assert (threadpoolctl.threadpool_info(), np.geterr()) == before
-
-
-@pytest.mark.parametrize("seed", range(int(os.environ.get("GPUDCA_PROPERTY_CASES", 250))))
-def test_a_random_problem_is_solved_or_says_that_it_is_not(seed):
-    rng = np.random.default_rng(seed)
-
-    def pick(*options):
-        return options[rng.integers(len(options))]
-
-    (m, n), loss = (pick(1, 2, 7, 30, 120) for _ in "mn"), pick("squared", *LOSSES)
-    X, y = small_problem(m, n, loss, seed, correlation=pick(0, 0.9, 0.9999))
-    X = (
-        X
-        * 10 ** rng.uniform(-1, 1, n) ** pick(1, 1, 3)
-        * pick(1, 1, 1e-4, 1e4)
-        * (rng.random(n) < 0.9)
-    )
-    y = y * pick(1, 1e-4, 1e4) if loss == "squared" else y
-    weights = pick(None, np.r_[1, rng.uniform(0.1, 2, n - 1) * (rng.random(n - 1) < 0.9)])
-    lam = (np.abs(X.T @ y).max() or 1) * 10 ** rng.uniform(-3, 0.3)
-    p = make_penalty(pick(*NAMES), lam, weights=weights, positive=pick(False, False, True))
-    model = {"loss": loss, "fit_intercept": pick(False, True), "ridge": pick(0, 0, 0.01)}
-    model["sample_weight"] = pick(None, np.r_[1, rng.integers(0, 4, m - 1)])
-    method, tol = pick("auto", "auto", *METHODS), pick(1e-3, 1e-6)
-    convert = pick(np.array, np.asfortranarray, torch.tensor, scipy.sparse.csr_array)
-    data, before = convert(X), y.copy()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", gpudca.ConvergenceWarning)
-        result = gpudca.solve(
-            data,
-            y,
-            p,
-            method=method,
-            tol=tol,
-            max_iter=500,
-            kernels=pick("fused", "portable"),
-            **model,
-        )
-    objective, stationarity = measure(X, y, p, result.x, result.intercept, **model)
-    assert np.isfinite([*host(result.x), result.intercept, result.stationarity]).all()
-    assert result.objective == pytest.approx(objective, rel=1e-6, abs=1e-12 * (1 + y @ y))
-    assert (
-        stationarity <= 1.01 * tol
-        if result.converged
-        else "did not converge" in str(caught[0].message)
-    )
-    assert result.converged or method != "auto" or "separation" in str(caught[0].message)
-    np.testing.assert_array_equal(y, before)
-    np.testing.assert_array_equal(data.toarray() if hasattr(data, "toarray") else host(data), X)

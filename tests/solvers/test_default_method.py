@@ -28,7 +28,7 @@ def test_paper_instance_in_few_passes_and_no_worse_than_pdcae(p, order, paper, m
     result = gpudca.solve(A, b, p)
     assert_solved(result, A, b, p)
     assert sum(exact) <= 8
-    assert result.n_iter <= 800
+    assert result.n_iter <= 500
     assert result.objective <= gpudca.solve(A, b, p, method="pdcae", stop="step").objective
 
 

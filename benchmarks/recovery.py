@@ -1,0 +1,89 @@
+"""How often each penalty recovers a sparse x from 64 exact measurements of 1024 unknowns.
+
+The dictionaries are Gaussian, or cosines oversampled tenfold with the nonzeros at least 20 apart.
+The nonzeros are standard normal. Recovered means a relative error below 1e-2.
+"""
+
+import argparse
+import pathlib
+import time
+import warnings
+
+import numpy as np
+from common import hardware, print_table
+
+import gpudca
+
+ROWS, COLUMNS, OVERSAMPLING = 64, 1024, 10
+LAM = 1e-5
+#: Each bends at about the size of a nonzero. Trimmed ℓ1 is told their number.
+PENALTIES = {
+    "ℓ1": lambda k: gpudca.L1(LAM),
+    "ℓ1−ℓ2": lambda k: gpudca.L1MinusL2(LAM),
+    "log": lambda k: gpudca.LogSum(0.5 * LAM),
+    "MCP": lambda k: gpudca.MCP(LAM, gamma=1 / LAM),
+    "SCAD": lambda k: gpudca.SCAD(LAM, gamma=1 / LAM),
+    "transformed ℓ1": lambda k: gpudca.TransformedL1(0.5 * LAM),
+    "capped ℓ1": lambda k: gpudca.CappedL1(LAM, cap=0.3),
+    "trimmed ℓ1": lambda k: gpudca.TrimmedL1(LAM, k),
+}
+
+
+def instance(is_coherent: bool, nonzeros: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """A and the truth."""
+    rng, truth = np.random.default_rng([nonzeros, seed]), np.zeros(COLUMNS)
+    spacing = 2 * OVERSAMPLING if is_coherent else 0
+    slack = np.sort(rng.choice(COLUMNS - spacing * nonzeros, nonzeros, replace=False))
+    truth[slack + spacing * np.arange(nonzeros)] = rng.standard_normal(nonzeros)
+    if is_coherent:
+        A = np.cos(2 * np.pi / OVERSAMPLING * rng.random((ROWS, 1)) * np.arange(COLUMNS))
+    else:
+        A = rng.standard_normal((ROWS, COLUMNS))
+    return A / np.linalg.norm(A, axis=0), truth
+
+
+def success_rates(is_coherent: bool, nonzeros: int, trials: int) -> np.ndarray:
+    """For each penalty."""
+    recovered = np.zeros(len(PENALTIES))
+    for seed in range(trials):
+        A, truth = instance(is_coherent, nonzeros, seed)
+        for place, penalty in enumerate(PENALTIES.values()):
+            x = gpudca.solve(A, A @ truth, penalty(nonzeros)).x
+            recovered[place] += np.linalg.norm(x - truth) < 0.01 * np.linalg.norm(truth)
+    return recovered / trials
+
+
+def main(arguments: list[str] | None = None) -> None:
+    from matplotlib.figure import Figure
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nonzeros", nargs="+", type=int, default=range(6, 27, 2))
+    parser.add_argument("--trials", type=int, default=30)
+    parser.add_argument("--output", type=pathlib.Path, default="results/recovery.png")
+    options = parser.parse_args(arguments)
+
+    print(hardware(), end="\n\n")
+    figure = Figure((10, 3.9), layout="constrained")
+    for is_coherent, ax in enumerate(figure.subplots(1, 2, sharey=True)):
+        title, start = ("Gaussian", "Oversampled cosines")[is_coherent], time.perf_counter()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", gpudca.ConvergenceWarning)
+            rates = [success_rates(is_coherent, k, options.trials) for k in options.nonzeros]
+        each = (time.perf_counter() - start) / (np.size(rates) * options.trials)
+        print(f"{title}: {1e3 * each:.0f} ms a solve; {len(caught)} did not converge\n")
+        rows = zip(options.nonzeros, rates, strict=True)
+        print_table(["nonzeros", *PENALTIES], [[k, *(f"{r:.0%}" for r in row)] for k, row in rows])
+        for name, curve in zip(PENALTIES, np.transpose(rates), strict=True):
+            style = {"color": "black", "linestyle": "--"} if name == "ℓ1" else {}
+            ax.plot(options.nonzeros, 100 * curve, marker=".", label=name, **style)
+        ax.set(title=f"{title}, {ROWS} × {COLUMNS}", xlabel="nonzeros")
+        ax.set_xticks(options.nonzeros)
+        ax.grid(alpha=0.25)
+    figure.axes[0].set_ylabel("recovered, %")
+    figure.axes[0].legend()
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(options.output, dpi=100)
+
+
+if __name__ == "__main__":
+    main()
