@@ -49,6 +49,11 @@ class Fold(NamedTuple):
     #: The part of it that is the same for every model.
     floor: float
     solved: list[Solved]
+    #: For each rung, where each problem's path ended.
+    ends: list[list[np.ndarray]]
+
+    def only(self, rung: int) -> "Fold":
+        return self._replace(losses=self.losses[[rung]], ends=[self.ends[rung]])
 
 
 def make_splits(
@@ -99,11 +104,14 @@ def _without_missing_classes(
     return splits
 
 
-def fit_paths(model: DCModel, sample: Sample, ladder: list[Rung], **more: Any) -> list[Paths]:
-    """For each rung. The rungs share all set-up."""
+def fit_paths(
+    model: DCModel, sample: Sample, ladder: list[Rung], starts: Any = None, **more: Any
+) -> list[Paths]:
+    """For each rung. The rungs share all set-up. `starts` has a point for each problem."""
     (A, scale, keywords), solves = model._problem(sample), len(ladder) * len(ladder[0].grid)
     found = [Paths([], [], scale) for _ in ladder]
-    for b in sample.targets:
+    for problem, b in enumerate(sample.targets):
+        more["x0"] = None if starts is None else starts[problem]
         settings = (DEFAULTS | keywords | more, None, solves, REMEDIES)
         with Session(A, b, ladder[0].penalty, *settings) as session:
             start = unpenalised_fit(session)
@@ -116,12 +124,17 @@ def fit_paths(model: DCModel, sample: Sample, ladder: list[Rung], **more: Any) -
     return found
 
 
-def fit_fold(model: DCModel, sample: Sample, split: Split, ladder: list[Rung]) -> Fold | None:
-    """None if it was interrupted."""
+def fit_fold(
+    model: DCModel, sample: Sample, split: Split, ladder: list[Rung], before: Fold | None
+) -> Fold | None:
+    """None if it was interrupted. With one rung, it can go on from a shorter grid's fold."""
     if INTERRUPT.is_set():
         return None
     sample, loss = sample._replace(targets=sample.targets[split.problems]), model._loss()
-    fitted = fit_paths(model, sample.rows(split.train), ladder, progress=False)
+    if before is not None:
+        ladder = [ladder[0]._replace(grid=ladder[0].grid[before.losses.size :])]
+    starts = None if before is None else before.ends[0]
+    fitted = fit_paths(model, sample.rows(split.train), ladder, starts, progress=False)
     test = sample.rows(split.test)
     test = test._replace(targets=np.array([loss._target(b) for b in test.targets]))
     with np.errstate(all="ignore"):
@@ -129,7 +142,13 @@ def fit_fold(model: DCModel, sample: Sample, split: Split, ladder: list[Rung]) -
         floor = np.mean([test.shares @ loss._least(b) for b in test.targets])
     solved = [one.without_x() for paths in fitted for one in paths.solved]
     factor = 2 if isinstance(loss, Squared) else 1  # for the mean squared error
-    return None if INTERRUPT.is_set() else Fold(factor * losses, factor * float(floor), solved)
+    ends = [[path.xs[-1].copy() for path in paths.paths] for paths in fitted]
+    fold = Fold(factor * losses, factor * float(floor), solved, ends)
+    if before is not None:
+        fold = fold._replace(
+            losses=np.c_[before.losses, fold.losses], solved=before.solved + solved
+        )
+    return None if INTERRUPT.is_set() else fold
 
 
 def _held_out_losses(model: DCModel, test: Sample, fitted: Paths) -> np.ndarray:

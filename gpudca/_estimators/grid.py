@@ -86,17 +86,15 @@ def make_ladder(model: Any, sample: Sample) -> list[Rung]:
     return ladder
 
 
-def extended(ladder: list[Rung], factor: float, dtype: Any) -> list[Rung] | None:
-    """With grids that go on at the same spacing, to `factor` times their ends, if they can."""
-    grid = ladder[0].grid
-    if len(grid) < 2:
+def extended(rung: Rung, factor: float, dtype: Any) -> Rung | None:
+    """With a grid that goes on at the same spacing, to `factor` times its end, if it can."""
+    if len(grid := rung.grid) < 2:
         return None
     step, deepest = math.log(grid[1] / grid[0]), _ROUNDINGS * ops.epsilon(dtype)
     room = math.floor(math.log(deepest * grid[0] / grid[-1]) / step)
     if (count := min(math.ceil(math.log(factor) / step), room)) < 1:
         return None
-    more = np.exp(step * np.arange(1, count + 1))
-    return [rung._replace(grid=np.r_[rung.grid, rung.grid[-1] * more]) for rung in ladder]
+    return rung._replace(grid=np.r_[grid, grid[-1] * np.exp(step * np.arange(1, count + 1))])
 
 
 def has_room_to_improve(model: Any, losses: np.ndarray) -> bool:

@@ -1,5 +1,6 @@
 """The search by cross-validation that the CV estimators share."""
 
+import itertools
 from typing import Any, Self
 
 import numpy as np
@@ -45,15 +46,16 @@ class CrossValidated(DCModel):
         ladder = grid.make_ladder(self, sample)
         splits = make_splits(self, sample, labels, kept, self._routed(params) | {"groups": groups})
         is_automatic, further = np.ndim(self.alphas) == 0 and self.min_ratio is None, _FURTHER
+        folds: list[Fold] = []
         while True:
-            folds, rung, whole = self._validate(sample, splits, ladder)
+            folds, rung, whole = self._validate(sample, splits, ladder, folds)
             factor, cause = 1.0, ""
             if folds and all(one.result.converged for one in whole.solved):
                 factor, cause = self._shortfall(sample, rung, whole, further, is_automatic)
-            more = grid.extended(ladder, factor, sample.X.dtype) if is_automatic else None
+            more = grid.extended(rung, factor, sample.X.dtype) if is_automatic else None
             if more is None:
                 break
-            ladder, further = more, further**2
+            ladder, further = [more], further**2
         if cause:
             warn(cause, FitWarning)
         self._finish(folds, whole)
@@ -78,15 +80,19 @@ class CrossValidated(DCModel):
         return dict(process_routing(self, "fit", **params).splitter.split) if params else {}
 
     def _validate(
-        self, sample: Sample, splits: list[Split], ladder: list[Rung]
+        self, sample: Sample, splits: list[Split], ladder: list[Rung], shorter: list[Fold]
     ) -> tuple[list[Fold], Rung, Paths]:
-        """Score every rung on the folds, and fit the best one's path to all rows."""
+        """Score every rung on the folds, and fit the best one's path to all rows.
+
+        `shorter` are the folds of the last search, if this one extends its grid.
+        """
         count = len(ladder[0].grid)
         # The final fit is on a path too, so it is the kind of minimum that the folds scored.
         # With one rung it goes first: an interruption then has a whole path to choose from.
         whole = fit_paths(self, sample, ladder) if len(ladder) == 1 else None
         settings = type(self)(**self.get_params(deep=False) | {"cv": None})  # light to send
-        jobs = (delayed(fit_fold)(settings, sample, split, ladder) for split in splits)
+        pairs = itertools.zip_longest(splits, shorter)
+        jobs = (delayed(fit_fold)(settings, sample, s, ladder, before) for s, before in pairs)
         folds = []
         with Progress(None, "cross-validation", len(splits), " folds") as progress:
             for fold in Parallel(self.n_jobs, return_as="generator")(jobs):
@@ -97,6 +103,7 @@ class CrossValidated(DCModel):
         rung = ladder[best]
         self.gamma_, self.alphas_, self.cv_losses_ = rung.gamma, rung.grid, losses[:, best].T
         self._floors = np.array([fold.floor for fold in folds])
+        folds = [fold.only(best) for fold in folds]
         return folds, rung, (whole or fit_paths(self, sample, [rung]))[0]
 
     def _shortfall(

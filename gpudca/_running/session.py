@@ -233,7 +233,7 @@ class Session:
         self.last = end._at.for_any_penalty
         return Solved(result, end._at.loss, " ".join(troubles) or None, separated)
 
-    def path_at_once(self, start: Evaluation, lams: np.ndarray) -> Iterator[Batch]:
+    def path_at_once(self, start: Evaluation, given: bool, lams: np.ndarray) -> Iterator[Batch]:
         """See `Method._path`."""
         options = self.options
 
@@ -242,7 +242,7 @@ class Session:
 
         tols = (options.tol, 0.0)
         task = Task(
-            self.problem, self.kernels, start, *tols, allowance, self.lipschitz, False, self._shared
+            self.problem, self.kernels, start, *tols, allowance, self.lipschitz, given, self._shared
         )
         return options.method._path(task, lams)
 

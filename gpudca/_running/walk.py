@@ -25,12 +25,12 @@ def walk(session: Session, start: Evaluation, lams: np.ndarray) -> list[Solved]:
     given = session.given_start()
     solved: list[Solved] = []
     with Progress(session.options.progress, "path", len(lams), " λ") as progress:
-        if given is None and not session.options.is_watched:
-            for batch in session.path_at_once(start, lams):
+        if not session.options.is_watched:
+            for batch in session.path_at_once(given or start, given is not None, lams):
                 solved += _checked_at_once(session, batch, lams[len(solved) :][: len(batch.xs)])
                 progress.advance(count=len(batch.xs))
         if 0 < len(solved) < len(lams):
-            start = session.problem.evaluate(like(solved[-1].result.x, start.x))
+            start, given = session.problem.evaluate(like(solved[-1].result.x, start.x)), None
         solved += _one_by_one(session, given or start, bool(given), lams[len(solved) :], progress)
     return solved
 

@@ -96,7 +96,8 @@ class Whole:
 
     def path(self, lams: np.ndarray) -> Iterator[Batch]:
         """It stops before the first λ that it cannot solve."""
-        solver, operator, high = self.solver, self.problem.operator, self._high()
+        solver, operator = self.solver, self.problem.operator
+        high = 0.0 if self.task.given_start else self._high()
         is_dense = operator.entries == operator.shape[0] * operator.shape[1]
         gram = solver.loss.lines if solver.loss.is_gram and is_dense else None
         batch = max(1, _TABLE_ENTRIES // self.problem.operator.shape[1])

@@ -29,6 +29,7 @@ class Workspace:
         self.problem, self.costs = problem, Costs(problem, kernels)
         self.gram = GramCache(problem)
         self.inverse_lengths = ops.nonzero_or_one(problem.squares) ** -0.5
+        self.second_order = SecondOrder(kernels, self.gram)
         self.first_order = FirstOrder(kernels, problem.data.curvature_bound)
         self._suits_float32 = _suits_float32(problem, start)
         #: First-order iterations so far, and gradients that did without the 16-bit copy.
@@ -39,7 +40,7 @@ class Workspace:
     def begin(self, allowance: Callable[[], int], start: Evaluation) -> None:
         self._allowance = allowance
         self._rough, self._last_exact = self._suits_float32, start.x
-        self.second_order = SecondOrder(self.first_order.kernels, self.gram)
+        self.second_order.damping = min(self.second_order.damping, tuning.DAMPING)
 
     # Rough and exact evaluations.
 
@@ -54,13 +55,12 @@ class Workspace:
         self._last_exact = now.x
         return self.problem.evaluate(now.x, now.intercept)
 
+    def _has_exact_product(self, now: Evaluation) -> bool:
+        return now.x is self._exact_product_of
+
     def screened(self, problem: SparseProblem, now: Evaluation) -> Evaluation | None:
         """As good as `exact` for this problem, from the few columns that may violate; or None."""
-        if (
-            now.x is not self._exact_product_of
-            or not self._compressed
-            or problem.penalty.free_count
-        ):
+        if not self._has_exact_product(now) or not self._compressed or problem.penalty.free_count:
             return None
         if (errors := self._compressed.worst_errors(now.residual)) is None:
             return None
@@ -73,7 +73,7 @@ class Workspace:
 
     def in_doubt(self, problem: SparseProblem, now: Evaluation, gap: float) -> bool:
         """Whether the errors of rough products may be as large as the gap that they show."""
-        if gap > tuning.FAR and now.x is self._exact_product_of:
+        if gap > tuning.FAR and self._has_exact_product(now):
             return False  # the Gram rounds take their own gradients, and need only a rough guide
         xp, data, drift = ops.namespace(now.x), problem.data, now.x - self._last_exact
         residual_squares, drift_squares, sensitivity = data.read(
@@ -116,7 +116,7 @@ class Workspace:
         self, problem: SparseProblem, now: Evaluation, chosen: Array, goal: float
     ) -> Evaluation:
         self.first_order.forget_momentum()
-        has_residual = now.exact or now.x is self._exact_product_of
+        has_residual = now.exact or self._has_exact_product(now)
         x, product, intercept = self.second_order.improve(problem, now, chosen, goal, has_residual)
         self._last_exact = self._exact_product_of = x
         self._exact_gradients += 1
