@@ -56,8 +56,9 @@ def solve(
     method : {"auto", "pdcae", "pdca", "gist"}, PDCAe, PDCA or GIST
     loss : {"squared", "logistic", "huber", "poisson"} or Loss
         A sum over the rows, not a mean: "squared" is ``½‖A x − b‖²``.
+        "logistic" takes labels, or proportions with their counts as ``sample_weight``.
     device : {None, "cpu", "cuda", "cuda:1", ..., "auto"}
-        None is where ``A`` lives; "auto" is a GPU if one works.
+        None is where ``A`` lives; "auto" is a GPU if one works and is modelled to be faster.
     backend : {None, "numpy", "cupy", "torch"}
         None is ``A``'s library if it can reach the device, else one that can.
     dtype : {None, "float32", "float64"}

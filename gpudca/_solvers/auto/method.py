@@ -83,7 +83,11 @@ class _Solve:
         """Without `finish`, rounds stop before the problem itself."""
         if self.unreported:
             yield State.at(now, math.inf, iterations=self.unreported)
-        if (whole := Whole.of(self.task, problem, now, tuning.WHOLE_RANK)) is not None:
+        is_small = (
+            problem.operator.entries <= tuning.CHEAP_ENTRIES or "quadratic" in self.task.shared
+        )
+        pays = is_small or problem.stationarity(now) > tuning.DEEP
+        if pays and (whole := Whole.of(self.task, problem, now, tuning.WHOLE_RANK)) is not None:
             now, self.unreported = yield from whole.solve(in_stages)
             return now
         penalty, workspace = problem.penalty, self.workspace(now)

@@ -78,6 +78,9 @@ AFTER_WHOLE_STEP, AFTER_SHORT_STEP, AFTER_FAILED_STEP = 0.1, 3.0, 30.0
 WHOLE_RANK, WHOLE_PATH_RANK, LONG_PATH = 256, 512, 10
 #: Up to this many entries, a copy of the columns stays in cache.
 WHOLE_ENTRIES = 2**22
+#: Beyond this many, one solve that ends on a few columns is quicker on a working set. So it is taken
+#: whole only if it starts from a gap this deep.
+CHEAP_ENTRIES, DEEP = 2**20, 100
 #: With this many rows to a column, the Gram matrix takes the place of the columns.
 TALL = 2
 
