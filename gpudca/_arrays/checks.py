@@ -101,11 +101,32 @@ def vector(name: str, value: Any, size: int | None = None, per: str = "") -> Arr
     return array
 
 
+def targets(name: str, value: Any, rows: int) -> Array:
+    """A matrix with a column for each output."""
+    array = as_array(name, value)
+    if array.ndim != 2 or array.shape[0] != rows or not array.shape[1]:
+        raise ValueError(
+            f"{name} must be of shape ({rows}, k), with a column for each target; got shape "
+            f"{tuple(array.shape)}."
+        )
+    return array
+
+
+def offsets(value: Any, rows: int, outputs: int) -> Array:
+    """A matrix with a column for each output, or one for all."""
+    array = as_array("offset", value)
+    if tuple(array.shape) not in ((rows,), (rows, 1), (rows, outputs)):
+        wanted = f"({rows},)" + (f" or ({rows}, {outputs})" if outputs > 1 else "")
+        raise ValueError(f"offset must be of shape {wanted}; got shape {tuple(array.shape)}.")
+    return array[:, None] if array.ndim == 1 else array
+
+
 def _refuse_first(name: str, array: Array, bad: Array, rule: str, fix: str) -> None:
     if ops.namespace(bad).any(bad):
-        place = int(ops.indices(bad)[0])
+        place = tuple(int(index[0]) for index in ops.namespace(bad).nonzero(bad))
         value = complex(array[place]) if ops.is_complex(array) else float(array[place])
-        raise ValueError(f"{name} must {rule}, but {name}[{place}] is {value}; {fix}.")
+        entry = f"{name}[{', '.join(map(str, place))}]"
+        raise ValueError(f"{name} must {rule}, but {entry} is {value}; {fix}.")
 
 
 def finite(name: str, array: Array) -> Array:

@@ -127,7 +127,7 @@ def packed(x: Array) -> Array:
     """`x` as one block of memory in row order; it is copied only if it is not one already."""
     if library(x) == "torch":
         return x.contiguous()
-    return x if x.flags.c_contiguous else x.copy(order="C")
+    return x if library(x) == "array_api_strict" or x.flags.c_contiguous else x.copy(order="C")
 
 
 def at_least(x: Array, low: Any) -> Array:

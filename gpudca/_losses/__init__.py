@@ -6,6 +6,7 @@ from .._arrays import checks
 from .base import Loss
 from .huber import Huber
 from .logistic import Logistic
+from .multinomial import Multinomial
 from .poisson import Poisson
 from .squared import Squared
 
@@ -20,6 +21,8 @@ LOSSES: dict[str, type[Loss]] = {
 
 
 def as_loss(loss: Any) -> Loss:
+    if isinstance(loss, str) and loss == "multinomial":
+        return Multinomial()
     if not isinstance(loss, Loss):
         return LOSSES[checks.choice("loss", loss, LOSSES, "an instance of gpudca.Loss")]()
     if loss.smoothness is not None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import ops
 from .._arrays.ops import Array
+from .._arrays.place import like, to_numpy
 
 
 class Operator(abc.ABC):
@@ -93,6 +94,12 @@ class Operator(abc.ABC):
     def host_columns(self) -> np.ndarray | None:
         """A column in each row, in float64, if that is cheap. It may share the matrix's memory."""
         return None
+
+    def dense_columns(self) -> np.ndarray:
+        """The same for a few columns, whatever it costs."""
+        if (columns := self.host_columns()) is not None:
+            return columns
+        return to_numpy(self.matmat(like(np.eye(self.shape[1]), self.model))).astype(np.float64)
 
     def widened(self) -> "Operator":
         """For vectors of the widest precision, in which it then sums. The entries are shared."""

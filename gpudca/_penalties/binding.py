@@ -9,7 +9,10 @@ from .._arrays.ops import Array
 from .._arrays.place import Place, like, require_like, to_numpy
 from . import PENALTIES
 from .base import Penalty
+from .bounded_regulariser import BoundedRegulariser
 from .formula_checks import check_formulas
+from .group_regulariser import GroupRegulariser
+from .groups import Groups
 from .regulariser import Regulariser
 from .separable import SeparablePenalty
 from .sparse_regulariser import SparseRegulariser
@@ -58,13 +61,56 @@ def _checked(penalty: SeparablePenalty, model: Array) -> SeparablePenalty:
     return penalty
 
 
-def bind(penalty: Penalty, ridge: float, x: Array) -> Regulariser:
+def _sparse_regulariser(
+    penalty: Thresholded, ridge: float, x: Array, bounds: np.ndarray | None
+) -> SparseRegulariser:
+    if bounds is None:
+        return (SparseRegulariser if penalty._groups is None else GroupRegulariser)(penalty, ridge)
+    if ops.is_complex(x):
+        raise ValueError("bounds need real coefficients, got complex data; leave bounds out.")
+    if penalty._groups is not None:
+        raise ValueError(
+            "bounds cannot go with groups or joint=True, as a group's length and a box have no "
+            "common prox; leave one out. positive=True works with groups."
+        )
+    return BoundedRegulariser.of(penalty, ridge, bounds, ops.precision(x.dtype))
+
+
+def _for_outputs(penalty: Thresholded, features: int, outputs: int, joint: bool) -> Thresholded:
+    """On the coefficients of several outputs, one output after another."""
+    weights, groups = penalty.weights, penalty._groups
+    if groups is None and not joint:
+        return penalty._with(weights=None if weights is None else np.tile(weights, outputs))
+    member = np.arange(features) if groups is None else groups.member
+    weights = np.ones(features) if weights is None else weights
+    if joint:
+        return penalty._with(weights=weights, _groups=Groups(np.tile(member, outputs)))
+    member = np.add.outer(len(weights) * np.arange(outputs), member).ravel()
+    return penalty._with(weights=np.tile(weights, outputs), _groups=Groups(member))
+
+
+def bind(
+    penalty: Penalty,
+    ridge: float,
+    x: Array,
+    bounds: np.ndarray | None = None,
+    outputs: int = 1,
+    joint: bool = False,
+) -> Regulariser:
     """The regulariser for vectors like `x`. A user's code is tried before any loop calls it."""
     if isinstance(penalty, Thresholded) and is_thresholded(penalty):
         if isinstance(penalty, SeparablePenalty) and _has_own_formulas(penalty):
             penalty = _checked(penalty, x)
-        penalty._require_fit("a row of A", x.shape[0], ops.is_complex(x))
-        return SparseRegulariser(penalty, ridge).like(x)
+        penalty._require_fit("a row of A", features := x.shape[0] // outputs, ops.is_complex(x))
+        if outputs > 1:
+            penalty = _for_outputs(penalty, features, outputs, joint)
+            bounds = None if bounds is None else np.tile(bounds, outputs)
+        return _sparse_regulariser(penalty, ridge, x, bounds).like(x)
+    if bounds is not None or outputs > 1:
+        raise TypeError(
+            "bounds, joint=True and the multinomial loss need a built-in penalty or a "
+            f"SeparablePenalty, as they change its prox; got {type(penalty).__name__}."
+        )
     name, regulariser = type(penalty).__name__, Regulariser(penalty, ridge)
     require_like(f"{name}.convex_prox", regulariser._convex_prox(ops.copy(x), 1.0), x)
     require_like(f"{name}.concave_subgradient", regulariser.subgradient(ops.copy(x)), x)

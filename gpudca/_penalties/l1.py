@@ -18,6 +18,8 @@ class L1(SeparablePenalty):
         Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
     positive : bool, default False
         Constrain ``x ≥ 0``.
+    groups : array of shape (n,), optional
+        Labels: it then acts on each group's length, with a weight per group, √size by default.
     """
 
     def term(self, u: Array, lam: Array, xp: Namespace) -> Array:

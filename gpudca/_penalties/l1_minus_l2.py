@@ -24,6 +24,8 @@ class L1MinusL2(Coupled):
         Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
     positive : bool, default False
         Constrain ``x ≥ 0``.
+    groups : array of shape (n,), optional
+        Labels: it then acts on each group's length, with a weight per group, √size by default.
     """
 
     _coupling = Coupling.NORM
@@ -56,7 +58,7 @@ class L1MinusL2(Coupled):
     def _for_continuation(self, lam: float) -> Thresholded:
         # Near zero the ℓ2 term commits to one column, often the wrong one of a coherent group.
         plain = L1(lam, positive=self.positive)
-        return plain._with(weights=self.weights, _excludes=self._excludes)
+        return plain._with(weights=self.weights, _excludes=self._excludes, _groups=self._groups)
 
     @property
     def _free_count(self) -> int:

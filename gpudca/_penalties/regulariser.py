@@ -53,6 +53,10 @@ class Regulariser:
         v = x - (gradient + self.ridge * x - self.subgradient(x)) / curvature
         return curvature * ops.namespace(x).abs(x - self._convex_prox(v, 1 / curvature))
 
+    def pooled(self, squares: Array) -> Array:
+        """The columns' sums of squares, made equal wherever the prox needs one step for several."""
+        return squares
+
     def feasible(self, x: Array) -> Array:
         """A copy of `x` that meets the constraints, as far as they are known."""
         return ops.copy(x)

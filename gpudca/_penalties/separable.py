@@ -26,6 +26,8 @@ class SeparablePenalty(Thresholded):
         Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
     positive : bool, default False
         Constrain ``x ≥ 0``.
+    groups : array of shape (n,), optional
+        Labels: it then acts on each group's length, with a weight per group, √size by default.
 
     Examples
     --------

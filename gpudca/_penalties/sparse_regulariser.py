@@ -36,13 +36,19 @@ def _programs_of(penalty: Thresholded, ridge: float) -> dict[object, tracing.Pro
 
 class SparseRegulariser(Regulariser):
     penalty: Thresholded
+    #: Whether the convex prox is a plain soft threshold, as the fused steps take it to be.
+    is_plain = True
+    #: Whether the penalty couples features in groups, which the active-set method cannot take.
+    has_groups = False
 
     def __init__(self, penalty: Thresholded, ridge: float) -> None:
         super().__init__(penalty, ridge)
         self.positive, self.coupling = penalty.positive, penalty._coupling
         self.free_count, self.is_concave = penalty._free_count, type(penalty) is not L1
         #: Whether `prox` works entry by entry, and comes from the formulas.
-        self.has_entrywise_prox = not (self.coupling or self._has_own_prox or penalty._excludes)
+        self.has_entrywise_prox = self.is_plain and not (
+            self.coupling or self._has_own_prox or penalty._excludes
+        )
         self._has_zero_weights = penalty.weights is not None and ops.count(penalty.weights == 0) > 0
         self._programs = _programs_of(penalty, ridge)  # shared by all copies
 
@@ -87,6 +93,10 @@ class SparseRegulariser(Regulariser):
     def at(self, lam: float) -> Self:
         return self._changed(lam=float(lam))
 
+    def at_rows(self, lams: Array) -> Self:
+        """For points in the rows of a matrix, with a strength for each."""
+        return self._changed(lam=lams[:, None])
+
     def like(self, model: Array) -> Self:
         if self.penalty.weights is None:
             return self
@@ -107,13 +117,16 @@ class SparseRegulariser(Regulariser):
     def as_l1(self, factors: Array) -> "SparseRegulariser":
         """The weighted ℓ1 norm whose thresholds are these times `factors`."""
         plain = L1(1.0, positive=self.positive)._with(_excludes=self.penalty._excludes)
-        return SparseRegulariser(plain._with(weights=self.thresholds * factors), self.ridge)
+        return self._around(plain._with(weights=self.thresholds * factors))
 
     def for_continuation(self, lam: float) -> "SparseRegulariser":
         """For an early stage, at a larger λ."""
         penalty = self.penalty._for_continuation(lam)
-        same = type(penalty) is type(self.penalty)
-        return self.at(lam) if same else SparseRegulariser(penalty, self.ridge)
+        return self.at(lam) if type(penalty) is type(self.penalty) else self._around(penalty)
+
+    def _around(self, penalty: Thresholded) -> Self:
+        """The same with another penalty."""
+        return type(self)(penalty, self.ridge)
 
     # The interface of every regulariser.
 
@@ -137,23 +150,29 @@ class SparseRegulariser(Regulariser):
 
     def violations(self, x: Array, gradient: Array, curvature: float = 1.0) -> Array:
         """Below zero for a zero coefficient with room to spare."""
-        xp, support, at_zero = ops.namespace(x), ops.indices(x != 0), self._at_zero(gradient)
+        support, at_zero = ops.indices(x != 0), self._at_zero(gradient)
         if support.shape[0] == 0:
             return at_zero
-        own = self.restricted(support).gradient(ops.take(x, support))
-        return ops.overwrite(at_zero, support, xp.abs(own + ops.take(gradient, support)))
+        part, at = self.restricted(support), ops.take(x, support)
+        own = part.gradient(at)
+        return ops.overwrite(
+            at_zero, support, part._on_support(at, own + ops.take(gradient, support))
+        )
 
     def _at_zero(self, gradient: Array) -> Array:
         return (-gradient if self.positive else abs(gradient)) - self.thresholds
 
+    def _on_support(self, x: Array, slope: Array) -> Array:
+        return abs(slope)
+
     def measure_rows(self, lams: Array, xs: Array, gradients: Array) -> tuple[Array, Array]:
         """`value` and `violations` for a strength, a point and a gradient in each row, on NumPy."""
-        rows, used = self._changed(lam=lams[:, None]), np.flatnonzero(xs.any(axis=0))
+        rows, used = self.at_rows(lams), np.flatnonzero(xs.any(axis=0))
         violations, values = rows._at_zero(gradients), np.zeros(len(xs))
         if len(used):
             rows, x = rows.restricted(used), xs[:, used]
             values = (rows.terms(x) + 0.5 * self.ridge * x * x).sum(axis=1)
-            slopes = abs(rows.gradient(x) + gradients[:, used])
+            slopes = rows._on_support(x, rows.gradient(x) + gradients[:, used])
             violations[:, used] = np.where(x != 0, slopes, violations[:, used])
         return values, violations
 
@@ -164,8 +183,19 @@ class SparseRegulariser(Regulariser):
 
     def gradient(self, x: Array) -> Array:
         """Where no entry of x is zero."""
-        slope = ops.phase(x) * self.thresholds - self.subgradient(x)
+        slope = self._phase(x) * self.thresholds - self.subgradient(x)
         return slope + self.ridge * x if self.ridge else slope
+
+    def _phase(self, x: Array) -> Array:
+        return ops.phase(x)
+
+    def completed(self, index: Array) -> Array:
+        """The features `index`, and any that can only enter or leave along with them."""
+        return index
+
+    def box(self) -> tuple[Array, Array]:
+        """The least and the greatest value of each feature; numbers, or vectors."""
+        return 0.0 if self.positive else -math.inf, math.inf
 
     def terms(self, x: Array, share: Array = None) -> Array:
         """What each entry adds to the penalty, without the ridge term."""
@@ -175,7 +205,9 @@ class SparseRegulariser(Regulariser):
         """How many more coefficients could leave zero at no cost."""
         if not self.free_count:
             return 0
-        return max(0, self.free_count - ops.count(self.penalty._lam(x) * x != 0))
+        return max(
+            0, self.free_count - ops.count(self.penalty._lam(x) * self.penalty._size(x) != 0)
+        )
 
     def first_lam(self, gradient: Array) -> float:
         """The smallest λ whose thresholds hold every penalised zero against `gradient`."""

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import enum
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .._arrays import checks, ops
 from .._arrays.ops import Array
 from .._arrays.place import Place, like, to_numpy
 from .base import Penalty
+from .groups import Groups, checked_labels
 
 
 class Coupling(enum.IntEnum):
@@ -33,6 +34,7 @@ class Thresholded(Penalty):
     lam: float
     weights: Array | None = dataclasses.field(default=None, kw_only=True)
     positive: bool = dataclasses.field(default=False, kw_only=True)
+    groups: Array | None = dataclasses.field(default=None, kw_only=True)
 
     #: The field that holds the shape parameter, and the value that it must exceed.
     _shape_name: ClassVar[str] = ""
@@ -40,6 +42,8 @@ class Thresholded(Penalty):
     _coupling: ClassVar[Coupling] = Coupling.NONE
     #: Whether any weight is infinite. That holds its feature at zero, and the formulas see a one.
     _excludes = False
+    #: With groups, u has their lengths, and the weights are theirs.
+    _groups = cast(Groups | None, None)
 
     def __init_subclass__(cls) -> None:
         # `dataclass` would write its own, which cannot compare or hash an array of weights.
@@ -53,8 +57,18 @@ class Thresholded(Penalty):
         }
         if self._shape_name:
             checked[self._shape_name] = self._checked_shape(getattr(self, self._shape_name))
-        if self.weights is not None:
-            given = to_numpy(checks.real("weights", checks.vector("weights", self.weights)))
+        weights, count = self.weights, None
+        if self.groups is not None:
+            checked["groups"] = checked_labels("groups", self.groups)
+            checked["_groups"] = groups = Groups.of(checked["groups"])
+            weights, count = (
+                np.sqrt(groups.sizes) if weights is None else weights,
+                len(groups.sizes),
+            )
+        if weights is not None:
+            given = to_numpy(
+                checks.real("weights", checks.vector("weights", weights, count, "group"))
+            )
             checked["weights"] = checks.factors("weights", np.array(given, dtype=np.float64))
             checked["weights"].flags.writeable = False
             checked["_excludes"] = bool(np.isinf(checked["weights"]).any())
@@ -122,9 +136,10 @@ class Thresholded(Penalty):
 
     def convex_prox(self, v: Array, step: float) -> Array:
         """The minimiser of ``½‖x − v‖² + step·P1(x)``: a soft threshold."""
-        v, step = self._included(self._checked("v", v)), checks.number("step", step)
+        v, step = self._feasible(self._checked("v", v)), checks.number("step", step)
         with np.errstate(all="ignore"):
-            return ops.soft_threshold(v, step * self._threshold(self._lam(v)), self.positive)
+            cut = step * self._threshold(self._lam(v))
+            return self._along(v, ops.at_least(self._size(v) - cut, 0.0)) + 0.0
 
     def concave_subgradient(self, x: Array) -> Array:
         """A subgradient ``ξ`` of ``P2`` at ``x``, of shape ``(n,)``."""
@@ -134,15 +149,27 @@ class Thresholded(Penalty):
     # The same, unchecked.
 
     def _value(self, x: Array) -> Array:
-        return ops.total(self._terms(abs(x), self._lam(x)))
+        return ops.total(self._terms(self._size(x), self._lam(x)))
 
     def _prox(self, v: Array, step: float) -> Array:
         u = self._prox_of_magnitudes(self._magnitude(v), self._lam(v), step)
-        return ops.phase(v) * u + 0.0  # no negative zeros
+        return self._along(self._feasible(v), u) + 0.0  # no negative zeros
+
+    def _size(self, x: Array) -> Array:
+        return abs(x) if self._groups is None else self._groups.lengths(x)
+
+    def _along(self, x: Array, u: Array) -> Array:
+        """The vector whose `_size` is u, in the directions of x."""
+        if self._groups is None:
+            return ops.phase(x) * u
+        return x * self._groups.spread(u / ops.nonzero_or_one(self._size(x)))
+
+    def _per_feature(self, values: Array) -> Array:
+        return values if self._groups is None else self._groups.spread(values)
 
     def _magnitude(self, v: Array) -> Array:
         """How far each entry reaches in a direction that is allowed."""
-        return self._feasible(v) if self.positive else ops.namespace(v).abs(self._included(v))
+        return self._size(self._feasible(v))
 
     def _feasible(self, v: Array) -> Array:
         return self._included(ops.at_least(v, 0.0) if self.positive else v)
@@ -151,11 +178,11 @@ class Thresholded(Penalty):
         """`v` with zeros at the features that are excluded."""
         if not self._excludes:
             return v
-        finite = like(self.weights, v, ops.real_dtype(v)) < math.inf
+        finite = self._per_feature(like(self.weights, v, ops.real_dtype(v))) < math.inf
         return ops.namespace(v).where(finite, v, ops.full(v.shape[0], 0, v))
 
     def _subgradient(self, x: Array, share: Array = None) -> Array:
-        return ops.phase(x) * self._concave_slope(ops.namespace(x).abs(x), self._lam(x), share)
+        return self._along(x, self._concave_slope(self._size(x), self._lam(x), share))
 
     def _lam(self, x: Array) -> Array:
         return self.lam if self.weights is None else self.lam * self._weights_like(x)
@@ -175,7 +202,12 @@ class Thresholded(Penalty):
         return other
 
     def _require_fit(self, name: str, size: int, is_complex: bool) -> None:
-        if self.weights is not None and self.weights.shape[0] != size:
+        if self.groups is not None and len(self.groups) != size:
+            raise ValueError(
+                f"groups has {len(self.groups)} labels, but {name} has {size} entries; give one "
+                "label per feature."
+            )
+        if self.groups is None and self.weights is not None and self.weights.shape[0] != size:
             raise ValueError(
                 f"The penalty has {self.weights.shape[0]} weights, but {name} has {size} entries; "
                 "give one weight per feature."
@@ -191,8 +223,12 @@ class Thresholded(Penalty):
 
     def _key(self) -> tuple[object, ...]:
         weights = None if self.weights is None else to_numpy(self.weights).tobytes()
-        values = (getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "weights")
-        return (type(self), weights, *values)
+        groups = None if self._groups is None else self._groups.member.tobytes()
+        return (type(self), weights, groups, self.positive, *self._parameters().values())
+
+    def _parameters(self) -> dict[str, object]:
+        names = (f.name for f in dataclasses.fields(self))
+        return {n: getattr(self, n) for n in names if n not in ("weights", "positive", "groups")}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Thresholded) and self._key() == other._key()
@@ -200,14 +236,19 @@ class Thresholded(Penalty):
     def __hash__(self) -> int:
         return hash(self._key())
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_groups"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
+        if self.groups is not None:
+            self.__dict__["_groups"] = Groups.of(self.groups)
         if isinstance(self.weights, np.ndarray):
             self.weights.flags.writeable = False
 
     def __repr__(self) -> str:
-        shown = (f.name for f in dataclasses.fields(self) if f.name not in ("weights", "positive"))
-        parts = [f"{name}={getattr(self, name)!r}" for name in shown]
+        parts = [f"{name}={value!r}" for name, value in self._parameters().items()]
+        parts += [] if self._groups is None else [f"groups=<{len(self._groups.sizes)} groups>"]
         parts += [] if self.weights is None else [f"weights=<{self.weights.shape[0]} values>"]
         parts += ["positive=True"] if self.positive else []
         return f"{type(self).__name__}({', '.join(parts)})"
@@ -215,7 +256,8 @@ class Thresholded(Penalty):
     def plot(self, ax: Any = None) -> Any:
         """Draw the penalty against one coefficient, on `ax` or a new figure; return the axes."""
         # A penalty that couples the coefficients is drawn beside its free ones, held at 1.
-        plain, held = self._with(weights=None, positive=False, _excludes=False), self._free_count
+        plain = self._with(weights=None, positive=False, groups=None, _excludes=False, _groups=None)
+        held = self._free_count
         label = repr(self) + (f", beside {held} at 1" if held else "")
         return _plots.plot_penalty(
             lambda t: plain.value(np.r_[t, np.ones(held)]), label, self.positive, ax

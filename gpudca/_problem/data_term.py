@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 from .._arrays import autograd, ops
@@ -28,9 +28,13 @@ class DataTerm:
     has_intercept: bool = False
     #: The loss's bound on ℓ″, or where it has none, the mean of ℓ″ at x = 0.
     curvature_bound: float = 1.0
+    #: What is added to each predictor. Least squares has none: it is taken from the target.
+    offset: Array | None = None
 
     #: The fields with an entry per row.
-    ROW_FIELDS: ClassVar[tuple[str, ...]] = ("target", "weights")
+    ROW_FIELDS: ClassVar[tuple[str, ...]] = ("target", "weights", "offset")
+    #: Whether each row's loss depends on one entry of the predictor alone.
+    is_entrywise: ClassVar[bool] = True
 
     @property
     def quadratic(self) -> bool:
@@ -56,22 +60,28 @@ class DataTerm:
         target, z, residual = (ops.cast(v, ops.widest(z)) for v in (self.target, z, residual))
         return _Change(**vars(self) | {"target": target}, anchor=z, anchor_residual=residual)
 
+    def predictor(self, z: Array) -> Array:
+        return z if self.offset is None else z + self.offset
+
+    def _each(self, formula: Callable[[Array, Array], Array], z: Array) -> Array:
+        return ops.times(autograd.call(formula, self.predictor(z), self.target), self.weights)
+
     def terms(self, z: Array) -> Array:
-        return ops.times(autograd.call(self.loss.value, z, self.target), self.weights)
+        return self._each(self.loss.value, z)
 
     def value(self, z: Array) -> Array:
         return ops.total(self.terms(z))
 
     def residual(self, z: Array) -> Array:
         """The gradient with respect to the predictor."""
-        return ops.times(autograd.call(self.loss.derivative, z, self.target), self.weights)
+        return self._each(self.loss.derivative, z)
 
     def curvature(self, z: Array) -> Array:
-        return ops.times(autograd.call(self.loss.curvature, z, self.target), self.weights)
+        return self._each(self.loss.curvature, z)
 
     def safe_curvature(self, z: Array) -> Array:
         """What a Newton step is damped with: a curvature that no step can overshoot."""
-        found = self.loss._safe_curvature(z, self.target)
+        found = self.loss._safe_curvature(self.predictor(z), self.target)
         return ops.times(0 * z + self.curvature_bound if found is None else found, self.weights)
 
     def divergences(self, new: Array, old: Array, residual: Array) -> Array:

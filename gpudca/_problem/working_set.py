@@ -90,7 +90,8 @@ class Anchored(WorkingSet):
 
     @functools.cached_property
     def metric(self) -> Array:
-        return 1 / ops.cast(ops.nonzero_or_one(self.squares), ops.real_dtype(self.anchor))
+        squares = ops.nonzero_or_one(self.penalty.pooled(self.squares))
+        return 1 / ops.cast(squares, ops.real_dtype(self.anchor))
 
     @property
     def intercept_metric(self) -> float:

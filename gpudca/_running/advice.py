@@ -34,7 +34,11 @@ FOR_SOLVE = Remedies("Pass the result as x0 to go on", "use dtype='float64'", "r
 def is_separated(problem: Problem, at: Evaluation) -> bool:
     """Whether the logistic objective keeps falling as the point is scaled up."""
     data, penalty, xp = problem.data, problem.penalty, ops.namespace(at.z)
-    if not isinstance(data.loss, Logistic) or (penalty.ridge and ops.count(at.x != 0)):
+    if not (isinstance(data.loss, Logistic) and data.is_entrywise) or (
+        penalty.ridge and ops.count(at.x != 0)
+    ):
+        return False
+    if ops.count(penalty.feasible(_FAR_OUT[0] * at.x) != _FAR_OUT[0] * at.x):
         return False
     right = ((at.z > 0) & (data.target == 1)) | ((at.z < 0) & (data.target == 0))
     wrong = ops.times(ops.cast(~right, at.z.dtype), data.weights)

@@ -3,15 +3,22 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from .._arrays import checks, ops
 from .._arrays.ops import Array
 from .._arrays.place import like
 from .._arrays.settings import working_on
 from .._losses import Loss, Squared
+from .._losses.coupled import CoupledLoss
 from .._operators.convert import Source
 from .._operators.user_products import Stacked, stack
 from .._penalties import Penalty
+from .._penalties.binding import bind
+from .._penalties.bounded_regulariser import checked_bounds
+from .._penalties.regulariser import Regulariser
 from .centring import Centring
+from .options import Options
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,25 +26,55 @@ class Inputs:
     """The caller's data and model, checked for shape and still where the caller keeps them."""
 
     source: Source
+    #: A vector; or a matrix, for a problem whose outputs are solved together.
     b: Array
     weights: Array | None
     loss: Loss
     penalty: Penalty
     fit_intercept: bool = False
     ridge: float = 0.0
+    offset: Array | None = None
+    bounds: np.ndarray | None = None
+    #: Whether the outputs share one support.
+    joint: bool = False
     #: What was taken from the data before set-up, which then fits no intercept of its own.
     centring: Centring = dataclasses.field(default_factory=Centring)
 
     @classmethod
-    def of(cls, A: Any, b: Any, weights: Any, loss: Loss, *model: Any) -> "Inputs":
-        source = Source.of(A, b)
+    def of(
+        cls, A: Any, b: Any, penalty: Penalty, options: Options, joint: bool | None = None
+    ) -> "Inputs":
+        """With `joint` True or False, `b` is a matrix."""
+        source, loss, weights, offset = (
+            Source.of(A, b),
+            options.loss,
+            options.sample_weight,
+            options.offset,
+        )
         is_stacked = isinstance(source.data, Stacked)
-        rows = source.shape[0] // (2 if is_stacked else 1)
-        b = checks.vector("b", b, rows, "row of A")
+        rows, columns = source.shape[0] // (2 if is_stacked else 1), source.shape[1]
+        if joint is None and isinstance(loss, CoupledLoss):
+            raise ValueError(
+                "loss='multinomial' has several outputs; use DCClassifier, or solve_many with a "
+                "column for each class."
+            )
+        if joint is not None and is_stacked:
+            raise ValueError("joint=True needs a real A here; stack its real and imaginary parts.")
+        b = (
+            checks.vector("b", b, rows, "row of A")
+            if joint is None
+            else checks.targets("B", b, rows)
+        )
         if weights is not None:
             weights = checks.vector("sample_weight", weights, rows, "row of A")
             checks.real("sample_weight", weights)
-        inputs = cls(source, b, weights, loss, *model)
+        bounds = None if options.bounds is None else checked_bounds(options.bounds, columns)
+        model = (options.fit_intercept, options.ridge, None, bounds, bool(joint))
+        inputs = cls(source, b, weights, loss, penalty, *model)
+        if offset is not None:
+            offset = checks.offsets(offset, rows, inputs.outputs)
+            offset = offset if inputs.is_complex or is_stacked else checks.real("offset", offset)
+            inputs = dataclasses.replace(inputs, offset=offset)
         if (inputs.is_complex or is_stacked) and type(loss) is not Squared:
             raise ValueError(
                 f"Complex data need loss='squared', got {type(loss).__name__}; use that loss, or "
@@ -50,6 +87,8 @@ class Inputs:
         source, centring = self.source, self.centring
         with working_on(source.home):
             b = checks.finite("b", source.home.put(self.b, "complex128"))
+            if self.offset is not None:
+                b = b - checks.finite("offset", source.home.put(self.offset, "complex128"))[:, 0]
             xp, weights = ops.namespace(b), self.weights
             if weights is not None:
                 weights = checks.nonnegative("sample_weight", source.home.put(weights, "float64"))
@@ -65,9 +104,10 @@ class Inputs:
             return dataclasses.replace(
                 self,
                 source=source,
-                b=stack(b - centring.target_mean),
+                b=stack(b - centring.target_means),
                 weights=None if weights is None else xp.concat([weights, weights]),
                 fit_intercept=False,
+                offset=None,
                 centring=centring,
             )
 
@@ -75,14 +115,20 @@ class Inputs:
     def is_complex(self) -> bool:
         return "complex" in self.source.precision or ops.is_complex(self.b)
 
+    @property
+    def outputs(self) -> int:
+        if isinstance(self.loss, CoupledLoss):
+            return self.loss.outputs(self.b)
+        return 1 if self.b.ndim == 1 else int(self.b.shape[1])
+
+    def regulariser(self, penalty: Penalty, x: Array) -> Regulariser:
+        return bind(penalty, self.ridge, x, self.bounds, self.outputs, self.joint)
+
     def dtype(self, precision: str | None = None) -> str:
         """The name of the working dtype; by default, in A's own precision."""
         return self.source.dtype(precision, self.is_complex)
 
-    def rows_like(self, model: Array) -> tuple[Array, Array | None]:
-        """The checked target and weights, as vectors for an operator with this `model`."""
-        target = self.loss._target(checks.finite("b", like(self.b, model)))
+    def weights_like(self, model: Array) -> Array | None:
         if self.weights is None:
-            return target, None
-        weights = like(self.weights, target, ops.real_dtype(target))
-        return target, checks.nonnegative("sample_weight", weights)
+            return None
+        return checks.nonnegative("sample_weight", like(self.weights, model, ops.real_dtype(model)))

@@ -6,6 +6,7 @@ from typing import cast
 from .._arrays.errors import DeviceError, warn
 from .._arrays.place import Place
 from .._losses import LOSSES
+from .._losses.coupled import CoupledLoss
 from .._operators.ranks import Ranks
 from .._penalties.binding import is_thresholded, tracing_obstacle
 from .._solvers import Auto
@@ -81,7 +82,7 @@ def choose_kernels(
         isinstance(options.method, Auto)
         and source.kind == "dense"
         and sum(source.shape) <= _SHORT_VECTORS
-        and type(inputs.loss) in LOSSES.values()
+        and (type(inputs.loss) in LOSSES.values() or isinstance(inputs.loss, CoupledLoss))
     )
     try:
         return fused_kernels(place, inputs.dtype(options.dtype), vectors_on_host, ranks.size == 1)

@@ -34,6 +34,8 @@ class Options:
     x0: Any
     fit_intercept: bool
     sample_weight: Any
+    offset: Any
+    bounds: Any
     ridge: float
     stop: str
     tol: float
@@ -69,6 +71,15 @@ class Options:
             raise TypeError(
                 f"method='gist' needs the prox of the whole penalty, and {type(penalty).__name__} "
                 "has no prox(v, step); add one, or use method='pdcae'."
+            )
+        if (
+            isinstance(method, GIST)
+            and given["bounds"] is not None
+            and getattr(penalty, "_coupling", 0)
+        ):
+            raise ValueError(
+                f"method='gist' needs the prox of {type(penalty).__name__} within bounds, which has "
+                "no known form; use another method."
             )
         paper_pdca = isinstance(method, PDCA) and stop == "step"
         defaults = {

@@ -12,9 +12,8 @@ from .._arrays.errors import warn
 from .._arrays.ops import Array
 from .._arrays.place import to_numpy
 from .._arrays.settings import working_on
-from .._penalties import L1, Penalty, as_penalty
+from .._penalties import Penalty, as_penalty
 from .._penalties.base import with_lam
-from .._penalties.sparse_regulariser import SparseRegulariser
 from .._problem.points import Evaluation
 from .._problem.problem import gradient_scale
 from .._problem.working_set import SparseProblem
@@ -168,19 +167,16 @@ def checked_ratio(name: str, ratio: Any) -> float:
 def unpenalised_fit(session: Session) -> Evaluation:
     """The best point whose penalised coefficients are all zero."""
     problem, zero = session.problem, session.zero
-    if not isinstance(problem, SparseProblem) or (weights := problem.penalty.weights) is None:
+    if not isinstance(problem, SparseProblem) or problem.penalty.weights is None:
         return zero
-    if not (free := ops.indices(weights == 0)).shape[0]:
+    if not (free := ops.indices(problem.penalty.at(1.0).thresholds == 0)).shape[0]:
         return zero
-    no_penalty = SparseRegulariser(
-        L1(0.0, positive=problem.penalty.positive), problem.penalty.ridge
-    )
     sub = problem.restricted(free, problem.operator.columns(free))
     sub = dataclasses.replace(
         sub, gradient_scale=gradient_scale(sub.squares, sub.part(zero.gradient))
     )
     at = session.solve_inner(
-        sub.with_penalty(no_penalty),
+        sub.at(0.0),
         sub.evaluate(sub.part(zero.x)),
         tol=ops.epsilon(zero.x.dtype) ** _FREE_TOL_POWER,
         max_iter=_FREE_MAX_ITER,

@@ -48,6 +48,8 @@ class Result:
         Set by ``history=True``.
     method, backend, device, kernels : str
         What really ran.
+    lam : float or None
+        The strength that was solved at; None if the penalty has none.
     """
 
     x: Array
@@ -62,6 +64,7 @@ class Result:
     backend: str
     device: str
     kernels: str
+    lam: float | None = None
 
     @property
     def converged(self) -> bool:

@@ -8,6 +8,7 @@ from .._arrays import ops
 from .._arrays.errors import DeviceError
 from .._arrays.place import HOST, Place, to_numpy
 from .._losses import LOSSES
+from .._operators.convert import Source
 from .._operators.ranks import Ranks
 from .._penalties import named_penalty
 from .._problem.working_set import SparseProblem
@@ -32,7 +33,7 @@ def _outputs(
     b, weights = np.sign(rng.standard_normal(_ROWS)), rng.uniform(0.5, 2, _ROWS)
     shape = 9 if name == "trimmed-l1" else None
     penalty = named_penalty(name, 0.4, shape, weights=rng.uniform(0, 2, _COLUMNS))
-    inputs = Inputs.of(A, b, weights, LOSSES[loss](), penalty, loss != "squared", 0.1)
+    inputs = Inputs(Source.of(A), b, weights, LOSSES[loss](), penalty, loss != "squared", 0.1)
     problem, zero, _ = build_problem(inputs, place, dtype, kernels, Ranks())
     assert isinstance(problem, SparseProblem)
     x = rng.standard_normal(_COLUMNS) * (rng.random(_COLUMNS) < 0.3)

@@ -13,16 +13,14 @@ from .._arrays import checks, ops
 from .._arrays.ops import Array
 from .._arrays.place import like
 from .._arrays.settings import working_on
-from .._operators.centred import centred
 from .._operators.precise import precise
 from .._operators.ranks import Ranks
 from .._operators.spectral import eigenvalue_estimates
 from .._penalties import Penalty, as_penalty
-from .._penalties.binding import bind
 from .._problem.points import Evaluation
 from .._problem.problem import Problem
 from .._solvers import Auto
-from .._solvers.base import Batch, Task
+from .._solvers.base import Answers, Task
 from . import advice
 from .centring import Centring
 from .device_choice import choose_device
@@ -31,14 +29,14 @@ from .inputs import Inputs
 from .kernel_choice import choose_kernels
 from .options import Options
 from .result import Result
-from .setup import build_problem, make_problem, split
+from .setup import build_problem, on_callers_data
 
 #: Both estimates of λ_max err low, by about this much at this tolerance; pDCAe covers the rest.
 _LIPSCHITZ_TOL, _LIPSCHITZ_MARGIN = 1e-4, 1.01
 #: Beyond this many terms, a float32 sum may err by more than the default tolerance allows.
 _LONG_SUM = 2**16
 #: The options that may differ between processes.
-_LOCAL = ("device", "backend", "kernels", "progress", "sample_weight")
+_LOCAL = ("device", "backend", "kernels", "progress", "sample_weight", "offset")
 
 
 class Solved(NamedTuple):
@@ -64,15 +62,15 @@ class Session:
         ranks: Ranks | None = None,
         solves: int = 1,
         remedies: advice.Remedies = advice.FOR_SOLVE,
+        joint: bool | None = None,
     ) -> None:
-        """`solves` is how many problems will share the set-up."""
+        """`solves` is how many problems will share the set-up. For `joint`, see `Inputs.of`."""
         self.started, self.ranks, self._solves = time.perf_counter(), ranks or Ranks(), solves
         self._remedies, self._lap = remedies, self.started
         with self.ranks.together():
             penalty = as_penalty(penalty)
             self.options = options = Options.checked(penalty, keywords)
-            model = (options.loss, penalty, options.fit_intercept, options.ridge)
-            self.inputs = inputs = Inputs.of(A, b, options.sample_weight, *model)
+            self.inputs = inputs = Inputs.of(A, b, penalty, options, joint)
             if inputs.centring.means is not None and self.ranks.size > 1:
                 raise ValueError(
                     "An operator from real to complex vectors has no intercept when its rows are "
@@ -80,7 +78,9 @@ class Session:
                 )
             self.home, self._x0 = inputs.source.home, options.x0
             if self._x0 is not None:
-                x0 = checks.vector("x0", self._x0, inputs.source.shape[1], "column of A")
+                x0 = checks.vector(
+                    "x0", self._x0, inputs.outputs * inputs.source.shape[1], "column of A"
+                )
                 self._x0 = x0 if inputs.is_complex else checks.real("x0", x0)
         self._lipschitz = options.given_lipschitz
         self._shared: dict[str, Any] = {}
@@ -111,6 +111,7 @@ class Session:
                 "penalty": inputs.penalty,
                 **{name: value for name, value in vars(options).items() if name not in _LOCAL},
                 "x0": self._x0,
+                "bounds": None if inputs.bounds is None else inputs.bounds.ravel(),
                 "dtype": dtype,
                 "callback": options.callback is not None,
             }
@@ -128,7 +129,8 @@ class Session:
         self._reference: Problem | None = None
         if ranks.combine([float(ops.epsilon(dtype) > ops.epsilon(inputs.dtype()))])[0]:
             with working_on(self.home, inputs.source.size(inputs.dtype(), self.home)):
-                self._reference, self._reference_centring = self._on_callers_data()
+                found = on_callers_data(inputs, self.problem, self._centring, ranks)
+                self._reference, self._reference_centring = found
 
     def _steps_need_wide_sums(self) -> bool:
         """The default method's never do, as they only sum the change from a precise anchor."""
@@ -137,29 +139,9 @@ class Session:
             return False
         return problem.operator.shape[0] > _LONG_SUM or self._centring.cancels_digits(problem)
 
-    def _on_callers_data(self) -> tuple[Problem, Centring]:
-        """It takes its scales from the working copy, and so needs no pass over A."""
-        inputs, problem = self.inputs, self.problem
-        operator = inputs.source.operator(self.home, inputs.dtype())
-        model = operator.model
-        target, weights = inputs.rows_like(model)
-        centring = inputs.centring
-        if inputs.fit_intercept:
-            centring = Centring(like(self._centring.means, model, ops.widest(model)))
-            operator = centred(operator, centring.means, weights)
-        data = dataclasses.replace(
-            problem.data, target=target, weights=weights, has_intercept=inputs.fit_intercept
-        )
-        squares, scale = (
-            like(v, model, ops.real_dtype(model)) for v in (problem.squares, problem.gradient_scale)
-        )
-        penalty, operator = problem.penalty.like(model), split(operator, self.ranks)
-        reference = make_problem(operator, data, penalty, squares, scale)
-        return reference, centring
-
     def use(self, penalty: Penalty) -> None:
         """Go on with another shape of the penalty. All that was made of the data stays."""
-        regulariser = bind(penalty, self.options.ridge, self.zero.x)
+        regulariser = self.inputs.regulariser(penalty, self.zero.x)
         self.problem = self.problem.with_penalty(regulariser)
         if (reference := self._reference) is not None:
             self._reference = reference.with_penalty(regulariser.like(reference.squares))
@@ -225,6 +207,7 @@ class Session:
             status=driver.status,
             seconds=problem.read(time.perf_counter() - self.started)[0],
             history=driver.history,
+            lam=getattr(problem.penalty.penalty, "lam", None),
         )
         separated = advice.is_separated(problem, end._at)
         troubles = [advice.SEPARATION] if separated else []
@@ -233,7 +216,7 @@ class Session:
         self.last = end._at.for_any_penalty
         return Solved(result, end._at.loss, " ".join(troubles) or None, separated)
 
-    def path_at_once(self, start: Evaluation, given: bool, lams: np.ndarray) -> Iterator[Batch]:
+    def path_at_once(self, start: Evaluation, given: bool, lams: np.ndarray) -> Iterator[Answers]:
         """See `Method._path`."""
         options = self.options
 

@@ -33,6 +33,8 @@ def solve(
     x0: Array | None = None,
     fit_intercept: bool = False,
     sample_weight: Array | None = None,
+    offset: Array | None = None,
+    bounds: tuple[Any, Any] | None = None,
     ridge: float = 0.0,
     stop: str = "stationarity",
     tol: float | None = None,
@@ -71,6 +73,10 @@ def solve(
         Fit an unpenalised intercept ``c``.
     sample_weight : array of shape (m,), optional
         The non-negative ``wᵢ``.
+    offset : array of shape (m,), optional
+        Added to the predictor, such as the logarithm of a Poisson exposure.
+    bounds : (low, high), optional
+        Limits on ``x``, with ``low ≤ 0 ≤ high``: numbers, None for no limit, or of shape (n,).
     ridge : float
     stop : {"stationarity", "step"}
         The largest violation of the first-order conditions, relative to the penalty's threshold;

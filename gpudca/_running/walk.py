@@ -11,7 +11,7 @@ from .._arrays.settings import working_on
 from .._problem.many_points import measure
 from .._problem.points import Evaluation
 from .._problem.working_set import SparseProblem
-from .._solvers.base import Batch
+from .._solvers.base import Answers
 from .progress import Progress
 from .session import Session, Solved
 
@@ -68,7 +68,7 @@ def _checked(session: Session, unchecked: Sequence[Solved], lams: list[float]) -
     return [_borne_out(session, one, lam) for one, lam in zip(measured, lams, strict=True)]
 
 
-def _checked_at_once(session: Session, batch: Batch, lams: np.ndarray) -> list[Solved]:
+def _checked_at_once(session: Session, batch: Answers, lams: np.ndarray) -> list[Solved]:
     """The same for what `Method._path` found."""
     (reference, centring), working = session.callers_data, like(batch.xs, session.zero.x)
     assert isinstance(reference, SparseProblem)
@@ -77,15 +77,14 @@ def _checked_at_once(session: Session, batch: Batch, lams: np.ndarray) -> list[S
         losses, objectives, gaps, intercepts = measure(
             reference, working, lams, gram, session.options.tol
         )
-        if centring.means is not None:
-            intercepts += centring.target_mean - to_numpy(working) @ to_numpy(centring.means)
+        intercepts = centring.intercepts(to_numpy(working), intercepts)
     xs, counts = session.export(working), batch.iterations
     seconds = session.lap() * counts / counts.sum()
     columns = (lams, losses, objectives, gaps, intercepts, counts, seconds)
     solved = []
     for k, (lam, loss, *row) in enumerate(zip(*(v.tolist() for v in columns), strict=True)):
         found = dict(zip(_MEASURES, row, strict=True))
-        result = session.result(x=xs[k, :], status="converged", history=None, **found)
+        result = session.result(x=xs[k, :], status="converged", history=None, lam=lam, **found)
         solved.append(_borne_out(session, Solved(result, loss, None, False), lam))
     return solved
 

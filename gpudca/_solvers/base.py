@@ -79,7 +79,7 @@ class State(NamedTuple):
         return cls(lambda: x, intercept, gap, relative, iterations=iterations)
 
 
-class Batch(NamedTuple):
+class Answers(NamedTuple):
     """Answers for some strengths of a path: on the host, and unchecked."""
 
     xs: Array
@@ -100,7 +100,7 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _states(self, task: Task) -> Iterator[State]: ...
 
-    def _path(self, task: Task, lams: Array) -> Iterator[Batch]:
+    def _path(self, task: Task, lams: Array) -> Iterator[Answers]:
         """Answers for the first of `lams`, if it has a quicker way than one solve after another.
 
         The task's allowance is that of one strength, and zero once the work must stop.

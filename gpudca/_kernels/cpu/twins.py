@@ -47,7 +47,7 @@ class SweepingIteration(Iteration):
     def suits(problem: SparseProblem) -> bool:
         """A row-major matrix gets its one pass from `least_squares` instead."""
         operator, _ = uncentred(problem.operator)
-        return isinstance(operator, Sweeping) and operator.by_column
+        return isinstance(operator, Sweeping) and operator.by_column and problem.penalty.is_plain
 
     def step(self, y: Point, residual: Array, L: float) -> tuple[Point, Sequence[Any], Any]:
         problem, penalty, anchor = self.problem, self.problem.penalty, self._table[table.ANCHOR]

@@ -5,10 +5,19 @@ from typing import Any
 
 from ..._arrays.ops import Array
 from ..._solvers.active_set import vectors
-from ..._solvers.active_set.records import INNER, ActiveSet, Penalty
+from ..._solvers.active_set.records import (
+    DIRECTION,
+    HIGH,
+    INNER,
+    LOW,
+    THRESHOLD,
+    ActiveSet,
+    Penalty,
+    X,
+)
 from . import passes
 from .features import evaluate
-from .jit import in_place_of
+from .jit import helper, in_place_of
 from .primitives import dot_and_add
 
 twin = in_place_of(vectors)
@@ -134,20 +143,35 @@ def set_column(matrix: Array, j: int, values: Array) -> None:
         matrix[i, j] = values[i]
 
 
+@helper
+def _stop(slots: Array, i: int) -> tuple[float, float]:
+    x, direction = slots[X, i], slots[DIRECTION, i]
+    bound = slots[LOW, i] if direction < 0 else slots[HIGH, i]
+    stop = 0.0 if x * direction < 0 and slots[THRESHOLD, i] > 0 else bound
+    return stop, (stop - x) / direction if direction != 0 else math.inf
+
+
 @twin
-def reach(x: Array, direction: Array, thresholds: Array, positive: bool) -> float:
+def reach(slots: Array, count: int) -> float:
     nearest = math.inf
-    for i in range(len(x)):
-        closing = x[i] * direction[i] < 0 and (positive or thresholds[i] > 0)
-        nearest = min(nearest, -x[i] / direction[i] if closing else math.inf)
+    for i in range(count):
+        nearest = min(nearest, _stop(slots, i)[1])
     return nearest
 
 
 @twin
-def advance(x: Array, step: float, direction: Array, thresholds: Array, positive: bool) -> None:
-    for i in range(len(x)):
-        closing = x[i] * direction[i] < 0 and (positive or thresholds[i] > 0)
-        x[i] = 0.0 if closing and -x[i] / direction[i] <= step else x[i] + step * direction[i]
+def advance(slots: Array, count: int, step: float) -> None:
+    for i in range(count):
+        stop, reached_at = _stop(slots, i)
+        slots[X, i] = stop if reached_at <= step else slots[X, i] + step * slots[DIRECTION, i]
+
+
+@twin
+def first_slot(slots: Array, start: int, stop: int, at_bound: bool) -> int:
+    for i in range(start, stop):
+        if (slots[X, i] <= slots[LOW, i] or slots[X, i] >= slots[HIGH, i]) == at_bound:
+            return i
+    return -1
 
 
 @twin
@@ -174,14 +198,14 @@ def terms(out: Array, penalty: Penalty, lam: float, weights: Array, x: Array) ->
 
 @twin
 def strongest(
-    active: ActiveSet, count: int, features: tuple[Array, ...], positive: bool, bars: Any
+    active: ActiveSet, count: int, features: tuple[Array, ...], bars: Any
 ) -> tuple[int, int, float, float]:
-    (thresholds, scales, lengths), (to_enter, to_stay, goal, noise) = features, bars
+    (thresholds, scales, lengths, lows, highs), (to_enter, to_stay, goal, noise) = features, bars
     found, staying, best_gain, best_gradient, gap = -1, 0, 0.0, 0.0, 0.0
     for i in range(count):
         j, gradient = active.candidates[i], active.spare[0, i]
-        pressure = -gradient if positive else abs(gradient)
-        if pressure >= to_stay * thresholds[j]:
+        pressure = abs(gradient)
+        if pressure >= to_stay * thresholds[j] and (lows[j] if gradient > 0 else highs[j]) != 0:
             active.candidates[staying] = j
             staying += 1
             excess = pressure - to_enter * thresholds[j] - active.barred[j]

@@ -81,6 +81,32 @@ class DeviceDense(Operator):
         whole = self._delivered(lines.combination(None, self._sent(r)))
         return whole if self.index is None else ops.take(whole, self.index)
 
+    def _for_the_library(self, vectors: Array) -> tuple[Array, Array, Array] | None:
+        """The matrix, its means and `vectors` on the device, if the library can multiply them."""
+        lines, vectors = self.lines, self._place.put(vectors)
+        if lines.data.dtype != vectors.dtype:
+            return None
+        matrix, means = lines.data.T if lines.by_column else lines.data, lines.means
+        if self.chosen is not None:
+            matrix, means = linalg.gather_columns(matrix, self.chosen), means[self.chosen]
+        return matrix, ops.cast(means, vectors.dtype), vectors
+
+    def matmat(self, xs: Array) -> Array:
+        if (found := self._for_the_library(xs)) is None:
+            return super().matmat(xs)
+        matrix, means, xs = found
+        products = xs @ matrix.T
+        return self._delivered(products - (xs @ means)[:, None] if self.lines.centred else products)
+
+    def rmatmat(self, rs: Array) -> Array:
+        if (found := self._for_the_library(rs)) is None:
+            return super().rmatmat(rs)
+        matrix, means, rs = found
+        products = rs @ matrix
+        if self.lines.centred:
+            products = products - ops.namespace(rs).sum(rs, axis=1)[:, None] * means
+        return self._delivered(products)
+
     def columns(self, index: Array) -> Self:
         return self._changed(index=index if self.index is None else ops.take(self.index, index))
 

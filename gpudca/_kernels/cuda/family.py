@@ -54,6 +54,8 @@ class CudaKernels(Kernels):
         self, problem: SparseProblem, settings: PDCAe, *others: Any, **more: Any
     ) -> Iteration:
         data = problem.data
+        if not (problem.penalty.is_plain and data.is_entrywise):
+            return Iteration(problem, settings, *others, **more)
         kind = (type(data), id(data.loss), data.target.dtype)
         if kind not in self._row_formulas:
             self._row_formulas[kind] = row_formulas(data) if is_traceable(data) else None

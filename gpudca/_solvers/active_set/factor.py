@@ -114,11 +114,28 @@ def remove(active: ActiveSet, slot: int) -> None:
         _move_slot(active, count - 1, size)
 
 
-def remove_zeros(active: ActiveSet) -> bool:
-    """Returns whether there were any."""
-    before = active.counts[COUNT]
+def bring_forward(active: ActiveSet, slot: int) -> None:
+    """Make it the first outside the factor."""
+    size, spare = active.counts[SIZE], active.counts[COUNT]
+    _move_slot(active, size, spare)
+    _move_slot(active, slot, size)
+    _move_slot(active, spare, slot)
+
+
+def remove_stopped(active: ActiveSet) -> bool:
+    """Drop the slots at zero, and hold those at a bound outside the factor. True if any was."""
+    counts, size, count = active.counts, active.counts[SIZE], active.counts[COUNT]
     while True:
-        slot = vectors.first_zero(active.slots[X, : active.counts[COUNT]])
+        slot = vectors.first_zero(active.slots[X, : counts[COUNT]])
         if slot < 0:
-            return active.counts[COUNT] < before
+            break
         remove(active, slot)
+    while True:
+        slot = vectors.first_slot(active.slots, 0, counts[SIZE], True)
+        if slot < 0:
+            return counts[SIZE] < size or counts[COUNT] < count
+        feature = active.features[slot]
+        _move_slot(active, slot, counts[COUNT])
+        counts[COUNT] += 1
+        remove(active, slot)
+        active.barred[feature] = math.inf

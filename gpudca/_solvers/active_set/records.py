@@ -26,28 +26,36 @@ class Penalty(NamedTuple):
     #: Whatever `vectors.subgradient` and `vectors.terms` need.
     formulas: Any
     weights: Array
-    positive: bool
+    #: The bounds, which always allow zero.
+    lows: Array
+    highs: Array
     #: How many coefficients may leave zero at no cost.
     free_count: int
-    is_separable: bool
+    #: Whether it is separable and has no bounds, so that any coefficient may jump to any value.
+    may_jump: bool
 
 
 class Stages(NamedTuple):
     """Problems that are solved in turn, each from the answer to the last. A row for each."""
 
-    settings: Array  #: LAM, GOAL and CONCAVE
+    settings: Array  #: LAM, GOAL, CONCAVE and PROBLEM
     thresholds: Array
     scales: Array  #: what each feature's violation is divided by
     xs: Array  #: gets the answers
     rounds: Array  #: gets how many each took
+    bases: Array  #: not by stage, but one for each PROBLEM
 
 
-#: λ; the stationarity to reach; and zero if the stage leaves the concave part out.
-LAM, GOAL, CONCAVE = range(3)
+#: λ; the stationarity to reach; zero if the stage leaves the concave part out; and −1, unless the
+#: stage starts from zero on another base.
+LAM, GOAL, CONCAVE, PROBLEM = range(4)
 
 
 class ActiveSet(NamedTuple):
-    """Each nonzero has a slot. The first SIZE of the COUNT slots are in the factor."""
+    """Each nonzero has a slot. The first SIZE of the COUNT slots are in the factor.
+
+    The others are held at a bound, or are about to be taken in.
+    """
 
     counts: Array
     features: Array  #: of each slot
@@ -69,8 +77,8 @@ class ActiveSet(NamedTuple):
 #: STAGE is the one in hand, IDLE its rounds in a row that gained nothing, and STEPS the work done.
 SIZE, COUNT, STAGE, IDLE, STEPS = range(5)
 #: These rows move with a slot. GRADIENT is that of the loss and the ridge term.
-X, GRADIENT, WEIGHT, THRESHOLD, SCALE, LENGTH = range(6)
-KEPT_ROWS = 6
+X, GRADIENT, WEIGHT, THRESHOLD, SCALE, LENGTH, LOW, HIGH = range(8)
+KEPT_ROWS = 8
 #: These hold what a step needs. IMAGE is G times DIRECTION.
-SLOPE, DIRECTION, IMAGE, SOLVED, LAST_SOLVED, TRIAL, TRIAL_SLOPE, INNER, OUTER = range(6, 15)
-ROWS = 15
+SLOPE, DIRECTION, IMAGE, SOLVED, LAST_SOLVED, TRIAL, TRIAL_SLOPE, INNER, OUTER = range(8, 17)
+ROWS = 17

@@ -8,11 +8,15 @@ from .records import (
     COUNT,
     GOAL,
     GRADIENT,
+    HIGH,
     IDLE,
     LAM,
     LENGTH,
+    LOW,
+    PROBLEM,
     SCALE,
     SIZE,
+    SLOPE,
     STAGE,
     STEPS,
     THRESHOLD,
@@ -52,8 +56,10 @@ def _open_slot(
     active.features[slot], active.barred[j] = j, math.inf
     slots[X, slot], slots[GRADIENT, slot], slots[LENGTH, slot] = 0.0, gradient, loss.lengths[j]
     slots[WEIGHT, slot] = penalty.weights[j]
+    slots[LOW, slot], slots[HIGH, slot] = penalty.lows[j], penalty.highs[j]
     slots[THRESHOLD, slot] = stages.thresholds[stage, j]
     slots[SCALE, slot] = stages.scales[stage, j]
+    factor.bring_forward(active, slot)
 
 
 def _is_full(active: ActiveSet) -> bool:
@@ -75,8 +81,14 @@ def _strongest(
     is_free = penalty.free_count > 0 and stages.settings[stage, CONCAVE] != 0
     if is_free and vectors.count_positive(slots[THRESHOLD, :k]) < penalty.free_count:
         bars = (0.0, 0.0, 0.0, _ROOT_ROUNDING * size)
-    features = (stages.thresholds[stage], stages.scales[stage], loss.lengths)
-    return vectors.strongest(active, count, features, penalty.positive, bars)
+    features = (
+        stages.thresholds[stage],
+        stages.scales[stage],
+        loss.lengths,
+        penalty.lows,
+        penalty.highs,
+    )
+    return vectors.strongest(active, count, features, bars)
 
 
 def _jump(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet, count: int) -> bool:
@@ -117,17 +129,40 @@ def _jump(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet, 
     return True
 
 
-def _prepare(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet) -> None:
-    """Give the slots this stage's constants, and take them all into the factor."""
+def _prepare(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet) -> bool:
+    """Give the slots this stage's constants, and the factor all that are not held, if they fit."""
     number, counts, slots = active.counts[STAGE], active.counts, active.slots
     stage = (stages.settings[number, LAM], stages.settings[number, CONCAVE] != 0)
     features = active.features[: counts[COUNT]]
     vectors.gather(slots[THRESHOLD, : len(features)], stages.thresholds[number], features)
     vectors.gather(slots[SCALE, : len(features)], stages.scales[number], features)
-    if counts[SIZE] < counts[COUNT]:
-        while counts[SIZE] < counts[COUNT] and not _is_full(active):
-            steps.absorb(loss, penalty, stage, active, 0.0)
+    has_absorbed = False
+    for _ in range(len(features) + 1):
+        slot = vectors.first_slot(slots, counts[SIZE], counts[COUNT], False)
+        if slot < 0 or _is_full(active):
+            break
+        factor.bring_forward(active, slot)
+        has_absorbed = steps.absorb(loss, penalty, stage, active, 0.0)
+    if has_absorbed:
         factor.refresh_gradient(loss, active)
+    return slot < 0
+
+
+def _release(
+    loss: Quadratic, penalty: Penalty, stage: steps.Stage, active: ActiveSet, goal: float
+) -> bool:
+    """Let go of the held slot that presses hardest away from its bound, if one does."""
+    slots, strongest, most = active.slots, -1, _SAFETY * goal
+    steps.gap(penalty, stage, active)
+    for slot in range(active.counts[SIZE], active.counts[COUNT]):
+        inwards = math.copysign(1.0, slots[X, slot]) * slots[SLOPE, slot] / slots[SCALE, slot]
+        if inwards > most:
+            strongest, most = slot, inwards
+    if strongest < 0 or _is_full(active):
+        return False
+    slope = slots[SLOPE, strongest]
+    factor.bring_forward(active, strongest)
+    return steps.absorb(loss, penalty, stage, active, slope)
 
 
 def _round(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet) -> bool:
@@ -135,11 +170,16 @@ def _round(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet)
     settings, counts = stages.settings[active.counts[STAGE]], active.counts
     stage, goal = (settings[LAM], settings[CONCAVE] != 0), settings[GOAL]
     counts[IDLE] += 1
-    _prepare(loss, penalty, stages, active)
-    if counts[SIZE] < counts[COUNT]:
+    if not _prepare(loss, penalty, stages, active):
         return False
-    steps.settle(penalty, stage, active, _aim(active, goal))
-    factor.refresh_gradient(loss, active)
+    for _ in range(_MOST_ENTRIES):
+        steps.settle(penalty, stage, active, _aim(active, goal))
+        factor.refresh_gradient(loss, active)
+        if counts[SIZE] == counts[COUNT] or not _release(loss, penalty, stage, active, goal):
+            break
+        counts[IDLE] = 0
+    else:
+        return False
     vectors.gather(active.candidates, active.order, active.order)
     count = len(active.order)
     for entries in range(_MOST_ENTRIES):
@@ -147,7 +187,7 @@ def _round(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet)
         if j < 0 and entries == 0:
             if steps.gap(penalty, stage, active) > goal:
                 return False
-            may_jump = loss.is_exact and stage[1] and penalty.is_separable and not penalty.positive
+            may_jump = loss.is_exact and stage[1] and penalty.may_jump
             if not (may_jump and 0 < counts[SIZE] <= SMALL and not _is_full(active)):
                 return True
             counts[IDLE] = 0
@@ -177,7 +217,7 @@ def follow(
     """
     counts, (most_rounds, most_steps, most_in_stage) = active.counts, limits
     counts[STEPS] = 0
-    factor.remove_zeros(active)
+    factor.remove_stopped(active)
     for _ in range(most_rounds):
         number = counts[STAGE]
         if number == len(stages.settings) or counts[STEPS] >= most_steps:
@@ -186,6 +226,11 @@ def follow(
             return
         if counts[IDLE] == _IDLE_TO_REBUILD:
             counts[SIZE] = 0
+        if stages.rounds[number] == 0 and stages.settings[number, PROBLEM] >= 0:
+            for slot in range(counts[COUNT]):
+                active.barred[active.features[slot]] = 0.0
+            counts[SIZE] = counts[COUNT] = 0
+            vectors.assign(loss.base, 1.0, stages.bases[int(stages.settings[number, PROBLEM])])
         if stages.rounds[0] == 0:
             factor.refresh_gradient(loss, active)
         is_solved = _round(loss, penalty, stages, active)

@@ -50,7 +50,7 @@ class Solver:
         size, outside = len(known.features), x != 0
         outside[known.features[known.features >= 0]] = False
         features = np.concatenate([known.features, np.flatnonzero(outside)])
-        count, room = len(features), n + size + 1
+        count, room = len(features), n + size + 2
         self.loss = loss
         self._active = active = ActiveSet(
             counts=np.array([size, count, 0, 0, 0]),
@@ -75,18 +75,28 @@ class Solver:
         settings: np.ndarray,
         thresholds: np.ndarray | float,
         scales: np.ndarray | float,
+        bases: np.ndarray | None = None,
     ) -> None:
-        """`settings` has a row for each stage, as in `Stages`; the others are broadcast."""
+        """The arguments are as in `Stages`. Without `bases`, `settings` ends before PROBLEM."""
+        if bases is None:
+            bases, given = self.loss.base[None], settings
+            settings = np.full((len(given), given.shape[1] + 1), -1.0)
+            settings[:, :-1] = given
         active, n, count = self._active, len(self.loss.lengths), len(settings)
-        weights = np.ones(n) if penalty.weights is None else np.array(penalty.weights)
-        rules = (penalty.positive, penalty.free_count, not penalty.coupling)
-        self._penalty = Penalty(self._formulas(penalty), weights, *rules)
-        tables = np.zeros((3, count, n))
+        features, (low, high) = np.empty((3, n)), penalty.box()
+        features[0] = 1.0 if penalty.weights is None else penalty.weights
+        features[1], features[2] = low, high
+        may_jump = penalty.is_plain and not (penalty.coupling or penalty.positive)
+        weights, lows, highs = features
+        formulas, free_count = self._formulas(penalty), penalty.free_count
+        self._penalty = Penalty(formulas, weights, lows, highs, free_count, may_jump)
+        tables, rounds = np.zeros((3, count, n)), np.zeros(count, np.int64)
         tables[0], tables[1] = thresholds, scales
-        self.stages = Stages(settings, tables[0], tables[1], tables[2], np.zeros(count, np.int64))
+        self.stages = Stages(settings, tables[0], tables[1], tables[2], rounds, bases)
         active.counts[STAGE] = active.counts[IDLE] = 0
         slots = slice(active.counts[COUNT])
-        active.slots[records.WEIGHT, slots] = weights[active.features[slots]]
+        rows = [records.WEIGHT, records.LOW, records.HIGH]
+        active.slots[rows, slots] = features[:, active.features[slots]]
 
     @property
     def solved(self) -> int:

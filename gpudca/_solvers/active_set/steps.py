@@ -49,11 +49,16 @@ def _penalty_slopes(out: Array, penalty: Penalty, stage: Stage, slots: Array, x:
 
 
 def gap(penalty: Penalty, stage: Stage, active: ActiveSet) -> float:
-    """The stationarity of the nonzeros. It leaves the objective's gradient in the row SLOPE."""
-    count, slots = active.counts[COUNT], active.slots
+    """The stationarity of the factor's slots. It leaves every slot's gradient in the row SLOPE."""
+    size, count, slots = active.counts[SIZE], active.counts[COUNT], active.slots
     _penalty_slopes(slots[SLOPE, :count], penalty, stage, slots, slots[X, :count])
     vectors.add(slots[SLOPE, :count], 1.0, slots[GRADIENT, :count])
-    return vectors.worst(slots[SLOPE, :count], slots[SCALE, :count])
+    return vectors.worst(slots[SLOPE, :size], slots[SCALE, :size])
+
+
+def _hold_from(active: ActiveSet, slot: int) -> None:
+    count = max(slot, active.counts[COUNT])
+    vectors.assign(active.slots[DIRECTION, slot:count], 0.0, active.slots[X, slot:count])
 
 
 def _trial(active: ActiveSet, step: float) -> Array:
@@ -93,7 +98,7 @@ def _longer_step(
 
 
 def settle(penalty: Penalty, stage: Stage, active: ActiveSet, goal: float) -> None:
-    """Minimise over the nonzeros, dropping each that reaches zero.
+    """Minimise over the nonzeros, dropping or holding each that reaches zero or a bound.
 
     The first direction is the DC algorithm's own step, which is exact for ℓ1. Later ones are
     conjugate to it, with G as the preconditioner.
@@ -102,8 +107,9 @@ def settle(penalty: Penalty, stage: Stage, active: ActiveSet, goal: float) -> No
     for _ in range(_MOST_STEPS + active.counts[COUNT]):
         if not gap(penalty, stage, active) > goal:
             return
-        k = active.counts[COUNT]
-        x, slope, thresholds = slots[X, :k], slots[SLOPE, :k], slots[THRESHOLD, :k]
+        k = active.counts[SIZE]
+        x, slope = slots[X, :k], slots[SLOPE, :k]
+        _hold_from(active, k)
         solved, direction, image = slots[SOLVED, :k], slots[DIRECTION, :k], slots[IMAGE, :k]
         power, beta = vectors.solve(solved, active, slope), 0.0
         if last_power > 0:  # Polak and Ribière's, unless that would not descend
@@ -118,14 +124,14 @@ def settle(penalty: Penalty, stage: Stage, active: ActiveSet, goal: float) -> No
         curvature = vectors.dot(direction, image)
         if not 0 < curvature < math.inf:
             return
-        limit = vectors.reach(x, direction, thresholds, penalty.positive)
+        limit = vectors.reach(slots, k)
         step = min(limit, -vectors.dot(slope, direction) / curvature)
         if stage[1] and step < limit:
             step = _longer_step(penalty, stage, active, step, curvature, limit)
-        vectors.advance(x, step, direction, thresholds, penalty.positive)
+        vectors.advance(slots, k, step)
         vectors.add(slots[GRADIENT, :k], step, image)
         active.counts[STEPS] += 1
-        last_power = 0.0 if factor.remove_zeros(active) else power
+        last_power = 0.0 if factor.remove_stopped(active) else power
 
 
 def aim_refit(active: ActiveSet, sign: float) -> Array:
@@ -133,47 +139,48 @@ def aim_refit(active: ActiveSet, sign: float) -> Array:
     size, slots = active.counts[SIZE], active.slots
     vectors.assign(slots[DIRECTION, :size], -sign, slots[SOLVED, :size])
     slots[DIRECTION, size] = sign
+    _hold_from(active, size + 1)
     return slots[DIRECTION, : size + 1]
 
 
 def absorb(
     loss: Quadratic, penalty: Penalty, stage: Stage, active: ActiveSet, entry_slope: float
 ) -> bool:
-    """Take the first slot outside the factor into it, or drop it. Returns False if none moved.
+    """Take the first slot outside the factor into it, unless it stops. False if nothing moved.
 
-    A slot at zero enters against `entry_slope`, with the others refitted. One whose column depends
-    on theirs moves in that way until some slot reaches zero, as in the simplex method.
+    A slot at zero or at a bound enters against `entry_slope`, with the others refitted. One whose
+    column depends on theirs moves in that way until some slot stops, as in the simplex method.
     """
     slots, feature = active.slots, active.features[active.counts[SIZE]]
-    is_entering = entry_slope != 0
+    start = slots[X, active.counts[SIZE]]
     while True:
         size, rest = active.counts[SIZE], factor.project(loss, active)
-        if rest > 0 and not is_entering:
+        if rest > 0 and entry_slope == 0:
             factor.append(active, rest)
             return True
         gap(penalty, stage, active)
-        x, thresholds = slots[X, : size + 1], slots[THRESHOLD, : size + 1]
-        if x[size] == 0:
+        x = slots[X, : size + 1]
+        is_waiting = entry_slope != 0 and x[size] == start
+        if is_waiting:
             slots[SLOPE, size] = entry_slope
         slope = vectors.dot(aim_refit(active, 1.0), slots[SLOPE, : size + 1])
         sign = -math.copysign(1.0, slope)
-        direction = aim_refit(active, sign)
-        limit = vectors.reach(x, direction, thresholds, penalty.positive)
-        best = abs(slope) / rest if rest > 0 else math.inf
+        aim_refit(active, sign)
+        limit, best = vectors.reach(slots, size + 1), abs(slope) / rest if rest > 0 else math.inf
         step = min(limit, best)
-        if x[size] == 0 and not (slope * entry_slope > 0 and step < math.inf):
-            factor.remove(active, size)
+        if is_waiting and not (slope * entry_slope > 0 and step < math.inf):
+            factor.remove_stopped(active)
             return False
-        if not step < math.inf:  # nothing changes along this line, so go where the slot is zero
-            vectors.add(x, -x[size] * sign, direction)
-            x[size] = 0.0
-            factor.remove_zeros(active)
-            return True
-        vectors.advance(x, step, direction, thresholds, penalty.positive)
+        if not step < math.inf:  # nothing changes along this line, so head for the slot's zero
+            aim_refit(active, -math.copysign(1.0, x[size]))
+            step = min(abs(x[size]), vectors.reach(slots, size + 1))
+        vectors.advance(slots, size + 1, step)
         slots[GRADIENT, size] += step * sign * rest
         active.counts[STEPS] += 1
+        has_stopped = x[size] == 0 or vectors.first_slot(slots, size, size + 1, True) >= 0
         if best < limit:
             factor.append(active, rest)
-        factor.remove_zeros(active)
-        if best < limit or active.barred[feature] == 0:
+        if not factor.remove_stopped(active) or best < limit or (has_stopped and step > 0):
+            return True
+        if active.barred[feature] == 0:
             return True

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.ops import Array
-from .records import ActiveSet, Penalty
+from .records import DIRECTION, HIGH, LOW, THRESHOLD, ActiveSet, Penalty, X
 
 
 def dot(a: Array, b: Array) -> float:
@@ -81,17 +81,31 @@ def set_column(matrix: Array, j: int, values: Array) -> None:
     matrix[: len(values), j] = values
 
 
-def reach(x: Array, direction: Array, thresholds: Array, positive: bool) -> float:
-    """How far x can go before an entry comes to a kink of the penalty, at zero."""
-    closing = (x * direction < 0) if positive else (x * direction < 0) & (thresholds > 0)
-    return -(x[closing] / direction[closing]).max(initial=-math.inf)
+def _stops(slots: Array, count: int) -> tuple[Array, Array]:
+    """Where each slot meets a kink of the penalty or a bound, and after how long a step."""
+    x, direction = slots[X, :count], slots[DIRECTION, :count]
+    bounds = np.where(direction < 0, slots[LOW, :count], slots[HIGH, :count])
+    stops = np.where((x * direction < 0) & (slots[THRESHOLD, :count] > 0), 0.0, bounds)
+    return stops, np.where(direction != 0, (stops - x) / direction, math.inf)
 
 
-def advance(x: Array, step: float, direction: Array, thresholds: Array, positive: bool) -> None:
-    """x += step·direction, with exact zeros where that is as far as an entry can `reach`."""
-    arrives = (x * direction < 0) & (-x / direction <= step) & ((thresholds > 0) | positive)
-    x += step * direction
-    x[arrives] = 0
+def reach(slots: Array, count: int) -> float:
+    """How far X can go along DIRECTION."""
+    return _stops(slots, count)[1].min(initial=math.inf)
+
+
+def advance(slots: Array, count: int, step: float) -> None:
+    """X += step·DIRECTION, exactly onto the stop where that is as far as an entry can `reach`."""
+    stops, steps = _stops(slots, count)
+    moved = slots[X, :count] + step * slots[DIRECTION, :count]
+    slots[X, :count] = np.where(steps <= step, stops, moved)
+
+
+def first_slot(slots: Array, start: int, stop: int, at_bound: bool) -> int:
+    """That is at a bound, or that is not; −1 if there is none."""
+    x = slots[X, start:stop]
+    found = ((x <= slots[LOW, start:stop]) | (x >= slots[HIGH, start:stop])) == at_bound
+    return start + int(found.argmax()) if found.any() else -1
 
 
 def add_signs(out: Array, x: Array, thresholds: Array) -> None:
@@ -114,23 +128,23 @@ def terms(out: Array, penalty: Penalty, lam: float, weights: Array, x: Array) ->
 
 
 def strongest(
-    active: ActiveSet, count: int, features: tuple[Array, ...], positive: bool, bars: Any
+    active: ActiveSet, count: int, features: tuple[Array, ...], bars: Any
 ) -> tuple[int, int, float, float]:
     """The candidate that gains most by entering, or −1; how many stay; its gradient; its gap.
 
-    `features` are the thresholds, scales and lengths, and spare[0] has the candidates' gradients.
+    `features` are the thresholds, scales, lengths and bounds; spare[0] has the gradients.
     `bars` are the share of its threshold that a candidate must beat to enter, and to stay; then
     what it must beat beyond that, in its scale and in its length.
     """
     index, gradient = active.candidates[:count], active.spare[0, :count]
-    thresholds, scales, lengths = (values[index] for values in features)
+    thresholds, scales, lengths, lows, highs = (values[index] for values in features)
     to_enter, to_stay, goal, noise = bars
-    pressure = -gradient if positive else np.abs(gradient)
+    pressure = np.where(np.where(gradient > 0, lows, highs) != 0, np.abs(gradient), 0.0)
     excess = pressure - to_enter * thresholds - active.barred[index]
     gains = np.where(excess > goal * scales + noise * lengths, excess / lengths, 0.0)
     best = int(gains.argmax()) if count else 0
     found = int(index[best]) if count and gains[best] > 0 else -1
-    staying = index[pressure >= to_stay * thresholds]
+    staying = index[(pressure >= to_stay * thresholds) & (pressure > 0)]
     active.candidates[: len(staying)] = staying
     if found < 0:
         return -1, len(staying), 0.0, 0.0

@@ -18,6 +18,7 @@ def may_be_coherent(problem: SparseProblem) -> bool:
     operator, (m, n) = problem.operator, problem.operator.shape
     is_plain = problem.data.quadratic and operator.has_columns and operator.local is operator
     is_small = m < n and m <= tuning.WHOLE_RANK and m * n <= tuning.WHOLE_ENTRIES
+    is_plain = is_plain and not problem.penalty.has_groups
     return (
         is_plain and is_small and problem.penalty.is_concave and not ops.is_complex(operator.model)
     )

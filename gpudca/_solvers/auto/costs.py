@@ -39,6 +39,8 @@ class Costs:
         self.call, self.read, self.flop = problem.read(*prices)
         self.memory = max(tuning.GRAM_MEMORY_SHARE * entries, tuning.GRAM_MEMORY_FLOOR)
         self.newton_steps = 1 if problem.data.quadratic else _NEWTON_STEPS
+        #: A Hessian that couples the rows is formed from the columns in full, this long each.
+        self.full_height = 0 if problem.data.is_entrywise else operator.shape[0]
         self.has_gram = operator.has_columns and not ops.is_complex(operator.model)
 
     def iteration(self, size: int) -> float:
@@ -52,13 +54,14 @@ class Costs:
 
     def second_order(self, size: int, new: int) -> float:
         """A round on the Gram matrix of `size` columns, of which `new` are not cached."""
-        if not self.has_gram:
+        if not self.has_gram or _GRAM_COPIES * self.full_height * size > self.memory:
             return math.inf
         if size <= tuning.SMALL:
             return 0.0
         if size > tuning.LARGEST_GRAM or _GRAM_COPIES * size**2 > self.memory:
             return math.inf
         gram = (self.flop * self.height if self.dense else _SPARSE_GRAM) * size * new
+        gram += self.full_height * size * (_SQUARE + 2 * self.flop * size)
         gather = _GATHER * self.read * self.height * (new + size)
         model = _SQUARE * size**2 + _CUBE * size**3
         return self.newton_steps * (gram + gather + model + _NEWTON_STEP)

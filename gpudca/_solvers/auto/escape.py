@@ -16,8 +16,8 @@ def escape(problem: SparseProblem, now: Evaluation, tol: float) -> Evaluation | 
     if not penalty.free_count or not (slots := int(problem.read(penalty.free_slots(x))[0])):
         return None
     descent = -now.gradient * ops.cast((x == 0) & (problem.squares > 0), x.dtype)
-    descent = penalty.feasible(descent)
     curvature = ops.nonzero_or_one(problem.data.curvature_bound * problem.squares + penalty.ridge)
+    descent = penalty.feasible(descent / curvature) * curvature
     index = ops.largest(ops.modulus_squared(descent) / curvature, slots)
     direction = ops.scatter(ops.take(descent / curvature, index), index, x.shape[0])
 
@@ -28,7 +28,7 @@ def escape(problem: SparseProblem, now: Evaluation, tol: float) -> Evaluation | 
         return None
     before = problem.objective(now)
     for halvings in range(tuning.ESCAPE_HALVINGS):
-        trial = problem.evaluate(x + 0.5**halvings * direction, now.intercept)
+        trial = problem.evaluate(penalty.feasible(x + 0.5**halvings * direction), now.intercept)
         if problem.objective(trial) < before - 4 * ops.epsilon(x.dtype) * abs(before):
             return trial
     return None

@@ -9,7 +9,7 @@ import numpy as np
 from ..._problem.points import Evaluation
 from ..._problem.problem import Problem
 from ..._problem.working_set import SparseProblem
-from ..base import Batch, Method, State, Task
+from ..base import Answers, Method, State, Task
 from ..pdcae import PDCAe, iterate
 from . import coherent, tuning
 from .first_order import SETTINGS
@@ -46,7 +46,7 @@ class Auto(Method):
             yield _offered(problem, now)._replace(iterations=solve.unreported)
         yield from rounds(problem, solve.workspace(now), now, task.gap_tol, last=True)
 
-    def _path(self, task: Task, lams: np.ndarray) -> Iterator[Batch]:
+    def _path(self, task: Task, lams: np.ndarray) -> Iterator[Answers]:
         problem, start = task.problem, task.start
         if isinstance(problem, SparseProblem):
             rank = tuning.WHOLE_PATH_RANK if len(lams) >= tuning.LONG_PATH else tuning.WHOLE_RANK

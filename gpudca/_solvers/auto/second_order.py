@@ -8,12 +8,15 @@ from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.place import like, to_numpy
 from ..._operators.precise import precise
+from ..._penalties.group_regulariser import GroupRegulariser
+from ..._problem.coupled_term import CoupledTerm
 from ..._problem.points import Evaluation
 from ..._problem.working_set import SparseProblem, WorkingSet
 from ..active_set.solver import MOST_ROUNDS, Solver, quadratic
 from ..base import Kernels
 from . import tuning
 from .gram import GramCache
+from .group_model import GroupModel
 
 
 def _on_host(v: Array) -> np.ndarray:
@@ -57,10 +60,12 @@ class SecondOrder:
     ) -> Array:
         origin, is_exact = _on_host(x), sub.data.quadratic
         penalty, base = sub.penalty.like(origin), _on_host(gradient) - hessian @ origin
+        scale = sub.scale if isinstance(sub.scale, float) else _on_host(sub.scale)
+        if isinstance(penalty, GroupRegulariser):
+            return like(GroupModel(penalty, hessian, base).minimise(origin, scale, goal), x)
         loss = quadratic(hessian, True, base, penalty.ridge, is_exact)
         known = self.gram.factor if is_exact else None
         solver = self.kernels.twin(Solver)(loss, origin, len(origin), known)
-        scale = sub.scale if isinstance(sub.scale, float) else _on_host(sub.scale)
         settings = np.array([[penalty.lam, goal, penalty.is_concave]])
         solver.begin(penalty, settings, penalty.thresholds, scale)
         while solver.advance(MOST_ROUNDS):
@@ -75,10 +80,11 @@ class SecondOrder:
         for _ in range(tuning.NEWTON_STEPS):
             hessian, drift = _hessian(sub, at, self.damping)
             model_goal = max(goal, tuning.MODEL_REDUCTION * gap)
-            direction = self._minimise(sub, hessian, at.x, at.gradient, model_goal) - at.x
+            target = self._minimise(sub, hessian, at.x, at.gradient, model_goal)
+            direction = target - at.x
             shift = float(drift @ _on_host(direction))
             fraction = best_fraction(sub, at, direction, shift)
-            x = at.x + direction if fraction == 1 else at.x + fraction * direction
+            x = target if fraction == 1 else at.x + fraction * direction
             trial = sub.evaluate(x, at.intercept + fraction * shift)
             if not (value := sub.objective(trial)) <= objective + rounding * abs(objective):
                 self._damp(tuning.AFTER_FAILED_STEP)
@@ -96,6 +102,8 @@ class SecondOrder:
 def _hessian(sub: WorkingSet, at: Evaluation, damping: float) -> tuple[np.ndarray, np.ndarray]:
     """The damped Hessian in x with the intercept always at its best, and how that follows x."""
     data, operator = sub.data, sub.operator
+    if isinstance(data, CoupledTerm):
+        return data.hessian(operator, at.z, damping), np.zeros(operator.shape[1])
     curvature = data.curvature(at.z) + damping * data.safe_curvature(at.z)
     hessian = operator.gram(operator, curvature)
     if data.has_intercept:

@@ -33,4 +33,4 @@ def choose_working_set(
     places = int(tuning.PLACES_PER_VIOLATOR * (wanted - support)) + spare
     most_growth = max(tuning.SPARE_PLACES, support, int(tuning.GROWTH_SHARE * n))
     size = max(1, min(support + min(places, most_growth), useful))
-    return problem.operator.agreed(ops.largest(score, int(size)))
+    return problem.operator.agreed(problem.penalty.completed(ops.largest(score, int(size))))

@@ -16,7 +16,7 @@ from ..._problem.problem import stationarity_scale
 from ..._problem.working_set import SparseProblem
 from ..active_set.records import Quadratic
 from ..active_set.solver import MOST_ROUNDS, Solver, quadratic
-from ..base import Batch, State, Task
+from ..base import Answers, State, Task
 from . import tuning
 from .stages import stages_between, starting_lam
 
@@ -27,7 +27,12 @@ _TABLE_ENTRIES = 2**20
 def _quadratic(problem: SparseProblem, most_rank: int) -> Quadratic | None:
     operator, data, (m, n) = problem.operator, problem.data, problem.operator.shape
     is_plain = data.quadratic and operator.has_columns and operator.local is operator
-    if not is_plain or ops.is_complex(operator.model) or min(m, n) > most_rank:
+    if (
+        not is_plain
+        or problem.penalty.has_groups
+        or ops.is_complex(operator.model)
+        or min(m, n) > most_rank
+    ):
         return None
     is_gram = m >= tuning.TALL * n or (m > n and m * n > tuning.WHOLE_ENTRIES)
     if is_gram:
@@ -94,7 +99,7 @@ class Whole:
             yield State(lambda x=x: x, iterations=count)  # type: ignore[misc]
         return self.problem.evaluate(like(solver.x, task.start.x)), count
 
-    def path(self, lams: np.ndarray) -> Iterator[Batch]:
+    def path(self, lams: np.ndarray) -> Iterator[Answers]:
         """It stops before the first λ that it cannot solve."""
         solver, operator = self.solver, self.problem.operator
         high = 0.0 if self.task.given_start else self._high()
@@ -110,6 +115,6 @@ class Whole:
             rounds = np.diff(solver.stages.rounds.cumsum()[places], prepend=0)
             is_solved = (places < solver.solved) & (rounds <= self.task.allowance())
             if count := int(np.logical_and.accumulate(is_solved).sum()):
-                yield Batch(solver.stages.xs[places[:count]], rounds[:count], gram)
+                yield Answers(solver.stages.xs[places[:count]], rounds[:count], gram)
             if count < len(some):
                 return

@@ -60,7 +60,12 @@ class Workspace:
 
     def screened(self, problem: SparseProblem, now: Evaluation) -> Evaluation | None:
         """As good as `exact` for this problem, from the few columns that may violate; or None."""
-        if not self._has_exact_product(now) or not self._compressed or problem.penalty.free_count:
+        if (
+            not self._has_exact_product(now)
+            or not self._compressed
+            or problem.penalty.free_count
+            or not problem.penalty.is_plain
+        ):
             return None
         if (errors := self._compressed.worst_errors(now.residual)) is None:
             return None

@@ -30,9 +30,10 @@ def _intrinsic(name: str, builder: Any, *given: Any) -> Any:
     return builder.call(function, [convert(builder, value, DOUBLE) for value in given])
 
 
-#: The functions of Python that a kernel may call. `abs` is for floats.
+#: The functions of Python that a kernel may call. `int` and `abs` are for floats.
 BUILT_IN: dict[Any, Callable[..., Any]] = {
     len: lambda _, value: value.shape[0] if isinstance(value, View) else len(value),
+    int: lambda builder, value: builder.fptosi(value, INT),
     float: lambda builder, value: convert(builder, value, DOUBLE),
     min: functools.partial(_extreme, "<"),
     max: functools.partial(_extreme, ">"),

@@ -1,0 +1,67 @@
+"""One matrix applied to several outputs: x and A x hold one output's vector after another."""
+
+import numpy as np
+
+from .._arrays import ops
+from .._arrays.ops import Array
+from .._arrays.place import Place, to_numpy
+from .base import Operator
+
+
+class Repeated(Operator):
+    def __init__(self, base: Operator, outputs: int, places: np.ndarray | None = None) -> None:
+        """`places` are the columns in use, of the `outputs` times as many as `base` has."""
+        self.base, self.outputs, self.model = base, outputs, base.model
+        self.has_columns, self._whole = base.has_columns, outputs * base.shape[1]
+        self._places = np.arange(self._whole) if places is None else places
+        is_all = np.array_equal(self._places, np.arange(self._whole))
+        self._index = None if is_all else Place.of(base.model).put(places)
+        self.shape = (outputs * base.shape[0], len(self._places))
+        self.entries = outputs * base.entries
+
+    def total_size(self) -> tuple[float, float]:
+        return self.base.shape[0], self.entries
+
+    def matvec(self, x: Array) -> Array:
+        xp, x = (
+            ops.namespace(x),
+            x if self._index is None else ops.scatter(x, self._index, self._whole),
+        )
+        return xp.reshape(self.base.matmat(xp.reshape(x, (self.outputs, -1))), (-1,))
+
+    def rmatvec(self, r: Array) -> Array:
+        xp = ops.namespace(r)
+        whole = xp.reshape(self.base.rmatmat(xp.reshape(r, (self.outputs, -1))), (-1,))
+        return whole if self._index is None else ops.take(whole, self._index)
+
+    def widened(self) -> Operator:
+        return Repeated(self.base.widened(), self.outputs, self._places)
+
+    def _subset(self, index: Array) -> tuple[Array, np.ndarray]:
+        """The columns of `base` that these need, and their places on those."""
+        outputs, columns = np.divmod(self._places[to_numpy(index)], self.base.shape[1])
+        needed, columns = np.unique(columns, return_inverse=True)
+        return Place.of(index).put(needed), outputs * len(needed) + columns
+
+    def columns(self, index: Array) -> Operator:
+        needed, places = self._subset(index)
+        return Repeated(self.base.columns(needed), self.outputs, places)
+
+    def rough_columns(self, index: Array) -> Operator:
+        needed, places = self._subset(index)
+        return Repeated(self.base.rough_columns(needed), self.outputs, places)
+
+    def dense_columns(self) -> np.ndarray:
+        outputs, columns = np.divmod(self._places, self.base.shape[1])
+        found = np.zeros((len(columns), self.outputs, self.base.shape[0]))
+        found[np.arange(len(columns)), outputs] = self.base.dense_columns()[columns]
+        return found.reshape(len(columns), -1)
+
+    def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
+        """`weights` must be the same for each output."""
+        assert isinstance(other, Repeated)
+        mine, theirs = (np.divmod(side._places, side.base.shape[1]) for side in (self, other))
+        gram = self.base.gram(
+            other.base, None if weights is None else weights[: self.base.shape[0]]
+        )
+        return gram[np.ix_(mine[1], theirs[1])] * np.equal.outer(mine[0], theirs[0])
