@@ -18,14 +18,23 @@ from ._penalties import (
     TrimmedL1,
 )
 from ._running.datasets import make_sparse_recovery
+from ._running.many import Batch, solve_many
 from ._running.path import Path, solve_path
+from ._running.recover import recover
 from ._running.result import History, Result
 from ._running.solve import solve, squared_spectral_norm
 from ._solvers import GIST, PDCA, PDCAe
 
 if TYPE_CHECKING:
     from . import distributed as distributed
-    from ._estimators import DCClassifier, DCClassifierCV, DCRegressor, DCRegressorCV
+    from ._estimators import (
+        DCClassifier,
+        DCClassifierCV,
+        DCCox,
+        DCCoxCV,
+        DCRegressor,
+        DCRegressorCV,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,10 +43,13 @@ __all__ = [
     "MCP",
     "PDCA",
     "SCAD",
+    "Batch",
     "CappedL1",
     "ConvergenceWarning",
     "DCClassifier",
     "DCClassifierCV",
+    "DCCox",
+    "DCCoxCV",
     "DCRegressor",
     "DCRegressorCV",
     "DeviceError",
@@ -54,7 +66,9 @@ __all__ = [
     "TransformedL1",
     "TrimmedL1",
     "make_sparse_recovery",
+    "recover",
     "solve",
+    "solve_many",
     "solve_path",
     "squared_spectral_norm",
 ]

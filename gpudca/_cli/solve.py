@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import checks
 from .._penalties import named_penalty
 from .._running.options import Options
+from .._running.recover import recover_quietly
 from .._running.result import Result
 from .._running.solve import DEFAULTS, solve_quietly
 from . import common, output
@@ -20,13 +22,20 @@ MATLAB .mat, Matrix Market .mtx, or delimited text.
 
 examples:
   gpudca solve problem.mat --penalty l1-l2 --lam 5e-4 --device cuda --output x.npy
-  gpudca solve A.npy b.txt --penalty mcp --lam 0.1 --output x.csv"""
+  gpudca solve A.npy b.txt --penalty mcp --lam 0.1 --output x.csv
+  gpudca solve problem.npz --noise 0.05 --output x.npy"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=pathlib.Path, help="holds A, or both A and b")
     parser.add_argument("b_file", type=pathlib.Path, nargs="?", help="holds b")
-    parser.add_argument("--lam", type=float, required=True, help="the penalty's strength")
+    strength = parser.add_mutually_exclusive_group(required=True)
+    strength.add_argument("--lam", type=float, help="the penalty's strength")
+    strength.add_argument(
+        "--noise",
+        type=float,
+        help="find the strength at which |A x - b| is this; 0 for an exact fit",
+    )
     parser.add_argument(
         "-o",
         "--output",
@@ -64,7 +73,9 @@ def _write(path: pathlib.Path, result: Result) -> None:
 def run(options: argparse.Namespace) -> int:
     from .matrices import read_problem
 
-    penalty = named_penalty(options.penalty, options.lam, options.gamma, positive=options.positive)
+    lam = 1.0 if options.lam is None else options.lam
+    noise = None if options.noise is None else checks.number("--noise", options.noise)
+    penalty = named_penalty(options.penalty, lam, options.gamma, positive=options.positive)
     keywords = common.solver_keywords(options) | {"loss": options.loss or "squared"}
     keywords |= {k: getattr(options, k) for k in ("fit_intercept", "backend", "dtype", "max_time")}
     Options.checked(penalty, DEFAULTS | keywords)
@@ -75,7 +86,10 @@ def run(options: argparse.Namespace) -> int:
         )
     A, b = read_problem(options.file, options.b_file, options)
     with common.gentle_interrupt() as pressed:
-        result, _, trouble, _ = solve_quietly(A, b, penalty, keywords)
+        if noise is None:
+            result, _, trouble, _ = solve_quietly(A, b, penalty, keywords)
+        else:
+            result, _, trouble, _ = recover_quietly(A, b, penalty, noise, keywords)
         if options.output:
             _write(options.output, result)
 

@@ -2,8 +2,9 @@
 
 from .cross_validated import DCClassifierCV, DCRegressorCV
 from .single import DCClassifier, DCRegressor
+from .survival import DCCox, DCCoxCV
 
-__all__ = ["DCClassifier", "DCClassifierCV", "DCRegressor", "DCRegressorCV"]
+__all__ = ["DCClassifier", "DCClassifierCV", "DCCox", "DCCoxCV", "DCRegressor", "DCRegressorCV"]
 
 # A pickle names a class by its module, so make that the public one, which will never move.
 for _name in __all__:

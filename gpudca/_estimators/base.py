@@ -1,6 +1,7 @@
 """What all four estimators share: their parameters, and the way from (X, y) to a problem."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import sklearn.exceptions
@@ -9,15 +10,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import checks, ops
 from .._arrays.errors import ConvergenceWarning
-from .._arrays.place import HOST
 from .._losses import Loss, as_loss
-from .._operators.convert import Source
+from .._losses.coupled import CoupledLoss
 from .._penalties import Penalty, Thresholded, as_penalty, named_penalty
 from .._penalties.base import with_lam
+from .._penalties.bounded_regulariser import checked_bounds
+from .._penalties.groups import checked_labels
 from .._running.advice import Remedies
-from .._running.centring import spreads
 from .._running.result import Result
+from .._running.session import Session
+from .._running.solve import DEFAULTS
 from . import reading
+from .sample import Sample
 
 REMEDIES = Remedies("Fit again", "convert X to float64", "use standardize=True")
 PARAMETERS = """penalty : str or Penalty, default "mcp"
@@ -30,8 +34,11 @@ PARAMETERS = """penalty : str or Penalty, default "mcp"
         Adds ``(ridge/2)‖coef‖²``.
     penalty_weights : array of shape (n_features,), optional
         Factors on ``alpha``; zero leaves a feature unpenalised, and infinity excludes it.
+    feature_groups : array of shape (n_features,), optional
+        Labels. A group enters or leaves as one, and has one entry of ``penalty_weights``.
     positive : bool, default False
-    fit_intercept : bool, default True
+    bounds : (low, high), optional
+        Limits on ``coef_``, with ``low ≤ 0 ≤ high``: numbers, None, or one per feature.{LINEAR}
     standardize : bool, default False
         Penalise the coefficients of columns scaled to unit variance. ``coef_`` is in the original
         units.
@@ -39,13 +46,22 @@ PARAMETERS = """penalty : str or Penalty, default "mcp"
         As for `gpudca.solve`."""
 
 
+_LINEAR = """
+    joint : bool, default False
+        Select the same features for all targets or classes.
+    fit_intercept : bool, default True"""
 CLASS_WEIGHT = """class_weight : dict or "balanced", optional
         Factors on the sample weights, by label. "balanced" gives each class the same total."""
 
 
 def documented(**more: str) -> Any:
     """Fills in the parameters that the classes' docstrings share."""
-    parts = {"PARAMETERS": PARAMETERS, "CLASS_WEIGHT": CLASS_WEIGHT, "AUTO": ""} | more
+    parts = {
+        "PARAMETERS": PARAMETERS,
+        "CLASS_WEIGHT": CLASS_WEIGHT,
+        "AUTO": "",
+        "LINEAR": _LINEAR,
+    } | more
 
     def fill(cls: Any) -> Any:
         for name, text in parts.items():
@@ -57,27 +73,6 @@ def documented(**more: str) -> Any:
 
 class FitWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
     """Either library's filter catches it."""
-
-
-class Sample(NamedTuple):
-    """Rows of positive weight. `targets` has one row per problem: one, or one per class."""
-
-    X: Any
-    targets: np.ndarray
-    weights: np.ndarray
-
-    def rows(self, index: np.ndarray) -> "Sample":
-        return Sample(self.X[index], self.targets[:, index], self.weights[index])
-
-    @property
-    def shares(self) -> np.ndarray:
-        return self.weights / self.weights.sum()
-
-    def spreads(self) -> np.ndarray:
-        """The columns' standard deviations."""
-        source = Source.of(self.X)
-        with np.errstate(all="ignore"):
-            return spreads(source.operator(HOST, source.dtype()), self.shares)
 
 
 class DCModel(BaseEstimator):
@@ -93,7 +88,12 @@ class DCModel(BaseEstimator):
     tol: Any
     max_iter: Any
     device: Any
-    predict: Any
+    coef_: Any
+    intercept_: Any
+    # Pickles from before these were parameters do not hold them.
+    feature_groups: Any = None
+    bounds: Any = None
+    joint: Any = False
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         """Store a constructor's arguments as they are, as scikit-learn requires."""
@@ -120,32 +120,49 @@ class DCModel(BaseEstimator):
     def _loss(self) -> Loss:
         return as_loss(self.loss)
 
+    def _is_one_problem(self) -> bool:
+        """Whether all outputs are solved together."""
+        return checks.flag("joint", self.joint) or isinstance(self._loss(), CoupledLoss)
+
     def _penalty(self, alpha: float | None, gamma: Any) -> Penalty:
         """With None, a penalty object keeps its own strength."""
         weights, positive = self.penalty_weights, checks.flag("positive", self.positive)
+        groups, count, per = self.feature_groups, self.n_features_in_, "feature"
+        if groups is not None:
+            if len(groups := checked_labels("feature_groups", groups)) != count:
+                raise ValueError(f"feature_groups must have {count} labels, got {len(groups)}.")
+            count, per = len(np.unique(groups)), "group"
         if weights is not None:
-            weights = checks.vector("penalty_weights", weights, self.n_features_in_, "feature")
-            checks.factors("penalty_weights", weights)
+            checks.factors("penalty_weights", checks.vector("penalty_weights", weights, count, per))
         if isinstance(self.penalty, str):
-            return named_penalty(
-                self.penalty, alpha or 0.0, gamma, weights=weights, positive=positive
-            )
+            keywords = {"weights": weights, "positive": positive, "groups": groups}
+            return named_penalty(self.penalty, alpha or 0.0, gamma, **keywords)
         penalty = as_penalty(self.penalty)
-        if self.gamma is not None or weights is not None or positive:
+        if self.gamma is not None or weights is not None or positive or groups is not None:
             where = "to the object itself" if isinstance(penalty, Thresholded) else "in its code"
             raise ValueError(
-                "gamma, penalty_weights and positive go with a penalty's name, but penalty is "
-                f"{penalty!r}; give them {where}."
+                "gamma, penalty_weights, feature_groups and positive go with a penalty's name, but "
+                f"penalty is {penalty!r}; give them {where}."
             )
         return penalty if alpha is None else with_lam(penalty, alpha)
 
-    def _sample(self, X: Any, y: Any, sample_weight: Any) -> tuple[Sample, np.ndarray, np.ndarray]:
+    def _sample(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any
+    ) -> tuple[Sample, np.ndarray, np.ndarray]:
         """The rows that count, their labels, and which of the caller's rows they are."""
         X, y = reading.read_training_data(self, X, y)
         weights = self._row_weights(y, reading.read_weights(sample_weight, len(y)))
         if not (kept := weights > 0).all():
             X, y, weights = X[kept], y[kept], weights[kept]
-        return Sample(X, self._targets(y), weights), y, kept
+        targets, offsets = self._targets(y), None
+        if offset is not None:
+            offsets = reading.read_offset(offset, len(kept), self._outputs(targets))[kept].T
+        if self._is_one_problem() and len(targets) > 1:
+            targets, offsets = targets.T[None], None if offsets is None else offsets.T[None]
+        return Sample(X, targets, weights, offsets), y, kept
+
+    def _outputs(self, targets: np.ndarray) -> int:
+        return len(targets)
 
     def _problem(self, sample: Sample) -> tuple[Any, np.ndarray, dict[str, Any]]:
         """The matrix to solve on, what its columns were divided by, and the keywords."""
@@ -156,19 +173,44 @@ class DCModel(BaseEstimator):
             X = reading.scaled(X, scale)
         names = ("ridge", "fit_intercept", "method", "tol", "max_iter", "device")
         keywords = {name: getattr(self, name) for name in names}
+        if self.bounds is not None:
+            keywords["bounds"] = tuple(checked_bounds(self.bounds, len(scale)) * scale)
         return X, scale, keywords | {"loss": self._loss(), "sample_weight": sample.shares}
 
+    def _sessions(
+        self, sample: Sample, penalty: Penalty, solves: int, starts: Any = None, **more: Any
+    ) -> Iterator[tuple[Session, np.ndarray]]:
+        """One for each problem, not yet entered; and what the columns were divided by."""
+        A, scale, keywords = self._problem(sample)
+        joint = bool(self.joint) if sample.targets.ndim == 3 else None
+        for problem, b in enumerate(sample.targets):
+            own = {
+                "offset": sample.offset(problem),
+                "x0": None if starts is None else starts[problem],
+            }
+            given = DEFAULTS | keywords | own | more
+            yield Session(A, b, penalty, given, None, solves, REMEDIES, joint), scale
+
+    def _unscaled(self, xs: Any, scale: np.ndarray) -> np.ndarray:
+        """Coefficients in the caller's units, with a row for each output of each of `xs`."""
+        coef = np.reshape(xs, (-1, len(scale))) / scale
+        if self.bounds is not None:  # rounding may have carried one across
+            coef = np.clip(coef, *checked_bounds(self.bounds, len(scale)).astype(coef.dtype))
+        return coef
+
     def _store_results(self, results: list[Result], scale: np.ndarray) -> None:
-        coef = np.array([result.x for result in results]) / scale
-        self._store(coef, np.array([result.intercept for result in results]))
+        coef = self._unscaled([result.x for result in results], scale)
+        intercepts = np.hstack([result.intercept for result in results])
+        self._store(coef, intercepts + np.zeros(len(coef)))
         self.converged_ = all(result.converged for result in results)
 
-    def _predictor(self, X: Any) -> np.ndarray:
+    def _predictor(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        X = reading.read_features(self, X)
-        return np.asarray(X @ self.coef_.T + self.intercept_)
+        z = np.asarray(reading.read_features(self, X) @ self.coef_.T + self.intercept_)
+        if offset is None:
+            return z
+        return z + reading.read_offset(offset, len(z), z[0].size).reshape(z.shape)
 
-    def _score(self, metric: Any, X: Any, y: Any, sample_weight: Any) -> float:
-        y, predicted = reading.on_host("y", y), self.predict(X)
-        weights = reading.read_weights(sample_weight, len(predicted))
+    def _score(self, metric: Any, predicted: np.ndarray, y: Any, sample_weight: Any) -> float:
+        y, weights = reading.on_host("y", y), reading.read_weights(sample_weight, len(predicted))
         return float(metric(y, predicted, sample_weight=None if sample_weight is None else weights))

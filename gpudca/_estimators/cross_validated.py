@@ -6,9 +6,9 @@ from .base import documented
 from .search import CrossValidated
 from .tasks import Classification, Regression
 
-_AUTO = """
+AUTO = """
         "auto" tries a short ladder of shapes, scaled to the loss's curvature and ending in ℓ1."""
-_CV_PARAMETERS = """alphas : int or array, default 50
+CV_PARAMETERS = """alphas : int or array, default 50
         The strengths, or how many: a geometric grid down from the one that selects nothing.
     min_ratio : float, optional
         The grid's last strength over its first: 1e-3 with more samples than features, else 1e-2.
@@ -19,7 +19,7 @@ _CV_PARAMETERS = """alphas : int or array, default 50
         The lowest mean held-out loss, or the largest strength within one standard error of it.
     n_jobs : int, optional
         How many folds joblib runs at once."""
-_documented = documented(CV_PARAMETERS=_CV_PARAMETERS, AUTO=_AUTO)
+_documented = documented(CV_PARAMETERS=CV_PARAMETERS, AUTO=AUTO)
 
 
 @_documented
@@ -66,6 +66,9 @@ class DCRegressorCV(CrossValidated, Regression):
         max_iter: int | None = None,
         n_jobs: int | None = None,
         device: str | None = None,
+        feature_groups: Any = None,
+        bounds: Any = None,
+        joint: bool = False,
     ) -> None:
         self._keep(locals())
 
@@ -77,7 +80,7 @@ class DCClassifierCV(CrossValidated, Classification):
     Parameters
     ----------
     {CV_PARAMETERS}
-    loss : {"logistic", "squared", "huber"} or Loss
+    loss : {"logistic", "multinomial", "squared", "huber"} or Loss
     {CLASS_WEIGHT}
     {PARAMETERS}
 
@@ -115,6 +118,9 @@ class DCClassifierCV(CrossValidated, Classification):
         max_iter: int | None = None,
         n_jobs: int | None = None,
         device: str | None = None,
+        feature_groups: Any = None,
+        bounds: Any = None,
+        joint: bool = False,
         class_weight: Any = None,
     ) -> None:
         self._keep(locals())

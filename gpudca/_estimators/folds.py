@@ -9,15 +9,14 @@ from sklearn.model_selection import PredefinedSplit, check_cv
 
 from .._arrays.errors import warn
 from .._losses import Squared
+from .._losses.cox import Cox
 from .._penalties import Penalty
 from .._running.driver import INTERRUPT
-from .._running.path import Path, trace, unpenalised_fit
-from .._running.session import Session, Solved
-from .._running.solve import DEFAULTS
-from .base import REMEDIES, DCModel, FitWarning, Sample
-
-#: The predictors of held-out rows are formed this many entries at a time, which stay in cache.
-_PREDICTORS = 2**17
+from .._running.path import trace, unpenalised_fit
+from .._running.session import Solved
+from .base import DCModel, FitWarning
+from .held_out import Paths, score_paths
+from .sample import Sample
 
 
 class Rung(NamedTuple):
@@ -33,14 +32,6 @@ class Split(NamedTuple):
     test: np.ndarray
     #: The rows of the targets that the training rows can teach.
     problems: np.ndarray
-
-
-class Paths(NamedTuple):
-    """One path per problem, on columns divided by `scale`."""
-
-    paths: list[Path]
-    solved: list[Solved]
-    scale: np.ndarray
 
 
 class Fold(NamedTuple):
@@ -60,7 +51,10 @@ def make_splits(
     model: Any, sample: Sample, labels: np.ndarray, kept: np.ndarray, given: dict[str, Any]
 ) -> list[Split]:
     """`given` holds the splitter's arguments, such as groups, for all of the caller's rows."""
-    splitter = check_cv(model.cv, labels, classifier=is_classifier(model))
+    if isinstance(model._loss(), Cox):
+        labels = labels[:, 1]  # so that the events are spread evenly
+    is_stratified = is_classifier(model) or isinstance(model._loss(), Cox)
+    splitter = check_cv(model.cv, labels, classifier=is_stratified)
     if (groups := given.get("groups")) is not None and len(groups) != len(kept):
         raise ValueError(f"groups must have {len(kept)} entries, one per row; got {len(groups)}.")
     generated = model.cv is None or isinstance(model.cv, numbers.Integral) or splitter is model.cv
@@ -82,12 +76,17 @@ def _kept(value: Any, kept: np.ndarray) -> Any:
     return np.asarray(value)[kept] if np.shape(value)[:1] == kept.shape else value
 
 
+def _varies(targets: np.ndarray) -> np.ndarray:
+    """For each problem, whether every one of its outputs does."""
+    return np.ptp(targets, axis=1).reshape(len(targets), -1).all(axis=1)
+
+
 def _without_missing_classes(
     pairs: list[Any], sample: Sample, labels: np.ndarray, classes: np.ndarray
 ) -> list[Split]:
     """A problem with one sign has no fit, and its held-out loss says nothing of any strength."""
     splits = [
-        Split(train, test, np.flatnonzero(np.ptp(sample.targets[:, train], axis=1)))
+        Split(train, test, np.flatnonzero(_varies(sample.targets[:, train])))
         for train, test in pairs
     ]
     missing = {c for train, _ in pairs for c in np.setdiff1d(classes, labels[train]).tolist()}
@@ -108,12 +107,11 @@ def fit_paths(
     model: DCModel, sample: Sample, ladder: list[Rung], starts: Any = None, **more: Any
 ) -> list[Paths]:
     """For each rung. The rungs share all set-up. `starts` has a point for each problem."""
-    (A, scale, keywords), solves = model._problem(sample), len(ladder) * len(ladder[0].grid)
-    found = [Paths([], [], scale) for _ in ladder]
-    for problem, b in enumerate(sample.targets):
-        more["x0"] = None if starts is None else starts[problem]
-        settings = (DEFAULTS | keywords | more, None, solves, REMEDIES)
-        with Session(A, b, ladder[0].penalty, *settings) as session:
+    found: list[Paths] = []
+    solves = len(ladder) * len(ladder[0].grid)
+    for session, scale in model._sessions(sample, ladder[0].penalty, solves, starts, **more):
+        found = found or [Paths([], [], scale) for _ in ladder]
+        with session:
             start = unpenalised_fit(session)
             for rung, paths in zip(ladder, found, strict=True):
                 if rung is not ladder[0]:
@@ -130,16 +128,13 @@ def fit_fold(
     """None if it was interrupted. With one rung, it can go on from a shorter grid's fold."""
     if INTERRUPT.is_set():
         return None
-    sample, loss = sample._replace(targets=sample.targets[split.problems]), model._loss()
+    sample, loss = sample.problems(split.problems), model._loss()
     if before is not None:
         ladder = [ladder[0]._replace(grid=ladder[0].grid[before.losses.size :])]
     starts = None if before is None else before.ends[0]
     fitted = fit_paths(model, sample.rows(split.train), ladder, starts, progress=False)
-    test = sample.rows(split.test)
-    test = test._replace(targets=np.array([loss._target(b) for b in test.targets]))
     with np.errstate(all="ignore"):
-        losses = np.array([_held_out_losses(model, test, paths) for paths in fitted])
-        floor = np.mean([test.shares @ loss._least(b) for b in test.targets])
+        losses, floor = score_paths(loss, sample, split.train, split.test, fitted)
     solved = [one.without_x() for paths in fitted for one in paths.solved]
     factor = 2 if isinstance(loss, Squared) else 1  # for the mean squared error
     ends = [[path.xs[-1].copy() for path in paths.paths] for paths in fitted]
@@ -149,17 +144,3 @@ def fit_fold(
             losses=np.c_[before.losses, fold.losses], solved=before.solved + solved
         )
     return None if INTERRUPT.is_set() else fold
-
-
-def _held_out_losses(model: DCModel, test: Sample, fitted: Paths) -> np.ndarray:
-    loss, shares, count = model._loss(), test.shares, len(fitted.paths[0].lams)
-    X = test.X if isinstance(test.X, np.ndarray) else test.X.tocsr()
-    total, height = np.zeros(count), max(1, _PREDICTORS // count)
-    for path, target in zip(fitted.paths, test.targets, strict=True):
-        coefs = (path.xs / fitted.scale).T.astype(np.float64)
-        intercepts = np.array([result.intercept for result in path.results])
-        for rows in (slice(top, top + height) for top in range(0, len(target), height)):
-            z = X[rows] @ coefs + intercepts
-            values = loss.value(z.ravel(), np.repeat(target[rows], count))
-            total += shares[rows] @ values.reshape(z.shape)
-    return total / len(fitted.paths)

@@ -8,13 +8,15 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from .._arrays import checks, ops
+from .._losses import Loss
+from .._losses.coupled import CoupledLoss
 from .._penalties import PENALTIES, Thresholded
 from .._penalties.base import with_lam
+from .._penalties.bounded_regulariser import checked_bounds
 from .._running.path import checked_grid, checked_ratio, first_lam, unpenalised_fit
-from .._running.session import Session
-from .._running.solve import DEFAULTS
-from .base import Sample
-from .folds import Paths, Rung
+from .folds import Rung
+from .held_out import Paths
+from .sample import Sample
 
 #: The default grid's last strength over its first: with more samples than features, and without.
 _TALL_RATIO, _WIDE_RATIO = 1e-3, 1e-2
@@ -40,17 +42,21 @@ def _has_more_samples_than_features(sample: Sample) -> bool:
         # Unlike BLAS, einsum rounds all rows alike.
         dense = isinstance(X, np.ndarray)
         keys = np.einsum("ij,j->i", X[:rows], probe) if dense else (X @ probe)[:rows]
-        if np.unique(np.vstack([keys, sample.targets[:, :rows]]), axis=1).shape[1] > n:
+        if (
+            np.unique(
+                np.vstack([keys, *np.moveaxis(sample.targets[:, :rows], 1, -1)]), axis=1
+            ).shape[1]
+            > n
+        ):
             return True
     return False
 
 
 def _empty_model(model: Any, sample: Sample, penalty: Any) -> tuple[float, float]:
     """The strength that selects nothing, and the loss's curvature there along a typical column."""
-    A, _, keywords = model._problem(sample)
     firsts, curvatures = [], []
-    for b in sample.targets:
-        with Session(A, b, penalty, DEFAULTS | keywords) as session:
+    for session, _ in model._sessions(sample, penalty, 1):
+        with session:
             problem, start = session.problem, unpenalised_fit(session)
             data = problem.data
             firsts.append(first_lam(session, start))
@@ -125,17 +131,31 @@ def overlooked(model: Any, sample: Sample, rung: Rung, whole: Paths) -> float:
     if not (small := (spreads > 0) & (_UNEQUAL * spreads < spreads.max())).any():
         return 1.0
     penalty: Any = with_lam(rung.penalty, rung.grid[-1])
-    loss, factor, shares = model._loss(), 1.0, sample.shares
-    thresholds = penalty.threshold * (1 if penalty.weights is None else penalty.weights)
-    for path, b in zip(whole.paths, sample.targets, strict=True):
-        x = path.xs[-1].astype(np.float64)
-        z = sample.X @ x + path.results[-1].intercept
-        residual = shares * loss.derivative(z, loss._target(b))
-        gradient = (residual - shares * residual.sum()) @ sample.X
-        pressure = penalty._magnitude(-gradient)
-        chance = spreads * np.linalg.norm(residual)
-        significant = pressure > chance * math.sqrt(2 * math.log(len(x)) + _SIGNIFICANCE)
-        if (found := small & significant & (x == 0) & (thresholds > 0)).any():
-            entries = pressure[found] / np.broadcast_to(thresholds, x.shape)[found]
-            factor = min(factor, _BEYOND_ENTRY * entries.min())
+    weights = 1 if penalty.weights is None else penalty._per_feature(penalty.weights)
+    thresholds, factor = np.broadcast_to(penalty.threshold * weights, spreads.shape), 1.0
+    for problem in range(len(sample.targets)):
+        coefs, intercepts = (part[-1] for part in whole.points(problem))
+        residuals = _residuals(
+            model._loss(), sample, problem, sample.predictors(problem, coefs, intercepts)
+        )
+        for x, residual in zip(coefs, residuals, strict=True):
+            gradient = (residual - sample.shares * residual.sum()) @ sample.X
+            low, high = checked_bounds(
+                (None, None) if model.bounds is None else model.bounds, len(x)
+            )
+            is_open = np.where(gradient > 0, (low < 0) & (not penalty.positive), high > 0)
+            chance = spreads * np.linalg.norm(residual)
+            significant = abs(gradient) > chance * math.sqrt(2 * math.log(len(x)) + _SIGNIFICANCE)
+            is_penalised = (thresholds > 0) & (thresholds < math.inf)
+            if (found := small & significant & is_open & is_penalised & (x == 0)).any():
+                factor = min(
+                    factor, _BEYOND_ENTRY * (abs(gradient[found]) / thresholds[found]).min()
+                )
     return factor
+
+
+def _residuals(loss: Loss, sample: Sample, problem: int, z: np.ndarray) -> np.ndarray:
+    b = sample.targets[problem]
+    if isinstance(loss, CoupledLoss):
+        return loss.bound(b, sample.shares).residual(z)
+    return sample.shares * loss.derivative(z.ravel(), loss._target(b.T.ravel())).reshape(z.shape)

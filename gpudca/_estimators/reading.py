@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from sklearn.utils import get_tags
 from sklearn.utils.validation import validate_data
 
 from .._arrays import checks, ops, sparse
@@ -36,11 +37,18 @@ def _is_plain(X: Any, dimensions: int, dtypes: tuple[Any, ...]) -> bool:
 
 def read_training_data(model: Any, X: Any, y: Any) -> tuple[Any, np.ndarray]:
     X, y = on_host("X", X), on_host("y", y)
-    if _is_plain(X, 2, _FLOATS) and _is_plain(y, 1, (*_FLOATS, np.int64)) and len(X) == len(y):
+    several = getattr(y, "ndim", 2) == 2 and get_tags(model).target_tags.multi_output
+    if (
+        _is_plain(X, 2, _FLOATS)
+        and _is_plain(y, 1 + several, (*_FLOATS, np.int64))
+        and len(X) == len(y)
+    ):
         model.n_features_in_ = X.shape[1]
         vars(model).pop("feature_names_in_", None)
         return X, y
-    return validate_data(model, X, y, accept_sparse=("csc", "csr"), dtype=_FLOATS)
+    return validate_data(
+        model, X, y, accept_sparse=("csc", "csr"), dtype=_FLOATS, multi_output=several
+    )
 
 
 def read_features(model: Any, X: Any) -> Any:
@@ -60,6 +68,12 @@ def read_weights(sample_weight: Any, rows: int) -> np.ndarray:
     if not weights.any():
         raise ValueError("sample_weight is zero everywhere; give some row a positive weight.")
     return weights / weights.max()
+
+
+def read_offset(offset: Any, rows: int, outputs: int) -> np.ndarray:
+    """With a column for each output."""
+    given = to_numpy(checks.real("offset", checks.offsets(offset, rows, outputs)))
+    return np.broadcast_to(checks.finite("offset", given.astype(np.float64)), (rows, outputs))
 
 
 def scaled(X: Any, scale: np.ndarray) -> Any:

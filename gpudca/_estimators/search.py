@@ -16,8 +16,10 @@ from .._running.driver import INTERRUPT
 from .._running.path import summary
 from .._running.progress import Progress
 from . import grid
-from .base import DCModel, FitWarning, Sample
-from .folds import Fold, Paths, Rung, Split, fit_fold, fit_paths, make_splits
+from .base import DCModel, FitWarning
+from .folds import Fold, Rung, Split, fit_fold, fit_paths, make_splits
+from .held_out import Paths
+from .sample import Sample
 
 #: While the loss is still falling, the grid goes on by this factor, then its square, and so on.
 _FURTHER = 0.1
@@ -35,14 +37,21 @@ class CrossValidated(DCModel):
     _floors: Any = 0.0
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        offset: Any = None,
+        **params: Any,
     ) -> Self:
         """Choose ``alpha_`` and fit all rows with it.
 
         ``groups`` goes to the splitter, and so do ``params`` if metadata routing is enabled.
+        ``offset`` is added to the predictor, in every fold.
         """
         checks.choice("rule", self.rule, ("min", "1se"))
-        sample, labels, kept = self._sample(X, y, sample_weight)
+        sample, labels, kept = self._sample(X, y, sample_weight, offset)
         ladder = grid.make_ladder(self, sample)
         splits = make_splits(self, sample, labels, kept, self._routed(params) | {"groups": groups})
         is_automatic, further = np.ndim(self.alphas) == 0 and self.min_ratio is None, _FURTHER
@@ -134,7 +143,7 @@ class CrossValidated(DCModel):
         best = self._choose() if folds else np.argmin(sum(p.criterion() for p in whole.paths))
         self.alpha_ = float(self.alphas_[best])
         self._store_results([path.results[best] for path in whole.paths], whole.scale)
-        coefs = np.stack([path.xs / whole.scale for path in whole.paths], axis=1)
+        coefs = self._unscaled(np.stack([path.xs for path in whole.paths], axis=1), whole.scale)
         self.coef_path_ = coefs.reshape(count, *self.coef_.shape)
         self.n_iter_ = sum(one.result.n_iter for one in whole.solved)
         # Separation at the weak end of a path is usual, and matters only if that end is chosen.

@@ -3,46 +3,61 @@
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import is_classifier
 
 from .._arrays import checks
 from .._arrays.errors import warn
+from .._running.many import solve_many_quietly
 from .._running.path import summary
 from .._running.solve import solve_quietly
 from .base import REMEDIES, DCModel, FitWarning, documented
 from .tasks import Classification, Regression
 
 
-class _Single(DCModel):
+class Single(DCModel):
     alpha: Any
     warm_start: Any
     _default_alpha: float
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to ``X`` of shape ``(n_samples, n_features)``, dense or sparse."""
-        sample, _, _ = self._sample(X, y, sample_weight)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fit to ``X`` of shape ``(n_samples, n_features)``, dense or sparse.
+
+        ``offset`` is added to the predictor: of shape ``(n_samples,)``, or a column per output.
+        """
+        sample, _, _ = self._sample(X, y, sample_weight, offset)
         if isinstance(self.gamma, str) and self.gamma == "auto":
             raise ValueError(f"gamma='auto' needs cross-validation; use {type(self).__name__}CV.")
         alpha = self._default_alpha if isinstance(self.penalty, str) else None
         alpha = alpha if self.alpha is None else checks.number("alpha", self.alpha)
         penalty = self._penalty(alpha, self.gamma)
-        A, scale, keywords = self._problem(sample)
-        starts: Any = [None] * len(sample.targets)
+        (A, scale, keywords), targets = self._problem(sample), sample.targets
+        shape, start = (
+            (self._outputs(targets[0].T if targets.ndim == 3 else targets), len(scale)),
+            None,
+        )
         if checks.flag("warm_start", self.warm_start) and hasattr(self, "coef_"):
-            previous = np.atleast_2d(self.coef_)
-            starts = previous * scale if previous.shape == (len(starts), len(scale)) else starts
-        solved = [
-            solve_quietly(A, target, penalty, keywords | {"x0": start}, remedies=REMEDIES)
-            for target, start in zip(sample.targets, starts, strict=True)
-        ]
+            start = (
+                previous * scale if (previous := np.atleast_2d(self.coef_)).shape == shape else None
+            )
+        if targets.shape[:-1] == (1,):
+            keywords |= {"x0": None if start is None else start[0], "offset": sample.offset(0)}
+            solved = [solve_quietly(A, targets[0], penalty, keywords, remedies=REMEDIES)]
+        else:
+            B, offset = (
+                v if v is None else v[0] if v.ndim == 3 else v.T for v in (targets, sample.offsets)
+            )
+            keywords |= {"x0": start, "offset": offset}
+            solved = solve_many_quietly(A, B, penalty, keywords, bool(self.joint), REMEDIES)
         self._store_results([one.result for one in solved], scale)
         self.n_iter_ = max(one.result.n_iter for one in solved)
-        if trouble := solved[0].trouble if len(solved) == 1 else summary(solved, "classes"):
+        what = "classes" if is_classifier(self) else "targets"
+        if trouble := solved[0].trouble if len(targets) == 1 else summary(solved, what):
             warn(trouble, FitWarning)
         return self
 
 
 @documented()
-class DCRegressor(_Single, Regression):
+class DCRegressor(Single, Regression):
     """Regression that minimises ``mean loss + penalty + (ridge/2)‖coef‖²``.
 
     With ``penalty="l1"`` it is scikit-learn's ``Lasso`` at the same ``alpha``.
@@ -58,8 +73,8 @@ class DCRegressor(_Single, Regression):
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_features,)
-    intercept_ : float
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+    intercept_ : float or ndarray of shape (n_targets,)
     n_iter_ : int
     converged_ : bool
     """
@@ -81,20 +96,23 @@ class DCRegressor(_Single, Regression):
         max_iter: int | None = None,
         warm_start: bool = False,
         device: str | None = None,
+        feature_groups: Any = None,
+        bounds: Any = None,
+        joint: bool = False,
     ) -> None:
         self._keep(locals())
 
 
 @documented()
-class DCClassifier(_Single, Classification):
-    """Classification that minimises ``mean loss + penalty + (ridge/2)‖coef‖²``, one versus rest.
+class DCClassifier(Single, Classification):
+    """Classification that minimises ``mean loss + penalty + (ridge/2)‖coef‖²``.
 
     Parameters
     ----------
     alpha : float, optional
         The penalty's ``lam``. None is 0.01 for a name, and an object's own.
-    loss : {"logistic", "squared", "huber"} or Loss
-        Its targets are ±1.
+    loss : {"logistic", "multinomial", "squared", "huber"} or Loss
+        "multinomial" has a row of ``coef_`` for every class. The others fit one versus rest, to ±1.
     warm_start : bool, default False
         Start from the last fit.
     {CLASS_WEIGHT}
@@ -126,6 +144,9 @@ class DCClassifier(_Single, Classification):
         max_iter: int | None = None,
         warm_start: bool = False,
         device: str | None = None,
+        feature_groups: Any = None,
+        bounds: Any = None,
+        joint: bool = False,
         class_weight: Any = None,
     ) -> None:
         self._keep(locals())

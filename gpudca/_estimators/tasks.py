@@ -13,6 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .._arrays import checks, ops
 from .._losses import Logistic, Loss, Poisson
+from .._losses.multinomial import Multinomial
 from .base import DCModel
 
 
@@ -22,37 +23,41 @@ class Regression(RegressorMixin, DCModel):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.loss == "poisson"
+        tags.target_tags.multi_output = True
         return tags
 
     def _loss(self) -> Loss:
-        if isinstance(loss := super()._loss(), Logistic):
-            raise ValueError("loss='logistic' is for labels; use DCClassifier or DCClassifierCV.")
+        if isinstance(loss := super()._loss(), Logistic | Multinomial):
+            raise ValueError(
+                f"loss={self.loss!r} is for labels; use DCClassifier or DCClassifierCV."
+            )
         return loss
 
     def _targets(self, y: np.ndarray) -> np.ndarray:
-        if y.dtype == np.float64:
-            return y[None, :]
-        return check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")[None, :]
+        if type(y) is not np.ndarray or y.dtype != np.float64:
+            y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        return y.reshape(len(y), -1).T
 
     def _store(self, coef: np.ndarray, intercept: np.ndarray) -> None:
-        self.coef_, self.intercept_ = coef[0], float(intercept[0])
+        single = coef[0], float(intercept[0])
+        self.coef_, self.intercept_ = single if len(coef) == 1 else (coef, intercept)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """``X·coef_ + intercept_``; its exponential for the Poisson loss."""
-        predictor = self._predictor(X)
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """``X·coef_ + intercept_ + offset``; its exponential for the Poisson loss."""
+        predictor = self._predictor(X, offset)
         return self._loss()._mean(predictor)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The R² of `predict`."""
-        return self._score(r2_score, X, y, sample_weight)
+        return self._score(r2_score, self.predict(X, offset), y, sample_weight)
 
 
-def _is_logistic(estimator: Any) -> bool:
-    return bool(estimator.loss == "logistic")
+def _has_probabilities(estimator: Any) -> bool:
+    return estimator.loss in ("logistic", "multinomial")
 
 
 class Classification(ClassifierMixin, DCModel):
-    """One problem for two classes, else one per class against the rest. Targets are ±1."""
+    """One output for two classes, else one per class. Targets are ±1, but for the multinomial."""
 
     _default_alpha = 0.01
     class_weight: Any = None  # for pickles from before it was a parameter
@@ -85,35 +90,41 @@ class Classification(ClassifierMixin, DCModel):
             found = f"one class: {classes[0]}" if len(classes) else "none"
             raise ValueError(f"y needs at least two classes with positive weight, got {found}.")
         self.classes_ = classes
+        if self.loss == "multinomial":
+            return (y == classes[:, None]).astype(np.float64)
         return np.where(y == (classes[1:] if len(classes) == 2 else classes)[:, None], 1.0, -1.0)
 
     def _store(self, coef: np.ndarray, intercept: np.ndarray) -> None:
         self.coef_, self.intercept_ = coef, intercept.astype(coef.dtype)
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """The predictors: shape ``(n_samples,)`` for two classes, else one column per class."""
-        scores = self._predictor(X)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        scores = self._predictor(X, offset)
+        if scores.shape[1] > 2:
+            return scores
+        return scores[:, 0] if scores.shape[1] == 1 else scores[:, 1] - scores[:, 0]
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The class with the highest predictor."""
-        scores = self.decision_function(X)
+        scores = self.decision_function(X, offset)
         return self.classes_[
             (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         ]
 
-    @available_if(_is_logistic)
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    @available_if(_has_probabilities)
+    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The logarithm of `predict_proba`, finite even where that rounds to zero."""
-        scores = self._predictor(X)
+        scores = self._predictor(X, offset)
+        if self.loss == "multinomial":
+            return log_softmax(scores, axis=1)
         scores = np.c_[-scores, scores] if scores.shape[1] == 1 else scores
         return log_softmax(log_expit(scores), axis=1)
 
-    @available_if(_is_logistic)
-    def predict_proba(self, X: Any) -> np.ndarray:
+    @available_if(_has_probabilities)
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """Class probabilities; those of one-versus-rest are scaled to sum to one."""
-        return np.exp(self.predict_log_proba(X))
+        return np.exp(self.predict_log_proba(X, offset))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The accuracy of `predict`."""
-        return self._score(accuracy_score, X, y, sample_weight)
+        return self._score(accuracy_score, self.predict(X, offset), y, sample_weight)

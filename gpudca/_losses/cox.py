@@ -11,6 +11,9 @@ import numpy as np
 from .._arrays.ops import Array
 from .coupled import CoupledLoss, Likelihood
 
+#: The exponential of minus this is well within float64.
+_RANGE = 600
+
 
 @dataclasses.dataclass(frozen=True)
 class Cox(CoupledLoss):
@@ -23,6 +26,12 @@ class Cox(CoupledLoss):
 
     def bound(self, b: np.ndarray, weights: np.ndarray) -> Likelihood:
         return _RiskSets(b[:, 0], b[:, 1] > 0, weights, self.ties == "efron")
+
+
+def _running_log_sum(logs: np.ndarray) -> np.ndarray:
+    if not (len(logs) and logs[0] > (top := logs.max()) - _RANGE):
+        return np.logaddexp.accumulate(logs)  # slow, but it never underflows
+    return np.log(np.cumsum(np.exp(logs - top))) + top
 
 
 class _RiskSets(Likelihood):
@@ -49,21 +58,21 @@ class _RiskSets(Likelihood):
 
     def _over_tie(self, values: np.ndarray) -> np.ndarray:
         """For each term, the sum over its tie, along the last axis."""
-        return (
-            np.add.reduceat(values, self.firsts, axis=-1)[..., self.tie] if values.size else values
-        )
+        if len(self.firsts) == len(self.tie):
+            return values
+        return np.add.reduceat(values, self.firsts, axis=-1)[..., self.tie]
 
     def _sums(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The log of each row's risk and of each term's set; an event's share; what Efron leaves."""
+        """The log of each row's risk and each term's set; an event's share; what Efron leaves."""
         risks = z[0, self.order] + self.log_weights
-        sets = np.logaddexp.accumulate(risks)[self.last_row]
+        sets = _running_log_sum(risks)[self.last_row]
         shares = np.exp(risks[self.events] - sets)
         return risks, sets, shares, 1 - self.gone * self._over_tie(shares)
 
     def _expected(self, z: np.ndarray) -> np.ndarray:
         """Each sorted row's expected number of events."""
         risks, sets, shares, left = self._sums(z)
-        hazards = np.logaddexp.accumulate((np.log(self.term_weights / left) - sets)[::-1])[::-1]
+        hazards = _running_log_sum((np.log(self.term_weights / left) - sets)[::-1])[::-1]
         expected = np.exp(risks + np.append(hazards, -np.inf)[self.first_term])
         expected[self.events] -= shares * self._over_tie(self.term_weights * self.gone / left)
         return expected
@@ -87,7 +96,7 @@ class _RiskSets(Likelihood):
         return self._unsorted(self._expected(z - z.max()))
 
     def gram(self, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """A risk set whose sum underflows keeps its mean in, which only overstates the curvature."""
+        """A risk set whose sum underflows keeps its mean in, which overstates the curvature."""
         columns, z = columns[:, 0, self.order], z - z.max()
         risks, sets, _, left = self._sums(z)
         weighted = columns * np.exp(risks)
@@ -95,6 +104,6 @@ class _RiskSets(Likelihood):
         if self.gone.any():
             totals -= self.gone * self._over_tie(weighted[:, self.events])
         sizes = np.exp(sets) * left
-        means = totals * np.where(sizes > 1e-290, np.sqrt(self.term_weights) / sizes, 0.0)
+        means = totals * (np.sqrt(self.term_weights) / np.where(sizes > 1e-290, sizes, np.inf))
         scaled = columns * np.sqrt(np.maximum(self._expected(z), 0))
         return scaled @ scaled.T - means @ means.T

@@ -26,7 +26,7 @@ class Multinomial(CoupledLoss):
     def bound(self, b: np.ndarray, weights: np.ndarray) -> Likelihood:
         for i in np.flatnonzero((b < 0).any(axis=1) | (np.abs(b.sum(axis=1) - 1) > 1e-6))[:1]:
             raise ValueError(
-                f"The multinomial loss needs rows of class shares that sum to one, but row {i} of B "
+                f"The multinomial loss needs class shares that sum to one, but row {i} of B "
                 f"is {b[i]}; give each class a column of zeros and ones."
             )
         return _Softmax(np.ascontiguousarray(b.T / b.sum(axis=1)), weights)

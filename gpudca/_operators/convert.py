@@ -13,7 +13,7 @@ from .base import Operator
 from .dense import Dense
 from .matrix_free import MatrixFree, is_matrix_free
 from .sparse import Sparse
-from .user_products import read_operator
+from .user_products import Stacked, read_operator
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +42,11 @@ class Source:
     @property
     def shape(self) -> tuple[int, int]:
         return int(self.data.shape[0]), int(self.data.shape[1])
+
+    @property
+    def measurements(self) -> int:
+        """The length of the caller's b. Stacking doubles the rows."""
+        return self.shape[0] // (2 if isinstance(self.data, Stacked) else 1)
 
     @property
     def precision(self) -> str:

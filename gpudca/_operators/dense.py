@@ -119,7 +119,8 @@ class Dense(Operator):
         if isinstance(weights, np.ndarray) and weights.min() == weights.max():
             common, weights = weights[0], None  # such as 1/m, which then costs no copy
         width = min(max(self.shape[1], other.shape[1]), _GRAM_WIDTH)
-        return common * to_numpy(self._sum_over_rows(part, width)).astype(np.float64, copy=False)
+        gram = to_numpy(self._sum_over_rows(part, width)).astype(np.float64, copy=False)
+        return np.multiply(gram, common, out=gram) if common != 1 else gram
 
     def least_squares_many(
         self, xs: Array, shifts: Array, target: Array, weights: Array | None

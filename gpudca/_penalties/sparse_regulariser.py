@@ -167,14 +167,21 @@ class SparseRegulariser(Regulariser):
 
     def measure_rows(self, lams: Array, xs: Array, gradients: Array) -> tuple[Array, Array]:
         """`value` and `violations` for a strength, a point and a gradient in each row, on NumPy."""
-        rows, used = self.at_rows(lams), np.flatnonzero(xs.any(axis=0))
-        violations, values = rows._at_zero(gradients), np.zeros(len(xs))
-        if len(used):
-            rows, x = rows.restricted(used), xs[:, used]
-            values = (rows.terms(x) + 0.5 * self.ridge * x * x).sum(axis=1)
-            slopes = rows._on_support(x, rows.gradient(x) + gradients[:, used])
-            violations[:, used] = np.where(x != 0, slopes, violations[:, used])
-        return values, violations
+        rows, (owners, features) = self.at_rows(lams), np.nonzero(xs != 0)
+        violations = rows._at_zero(gradients)
+        if not len(owners):
+            return np.zeros(len(xs)), violations
+        places: Any = (slice(None), np.unique(features))
+        part = rows.restricted(places[1])
+        if not self.coupling:  # then the nonzeros can stand in one vector
+            places, part = (owners, features), self.restricted(features)._changed(lam=lams[owners])
+        x = xs[places]
+        slopes = part._on_support(x, part.gradient(x) + gradients[places])
+        violations[places] = np.where(x != 0, slopes, violations[places])
+        terms = part.terms(x) + 0.5 * self.ridge * x * x
+        return terms.sum(axis=1) if self.coupling else np.bincount(
+            owners, terms, len(xs)
+        ), violations
 
     def feasible(self, x: Array) -> Array:
         return ops.copy(self.penalty._feasible(x))

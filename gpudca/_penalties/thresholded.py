@@ -28,7 +28,7 @@ class Coupling(enum.IntEnum):
 class Thresholded(Penalty):
     """A subclass gives its formulas in terms of u = |x| and λ, a number or one per feature.
 
-    On NumPy, `_terms` and `_concave_slope` also take a point in each row of a matrix.
+    Without groups, `_terms` and `_concave_slope` also take a point in each row of a matrix.
     """
 
     lam: float

@@ -42,7 +42,9 @@ class TrimmedL1(Coupled):
     def _largest(self, cost: Array) -> Array:
         """One at the k largest costs, zero elsewhere."""
         if cost.ndim == 2:
-            return ops.namespace(cost).stack([self._largest(row) for row in cost])
+            return ops.namespace(cost).stack(
+                [self._largest(cost[k, :]) for k in range(cost.shape[0])]
+            )
         top = ops.largest(cost, self.k)
         return ops.scatter(ops.full(top.shape[0], 1, cost), top, cost.shape[0])
 

@@ -15,6 +15,9 @@ from .._losses.coupled import Likelihood
 from .._operators.base import Operator
 from .data_term import DataTerm
 
+#: A curvature below this share of the largest is rounding.
+_FLAT = 1e-13
+
 
 @dataclasses.dataclass(frozen=True)
 class Separate(Likelihood):
@@ -101,4 +104,8 @@ class CoupledTerm(DataTerm):
         hessian, cross = whole[:size, :size], whole[:size, size:]
         if not self.fits_intercepts:
             return hessian
-        return hessian - cross @ np.linalg.pinv(whole[size:, size:], hermitian=True) @ cross.T
+        # A common shift of the intercepts may change nothing, so an inverse would be all rounding.
+        curvatures, shifts = np.linalg.eigh(whole[size:, size:])
+        kept = curvatures > _FLAT * curvatures[-1]
+        taken = cross @ shifts[:, kept] / np.sqrt(curvatures[kept])
+        return hessian - taken @ taken.T

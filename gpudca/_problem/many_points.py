@@ -17,12 +17,18 @@ _CHEAP = 2**22
 def _on_data(problem: SparseProblem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The losses, gradients and intercepts."""
     data, operator = problem.data, problem.operator.widened()
-    points, target = (like(v, operator.model) for v in (xs, data.target))
+    shifts = np.zeros(len(xs))
+    if data.has_intercept:  # one more row shows what a shift by one does to the gradient
+        xs, shifts = np.vstack([xs, xs[-1]]), np.append(shifts, 1.0)
+    points, moves, target = (like(v, operator.model) for v in (xs, shifts, data.target))
     weights = None if data.weights is None else like(data.weights, operator.model)
-    found = operator.least_squares_many(points, 0 * points[:, 0], target, weights)
+    found = operator.least_squares_many(points, moves, target, weights)
     squares, totals, gradients = map(to_numpy, found)
-    intercepts = -totals / data.total_weight * data.has_intercept
-    return 0.5 * (squares + intercepts * totals), gradients, intercepts
+    if not data.has_intercept:
+        return 0.5 * squares, gradients, shifts
+    intercepts = -totals[:-1] / data.total_weight
+    gradients = gradients[:-1] + np.outer(intercepts, gradients[-1] - gradients[-2])
+    return 0.5 * (squares[:-1] + intercepts * totals[:-1]), gradients, intercepts
 
 
 def _from_the_last(

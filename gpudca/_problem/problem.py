@@ -148,11 +148,12 @@ class Problem:
 
 
 def gradient_scale(squares: Array, gradient: Array) -> Array:
-    """What each entry of `gradient` would be, if its column lay along the best one."""
+    """What each entry of `gradient` would be, if its column lay along the best one; row by row."""
     xp, lengths = ops.namespace(squares), squares**0.5
     useful = lengths > 0
     lengths = xp.where(useful, lengths, ops.nonzero_or_one(xp.max(lengths)))
-    per_length = xp.max(xp.abs(gradient) / lengths * ops.cast(useful, lengths.dtype))
+    per_length = xp.abs(gradient) / lengths * ops.cast(useful, lengths.dtype)
+    per_length = xp.max(per_length, axis=-1, keepdims=True)
     return lengths * ops.nonzero_or_one(per_length)  # with nothing to fit, any size will do
 
 

@@ -22,7 +22,7 @@ class SparseProblem(Problem):
     def tidy(self, x: Array) -> Array:
         if not self.has_idle_columns:
             return x
-        return ops.namespace(x).where(self.squares > 0, x, ops.full(x.shape[0], 0, x))
+        return ops.namespace(x).where(self.squares > 0, x, ops.full(x.shape[-1], 0, x))
 
     @functools.cached_property
     def has_idle_columns(self) -> bool:

@@ -42,7 +42,7 @@ class Centring:
         return ops.count(far & (variances > 0)) > 0
 
     def intercepts(self, xs: np.ndarray, centred: Any) -> np.ndarray:
-        """For the caller's columns, from those for the centred ones. `xs` has a point in each row."""
+        """For the caller's columns, from those for the centred ones, at each row of `xs`."""
         if self.means is None:
             return np.zeros(len(xs))
         return self.target_means + centred - xs @ to_numpy(self.means)

@@ -52,7 +52,7 @@ class Inputs:
             options.offset,
         )
         is_stacked = isinstance(source.data, Stacked)
-        rows, columns = source.shape[0] // (2 if is_stacked else 1), source.shape[1]
+        rows, columns = source.measurements, source.shape[1]
         if joint is None and isinstance(loss, CoupledLoss):
             raise ValueError(
                 "loss='multinomial' has several outputs; use DCClassifier, or solve_many with a "

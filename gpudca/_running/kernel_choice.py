@@ -58,9 +58,9 @@ def _obstacle(inputs: Inputs, place: Place) -> str | None:
 
 
 def choose_kernels(
-    options: Options, inputs: Inputs, place: Place, ranks: Ranks, solves: int
+    options: Options, inputs: Inputs, place: Place, ranks: Ranks, solves: int, is_batch: bool
 ) -> Kernels:
-    """`solves` is how many problems will share the choice."""
+    """`solves` is how many problems will share the choice; in a batch, they advance together."""
     request, source = options.kernels, inputs.source
     if request == "portable":
         return Kernels()
@@ -81,7 +81,8 @@ def choose_kernels(
     vectors_on_host = (
         isinstance(options.method, Auto)
         and source.kind == "dense"
-        and sum(source.shape) <= _SHORT_VECTORS
+        and sum(source.shape) * inputs.outputs <= _SHORT_VECTORS
+        and not is_batch
         and (type(inputs.loss) in LOSSES.values() or isinstance(inputs.loss, CoupledLoss))
     )
     try:

@@ -75,11 +75,11 @@ class Options:
         if (
             isinstance(method, GIST)
             and given["bounds"] is not None
-            and getattr(penalty, "_coupling", 0)
+            and getattr(penalty, "_coupling", False)
         ):
             raise ValueError(
-                f"method='gist' needs the prox of {type(penalty).__name__} within bounds, which has "
-                "no known form; use another method."
+                f"method='gist' needs the prox of {type(penalty).__name__} within bounds, which "
+                "has no known form; use another method."
             )
         paper_pdca = isinstance(method, PDCA) and stop == "step"
         defaults = {

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -20,7 +19,7 @@ from .._penalties import Penalty, as_penalty
 from .._problem.points import Evaluation
 from .._problem.problem import Problem
 from .._solvers import Auto
-from .._solvers.base import Answers, Task
+from .._solvers.base import Task
 from . import advice
 from .centring import Centring
 from .device_choice import choose_device
@@ -29,7 +28,8 @@ from .inputs import Inputs
 from .kernel_choice import choose_kernels
 from .options import Options
 from .result import Result
-from .setup import build_problem, on_callers_data
+from .setup import build_problem, data_term, on_callers_data, starting_point
+from .targets import Targets
 
 #: Both estimates of λ_max err low, by about this much at this tolerance; pDCAe covers the rest.
 _LIPSCHITZ_TOL, _LIPSCHITZ_MARGIN = 1e-4, 1.01
@@ -63,10 +63,11 @@ class Session:
         solves: int = 1,
         remedies: advice.Remedies = advice.FOR_SOLVE,
         joint: bool | None = None,
+        is_batch: bool = False,
     ) -> None:
         """`solves` is how many problems will share the set-up. For `joint`, see `Inputs.of`."""
         self.started, self.ranks, self._solves = time.perf_counter(), ranks or Ranks(), solves
-        self._remedies, self._lap = remedies, self.started
+        self._remedies, self._lap, self._is_batch = remedies, self.started, is_batch
         with self.ranks.together():
             penalty = as_penalty(penalty)
             self.options = options = Options.checked(penalty, keywords)
@@ -102,7 +103,9 @@ class Session:
             stack.enter_context(working_on(self.place, inputs.source.size(dtype, self.place)))
             if self._x0 is not None:
                 checks.finite("x0", self.place.put(self._x0, dtype))
-            self.kernels = choose_kernels(options, inputs, self.place, ranks, self._solves)
+            self.kernels = choose_kernels(
+                options, inputs, self.place, ranks, self._solves, self._is_batch
+            )
             stack.enter_context(self.kernels.active())
         ranks.require_same(
             {
@@ -119,10 +122,14 @@ class Session:
         self.problem, self.zero, self._centring = build_problem(
             inputs, self.place, dtype, self.kernels, ranks
         )
+        self._operator = self.problem.operator
+        self._begin()
+
+    def _begin(self) -> None:
+        """What follows from a new `problem` and its `zero`."""
+        inputs, ranks, dtype = self.inputs, self.ranks, self.zero.x.dtype
         if ops.is_single(self.zero.x) and self._steps_need_wide_sums():
-            self.problem = dataclasses.replace(
-                self.problem, operator=precise(self.problem.operator)
-            )
+            self.problem = dataclasses.replace(self.problem, operator=precise(self._operator))
         #: Where the latest solve ended.
         self.last = self.zero
         #: The problem on the caller's own data, where the working copy is coarser.
@@ -146,11 +153,22 @@ class Session:
         if (reference := self._reference) is not None:
             self._reference = reference.with_penalty(regulariser.like(reference.squares))
 
-    def given_start(self) -> Evaluation | None:
-        """The caller's `x0`, unless it is zero."""
-        if self._x0 is None or not ops.count(self._x0 != 0):
+    def retarget(self, b: Array, offset: Array | None) -> None:
+        """Go on with another target, on the same columns."""
+        self.inputs, problem = dataclasses.replace(self.inputs, b=b, offset=offset), self.problem
+        targets, total_weight = Targets.of(self.inputs, self.zero.x), problem.data.total_weight
+        data, self._centring = data_term(targets, total_weight, self.ranks, self._centring)
+        self.problem, self.zero = starting_point(
+            self._operator, data, problem.penalty, problem.squares
+        )
+        self._shared = {}
+        self._begin()
+
+    def given_start(self, x0: Array | None = None) -> Evaluation | None:
+        """`x0`, or else the caller's; None if it is zero."""
+        if (x0 := self._x0 if x0 is None else x0) is None or not ops.count(x0 != 0):
             return None
-        x = self.problem.penalty.feasible(self.problem.tidy(like(self._x0, self.zero.x)))
+        x = self.problem.penalty.feasible(self.problem.tidy(like(x0, self.zero.x)))
         if not math.isfinite((start := self.problem.evaluate(x)).loss):
             raise ValueError(f"The loss at x0 is {start.loss}; pass a smaller x0, or none.")
         return start
@@ -216,18 +234,17 @@ class Session:
         self.last = end._at.for_any_penalty
         return Solved(result, end._at.loss, " ".join(troubles) or None, separated)
 
-    def path_at_once(self, start: Evaluation, given: bool, lams: np.ndarray) -> Iterator[Answers]:
-        """See `Method._path`."""
+    def task(self, start: Evaluation, given: bool) -> Task:
+        """For many solves in one go, with no driver: see `Method._path`."""
         options = self.options
 
         def allowance() -> int:
             return 0 if halted(self.ranks, options, self.started) else options.max_iter
 
         tols = (options.tol, 0.0)
-        task = Task(
+        return Task(
             self.problem, self.kernels, start, *tols, allowance, self.lipschitz, given, self._shared
         )
-        return options.method._path(task, lams)
 
     def result(self, **found: Any) -> Result:
         method = self.options.method._name_for(self.problem)

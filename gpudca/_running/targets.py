@@ -43,7 +43,8 @@ class Targets:
 
     def centred(self, total_weight: float, ranks: Ranks) -> tuple["Targets", np.ndarray]:
         """Less each output's weighted mean, and those means."""
-        xp, values, means = ops.namespace(self.values), ops.widen(self.values), 0
+        xp, values = ops.namespace(self.values), ops.widen(self.values)
+        means: Array = 0
         weights = None if self.weights is None else ops.widen(self.weights)
 
         def mean(rows: Array) -> Array:

@@ -26,7 +26,8 @@ def walk(session: Session, start: Evaluation, lams: np.ndarray) -> list[Solved]:
     solved: list[Solved] = []
     with Progress(session.options.progress, "path", len(lams), " λ") as progress:
         if not session.options.is_watched:
-            for batch in session.path_at_once(given or start, given is not None, lams):
+            task = session.task(given or start, given is not None)
+            for batch in session.options.method._path(task, lams):
                 solved += _checked_at_once(session, batch, lams[len(solved) :][: len(batch.xs)])
                 progress.advance(count=len(batch.xs))
         if 0 < len(solved) < len(lams):
@@ -65,7 +66,7 @@ def _checked(session: Session, unchecked: Sequence[Solved], lams: list[float]) -
             problem, intercept = reference.at(lam), centring.intercept(reference, at)
             found = {"objective": problem.objective(at), "stationarity": problem.stationarity(at)}
             measured.append(_changed(one._replace(loss=at.loss), intercept=intercept, **found))
-    return [_borne_out(session, one, lam) for one, lam in zip(measured, lams, strict=True)]
+    return [borne_out(session, one, lam) for one, lam in zip(measured, lams, strict=True)]
 
 
 def _checked_at_once(session: Session, batch: Answers, lams: np.ndarray) -> list[Solved]:
@@ -85,11 +86,11 @@ def _checked_at_once(session: Session, batch: Answers, lams: np.ndarray) -> list
     for k, (lam, loss, *row) in enumerate(zip(*(v.tolist() for v in columns), strict=True)):
         found = dict(zip(_MEASURES, row, strict=True))
         result = session.result(x=xs[k, :], status="converged", history=None, lam=lam, **found)
-        solved.append(_borne_out(session, Solved(result, loss, None, False), lam))
+        solved.append(borne_out(session, Solved(result, loss, None, False), lam))
     return solved
 
 
-def _borne_out(session: Session, solved: Solved, lam: float) -> Solved:
+def borne_out(session: Session, solved: Solved, lam: float) -> Solved:
     """As it is, if its status fits what was measured; else the solve goes on from it."""
     result, options = solved.result, session.options
     if result.converged == (result.stationarity <= options.tol):

@@ -27,6 +27,10 @@ class Kernels:
         """The settings that these kernels need while they run."""
         return contextlib.nullcontext()
 
+    def in_parallel(self, task: Callable[[int, int], Any], count: int, work: int) -> list[Any]:
+        """Run `task(start, stop)` on parts of `range(count)`. `work` is in multiply-adds."""
+        return [task(0, count)]
+
     def adopt(self, operator: Operator) -> Operator:
         """The same matrix with faster products, if this family has any."""
         return operator

@@ -103,6 +103,14 @@ def test_solve_writes_every_format(run):
         )
 
 
+def test_solve_finds_the_strength_for_a_noise_level(run):
+    np.savez("p.npz", A=A, b=b)
+    code, out, _ = run("solve", "p.npz", "--noise", "1", "--penalty", "l1", "-o", "x.npy", "--json")
+    assert (code, np.linalg.norm(A @ np.load("x.npy") - b)) == (0, pytest.approx(1, rel=1e-3))
+    assert json.loads(out)["lam"] == pytest.approx(np.abs(A.T @ (A @ np.load("x.npy") - b)).max())
+    refused(run("solve", "p.npz", "--noise", "0"), "the least is about")
+
+
 def test_not_converging_has_its_own_code_and_still_writes(run):
     np.savez("p", A=A, b=b)
     code, out, err = run(

@@ -25,7 +25,13 @@ ALL = [DCRegressor, DCClassifier, DCRegressorCV, DCClassifierCV]
 @pytest.mark.filterwarnings("ignore:.*separation")  # the checks' toy classes are separable
 @pytest.mark.parametrize(
     "model",
-    [DCRegressor(), DCClassifier(), DCRegressorCV(alphas=8, cv=3), DCClassifierCV(alphas=5, cv=3)],
+    [
+        DCRegressor(),
+        DCClassifier(),
+        DCRegressorCV(alphas=8, cv=3),
+        DCClassifierCV(alphas=5, cv=3),
+        DCClassifier("l1", loss="multinomial"),
+    ],
     ids=repr,
 )
 def test_scikit_learns_checks(model):

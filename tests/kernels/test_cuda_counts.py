@@ -137,7 +137,9 @@ def test_float32_work_on_float64_host_data_is_checked_by_two_products(ledger, mo
     for name in ("matvec", "rmatvec", "matmat", "rmatmat", "square_sums"):
 
         def counted(self, *given, original=getattr(Dense, name)):  # noqa: B008
-            products.append(self.matrix is A)
+            products.append(
+                isinstance(self.matrix, np.ndarray) and np.shares_memory(self.matrix, A)
+            )
             return original(self, *given)
 
         monkeypatch.setattr(Dense, name, counted)

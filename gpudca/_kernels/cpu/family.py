@@ -1,6 +1,7 @@
 """The CPU kernels behind the kernel interface."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 from ..._arrays import ops
@@ -14,7 +15,7 @@ from ..._solvers.pdcae import Iteration
 from .active_set import CompiledSolver
 from .operators import CompiledDense
 from .sparse import CompiledSparse
-from .threads import OWN_THREADS
+from .threads import OWN_THREADS, in_parallel
 from .twins import SweepingIteration
 
 
@@ -31,6 +32,9 @@ class CpuKernels(Kernels):
 
     def active(self) -> contextlib.AbstractContextManager[object]:
         return OWN_THREADS
+
+    def in_parallel(self, task: Callable[[int, int], Any], count: int, work: int) -> list[Any]:
+        return in_parallel(task, count, work)
 
     def adopt(self, operator: Operator) -> Operator:
         if isinstance(operator, Sparse) and ops.library(operator.model) == "numpy":

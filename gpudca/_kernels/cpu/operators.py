@@ -1,10 +1,10 @@
 """Dense operators whose products run on the compiled passes."""
 
-import abc
 import copy
 import dataclasses
 import functools
 from collections.abc import Callable
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..quantisation import LEVELS, levels
 from . import compress, passes
+from .lines import Lines, Sweeping, aligned_zeros, host, summed
 from .threads import in_parallel, thread_count
 
 #: From this row length, eight rows and two vectors no longer fit in a core's own cache.
@@ -26,85 +27,9 @@ _PICKING_SHARE = 1 / 32
 _TINY = 2**17
 #: A matrix product takes about as long as this many reads of its larger factor.
 _PRODUCT_READS = 4
+_VECTORS_PER_THREAD = 16
 #: A smaller matrix stays in cache, where a 16-bit copy gains nothing.
 _WORTH_COMPRESSING = 2**19
-
-
-def host(x: Array) -> np.ndarray:
-    """A contiguous, aligned NumPy array, as the kernels need."""
-    x = x if isinstance(x, np.ndarray) else to_numpy(x)
-    return x if x.flags.c_contiguous and x.flags.aligned else np.array(x, order="C")
-
-
-def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a cache line: a vector that straddles two costs double."""
-    spare = np.zeros(size + 64, dtype)
-    first = -spare.__array_interface__["data"][0] % 64 // spare.itemsize
-    return spare[first : first + size]
-
-
-def summed(
-    task: Callable[[int, int, np.ndarray], None],
-    count: int,
-    entries: int,
-    size: int,
-    dtype: np.dtype,
-) -> np.ndarray:
-    """Run `task(start, stop, out)` in threads, each with its own `out`, and add those up."""
-
-    def run(start: int, stop: int) -> np.ndarray:
-        task(start, stop, out := aligned_zeros(size, dtype))
-        return out
-
-    return functools.reduce(np.add, in_parallel(run, count, entries))
-
-
-class Sweeping(Operator):
-    """An operator that has the one-pass step, if it is stored by column."""
-
-    by_column = True
-
-    @abc.abstractmethod
-    def sweep(self, start: int, stop: int, *others: Any) -> None:
-        """`passes.column_sweep` on some of its columns, from the argument `residual` to `out`."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Lines:
-    """Some lines of a C-contiguous matrix, each times a scale."""
-
-    data: np.ndarray
-    chosen: np.ndarray
-    scales: np.ndarray
-    length: int  #: the lines may be padded
-    dtype: np.dtype  #: of the products
-
-    @property
-    def entries(self) -> int:
-        return len(self.chosen) * self.length
-
-    def some(self, index: np.ndarray) -> "Lines":
-        return dataclasses.replace(self, chosen=self.chosen[index], scales=self.scales[index])
-
-    def dots(self, v: np.ndarray) -> np.ndarray:
-        out = np.empty(len(self.chosen), self.dtype)
-        in_parallel(
-            lambda a, b: passes.dots(self.data, self.chosen, a, b, v, out), len(out), self.entries
-        )
-        return np.multiply(out, self.scales, out=out, casting="same_kind")
-
-    def combine(self, factors: np.ndarray) -> np.ndarray:
-        """The lines with a zero factor are not read."""
-        used = np.flatnonzero(factors != 0)
-        chosen, factors = self.chosen[used], factors[used] * self.scales[used]
-        return summed(
-            lambda a, b, out: passes.combine(self.data, chosen, a, b, factors, out),
-            *(len(used), len(used) * self.length, self.length, self.dtype),
-        )
-
-    def sweep(self, start: int, stop: int, *others: Any) -> None:
-        queue = np.empty(8, np.int64), np.empty(8)
-        passes.column_sweep(self.data, self.chosen, start, stop, self.scales, *others, queue)
 
 
 def _long_least_squares(
@@ -149,10 +74,20 @@ class CompiledDense(Dense, Sweeping):
         return wide
 
     def matmat(self, xs: Array) -> Array:
-        return self._for_blas().matmat(xs)
+        return self._in_parts(self._for_blas().matmat, xs)
 
     def rmatmat(self, rs: Array) -> Array:
-        return self._for_blas().rmatmat(rs)
+        return self._in_parts(self._for_blas().rmatmat, rs)
+
+    def _in_parts(self, product: Callable[[Array], Array], vectors: Array) -> Array:
+        """BLAS has one thread here. Each of ours reads all of A, so it needs enough vectors."""
+        count, step = vectors.shape[0], _VECTORS_PER_THREAD
+        parts = in_parallel(
+            lambda a, b: product(vectors[a * step : b * step]),
+            -(-count // step),
+            self.entries * count // step,
+        )
+        return parts[0] if len(parts) == 1 else ops.namespace(vectors).concat(parts)
 
     def _for_blas(self) -> Operator:
         plain = Dense(self.matrix)
@@ -214,9 +149,14 @@ class CompiledDense(Dense, Sweeping):
     def _sum_over_rows(self, part: Callable[[slice], Array], width: int) -> Array:
         def run(start: int, stop: int) -> Array:
             runs = self._chunks(stop - start, width)
-            return sum(part(slice(start + rows.start, start + rows.stop)) for rows in runs)
+            return functools.reduce(
+                iadd, (part(slice(start + r.start, start + r.stop)) for r in runs)
+            )
 
-        return sum(in_parallel(run, self.shape[0], _PRODUCT_READS * self.entries))
+        # Each thread has a result of its own, which must be small beside its rows.
+        most = 1 + 2 * self.shape[0] // self.shape[1]
+        parts = in_parallel(run, self.shape[0], _PRODUCT_READS * self.entries, most)
+        return functools.reduce(iadd, parts)
 
     def _means(self, means: Array | None) -> np.ndarray:
         return np.zeros(self.shape[1]) if means is None else host(means).astype(np.float64)

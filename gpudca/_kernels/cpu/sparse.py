@@ -11,7 +11,7 @@ from ..._operators.base import Operator
 from ..._operators.sparse import Sparse
 from .features import advance
 from .jit import Kernel, helper
-from .operators import Sweeping, host, summed
+from .lines import Sweeping, host, summed
 from .threads import in_parallel
 
 #: (data, indices, indptr) of a CSC matrix

@@ -56,9 +56,11 @@ def thread_count(count: int, entries: int) -> int:
     return max(1, min(_threads, count, entries // _ENTRIES_PER_THREAD))
 
 
-def in_parallel(task: Callable[[int, int], T], count: int, entries: int) -> list[T]:
+def in_parallel(
+    task: Callable[[int, int], T], count: int, entries: int, most: int = 2**30
+) -> list[T]:
     """Run `task(start, stop)` on equal parts of `range(count)`, which reads `entries` numbers."""
-    parts = thread_count(count, entries)
+    parts = thread_count(min(count, most), entries)
     if parts == 1:
         return [task(0, count)]
     edges = [count * part // parts for part in range(parts + 1)]

@@ -15,7 +15,7 @@ from ..._problem.working_set import SparseProblem
 from ..._solvers.pdcae import Iteration
 from .. import table
 from . import features
-from .operators import Sweeping, aligned_zeros, host, summed
+from .lines import Sweeping, aligned_zeros, host, summed
 
 
 def _wide(v: Array) -> np.ndarray:

@@ -86,7 +86,9 @@ class SecondOrder:
             fraction = best_fraction(sub, at, direction, shift)
             x = target if fraction == 1 else at.x + fraction * direction
             trial = sub.evaluate(x, at.intercept + fraction * shift)
-            if not (value := sub.objective(trial)) <= objective + rounding * abs(objective):
+            rise = ((value := sub.objective(trial)) - objective) / (abs(objective) or 1.0)
+            is_noise = rise <= rounding * tuning.NOISY_VALUES and sub.stationarity(trial) < gap
+            if not (rise <= rounding or is_noise):
                 self._damp(tuning.AFTER_FAILED_STEP)
                 continue
             self._damp(tuning.AFTER_WHOLE_STEP if fraction == 1 else tuning.AFTER_SHORT_STEP)
@@ -128,7 +130,10 @@ def best_fraction(sub: WorkingSet, at: Evaluation, direction: Array, shift: floa
 
     low, high, first = 0.0, 1.0, slope(0.0)
     low_slope, high_slope = first, slope(1.0)
-    if not first < 0 or high_slope <= -tuning.OVERSHOOT * first:
+    if (
+        not first < -8 * ops.epsilon(direction.dtype) * before
+        or high_slope <= -tuning.OVERSHOOT * first
+    ):
         return 1.0
     for _ in range(tuning.SEARCH_STEPS):
         share = low_slope / (low_slope - high_slope) if high_slope < math.inf else 0.0

@@ -66,6 +66,8 @@ NEWTON_STEPS, MODEL_REDUCTION = 12, 0.05
 #: A Newton step is shortened if the slope at its end is this share of that at its start, reversed.
 #: The search then cuts the slope to the second share, in at most so many steps.
 OVERSHOOT, SEARCH_TOL, SEARCH_STEPS = 0.5, 0.2, 20
+#: A loss's terms may cancel, so a step that cuts the gap may seem to rise by this many roundings.
+NOISY_VALUES = 100
 #: The share of a safe curvature that is added to the model, as in a trust region: at first,
 #: its limits, and its factors after a whole step, a shortened one and a failed one.
 DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-14, 1e12
@@ -78,11 +80,21 @@ AFTER_WHOLE_STEP, AFTER_SHORT_STEP, AFTER_FAILED_STEP = 0.1, 3.0, 30.0
 WHOLE_RANK, WHOLE_PATH_RANK, LONG_PATH = 256, 512, 10
 #: Up to this many entries, a copy of the columns stays in cache.
 WHOLE_ENTRIES = 2**22
-#: Beyond this many, one solve that ends on a few columns is quicker on a working set. So it is taken
-#: whole only if it starts from a gap this deep.
+#: Beyond this many, one solve that ends on a few columns is quicker on a working set. So it is
+#: taken whole only if it starts from a gap this deep.
 CHEAP_ENTRIES, DEEP = 2**20, 100
 #: With this many rows to a column, the Gram matrix takes the place of the columns.
 TALL = 2
+
+# Many targets on one matrix.
+
+#: Up to this many columns, their Gram matrix is quick to form and serves all targets.
+SHARED_GRAM = 2048
+#: The host looks at a batch after so many iterations. A row that needs more than the second number
+#: is ill-conditioned, and goes on alone with working sets.
+BATCH_LOOK, BATCH_ITERATIONS = 10, 400
+#: A row that fails its check costs a solve of its own, so each aims further inside the tolerance.
+BATCH_SAFETY = 0.4
 
 # Better minima.
 
