@@ -43,6 +43,11 @@ class Case:
             return lam * np.sign(x) * (1 / EPS - 1 / (np.abs(x) + EPS))
         return np.sign(x) * np.minimum(lam, np.abs(x) / GAMMA)
 
+    def measures(self, xs: np.ndarray) -> np.ndarray:
+        """`measure` of each row that has an answer."""
+        rows = zip(xs, self.lams, strict=True)
+        return np.array([self.measure(x, lam) for x, lam in rows if not np.isnan(x[0])])
+
     def measure(self, x: np.ndarray, lam: float) -> tuple[float, float]:
         """The objective and the stationarity of x."""
         z, u, w = self.A @ x, np.abs(x), self.threshold(lam)
@@ -75,26 +80,26 @@ def _mcp_path(X: np.ndarray, y: np.ndarray, loss: str = "squared", ratio: float 
     return Case(X, y, "mcp", largest * np.geomspace(1, ratio, 50), loss, 1 / len(y))
 
 
-def _signal(X: Any, nonzeros: int, rng: np.random.Generator) -> np.ndarray:
-    """X·truth plus noise of a third of its length."""
+def signal(X: Any, nonzeros: int, rng: np.random.Generator, share: float = 1 / 3) -> np.ndarray:
+    """X·truth plus noise of this share of its length."""
     truth = np.zeros(X.shape[1])
     truth[rng.choice(len(truth), nonzeros, replace=False)] = rng.standard_normal(nonzeros)
-    signal, noise = X @ truth, rng.standard_normal(X.shape[0])
-    return signal + noise * np.linalg.norm(signal) / (3 * np.linalg.norm(noise))
+    clean, noise = X @ truth, rng.standard_normal(X.shape[0])
+    return clean + share * noise * np.linalg.norm(clean) / np.linalg.norm(noise)
 
 
-def _autoregression(m: int, n: int, nonzeros: int) -> tuple[np.ndarray, np.ndarray]:
+def autoregression(m: int, n: int, nonzeros: int) -> tuple[np.ndarray, np.ndarray]:
     """AR(0.6) columns, and their target."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((n, m)).T
     for j in range(1, n):
         X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]
-    return X, _signal(X, nonzeros, rng)
+    return X, signal(X, nonzeros, rng)
 
 
 def everyday(job: str, m: int, n: int) -> Case:
     """ℓ1 at a twentieth of the largest λ, at 50 strengths, or cross-validated at 100."""
-    X, y = _autoregression(m, n, min(n // 2, 20))
+    X, y = autoregression(m, n, min(n // 2, 20))
     case = _mcp_path(X, y)
     ratios = np.geomspace(1, 1e-3 if m > n else 1e-2, 100 if job == "cv" else 50)
     lams = case.lams[0] * (np.array([0.05]) if job == "fit" else ratios)
@@ -109,12 +114,12 @@ def text(m: int = 20000, n: int = 50000) -> Case:
     X = X * np.log(m / (1 + (X > 0).sum(axis=0)))
     X = scipy.sparse.csc_matrix(X / np.sqrt((X * X).sum(axis=1))[:, None])
     X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
-    y = _signal(X[:, : n // 25], 200, rng)
+    y = signal(X[:, : n // 25], 200, rng)
     return Case(X, y, "l1", np.array([0.02 * np.abs(X.T @ y).max() / m]), weight=1 / m)
 
 
 def correlated(loss: str, m: int = 1000, n: int = 10000) -> Case:
-    X, y = _autoregression(m, n, 50)
+    X, y = autoregression(m, n, 50)
     # Further down than a tenth, the labels are separated and there is no minimiser to find.
     return _mcp_path(X, y) if loss == "squared" else _mcp_path(X, np.sign(y), loss, 0.1)
 
@@ -128,7 +133,7 @@ def sparse(m: int = 20000, n: int = 200000) -> Case:
     lengths = np.sqrt(X.multiply(X).sum(axis=0) / m)
     X = scipy.sparse.csc_matrix(X @ scipy.sparse.diags_array(1 / np.where(lengths > 0, lengths, 1)))
     X.sort_indices()
-    y = _signal(X, m // 20, rng)
+    y = signal(X, m // 20, rng)
     return Case(X, y, "mcp", np.array([0.05 * np.abs(X.T @ y).max() / m]), weight=1 / m)
 
 

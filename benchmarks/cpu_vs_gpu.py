@@ -2,7 +2,8 @@
 
 Transfer, λ_max and solve are timed apart, after a warm-up and with the device synchronised. The
 speed-up is that of their sum over the fused CPU row. Bandwidth counts one pass over A per iteration
-for a fused step of pDCAe or pDCA, and two for the others.
+for a fused step of pDCAe or pDCA, and two for the others. The method "many" is `solve_many` on 100
+targets.
 
 The exit code is 1 if the answers disagree, or if a GPU was found or required and none was used.
 """
@@ -16,12 +17,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from cases import Case
+from cases import Case, signal
 from common import hardware, paper_instance, print_table, timed, write_json
+from model_cases import ManyTargets
 
 import gpudca
 
-_LAM = 5e-4
+_LAM, _MANY_LAM, _TARGETS = 5e-4, 0.05, 100
 _AGREEMENT = 1e-3  # of the objectives, relatively: the paper's rule stops that far from the end
 
 
@@ -85,15 +87,23 @@ def measure(
         target.wait()
         return timed(lambda: (work(), target.wait())[0])
 
-    keywords: dict[str, Any] = {"method": method, "kernels": kernels, "progress": False}
-    keywords["stop"] = "stationarity" if method == "auto" else "step"
+    keywords: dict[str, Any] = {"kernels": kernels, "progress": False}
+    if method not in ("auto", "many"):
+        keywords |= {"method": method, "stop": "step"}
     transfer, data = synchronised(lambda: (target.put(A), target.put(b)))
     lambda_max = 0.0
     if method in ("pdcae", "pdca"):
         lambda_max, top = synchronised(lambda: gpudca.squared_spectral_norm(data[0], tol=1e-4))
         keywords["lipschitz"] = 1.01 * top
-    seconds, result = synchronised(lambda: gpudca.solve(*data, gpudca.L1MinusL2(_LAM), **keywords))
-    back, x = synchronised(lambda: target.get(result.x))
+    if method == "many":
+        solve = functools.partial(gpudca.solve_many, *data, gpudca.L1MinusL2(_MANY_LAM), **keywords)
+        seconds, batch = synchronised(solve)
+        found, result = batch.xs, max(batch.results, key=lambda one: one.stationarity)
+    else:
+        solve = functools.partial(gpudca.solve, *data, gpudca.L1MinusL2(_LAM), **keywords)
+        seconds, result = synchronised(solve)
+        found = result.x[None]
+    back, x = synchronised(lambda: target.get(found))
     passes = 1 if kernels == "fused" else 2
     moved = passes * A.nbytes * result.n_iter if method.startswith("pdca") else None
     row = {"transfer": transfer + back, "lambda_max": lambda_max, "solve": seconds, "x": x}
@@ -101,26 +111,33 @@ def measure(
     return row | {"status": result.status, "gb_per_second": moved and moved / seconds / 1e9}
 
 
+def _many_targets(A: np.ndarray) -> Case:
+    rng = np.random.default_rng(0)
+    B = np.transpose([signal(A, len(A) // 20, rng, 0.05) for _ in range(_TARGETS)])
+    return ManyTargets(A, B, "l1-l2", np.array([_MANY_LAM]))
+
+
 def run(
     options: argparse.Namespace, targets: list[Target], skipped: list[str]
 ) -> list[dict[str, Any]]:
     rows, small = [], gpudca.make_sparse_recovery(600, 1000, 20, noise=0)[:2]
     for size in options.sizes:
-        case = Case(*paper_instance(size), "l1-l2", np.array([_LAM]))
+        single = Case(*paper_instance(size), "l1-l2", np.array([_LAM]))
         for dtype, method in itertools.product(options.dtypes, options.methods):
+            case = _many_targets(single.A) if method == "many" else single
+            warm_up = small[0], np.tile(small[1], (20, 1)).T if method == "many" else small[1]
             (A, b), base = (v.astype(dtype, copy=False) for v in (case.A, case.b)), None
             for target, kernels in itertools.product(targets, options.kernels):
                 row = {"size": size, "dtype": dtype, "method": method, "kernels": kernels}
                 row |= {"backend": target.backend, "device": target.device, "name": target.name}
                 try:
-                    measure(target, *(v.astype(dtype) for v in small), method, kernels)
+                    measure(target, *(v.astype(dtype) for v in warm_up), method, kernels)
                     row |= measure(target, A, b, method, kernels)
                 except (MemoryError, RuntimeError) as error:
                     skipped.append(f"{' '.join(map(str, row.values()))} ({error})")
                     continue
-                row["objective"], row["stationarity"] = case.measure(
-                    row.pop("x").astype(float), _LAM
-                )
+                objectives, gaps = case.measures(row.pop("x").astype(float)).T
+                row["objective"], row["stationarity"] = float(objectives.mean()), float(gaps.max())
                 base = base or row
                 row["speed_up"] = base["total"] / row["total"]
                 row["agrees"] = abs(row["objective"] / base["objective"] - 1) <= _AGREEMENT
@@ -161,7 +178,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[1], choices=range(1, 11))
     for name, default, choices in [
-        ("--methods", 2, ["auto", "pdcae", "gist", "pdca"]),
+        ("--methods", 3, ["auto", "pdcae", "many", "gist", "pdca"]),
         ("--dtypes", 2, ["float64", "float32"]),
         ("--kernels", 2, ["fused", "portable"]),
     ]:

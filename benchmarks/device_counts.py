@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from cases import CASES, Case
 from common import print_table, timed
+from model_cases import sparse_coding
 
 import gpudca
 
@@ -20,11 +21,13 @@ sys.path.insert(0, str(pathlib.Path(__file__).parents[1] / "tests"))
 
 OPERATION_SECONDS, READ_SECONDS, BYTES_PER_SECOND = 5e-6, 15e-6, 1.5e12
 UPLOAD_BYTES_PER_SECOND = 12e9  # pageable memory over PCIe 4
-NAMES = [*(name for name in CASES if name.startswith(("log-", "l1-l2-"))), "mcp-path"]
+NAMES = [*(name for name in CASES if name.startswith(("log-", "l1-l2-"))), "mcp-path", "many"]
 _PENALTIES = {"log": gpudca.LogSum, "l1-l2": gpudca.L1MinusL2, "mcp": gpudca.MCP}
 
 
 def make_case(name: str) -> Case:
+    if name == "many":
+        return sparse_coding(300)
     if name != "mcp-path":
         return CASES[name][0]()
     A, b, _ = gpudca.make_sparse_recovery(500, 3000, 30, noise=0.05)
@@ -32,7 +35,9 @@ def make_case(name: str) -> Case:
 
 
 def solve(case: Case, A: Any, b: Any) -> Any:
-    """One row of coefficients for each λ, wherever `A` lives."""
+    """One row of coefficients for each λ or target, wherever `A` lives."""
+    if case.job == "many":
+        return gpudca.solve_many(A, b, gpudca.L1(case.lams[0] / case.weight), progress=False).xs
     penalty = _PENALTIES[case.penalty](case.lams[0])
     if len(case.lams) == 1:
         return gpudca.solve(A, b, penalty, progress=False).x[None]
@@ -58,7 +63,7 @@ def count(name: str, backend: str = "cupy", order: str = "F") -> dict[str, Any]:
     import emulated
 
     case = make_case(name)
-    small = case if name == "mcp-path" else make_case(name.rpartition("-")[0] + "-1")
+    small = case if name in ("mcp-path", "many") else make_case(name.rpartition("-")[0] + "-1")
     with emulated.device(backend) as ledger:
         put, get = transfers(backend)
         # Kernels are compiled and checked on their first use in a process.
@@ -71,8 +76,8 @@ def count(name: str, backend: str = "cupy", order: str = "F") -> dict[str, Any]:
         row |= {"bytes": ledger.bytes, "extra_memory": (ledger.peak - before) / case.bytes}
         row |= {"host_seconds": seconds - ledger.seconds, "upload_bytes": case.bytes}
         xs = get(xs)
-    objectives, gaps = np.transpose(list(map(case.measure, xs, case.lams)))
-    on_cpu = np.transpose(list(map(case.measure, solve(case, case.A, case.b), case.lams)))[0]
+    objectives, gaps = case.measures(xs).T
+    on_cpu = case.measures(solve(case, case.A, case.b))[:, 0]
     row |= {"stationarity": gaps.max(), "objective_over_cpu": objectives.mean() / on_cpu.mean() - 1}
     return row | {"modelled_seconds": modelled_seconds(row)}
 

@@ -13,10 +13,14 @@ import statistics
 import warnings
 from typing import Any
 
+import cases
 import numpy as np
-from cases import CASES
 from common import hardware, pass_seconds, peak_memory, print_table, timed, write_json
-from contenders import CONTENDERS
+from contenders import CONTENDERS, Contender
+from model_cases import MODEL_CASES
+from model_contenders import MODEL_CONTENDERS
+
+CASES, _SOLVERS = cases.CASES | MODEL_CASES, CONTENDERS | MODEL_CONTENDERS
 
 _DEFAULT_CASES = [
     *("log-4", "l1-l2-4"),
@@ -25,10 +29,14 @@ _DEFAULT_CASES = [
 _SHORT, _BRIEF = 12.0, 0.2  # seconds
 
 
+def _contenders(name: str) -> dict[str, Contender]:
+    return MODEL_CONTENDERS if name in MODEL_CASES else CONTENDERS
+
+
 def _measure(name: str, who: str, tols: list[float], results: Any) -> None:
     """Runs in the contender's process, and sends back one row per tolerance."""
     warnings.simplefilter("ignore")
-    contender = CONTENDERS[who]
+    contender = _contenders(name)[who]
     small = contender.prepare(CASES[name][1]())
     first = timed(lambda: contender.run(small, 0.1 if "skglm" in who else 1e-3))[0]
     case = contender.prepare(CASES[name][0]())
@@ -37,8 +45,7 @@ def _measure(name: str, who: str, tols: list[float], results: Any) -> None:
         for setting in tol * 0.1 ** np.arange(9 if is_calibrated else 1):
             with peak_memory() as memory:
                 seconds, xs = timed(lambda tol=setting: contender.run(case, tol))
-            given = ~np.isnan(xs[:, 0])
-            objectives, gaps = np.transpose(list(map(case.measure, xs[given], case.lams[given])))
+            objectives, gaps = case.measures(xs).T
             if gaps.max() <= tol or seconds > _SHORT:
                 break
         repeats = range(0 if seconds > _SHORT else 2 if seconds > _BRIEF else 30)
@@ -47,7 +54,7 @@ def _measure(name: str, who: str, tols: list[float], results: Any) -> None:
         row["seconds"] = statistics.median([seconds, *more])
         row |= {"objective": objectives.mean(), "stationarity": gaps.max()}
         row |= {
-            "nonzeros": int(np.count_nonzero(xs[given][-1])),
+            "nonzeros": int(np.count_nonzero(xs[~np.isnan(xs[:, 0])][-1])),
             "memory": memory["extra"] / case.bytes,
         }
         if who.startswith("gpudca") and case.penalty in ("log", "l1-l2"):
@@ -102,7 +109,7 @@ def _plot(rows: list[dict[str, Any]], path: pathlib.Path) -> None:
     names = list(dict.fromkeys(row["case"] for row in rows))
     figure = Figure((5.2 * len(names), 3.8), layout="constrained")
     for ax, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
-        for colour, who in enumerate(CONTENDERS):
+        for colour, who in enumerate(_SOLVERS):
             own = [
                 (r["seconds"], r["stationarity"])
                 for r in rows
@@ -126,7 +133,7 @@ def main(arguments: list[str] | None = None) -> None:
         metavar="CASE",
         help=", ".join(CASES),
     )
-    parser.add_argument("--solvers", nargs="+", default=list(CONTENDERS), choices=CONTENDERS)
+    parser.add_argument("--solvers", nargs="+", default=list(_SOLVERS), choices=_SOLVERS)
     parser.add_argument(
         "--tols", nargs="+", type=float, default=[1e-3], help="several give a curve"
     )
@@ -137,16 +144,15 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
 
     print(hardware(), end="\n\n")
-    absent = [
-        who for who in options.solvers if not importlib.util.find_spec(CONTENDERS[who].package)
-    ]
+    absent = [who for who in options.solvers if not importlib.util.find_spec(_SOLVERS[who].package)]
     if absent:
         print(f"Skipped, not installed: {', '.join(absent)}\n")
     rows: list[dict[str, Any]] = []
     for name in options.cases:
         small, found = CASES[name][1](), []
         for who in options.solvers:
-            if who not in absent and CONTENDERS[who].offers(small):
+            contender = _contenders(name).get(who)
+            if who not in absent and contender and contender.offers(small):
                 found += _rows(name, who, options.tols, options.limit)
         _print(name, found)
         write_json(options.output, {"hardware": hardware(), "rows": (rows := rows + found)})

@@ -6,10 +6,13 @@ import cases
 import contenders
 import cpu_vs_gpu
 import gpu_report
+import model_contenders
 import numpy as np
 import paper_tables
 import pytest
+import recovery
 from devices import HARDWARE
+from model_cases import MODEL_CASES
 from reference import measure
 
 import gpudca
@@ -69,6 +72,26 @@ def test_cpu_vs_gpu_reports_rows_and_skips(tmp_path, capsys):
         or "Skipped: cupy" in capsys.readouterr().out
     )
     assert (tmp_path / "r.png").exists()
+
+
+def test_cpu_vs_gpu_takes_many_targets(ledger, tmp_path):
+    options = f"--methods many --dtypes float64 --kernels fused --output {tmp_path}/r.json"
+    assert cpu_vs_gpu.main(options.split()) == 0
+    assert (
+        max(r["stationarity"] for r in json.loads((tmp_path / "r.json").read_text())["rows"]) < 1e-3
+    )
+
+
+@pytest.mark.parametrize("name", MODEL_CASES)
+def test_the_checks_of_the_other_models_tell_an_answer_from_a_near_one(name):
+    case = MODEL_CASES[name][1]()
+    xs = model_contenders.gpudca_default(case, 1e-4)
+    assert case.measures(xs)[:, 1].max() < 1e-3 < case.measures(0.98 * xs)[:, 1].max()
+
+
+def test_the_recovery_benchmark(tmp_path, capsys):
+    recovery.main(["--nonzeros", "4", "--trials", "1", "--output", f"{tmp_path}/r.png"])
+    assert capsys.readouterr().out.count("100%") == 2 * len(recovery.PENALTIES)
 
 
 def test_paper_tables_resumes(tmp_path, monkeypatch, capsys):
