@@ -10,7 +10,7 @@ X, X_test, y, y_test = train_test_split(data.data, data.target, random_state=0)
 
 found = {}
 for penalty in ("l1", "mcp"):
-    model = gpudca.DCClassifierCV(penalty, alphas=20, min_ratio=0.02, rule="1se", standardize=True)
+    model = gpudca.DCClassifierCV(penalty, alphas=20, rule="1se", standardize=True)
     model.fit(X, y)
     names = data.feature_names[model.coef_[0] != 0]
     found[penalty] = len(names), model.score(X_test, y_test)

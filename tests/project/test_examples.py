@@ -38,6 +38,33 @@ def test_own_separable_penalty():
     assert errors["Geman"] < 0.5 * errors["L1"]
 
 
+def test_sparse_coding():
+    errors = example("sparse_coding")["errors"]
+    assert errors[True] < 0.05 < errors[False]
+
+
+def test_known_noise():
+    errors = example("known_noise")["errors"]
+    assert errors["LogSum"] < 0.5 * errors["L1"]
+
+
+def test_claim_rates():
+    found = example("claim_rates")
+    assert np.flatnonzero(found["grouped"].coef_).tolist() == [0, 1, 2, 6]
+    assert found["bounded"].coef_[[0, 1, 6]].tolist() == [0.25, -0.25, 0.25]
+
+
+def test_multinomial():
+    found = example("multinomial")
+    assert (found["accuracy"] > 0.93, len(found["used"]) < 10) == (True, True)
+
+
+def test_survival():
+    found = example("survival")
+    assert np.flatnonzero(found["model"].coef_).tolist() == [0, 1, 2]
+    assert found["concordance"] > 0.7
+
+
 def test_own_loss():
     errors = example("own_loss")["errors"]
     assert errors["log-cosh"] < 0.1 < errors["squared"]
