@@ -3,40 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._arrays.errors import ConvergenceWarning, DeviceError
-from ._losses import Huber, Loss
-from ._penalties import (
-    L1,
-    MCP,
-    SCAD,
-    CappedL1,
-    L1MinusL2,
-    LogSum,
-    Penalty,
-    SeparablePenalty,
-    TransformedL1,
-    TrimmedL1,
-)
-from ._running.datasets import make_sparse_recovery
-from ._running.many import Batch, solve_many
-from ._running.path import Path, solve_path
-from ._running.recover import recover
-from ._running.result import History, Result
-from ._running.solve import solve, squared_spectral_norm
-from ._solvers import GIST, PDCA, PDCAe
-
 if TYPE_CHECKING:
     from . import distributed as distributed
-    from ._estimators import (
-        DCClassifier,
-        DCClassifierCV,
-        DCCox,
-        DCCoxCV,
-        DCRegressor,
-        DCRegressorCV,
-    )
+    from ._api import *  # noqa: F403
+    from ._estimators import *  # noqa: F403
 
 __version__ = "0.1.0"
+# ruff: noqa: F405
 __all__ = [
     "GIST",
     "L1",
@@ -74,19 +47,17 @@ __all__ = [
 ]
 
 
-# A pickle names a class by its module, so make that the public one, which will never move.
-for _name in __all__:
-    if isinstance(globals().get(_name), type):
-        globals()[_name].__module__ = __name__
-
-
 def __getattr__(name: str) -> Any:
-    """scikit-learn and torch are slow to import, so what needs them loads on first use."""
+    """All loads on first use: NumPy is slow to import, and scikit-learn and torch are slower."""
+    if name not in (*__all__, "distributed"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}._api")
     if name == "distributed":
         return importlib.import_module(f"{__name__}.distributed")
-    if name in __all__:
-        return getattr(importlib.import_module(f"{__name__}._estimators"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if not hasattr(module, name):
+        module = importlib.import_module(f"{__name__}._estimators")
+    globals()[name] = getattr(module, name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

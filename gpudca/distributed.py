@@ -3,11 +3,10 @@
 import re
 from typing import Any
 
+from ._api import Penalty, Result
 from ._arrays.errors import warn
 from ._arrays.place import Place
 from ._operators.process_group import ProcessGroup
-from ._penalties import Penalty
-from ._running.result import Result
 from ._running.solve import solve_quietly
 
 __all__ = ["solve"]

@@ -24,6 +24,7 @@ LAYERS = [
     {"_solvers"},
     {"_kernels"},
     {"_running"},
+    {"_api"},
     {"_estimators", "distributed"},
     {"__init__"},
     {"_cli"},
