@@ -1,34 +1,47 @@
-"""The command line: parsing, and turning errors into one line and an exit code."""
+"""The command line: parsing, and turning errors into one line and an exit code.
+
+The commands are imported inside `main`, where Ctrl-C is handled.
+"""
 
 import argparse
+import contextlib
+import importlib
 import io
 import json
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
 from .._arrays.errors import DeviceError
-from . import demo, doctor, fit, solve
-from .common import BAD_INPUT, EXIT_CODES, INTERRUPTED, NO_DEVICE, note
+from .messages import BAD_INPUT, INTERRUPTED, NO_DEVICE, note
 
-_COMMANDS = {"solve": solve, "fit": fit, "demo": demo, "doctor": doctor}
+_COMMANDS = ("solve", "fit", "predict", "demo", "doctor")
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if message.endswith("required: table") and self.prog.endswith("fit"):
+            message += (
+                "; put the file's name first, as --ignore and --categorical take all that follow"
+            )
         raise ValueError(f"{message}; see `{self.prog} --help`.")
 
 
 def _parser() -> argparse.ArgumentParser:
+    from .common import EXIT_CODES
+
     parser = _Parser(
         prog="gpudca", description="Sparse recovery and regression with nonconvex penalties."
     )
     parser.add_argument("--version", action="version", version=f"gpudca {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in _COMMANDS.items():
+    for name in _COMMANDS:
+        module = importlib.import_module(f"{__name__}.{name}")
         command = commands.add_parser(
             name,
             help=module.HELP.partition("\n")[0],
@@ -39,11 +52,32 @@ def _parser() -> argparse.ArgumentParser:
         )
         module.add_arguments(command)
         command.add_argument("--json", action="store_true", help="print the summary as JSON")
+        command.set_defaults(run=module.run)
     return parser
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     note(f"warning: {message}")
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    """Ctrl-C ends as KeyboardInterrupt, even if a library turns it into an error of its own."""
+    pressed = threading.Event()
+
+    def handle(*details: Any) -> None:
+        pressed.set()
+        raise KeyboardInterrupt
+
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGINT, handle) if in_main else None
+    try:
+        yield
+    finally:
+        if in_main:
+            signal.signal(signal.SIGINT, previous)
+        if pressed.is_set():
+            raise KeyboardInterrupt
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -52,11 +86,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a column's name may not fit the terminal
             stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with _interruptible(), warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             options = _parser().parse_args(arguments)
-            code: int = _COMMANDS[options.command].run(options)
+            code: int = options.run(options)
             sys.stdout.flush()
             return code
     except BrokenPipeError:  # the reader, such as `head`, has seen enough

@@ -1,12 +1,8 @@
-"""What the commands share: exit codes, messages, solver options and Ctrl-C."""
+"""What the commands share: their options, and Ctrl-C during a solve."""
 
 import argparse
 import contextlib
-import importlib
-import json
-import math
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -16,41 +12,14 @@ from .._losses import LOSSES
 from .._penalties import PENALTIES
 from .._running.driver import INTERRUPT
 from .._solvers import METHODS
+from .messages import BAD_INPUT, INTERRUPTED, NO_DEVICE, NOT_CONVERGED
 
-FAULT, BAD_INPUT, NOT_CONVERGED, NO_DEVICE, INTERRUPTED = 1, 2, 3, 4, 130
 EXIT_CODES = f"""exit codes:
   0    converged
   {BAD_INPUT}    bad input
   {NOT_CONVERGED}    not converged; the last point is written all the same
   {NO_DEVICE}    the device cannot be used
   {INTERRUPTED}  Ctrl-C; the best point so far is written"""
-
-
-def note(message: str) -> None:
-    """One line on standard error."""
-    print("gpudca: " + " ".join(message.split()), file=sys.stderr)
-
-
-def print_json(summary: Any) -> None:
-    """Strict JSON, which has no NaN, infinity or complex numbers."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, complex):
-            return {"real": value.real, "imag": value.imag}
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    print(json.dumps(plain(summary), indent=2))
-
-
-def need(module: str, purpose: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f'{purpose} needs {module}, which comes with the "cli" extra: pip install {module}'
-        ) from error
 
 
 def number_or_auto(text: str) -> float | str:
@@ -72,7 +41,8 @@ def add_model_arguments(parser: argparse.ArgumentParser, penalty: str, search: b
         help="the penalty's shape: gamma (mcp, scad), eps (log), a (transformed-l1), "
         "cap (capped-l1) or k (trimmed-l1)" + ("; auto cross-validates it" if search else ""),
     )
-    model.add_argument("--loss", choices=LOSSES, help="default: squared, or logistic for labels")
+    losses = [*LOSSES, "multinomial", "cox"] if search else LOSSES
+    model.add_argument("--loss", choices=losses, help="default: squared, or logistic for labels")
     model.add_argument("--ridge", type=float, default=0.0, help="adds ridge/2 times |x|^2")
     model.add_argument("--positive", action="store_true", help="allow no negative coefficient")
     return solver, model
@@ -83,6 +53,18 @@ def add_text_arguments(group: Any) -> None:
     group.add_argument("--delimiter", help="a character, 'tab' or 'space' (default: detected)")
     group.add_argument("--decimal", choices=(".", ","), metavar=".|,", help="default: detected")
     group.add_argument("--skip-rows", type=int, metavar="N", help="lines to pass over at the top")
+    group.add_argument(
+        "--skip-footer",
+        type=int,
+        metavar="N",
+        help="rows to pass over at the end (default: totals)",
+    )
+    group.add_argument(
+        "--row-labels",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first column labels the rows (default: detected)",
+    )
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook; or its number, from 1")
 
 
 def solver_keywords(options: argparse.Namespace) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 from .._penalties import LogSum
 from .._running.datasets import make_sparse_recovery
 from .._running.solve import solve_quietly
-from . import common
+from . import messages
 
 HELP = """Compare the methods on one of the paper's instances.
 
@@ -41,7 +41,7 @@ def run(options: argparse.Namespace) -> int:
     m, n, s = (options.size * base for base in (720, 2560, 80))
     A, b, truth = make_sparse_recovery(m, n, s)
     penalty, rows = LogSum(1e-3), []
-    common.note("loading the kernels; the very first run compiles them.")
+    messages.note("loading the kernels; the very first run compiles them.")
     for method in ("gist", "pdcae"):
         solve_quietly(
             A,
@@ -74,5 +74,5 @@ def run(options: argparse.Namespace) -> int:
                 "".join(f"{rows[-1][name]:{form}}" for name, form in _COLUMNS.items()), flush=True
             )
     if options.json:
-        common.print_json(rows)
+        messages.print_json(rows)
     return 0

@@ -16,13 +16,14 @@ from .._arrays.settings import working_on
 from .._running.kernel_choice import fused_kernels
 from .._running.self_test import verify
 from .._solvers.base import Kernels
-from . import common
+from . import messages
 
 HELP = """Show the libraries and devices found, and check their kernels against NumPy.
 
 Having no GPU is a finding, not a failure: the exit code is 1 only if a check fails,
 or if a library cannot use the driver that is there."""
 
+_CLI_EXTRA = ("matplotlib", "openpyxl", "xlrd", "pyarrow", "h5py")
 _LIBRARIES = (
     "numpy",
     "scipy",
@@ -34,7 +35,7 @@ _LIBRARIES = (
     "triton",
     "cupy",
     "pandas",
-    "matplotlib",
+    *_CLI_EXTRA,
 )
 
 
@@ -95,12 +96,12 @@ def run(options: argparse.Namespace) -> int:
     libraries = {name: _version(name) for name in _LIBRARIES}
     checks = [_check(place, name) for place, name in _places()]
     advice = [problem for backend in gpus.INSTALL if (problem := gpus.find(backend).problem)]
-    if not (libraries["pandas"] and libraries["matplotlib"]):
-        advice.append("tables and plots need pandas and matplotlib (pip install pandas matplotlib)")
+    if absent := " ".join(name for name in _CLI_EXTRA if not libraries[name]):
+        advice.append(f'plots and some file formats need the "cli" extra (pip install {absent})')
     driver = _driver()
     if options.json:
         versions = {"gpudca": __version__, "python": platform.python_version(), **libraries}
-        common.print_json(
+        messages.print_json(
             {"libraries": versions, "driver": driver, "checks": checks, "advice": advice}
         )
     else:
@@ -121,4 +122,4 @@ def run(options: argparse.Namespace) -> int:
         print(*(f"  - {line}" for line in advice), sep="\n")
     passed = all(check[kind] == "ok" for check in checks for kind in ("portable", "fused"))
     broken = any(gpus.find(backend).broken for backend in gpus.INSTALL)
-    return 0 if passed and not broken else common.FAULT
+    return 0 if passed and not broken else messages.FAULT

@@ -4,37 +4,48 @@ import argparse
 import math
 import pathlib
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import __version__
 from .._arrays import checks
 from .._arrays.errors import ConvergenceWarning
 from .._penalties import named_penalty
 from .._running.options import Options
 from .._running.solve import DEFAULTS
-from . import common, output
-from .tables import Table, read_table
+from . import common, fit_report
+from .files import output
+from .messages import need, note, print_json
+from .model_file import SavedModel
 
-HELP = """Fit a sparse regression or classification to a table.
+if TYPE_CHECKING:
+    from .training import Training
+
+HELP = """Fit a sparse regression, classification or Cox model to a table.
 
 It minimises the mean loss plus the penalty, on standardised columns, and
 reports coefficients in the table's own units. Without --alpha, the strength is
-chosen by cross-validation.
+chosen by cross-validation. Text columns are factors. The table is delimited
+text, an Excel workbook, Parquet or LIBSVM.
 
 examples:
-  gpudca fit table.csv --target y --gamma auto --output coefficients.csv --plot cv.png
-  gpudca fit table.csv --target diagnosis --ignore id --penalty scad --alpha 0.05"""
+  gpudca fit table.csv --target y --gamma auto --save model.json --plot cv.png
+  gpudca fit table.xlsx --target diagnosis --ignore site --penalty scad --alpha 0.05
+  gpudca fit trial.csv --target days --event died --output coefficients.csv"""
 
-_INTERCEPT = "(intercept)"
+_USUAL_LOSS = {"regression": "squared", "classification": "logistic", "survival": "cox"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("table", type=pathlib.Path, help="delimited text with a header row")
-    parser.add_argument("--target", required=True, metavar="NAME", help="the column to predict")
+    parser.add_argument("table", type=pathlib.Path, help="with a header row; - is standard input")
+    parser.add_argument("--target", metavar="NAME", help="the column to predict")
     parser.add_argument("--alpha", type=float, help="the penalty's strength")
     parser.add_argument(
         "-o", "--output", type=pathlib.Path, help="a .csv file for the coefficients"
+    )
+    parser.add_argument(
+        "--save", type=pathlib.Path, metavar="FILE", help="a .json file for the model"
     )
     parser.add_argument(
         "--plot", type=pathlib.Path, metavar="FILE", help="a .png, .pdf or .svg file"
@@ -45,6 +56,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("regression", "classification"),
         help="default: classification if the target is text or has two values",
     )
+    model.add_argument(
+        "--event", metavar="NAME", help="for Cox: 1 for an event at the target's time"
+    )
+    model.add_argument("--ties", choices=("efron", "breslow"), default="efron", help="for Cox")
+    model.add_argument("--offset", metavar="NAME", help="a column that is added to the predictor")
+    model.add_argument("--joint", action="store_true", help="the same features for every class")
     switch = argparse.BooleanOptionalAction
     model.add_argument("--fit-intercept", action=switch, default=True, help="default: on")
     model.add_argument("--standardize", action=switch, default=True, help="default: on")
@@ -52,115 +69,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--rule", choices=("min", "1se"), default="min", help="1se selects fewer")
     model.add_argument("--seed", type=int, default=0, help="shuffles the folds (default: 0)")
     files = parser.add_argument_group("table")
+    names: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
+    files.add_argument("--ignore", help="columns to leave out", **names)
+    files.add_argument("--categorical", help="columns whose numbers are codes for levels", **names)
     files.add_argument(
-        "--ignore",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="NAME",
-        help="columns to leave out",
+        "--missing",
+        choices=("drop", "mean", "refuse"),
+        default="drop",
+        help="what to do with a row that has a gap (default: drop)",
     )
     common.add_text_arguments(files)
 
 
-def _labels(table: Table, options: argparse.Namespace) -> np.ndarray | None:
-    """The target as class labels, or None for a regression."""
-    assert table.target is not None
-    is_text, (classes, counts) = (
-        table.target.dtype == object,
-        np.unique(table.target, return_counts=True),
-    )
-    implied = {None: None, "logistic": "classification"}.get(options.loss, "regression")
-    task = (
-        options.task
-        or implied
-        or ("classification" if is_text or len(classes) == 2 else "regression")
-    )
-    if task == "regression":
-        if is_text:
-            raise ValueError(
-                f"Column {table.target_name!r} holds text ({classes[0]!r}); "
-                "a regression needs numbers."
-            )
-        return None
-    if len(classes) > max(2, len(table.target) // 2):
-        raise ValueError(
-            f"Column {table.target_name!r} has {len(classes)} different values in "
-            f"{len(table.target)} rows, such as {str(classes[0])!r}: too many for classes. "
-            "A regression needs plain numbers."
-        )
-    rarest = f"Class {str(classes[counts.argmin()])!r} of column {table.target_name!r}"
-    if counts.min() == 1:
-        raise ValueError(f"{rarest} has a single row; correct its spelling, or remove the row.")
-    if options.alpha is None and counts.min() < options.cv:
-        raise ValueError(
-            f"{rarest} has {counts.min()} rows, fewer than the {options.cv} folds; lower --cv, "
-            "or give --alpha."
-        )
-    whole = not is_text and (classes == classes.round()).all()
-    return table.target.astype(np.int64 if whole else str)
-
-
-def _model(options: argparse.Namespace, keywords: dict[str, Any], classify: bool, rows: int) -> Any:
-    from sklearn.model_selection import KFold, StratifiedKFold
-
-    from .._estimators import DCClassifier, DCClassifierCV, DCRegressor, DCRegressorCV
-
-    names = ("penalty", "gamma", "positive", "fit_intercept", "standardize")
-    keywords = keywords | {name: getattr(options, name) for name in names}
-    keywords["loss"] = options.loss or ("logistic" if classify else "squared")
-    if options.alpha is not None:
-        return (DCClassifier if classify else DCRegressor)(alpha=options.alpha, **keywords)
-    if rows < options.cv:
-        raise ValueError(
-            f"The table has {rows} rows, fewer than the {options.cv} folds; give --alpha."
-        )
-    # Tables are often sorted, so the folds are shuffled.
-    folds = (StratifiedKFold if classify else KFold)(
-        options.cv, shuffle=True, random_state=options.seed
-    )
-    return (DCClassifierCV if classify else DCRegressorCV)(cv=folds, rule=options.rule, **keywords)
-
-
-def _plot(path: pathlib.Path, model: Any, table: Table, titles: list[str]) -> None:
-    from matplotlib.figure import Figure
-
-    from .._plots import plot_effects
-
-    validated = bool(np.size(getattr(model, "cv_losses_", ())))
-    figure = Figure((11 if validated else 6.4, 4.8), layout="constrained")
-    axes = figure.subplots(1, 1 + validated, squeeze=False)[0]
-    if validated:
-        model.plot(axes[0])
-    plot_effects(
-        np.atleast_2d(model.coef_) * table.values.std(axis=0), table.names, titles, axes[-1]
-    )
-    with output.replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)
-
-
-def _shape(gamma: float | None) -> float | str | None:
-    """As --gamma takes it; JSON has no infinity."""
-    return "inf" if gamma == math.inf else gamma
-
-
-def _report(summary: dict[str, Any], chosen_by: str) -> None:
-    shape = "" if summary["gamma"] is None else f"gamma = {float(summary['gamma']):.4g}, "
-    print(
-        f"{summary['task'].capitalize()} of {summary['target']} on {summary['rows']} rows: "
-        f"{summary['penalty']}, {shape}alpha = {summary['alpha']:.4g}{chosen_by}"
-    )
-    for fitted in summary["models"]:
-        selected = fitted["coefficients"]
-        whose = f" for class {fitted['class']}" if "class" in fitted else ""
-        print(f"\n{len(selected)} of {summary['features']} features selected{whose}")
-        rows = [*selected.items(), (_INTERCEPT, fitted["intercept"])]
-        width = max(len(name) for name, _ in rows)
-        for name, value in rows:
-            print(f"  {''.join(filter(str.isprintable, name)):<{width}}  {value: .6g}")
-
-
-def run(options: argparse.Namespace) -> int:
+def _check(options: argparse.Namespace) -> dict[str, Any]:
+    """All that can be refused before the table is read. Returns the solver's keywords."""
     alpha = 1.0 if options.alpha is None else checks.number("--alpha", options.alpha)
     checks.integer("--cv", options.cv, minimum=2)
     keywords = common.solver_keywords(options)
@@ -168,57 +90,99 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError("--gamma auto needs cross-validation; leave --alpha out.")
     gamma = math.inf if searches else options.gamma
     Options.checked(named_penalty(options.penalty, alpha, gamma), DEFAULTS | keywords)
-    if options.output:
-        output.check_output("--output", options.output, (".csv",), [options.table])
+    if (options.loss == "cox") != (options.event is not None) and (options.loss or options.task):
+        raise ValueError(
+            "Cox's model takes the time as --target, with --event and no other loss or task."
+        )
+    files = [("--output", options.output, (".csv",)), ("--save", options.save, (".json",))]
+    for flag, path, suffixes in (*files, ("--plot", options.plot, (".png", ".pdf", ".svg"))):
+        if path:
+            output.check_output(flag, path, suffixes, [options.table])
     if options.plot:
-        output.check_output("--plot", options.plot, (".png", ".pdf", ".svg"), [options.table])
-        common.need("matplotlib", "--plot")
-    table = read_table(options.table, options, options.target, options.ignore)
-    labels = _labels(table, options)
-    model = _model(options, keywords, labels is not None, len(table.values))
+        need("matplotlib", "--plot")
+    return keywords
 
+
+def _estimators(
+    options: argparse.Namespace, keywords: dict[str, Any], data: "Training"
+) -> tuple[Any, Any]:
+    """The one to fit, and one with the same settings for a single strength."""
+    from .. import _estimators
+    from .scoring import splitter
+
+    names = ["penalty", "gamma", "positive", "standardize"]
+    names += ["ties"] if data.task == "survival" else ["fit_intercept"]
+    keywords = keywords | {name: getattr(options, name) for name in names}
+    if data.task != "survival":
+        keywords |= {"loss": options.loss or _USUAL_LOSS[data.task], "joint": options.joint}
+    if (sizes := np.array([len(feature.means) for feature in data.features])).max() > 1:
+        keywords["feature_groups"] = np.arange(len(sizes)).repeat(sizes)
+    kind = {"regression": "DCRegressor", "classification": "DCClassifier", "survival": "DCCox"}[
+        data.task
+    ]
+    single = getattr(_estimators, kind)
+    if options.alpha is not None:
+        return single(alpha=options.alpha, **keywords), single(alpha=options.alpha, **keywords)
+    if len(data.y) < options.cv:
+        raise ValueError(
+            f"The table has {len(data.y)} rows, fewer than the {options.cv} folds; give --alpha."
+        )
+    folds = splitter(data, options.cv, options.seed)
+    return getattr(_estimators, f"{kind}CV")(cv=folds, rule=options.rule, **keywords), single(
+        **keywords
+    )
+
+
+def run(options: argparse.Namespace) -> int:
+    keywords = _check(options)
+    from .scoring import held_out
+    from .training import read_training
+
+    data = read_training(options)
+    model, single = _estimators(options, keywords, data)
     with common.gentle_interrupt() as pressed:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
-            model.fit(table.values, table.target if labels is None else labels)
-        coef, intercepts = np.atleast_2d(model.coef_), np.atleast_1d(model.intercept_)
-        classes = [] if labels is None else [str(label) for label in model.classes_[-len(coef) :]]
-        titles = classes if len(coef) > 1 else ["coefficient"]
+            model.fit(data.X, data.y, offset=data.offset)
+        chosen = {
+            name: getattr(model, f"{name}_", getattr(options, name)) for name in ("alpha", "gamma")
+        }
+        # Other folds than those that chose the strength, whose luck would flatter it.
+        scores = (
+            None
+            if pressed.is_set()
+            else held_out(single.set_params(**chosen), data, options.cv, options.seed + 1)
+        )
+        saved = SavedModel(
+            task=data.task,
+            loss=options.loss or _USUAL_LOSS[data.task],
+            target=data.target_name,
+            classes=model.classes_.tolist() if data.task == "classification" else None,
+            features=data.features,
+            offset=data.offset_name,
+            missing=options.missing,
+            coefficients=np.atleast_2d(model.coef_).tolist(),
+            intercepts=np.atleast_1d(model.intercept_).tolist(),
+        )
+        chosen["gamma"] = (
+            "inf" if chosen["gamma"] == math.inf else chosen["gamma"]
+        )  # as --gamma takes it
+        settings = {"penalty": options.penalty, **chosen, "converged": model.converged_}
+        if options.save:
+            saved.save(options.save, {"gpudca": __version__, "rows": len(data.y), **settings})
         if options.output:
-            rows = [[name, *row] for name, row in zip(table.names, coef.T.tolist(), strict=True)]
-            output.write_csv(
-                options.output, [["feature", *titles], *rows, [_INTERCEPT, *intercepts.tolist()]]
-            )
+            fit_report.write_coefficients(options.output, saved)
         if options.plot:
-            _plot(options.plot, model, table, titles)
+            fit_report.plot(options.plot, model, saved, data.X)
 
-    models = [
-        ({"class": classes[k]} if classes else {})
-        | {"coefficients": {table.names[j]: float(row[j]) for j in np.flatnonzero(row)}}
-        | {"intercept": float(intercepts[k])}
-        for k, row in enumerate(coef)
-    ]
-    summary = {
-        "task": "regression" if labels is None else "classification",
-        "target": table.target_name,
-        "rows": len(table.values),
-        "features": len(table.names),
-        "penalty": options.penalty,
-        "alpha": getattr(model, "alpha_", options.alpha),
-        "gamma": _shape(getattr(model, "gamma_", options.gamma)),
-        "converged": model.converged_,
-        "selected": [table.names[j] for j in np.flatnonzero(coef.any(axis=0))],
-        "models": models,
-    }
+    summary = fit_report.summary(saved, len(data.y)) | settings
+    summary |= {"dropped_rows": data.dropped, "held_out": None if pressed.is_set() else scores}
     if options.json:
-        common.print_json(summary)
-    elif options.alpha is not None:
-        _report(summary, "")
+        print_json(summary)
     else:
-        folds = model.cv_losses_.shape[1]
-        _report(summary, f", by cross-validation on {folds} folds" if folds else ", by BIC")
+        fit_report.show(summary, model.cv_losses_.shape[1] if options.alpha is None else None)
     for message in [] if pressed.is_set() else caught:
-        common.note(f"warning: {message.message}")
+        note(f"warning: {fit_report.with_flags(str(message.message))}")
     if pressed.is_set():
-        common.note("interrupted; the result is the best fit so far.")
+        note("interrupted; the result is the best fit so far.")
     return common.exit_code(model.converged_, pressed)

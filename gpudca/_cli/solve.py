@@ -12,13 +12,16 @@ from .._running.options import Options
 from .._running.recover import recover_quietly
 from .._running.result import Result
 from .._running.solve import DEFAULTS, solve_quietly
-from . import common, output
+from . import common
+from .files import output
+from .messages import note, print_json, printable
 
 HELP = """Solve a problem stored in files.
 
 It minimises loss(A x, b) + penalty(x), the loss being a sum over the rows.
 A and b come from one file or two: .npy (memory-mapped), .npz (dense or sparse),
-MATLAB .mat, Matrix Market .mtx, or delimited text.
+MATLAB .mat, Matrix Market .mtx, LIBSVM, Excel, Parquet or delimited text.
+Any may be compressed, and - is standard input.
 
 examples:
   gpudca solve problem.mat --penalty l1-l2 --lam 5e-4 --device cuda --output x.npy
@@ -71,7 +74,7 @@ def _write(path: pathlib.Path, result: Result) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from .matrices import read_problem
+    from .files.matrices import read_problem
 
     lam = 1.0 if options.lam is None else options.lam
     noise = None if options.noise is None else checks.number("--noise", options.noise)
@@ -84,7 +87,7 @@ def run(options: argparse.Namespace) -> int:
         output.check_output(
             "--output", options.output, (".npy", ".npz", ".mat", ".csv", ".txt"), inputs
         )
-    A, b = read_problem(options.file, options.b_file, options)
+    (A, a_origin), (b, b_origin) = read_problem(options.file, options.b_file, options)
     with common.gentle_interrupt() as pressed:
         if noise is None:
             result, _, trouble, _ = solve_quietly(A, b, penalty, keywords)
@@ -95,6 +98,8 @@ def run(options: argparse.Namespace) -> int:
 
     summary: dict[str, Any] = {"status": result.status, "converged": result.converged}
     summary |= {
+        "a_from": a_origin,
+        "b_from": b_origin,
         "rows": A.shape[0],
         "columns": A.shape[1],
         "nonzeros": int(np.count_nonzero(result.x)),
@@ -102,16 +107,18 @@ def run(options: argparse.Namespace) -> int:
     summary |= {name: value for name, value in vars(result).items() if name not in ("x", "history")}
     summary["output"] = options.output and str(options.output)
     if options.json:
-        common.print_json(summary)
+        print_json(summary)
     else:
         hidden = ("converged", "" if options.fit_intercept else "intercept")
         for name, value in summary.items():
             if name not in hidden and value is not None:
                 print(
-                    f"{name:<13}{value:.8g}" if isinstance(value, float) else f"{name:<13}{value}"
+                    f"{name:<13}{value:.8g}"
+                    if isinstance(value, float)
+                    else f"{name:<13}{printable(value)}"
                 )
     if pressed.is_set():
-        common.note("interrupted; the result is the best point so far.")
+        note("interrupted; the result is the best point so far.")
     elif trouble:
-        common.note(f"warning: {trouble}")
+        note(f"warning: {trouble}")
     return common.exit_code(result.converged, pressed)

@@ -10,6 +10,7 @@ import model_contenders
 import numpy as np
 import paper_tables
 import pytest
+import read_table
 import recovery
 from devices import HARDWARE
 from model_cases import MODEL_CASES
@@ -87,6 +88,11 @@ def test_the_checks_of_the_other_models_tell_an_answer_from_a_near_one(name):
     case = MODEL_CASES[name][1]()
     xs = model_contenders.gpudca_default(case, 1e-4)
     assert case.measures(xs)[:, 1].max() < 1e-3 < case.measures(0.98 * xs)[:, 1].max()
+
+
+def test_the_reading_benchmark(capsys):
+    read_table.main(["--shapes", "4x50", "2000x3"])
+    assert "| 2000x3 " in capsys.readouterr().out
 
 
 def test_the_recovery_benchmark(tmp_path, capsys):

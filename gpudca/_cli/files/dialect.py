@@ -1,25 +1,22 @@
-"""How a delimited text file was saved: compression, encoding, delimiter and decimal mark."""
+"""How a delimited text file was saved: its encoding, delimiter and decimal mark."""
 
-import bz2
 import codecs
 import collections
+import contextlib
 import csv
 import dataclasses
-import gzip
-import io
-import lzma
-import pathlib
+import itertools
 import re
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, TextIO
 
-from .common import note
+from ..messages import note
+from .staging import File
 
-_SAMPLE_CHARACTERS, _SAMPLE_LINES = 2**18, 30
-_OPENERS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    rb"BZh\d1AY": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+#: The sample has so many characters; or so many lines, unless they are very long.
+_SAMPLE_CHARACTERS, _SAMPLE_LINES, _SAMPLE_MOST = 2**18, 30, 2**21
+#: The dialect is judged by this many cells of a row, and a line this long has more.
+_CELLS, _LONG_LINE = 200, 2**14
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -27,7 +24,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NOT_TEXT = {b"PK\x03\x04": "a workbook or archive", b"\xd0\xcf\x11\xe0": "a workbook"}
 #: Runs of spaces; the name is that of `--delimiter`.
 SPACE = "space"
 _SPACES = "[ \u00a0\u202f\u2009'’]"
@@ -41,10 +37,13 @@ def _grammar(decimal: str) -> re.Pattern[str]:
 
 _NUMBER = {decimal: _grammar(decimal) for decimal in ".,"}
 _TRUTH = {"true": 1.0, "false": 0.0}
+#: A stray byte-order mark, a space of no width, and the end of a DOS file.
+_INVISIBLE = "\ufeff\u200b\x1a"
+_TO_TRIM = re.compile(rf"[\s{_INVISIBLE}]")
 
 
 def trim(cell: str) -> str:
-    return cell.strip().strip("\ufeff\u200b\x1a").strip()
+    return cell.strip().strip(_INVISIBLE).strip()
 
 
 def number(cell: str, decimal: str) -> float | None:
@@ -66,18 +65,9 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def _binary(path: pathlib.Path) -> Any:
-    with path.open("rb") as file:
-        start = file.read(8)
-    for magic, kind in _NOT_TEXT.items():
-        if start.startswith(magic):
-            raise ValueError(f"{path} is {kind}, not text; save the sheet as CSV.")
-    return next((o for magic, o in _OPENERS.items() if re.match(magic, start)), open)(path, "rb")
-
-
-def _decodes(path: pathlib.Path, encoding: str) -> bool:
+def _decodes(path: File, encoding: str) -> bool:
     decoder = codecs.getincrementaldecoder(encoding)()
-    with _binary(path) as file:
+    with path.path.open("rb") as file:
         try:
             while block := file.read(2**20):
                 decoder.decode(block)
@@ -87,8 +77,8 @@ def _decodes(path: pathlib.Path, encoding: str) -> bool:
     return True
 
 
-def _encoding(path: pathlib.Path, given: str | None) -> str:
-    with _binary(path) as file:
+def _encoding(path: File, given: str | None) -> str:
+    with path.path.open("rb") as file:
         start = file.read(4096)
     if given is not None:
         try:
@@ -114,14 +104,21 @@ def _encoding(path: pathlib.Path, given: str | None) -> str:
     return legacy
 
 
-def _rows(lines: list[str], delimiter: str, skipped: int) -> list[Row]:
+def _split(lines: Iterable[str], delimiter: str) -> Any:
+    """A `csv.reader`."""
     if delimiter == SPACE:
-        lines, delimiter = [line.replace("\t", " ").strip(" \n") + "\n" for line in lines], " "
-    reader, rows, last = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], skipped
+        lines, delimiter = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines), " "
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _rows(lines: list[str], delimiter: str, skipped: int) -> list[Row]:
+    reader, rows, last = _split(lines, delimiter), [], skipped
     try:
         for cells in reader:
             first, last = last + 1, skipped + reader.line_num
-            if any(cells := [trim(cell) for cell in cells]):
+            if _TO_TRIM.search("".join(cells)):
+                cells = list(map(trim, cells))
+            if any(cells):
                 rows.append(Row(first, last, cells))
     except csv.Error:  # a cell of absurd length: this is not the delimiter
         return []
@@ -134,16 +131,30 @@ def usual_width(rows: list[Row]) -> int:
     return widths.most_common(1)[0][0] if widths else 0
 
 
-def _delimiter(lines: list[str], decimal: str | None) -> str:
-    """The one that splits the rows evenly into the most numbers; a comma only if it must."""
+def _beginnings(lines: list[str]) -> list[str]:
+    """Very long lines, cut to their first cells at what seems to be the delimiter."""
+    if len(lines[-1] if lines else "") < _LONG_LINE:
+        return lines
+    mark = next((c for c in "\t;|" if c in lines[-1]), max(", ", key=lines[-1].count))
+    return [mark.join(line.split(mark, _CELLS)[:_CELLS]).rstrip("\n") + "\n" for line in lines]
 
-    def merit(delimiter: str) -> tuple[bool, float]:
+
+def _delimiter(lines: list[str], decimal: str | None, names: set[str]) -> str:
+    """The one that sets `names` apart, and splits the rows evenly into the most numbers.
+
+    It is a comma only if it must be.
+    """
+
+    def merit(delimiter: str) -> tuple[bool, bool, float]:
         rows = _rows(lines, delimiter, 0)
         width, body = usual_width(rows), rows[len(rows) // 2 :]
-        cells = [cell for row in body[:20] for cell in row.cells[:200] if cell]
+        cells = [cell for row in body[:20] for cell in row.cells[:_CELLS] if cell]
         even = sum(len(row.cells) == width for row in body) / max(len(body), 1)
         share = sum(map(is_number, cells)) / max(len(cells), 1)
-        return width > 1 and share > 0, round(even * share, 1)
+        is_split = width > 1 and (share > 0 or (even == 1 and delimiter != SPACE))
+        wide = (row for row in rows[:_SAMPLE_LINES] if 1 < width <= len(row.cells) + 1)
+        has_name = any(cell.casefold() in names for row in wide for cell in row.cells)
+        return is_split, has_name, round(even * share, 1)
 
     commas = "," if decimal != "," or any('"' in line for line in lines) else ""
     return max(("\t", ";", "|", SPACE, *commas), key=merit)
@@ -151,31 +162,58 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Dialect:
-    path: pathlib.Path
+    path: File
     encoding: str
     delimiter: str = ","
     #: The non-empty rows at the top of the file.
     sample: list[Row] = dataclasses.field(default_factory=list)
 
-    def open(self) -> TextIO:
-        return io.TextIOWrapper(_binary(self.path), self.encoding)
+    @contextlib.contextmanager
+    def lines(self, skipped: int) -> Iterator[TextIO]:
+        """The file, opened after its first lines."""
+        with self.path.path.open(encoding=self.encoding) as file:
+            for _ in zip(range(skipped), file, strict=False):
+                pass
+            yield file
+
+    def rows(self, lines: Iterable[str], skipped: int) -> Iterator[Row]:
+        """Of `lines`, which follow so many others. Empty rows are among them."""
+        reader, last = _split(lines, self.delimiter), skipped
+        try:
+            for cells in reader:
+                first, last = last + 1, skipped + reader.line_num
+                yield Row(first, last, cells)
+        except csv.Error as error:
+            where = f"{self.path}, row {last + 1}"
+            raise ValueError(f"{where}: is a quote left open? ({error})") from None
+
+    def rows_at(self, lines: list[int]) -> list[list[str]]:
+        """The cells of the rows that start at these lines, which rise."""
+        found, last = [], 0
+        with self.lines(0) as file:
+            for line in lines:
+                row = next(self.rows(itertools.islice(file, line - 1 - last, None), line - 1))
+                found.append(row.cells)
+                last = row.last
+        return found
 
     @classmethod
-    def of(cls, path: pathlib.Path, options: Any) -> "Dialect":
+    def of(cls, path: File, options: Any, names: Iterable[str] = ()) -> "Dialect":
+        """`names` are those of some columns."""
         dialect, skipped = cls(path, _encoding(path, options.encoding)), options.skip_rows or 0
         if skipped < 0:
             raise ValueError(f"--skip-rows must be at least 0, got {skipped}.")
-        with dialect.open() as file:
-            for _ in zip(range(skipped), file, strict=False):
-                pass
+        with dialect.lines(skipped) as file:
             lines = file.readlines(_SAMPLE_CHARACTERS)
-            lines += [
-                line for _, line in zip(range(_SAMPLE_LINES - len(lines)), file, strict=False)
-            ]
+            while len(lines) < _SAMPLE_LINES and sum(map(len, lines[3:])) < _SAMPLE_MOST:
+                if not (line := file.readline()):
+                    break
+                lines.append(line)
         delimiter = {"tab": "\t", r"\t": "\t", " ": SPACE}.get(options.delimiter, options.delimiter)
         if lines and (hint := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE)):  # Excel's
             delimiter, lines, skipped = delimiter or hint[1], lines[1:], skipped + 1
-        delimiter = delimiter or _delimiter(lines[:400], options.decimal)
+        known = {name.casefold() for name in names}
+        delimiter = delimiter or _delimiter(_beginnings(lines[:400]), options.decimal, known)
         if delimiter != SPACE and len(delimiter) != 1:
             raise ValueError(
                 f"--delimiter must be one character, 'tab' or 'space'; got {delimiter!r}."
@@ -189,7 +227,11 @@ class Dialect:
         proof: dict[str, str] = {}
         doubts = []
         for row in rows:
-            for cell in (row.cells[j] for j in columns if j < len(row.cells)):
+            for cell in (
+                row.cells[j]
+                for j in columns[: _CELLS**2 // len(rows) + _CELLS]
+                if j < len(row.cells)
+            ):
                 marks = [
                     m for m in ".," if ("." in cell or "," in cell) and _NUMBER[m].fullmatch(cell)
                 ]

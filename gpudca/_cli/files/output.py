@@ -18,6 +18,12 @@ def _scratch(path: pathlib.Path) -> pathlib.Path:
 def check_output(
     flag: str, path: pathlib.Path, suffixes: Sequence[str], inputs: Iterable[pathlib.Path]
 ) -> None:
+    try:
+        path.stat()
+    except FileNotFoundError:
+        pass
+    except OSError as error:  # such as a link to itself
+        raise ValueError(f"{flag} {path} cannot be written ({error.strerror}).") from None
     if path.is_dir():
         raise ValueError(f"{flag} {path} is a folder; name a file.")
     if path.suffix.lower() not in suffixes:
@@ -59,10 +65,15 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if risky else cell
 
 
-def write_csv(path: pathlib.Path, rows: Iterable[Sequence[object]]) -> None:
+def as_csv(rows: Iterable[Sequence[object]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(
         [_as_text(cell) for cell in row] for row in rows
     )
+    return text.getvalue()
+
+
+def write_csv(path: pathlib.Path, rows: Iterable[Sequence[object]]) -> None:
+    text = as_csv(rows)
     with replacing(path) as file:  # without the mark, Excel misreads anything but ASCII
-        file.write(text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig"))
+        file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))

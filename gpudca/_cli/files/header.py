@@ -1,0 +1,214 @@
+"""Finding the header of a table, and its columns by name."""
+
+import collections
+import difflib
+import functools
+import itertools
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NoReturn
+
+from ..messages import listed, note
+from .dialect import Dialect, Row, is_number, number, trim, usual_width
+from .staging import File
+
+MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "?", "."}
+#: A header is judged by this many columns from each end, and by this many rows below it.
+_ENDS, _BELOW = 100, 40
+#: What pandas and R call a column of row labels, once they have read it back as data.
+_LOST_NAME = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.1|row\.?names|level_0|__index_level_0__")
+
+
+def too_long(path: File, row: int, width: int) -> NoReturn:
+    raise ValueError(
+        f"{path}, row {row}: more cells than the {width} columns; quote cells that hold the "
+        "delimiter, or pass --delimiter."
+    )
+
+
+def tidy(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).split())
+
+
+def loose(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).split()).casefold()
+
+
+class Names:
+    """Looks up names. An exact match wins; otherwise spaces and letter case do not count."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = names
+
+    @functools.cached_property
+    def _places(self) -> dict[str, list[int]]:
+        places = collections.defaultdict(list)
+        for j, name in enumerate(self.names):
+            places[loose(name)].append(j)
+        return places
+
+    def matches(self, wanted: str) -> list[int]:
+        found = self._places.get(loose(wanted), [])
+        return [j for j in found if tidy(self.names[j]) == tidy(wanted)] or found
+
+    def find(self, what: str, wanted: str, path: File) -> int:
+        if len(found := self.matches(wanted)) == 1:
+            return found[0]
+        if found:
+            places = " and ".join(str(j + 1) for j in found)
+            raise ValueError(
+                f"{what} {wanted!r} is ambiguous: it names columns {places} of {path}."
+            )
+        close = difflib.get_close_matches(wanted, self.names[: _ENDS**2], n=1)
+        hint = f"Did you mean {close[0]!r}? " if close else ""
+        raise ValueError(
+            f"{what} {wanted!r} is not a column of {path}. {hint}Its header has "
+            f"{listed(list(self.names))}."
+        )
+
+
+def _uncommented(row: Row) -> Row:
+    """NumPy writes its header behind a '#'."""
+    first, *rest = row.cells
+    if first[:1] != "#":
+        return row
+    return row._replace(cells=([trim(first[1:])] if first != "#" else []) + rest)
+
+
+class _Body:
+    """What the rows of data look like, judged by the later rows of the sample."""
+
+    def __init__(self, rows: list[Row]) -> None:
+        self.width = width = usual_width(rows)
+        self.rows = rows[max(1, len(rows) // 2) :][:_BELOW] or rows
+        ends = sorted({*range(min(width, _ENDS)), *range(max(0, width - _ENDS), width)})
+        columns = {j: [c for row in self.rows for c in row.cells[j : j + 1] if c] for j in ends}
+        self.used = [j for j, cells in columns.items() if cells]
+        self.numeric = [
+            j for j in self.used if 2 * sum(map(is_number, columns[j])) > len(columns[j])
+        ]
+
+    def is_complete(self, row: Row) -> bool:
+        """Row labels may have no name, and R then leaves out their cell too."""
+        filled = sum(bool(cell) for j in self.used for cell in row.cells[j : j + 1])
+        return filled >= max(len(self.used) - 1, min(2, len(self.used)))
+
+    def names_in(self, row: Row) -> list[str]:
+        """Its cells that are text, above a column of numbers."""
+        cells = (cell for j in self.numeric for cell in row.cells[j : j + 1])
+        return [cell for cell in cells if not is_number(cell) and cell.lower() not in MISSING]
+
+
+def named_header(dialect: Dialect, known: Sequence[str], sure: bool) -> Row:
+    """The row that has one of the `known` names, which tells it from any title above."""
+    rows, body, wanted = dialect.sample, _Body(dialect.sample), set(map(loose, known))
+    if len(rows) == 1:
+        raise ValueError(f"{dialect.path} has one row only; it needs a header and rows of data.")
+    rows = [_uncommented(r) if len(_uncommented(r).cells) >= body.width else r for r in rows]
+
+    def names(row: Row) -> set[str]:
+        return wanted.intersection(loose("\0".join(row.cells)).split("\0"))
+
+    def may_head(row: Row) -> bool:
+        is_wide = len(row.cells) >= body.width - 1 and sum(map(bool, row.cells)) > 1
+        return body.is_complete(row) or (is_wide and bool(names(row)))
+
+    first = next((k for k, row in enumerate(rows) if may_head(row)), 0)
+    above = [rows[first], *itertools.takewhile(body.names_in, rows[first + 1 :])]
+    header = next((row for row in above[::-1] if may_head(row) and names(row)), None)
+    header = header or max(above, key=lambda row: len(body.names_in(row)))
+    recurs = any(names(header) & names(row) for row in rows[first + 1 : first + _BELOW])
+    is_data = recurs or all(map(is_number, names(header)))
+    if is_data and body.numeric and not (sure or body.names_in(header) or _is_counted(header)):
+        raise ValueError(
+            f"Row {header.first} of {dialect.path} ({listed(header.cells, 4)}) looks like data. "
+            f"Add a header, or pass --skip-rows {header.first - 1} if it is one."
+        )
+    return header
+
+
+def _is_counted(row: Row) -> bool:
+    """pandas numbers the columns that have no name."""
+    cells = [cell for cell in row.cells if cell]
+    return cells == [str(j) for j in range(len(cells))]
+
+
+def _steps(row: Row) -> list[float]:
+    """Between the numbers at its start."""
+    values = [v for cell in row.cells[:_ENDS] if (v := number(cell, ".")) is not None]
+    return [round(b - a, 9) for a, b in itertools.pairwise(values)]
+
+
+def _has_numbers_as_names(dialect: Dialect, body: _Body, start: int, sure: bool) -> bool:
+    """Such as wavelengths. It stops if the row may as well be data."""
+    row, below = dialect.sample[start], dialect.sample[start + 1 : start + 6]
+    steps, words = _steps(row), body.names_in(row)
+    if not below or (not words and sure):
+        return False
+    is_ordered = min(steps, default=1) > 0 or max(steps, default=1) < 0
+    if words:
+        is_named = all(
+            word[0].isalpha() and word.lower() not in ("inf", "infinity") for word in words
+        )
+        is_usual = {word.lower() for word in words} <= {"b", "y"}
+        return is_named and (
+            is_usual or len(words) > len(steps) + 1 or (is_ordered and len(steps) > 3)
+        )
+    is_even = len(steps) > 2 and len(set(steps)) == 1 and is_ordered
+    if (
+        not row.cells[0]
+        and all(other.cells[0] for other in below)
+        and (is_even or _is_counted(row))
+    ):
+        return True
+    whole = all(cell.lstrip("-").isdigit() for other in below for cell in other.cells[:_ENDS])
+    is_alone = is_even and all(len(set(_steps(other))) > 1 for other in below)
+    if (is_alone or (_is_counted(row) and start == 0)) and not whole:
+        raise ValueError(
+            f"Row {row.first} of {dialect.path} ({', '.join(row.cells[:4])}) may be a header or "
+            f"data; pass --skip-rows {row.first} for a header, or --skip-rows {row.first - 1} "
+            "for data."
+        )
+    return False
+
+
+def optional_header(dialect: Dialect, sure: bool) -> tuple[Row | None, int]:
+    """The header of a matrix, if any, and how many lines come before its numbers."""
+    rows, body = dialect.sample, _Body(dialect.sample)
+
+    def is_data(row: Row) -> bool:
+        if re.match(r"#(?![A-Z/0]+[!?]$|N/A$)", row.cells[0]):  # a comment, not a spreadsheet error
+            return False
+        lone_gap = body.width == 1 and row.cells[0].lower() in MISSING | {"inf", "-inf"}
+        return lone_gap or (
+            2 * len(row.cells) > body.width and any(map(is_number, row.cells[:_ENDS]))
+        )
+
+    if (start := next((k for k, row in enumerate(rows) if is_data(row)), None)) is None:
+        raise ValueError(f"{dialect.path} has no row of numbers.")
+    start += _has_numbers_as_names(dialect, body, start, sure)
+    if start:
+        note(f"the numbers of {dialect.path} are read from row {rows[start].first} on.")
+    header = _uncommented(rows[start - 1]) if start else None
+    is_named = header is not None and sum(map(bool, header.cells)) >= body.width - 1
+    return header if is_named else None, rows[start].first - 1
+
+
+def column_names(header: Row | None, body: list[Row]) -> list[str]:
+    """One per column; empty where the file gives none."""
+    width = usual_width(body)
+    if header is None:
+        return [""] * width
+    names = ["" if _LOST_NAME.fullmatch(cell.lower()) else tidy(cell) for cell in header.cells]
+    if len(names) == width - 1 and any(len(row.cells) == width and row.cells[-1] for row in body):
+        first = [row.cells[0] for row in body]
+        if len(set(first)) == len(first) and are_labels(first):
+            return ["", *names]  # R leaves the row names out of the header
+    trailing = len(names) < width and not any(any(row.cells[len(names) :]) for row in body)
+    return names + [""] * (width - len(names)) * trailing
+
+
+def are_labels(cells: list[str]) -> bool:
+    """Fractions or negative numbers are data that lost their name."""
+    return not any(is_number(cell) and not cell.isdigit() for cell in cells)

@@ -1,0 +1,97 @@
+"""Any input as a plain file that can be read twice: pipes are saved, and compression undone."""
+
+import bz2
+import contextlib
+import dataclasses
+import gzip
+import lzma
+import math
+import pathlib
+import re
+import shutil
+import sys
+import tempfile
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+from ..._arrays import memory
+from ..._arrays.place import HOST
+
+_OPENERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_BLOCK = 2**22
+
+
+@dataclasses.dataclass(frozen=True)
+class File:
+    #: As the user knows it.
+    name: str
+    path: pathlib.Path
+    #: Where more files may be made; it goes when the input is closed.
+    scratch: pathlib.Path
+
+    def __str__(self) -> str:
+        return self.name
+
+    @property
+    def suffix(self) -> str:
+        return pathlib.Path(re.sub(r"\.(gz|bz2|xz)$", "", self.name.lower())).suffix
+
+    def start(self, size: int = 16) -> bytes:
+        with self.path.open("rb") as file:
+            return file.read(size)
+
+    def beside(self, name: str) -> "File":
+        return dataclasses.replace(self, path=self.scratch / name)
+
+
+def _saved(stream: IO[bytes], file: File) -> File:
+    """A small compressed file may hold more than there is room for."""
+    room = min(memory.free_bytes(HOST) or math.inf, shutil.disk_usage(file.scratch).free / 2)
+    with file.path.open("wb") as out:
+        while block := stream.read(_BLOCK):
+            if out.tell() + len(block) > room:
+                raise MemoryError(
+                    f"{file} holds more than the {memory.size_text(room)} that are free."
+                )
+            out.write(block)
+    return file
+
+
+@contextlib.contextmanager
+def opened(path: pathlib.Path) -> Iterator[File]:
+    """`-` is standard input. A memory map of the file outlives this."""
+    with tempfile.TemporaryDirectory(prefix="gpudca-", ignore_cleanup_errors=True) as scratch:
+        file = File(str(path), path, pathlib.Path(scratch))
+        if str(path) == "-":
+            named = dataclasses.replace(file, name="standard input")
+            file = _saved(sys.stdin.buffer, named.beside("piped"))
+        elif not path.is_file():
+            with path.open("rb") as stream:
+                file = _saved(stream, file.beside("piped"))
+        for magic, opener in _OPENERS.items():
+            if re.match(magic, file.start()):
+                try:
+                    with opener(file.path, "rb") as stream:
+                        file = _saved(stream, file.beside("unpacked"))
+                except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+                    if getattr(error, "errno", None):
+                        raise
+                    raise ValueError(f"{file} is damaged or cut short ({error}).") from None
+                break
+        yield file
+
+
+@contextlib.contextmanager
+def reading(file: File) -> Iterator[None]:
+    """Another library's parser fails in many ways on a damaged file; each becomes one line."""
+    try:
+        yield
+    except (MemoryError, ImportError, PermissionError):
+        raise
+    except Exception as error:
+        raise ValueError(f"{file} cannot be read: {error or type(error).__name__}") from None
