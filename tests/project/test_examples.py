@@ -4,6 +4,7 @@ import os
 import pathlib
 import re
 import runpy
+import shlex
 import socket
 import subprocess
 import sys
@@ -128,6 +129,36 @@ def test_the_docs_code_runs_and_their_links_lead_somewhere(page):
     plt.close("all")
     for link in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+
+
+def test_the_readme_shows_what_its_first_example_prints(capsys):
+    text = (ROOT / "README.md").read_text("utf-8")
+    code, shown = re.search(r"```python\n(.*?)```\s+```text\n(.*?)```", text, re.DOTALL).groups()
+    exec(code, {})
+    assert capsys.readouterr().out == shown
+
+
+def test_the_readmes_commands_run(tmp_path):
+    """`make test` has run `make docs` and the install, and test_project.py runs the demo."""
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    for program, *arguments in (shlex.split(line, True) for line in "".join(blocks).splitlines()):
+        if program == "gpudca":
+            command = [pathlib.Path(sys.executable).with_name(program), *arguments]
+        elif program == "make":
+            command = ["make", "--dry-run", "-C", ROOT, *arguments]
+        else:
+            assert [program, *arguments] == ["pip", "install", ".[cli]"]
+            continue
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    predicted = np.loadtxt(tmp_path / "predictions.csv", skiprows=1)
+    actual = np.loadtxt(ROOT / "examples" / "trial.csv", delimiter=",", skiprows=1, usecols=-1)
+    assert np.corrcoef(predicted, actual)[0, 1] > 0.95
+
+
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"^\.\. auto\w+:: (\w+)$", (ROOT / "docs" / "api.rst").read_text(), re.M)
+    assert sorted(listed) == sorted(gpudca.__all__)
 
 
 def test_plots_draw_the_data():
