@@ -90,11 +90,27 @@ def scikit_learn(case: Case, tol: float) -> np.ndarray:
     return model.fit(case.A, case.b).coef_[None]
 
 
+def _cross_validated(
+    case: Case, path: Callable[[Case, float], np.ndarray], tol: float
+) -> np.ndarray:
+    """The folds of `LassoCV`, with a library's own path on each and its default tolerance."""
+    errors = np.zeros(len(case.lams))
+    for test in np.array_split(np.arange(len(case.b)), 5):
+        A, b = np.delete(case.A, test, axis=0), np.delete(case.b, test)
+        means, mean = A.mean(axis=0), b.mean()
+        fold = dataclasses.replace(case, A=np.asfortranarray(A - means), b=b - mean, job="solve")
+        predictions = path(fold, tol) @ (case.A[test] - means).T + mean
+        errors += ((predictions - case.b[test]) ** 2).mean(axis=1)
+    xs, best = np.full((len(case.lams), case.A.shape[1]), np.nan), errors.argmin()
+    xs[best] = path(dataclasses.replace(case, lams=case.lams[[best]], job="solve"), tol)[0]
+    return xs
+
+
 def celer_solver(case: Case, tol: float) -> np.ndarray:
     import celer
 
-    if case.job == "cv":
-        return _chosen(case, celer.LassoCV(alphas=case.lams, cv=5))
+    if case.job == "cv":  # its own LassoCV does not run with scikit-learn 1.9
+        return _cross_validated(case, celer_solver, 1e-4)
     if len(case.lams) > 1:
         return celer.celer_path(case.A, case.b, "lasso", alphas=case.lams, tol=tol)[1].T
     model = celer.Lasso(case.lams[0], fit_intercept=case.job == "fit", tol=tol)
@@ -104,6 +120,8 @@ def celer_solver(case: Case, tol: float) -> np.ndarray:
 def adelie_path(case: Case, tol: float) -> np.ndarray:
     import adelie
 
+    if case.job == "cv":  # its own cv_grpnet takes no grid
+        return _cross_validated(case, adelie_path, np.sqrt(1e-7))
     A = case.A if _dense(case) else adelie.matrix.sparse(case.A)
     settings = {"intercept": case.job == "fit", "early_exit": False, "progress_bar": False}
     glm = adelie.glm.gaussian(case.b)
@@ -176,9 +194,7 @@ CONTENDERS = {
     "skglm-path": Contender("skglm", skglm_path, _mcp_regression),
     "scikit-learn": Contender("sklearn", scikit_learn, _lasso, calibrated=True),
     "celer": Contender("celer", celer_solver, _lasso, calibrated=True),
-    "adelie": Contender(
-        "adelie", adelie_path, lambda case: _lasso(case) and case.job != "cv", calibrated=True
-    ),
+    "adelie": Contender("adelie", adelie_path, _lasso, calibrated=True),
     "pycasso": Contender("pycasso", pycasso_path, _dense_mcp, calibrated=True),
     "statgpu": Contender("statgpu", statgpu_fits, _mcp_regression),
 }
