@@ -80,7 +80,7 @@ def main(arguments: list[str] | None = None) -> None:
         ax.set_xticks(options.nonzeros)
         ax.grid(alpha=0.25)
     figure.axes[0].set_ylabel("recovered, %")
-    figure.axes[0].legend()
+    figure.legend(handles=figure.axes[0].lines, loc="outside right center")
     options.output.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.output, dpi=100)
 
