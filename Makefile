@@ -4,12 +4,15 @@ BIN := $(VENV)/bin
 CUDA ?= 13
 GPU_VENV := .venv-cuda$(CUDA)
 
-.PHONY: demo test test-gpu gpu-report lint bench clean
+.PHONY: demo docs test test-gpu gpu-report lint bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/gpudca demo
 
-test: lint
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -q --fail-on-warning --fresh-env docs build/site
+
+test: lint docs
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/.test
@@ -33,6 +36,10 @@ $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q --upgrade "pip>=25.1"
 	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.base
+	$(BIN)/pip install -q --no-compile --group docs
 	touch $@
 
 $(VENV)/.test: $(VENV)/.base

@@ -93,9 +93,9 @@ class DCClassifierCV(CrossValidated, Classification):
         Falling.
     cv_losses_ : ndarray of shape (n_alphas, n_folds)
         The mean held-out loss, averaged over the one-versus-rest problems.
-    coef_path_ : ndarray of shape (n_alphas, *coef_.shape)
-    classes_, coef_, intercept_, n_iter_, converged_
-        As for `DCClassifier`; ``n_iter_`` counts the whole path.
+    coef_path_ : ndarray of shape (n_alphas, ...)
+    n_iter_ : int
+        Of the whole path. The other attributes are as for `DCClassifier`.
     """
 
     def __init__(
