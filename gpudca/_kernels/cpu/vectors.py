@@ -13,6 +13,7 @@ from ..._solvers.active_set.records import (
     THRESHOLD,
     ActiveSet,
     Penalty,
+    Quadratic,
     X,
 )
 from . import passes
@@ -98,6 +99,15 @@ def line_dots(out: Array, lines: Array, index: Array, v: Array) -> None:
 @twin
 def add_lines(out: Array, lines: Array, index: Array, factors: Array) -> None:
     passes.combine_lines(lines, index, 0, len(index), factors, out)
+
+
+@twin
+def gram_gradients(out: Array, loss: Quadratic, index: Array, features: Array, x: Array) -> None:
+    vectors.gather(out, loss.base, index)
+    for slot in range(len(features)):
+        line, factor = loss.lines[features[slot]], x[slot]
+        for i in range(len(out)):
+            out[i] += factor * line[index[i]]
 
 
 @twin

@@ -25,6 +25,8 @@ from .records import (
 ROUNDING = 4 * 2.0**-52
 #: Below this unexplained share of a column, the difference of two squares has too few digits.
 _NEARLY_DEPENDENT = 1e-4
+#: Picking an entry out of a line costs as much as reading this many in order.
+_PICKING = 6
 
 
 def gradients(out: Array, loss: Quadratic, index: Array, residual: Array) -> None:
@@ -39,6 +41,16 @@ def refresh_residual(loss: Quadratic, active: ActiveSet) -> None:
     count = active.counts[COUNT]
     vectors.assign(active.residual, 1.0, loss.base)
     vectors.add_lines(active.residual, loss.lines, active.features[:count], active.slots[X, :count])
+
+
+def candidates_gradients(loss: Quadratic, active: ActiveSet, count: int) -> None:
+    """After a move, into spare[0]. The residual is left stale where a few entries of it do."""
+    out, index, k = active.spare[0, :count], active.candidates[:count], active.counts[COUNT]
+    if loss.is_gram and _PICKING * count < len(loss.base):
+        vectors.gram_gradients(out, loss, index, active.features[:k], active.slots[X, :k])
+    else:
+        refresh_residual(loss, active)
+        gradients(out, loss, index, active.residual)
 
 
 def refresh_gradient(loss: Quadratic, active: ActiveSet) -> None:

@@ -75,7 +75,6 @@ def _strongest(
 ) -> tuple[int, int, float, float]:
     """`vectors.strongest` among `count` candidates, but with the slope against which it enters."""
     stage, slots, k = active.counts[STAGE], active.slots, active.counts[COUNT]
-    factor.gradients(active.spare[0, :count], loss, active.candidates[:count], active.residual)
     size = vectors.size_of(slots[LENGTH, :k], slots[X, :k])
     bars = (1.0, _NEAR, _SAFETY * stages.settings[stage, GOAL], factor.ROUNDING * size)
     is_free = penalty.free_count > 0 and stages.settings[stage, CONCAVE] != 0
@@ -182,6 +181,7 @@ def _round(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet)
         return False
     vectors.gather(active.candidates, active.order, active.order)
     count = len(active.order)
+    factor.gradients(active.spare[0], loss, active.candidates, active.residual)
     for entries in range(_MOST_ENTRIES):
         j, count, gradient, gap = _strongest(loss, penalty, stages, active, count)
         if j < 0 and entries == 0:
@@ -200,7 +200,7 @@ def _round(loss: Quadratic, penalty: Penalty, stages: Stages, active: ActiveSet)
             break
         counts[IDLE] = 0
         steps.settle(penalty, stage, active, gap)  # no further than the next to enter needs
-        factor.refresh_residual(loss, active)
+        factor.candidates_gradients(loss, active, count)
     return False
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.ops import Array
-from .records import DIRECTION, HIGH, LOW, THRESHOLD, ActiveSet, Penalty, X
+from .records import DIRECTION, HIGH, LOW, THRESHOLD, ActiveSet, Penalty, Quadratic, X
 
 
 def dot(a: Array, b: Array) -> float:
@@ -55,6 +55,11 @@ def line_dots(out: Array, lines: Array, index: Array, v: Array) -> None:
 
 def add_lines(out: Array, lines: Array, index: Array, factors: Array) -> None:
     out += factors @ lines[index]
+
+
+def gram_gradients(out: Array, loss: Quadratic, index: Array, features: Array, x: Array) -> None:
+    """Those of the features `index`, where only `features` are not zero."""
+    out[:] = loss.base[index] + loss.lines[index[:, None], features] @ x
 
 
 def solve(out: Array, active: ActiveSet, v: Array) -> float:
