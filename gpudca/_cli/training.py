@@ -176,7 +176,9 @@ def _task(options: argparse.Namespace, y: np.ndarray) -> str:
 
 
 def _labels(found: Training, options: argparse.Namespace) -> np.ndarray:
-    (classes, counts), name = np.unique(found.y, return_counts=True), found.target_name
+    are_whole = found.y.dtype.kind == "f" and (found.y == found.y.round()).all()
+    labels = found.y.astype(np.int64 if are_whole else str)
+    (classes, counts), name = np.unique(labels, return_counts=True), found.target_name
     if len(classes) > max(2, len(found.y) // 2):
         raise ValueError(
             f"Column {name!r} has {len(classes)} different values in {len(found.y)} rows, such as "
@@ -190,5 +192,4 @@ def _labels(found: Training, options: argparse.Namespace) -> np.ndarray:
             f"{rarest} has {counts.min()} rows, fewer than the {options.cv} folds; lower --cv, "
             "or give --alpha."
         )
-    whole = classes.dtype.kind == "f" and (classes == classes.round()).all()
-    return found.y.astype(np.int64 if whole else str)
+    return labels

@@ -83,6 +83,10 @@ FILES = {
     "p.xlsx": lambda: pd.DataFrame(A).assign(y=b).to_excel("p.xlsx"),
     "p.parquet": lambda: pd.DataFrame(A, columns=list("acdef")).assign(y=b).to_parquet("p.parquet"),
     "index.csv b.csv": lambda: (pd.DataFrame(A).to_csv("index.csv"), pd.Series(b).to_csv("b.csv")),
+    "uneven.csv b.npy": lambda: (
+        pd.DataFrame(A, columns=[900.5, 903, 911, 912, 930]).to_csv("uneven.csv"),
+        np.save("b", b),
+    ),
     "wavelengths.csv": lambda: (
         pd.DataFrame(A, columns=range(900, 910, 2))
         .assign(y=b)
@@ -146,6 +150,7 @@ def test_solve_refuses_bad_input_in_one_line(run):
     np.savez("either", M=A, u=b, v=b)
     os.symlink("loop.npy", "loop.npy")
     pathlib.Path("error.csv").write_text("#DIV/0!,2.5,3\n4,5,6\n7,8,9\n")
+    pd.DataFrame(A, columns=[400, 410, 425, 450, 480]).to_csv("uneven.csv", index=False)
     pathlib.Path("counted.csv").write_text("0,1,2\n4.5,5,6\n7,8,9\n")
     for arguments, words in [
         ("absent.npy", ["absent.npy", "No such file"]),
@@ -163,6 +168,7 @@ def test_solve_refuses_bad_input_in_one_line(run):
         ("p.npz -o loop.npy", ["loop.npy cannot be written"]),
         ("error.csv", ["row 1, column 1", "#DIV/0!"]),
         ("counted.csv", ["--skip-rows"]),
+        ("uneven.csv", ["may be a header or data"]),
         ("p.npz --tol -1", ["tol must"]),
         ("p.npz --method fast", ["--method", "--help"]),
         ("absent.npy -o nowhere/x.npy", ["nowhere/x.npy cannot be written"]),
@@ -232,7 +238,7 @@ def test_a_failed_write_keeps_the_old_file(run, monkeypatch):
         ("X y b", "X y"),
         ("A b x", "A b"),
         ("Phi obs x_true", "Phi obs"),
-        ("D y x0", "D y"),
+        ("D v xsol", "D v"),
     ],
 )
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])

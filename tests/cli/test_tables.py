@@ -45,6 +45,15 @@ def with_summary(label, values):
     return pd.concat([frame(), values.to_frame(label).T]).to_csv()
 
 
+def with_subtotals():
+    first, second = frame()[:12], frame()[12:]
+    sums = [
+        part.sum().to_frame(n).T
+        for part, n in ((first, "A total"), (second, "B total"), (frame(), "Total"))
+    ]
+    return pd.concat([first, sums[0], second, *sums[1:]]).to_csv()
+
+
 SAVED = {
     "byte-order mark": table().encode("utf-8-sig"),
     "utf-16": table("\t").encode("utf-16"),
@@ -85,6 +94,9 @@ SAVED = {
     ),
     "units": table().replace("\n", "\nyears,kg,-,mg,\n", 1),
     "totals": with_summary("Total", frame().sum()),
+    "a longer label": with_summary("Total (n = 30)", frame().sum()),
+    "footnotes": table() + "\nSource: a trial,,,,\n* as of May\n",
+    "subtotals": with_subtotals(),
     "rounded means": with_summary("Mean", frame().mean().round(3)),
     "totals with no label": table() + ",".join(map(str, frame().sum())),
     "R row names": each_line(table(" "), lambda k, line: f'"{k}" {line}' if k else line),
@@ -189,6 +201,8 @@ FORMATS = {
     "t.xlsx --sheet 3": lambda: workbook(sheets=("first", "second")),
     "t.xls": old_workbook,
     "t.parquet": lambda: frame().set_index(3 * np.arange(30) ** 2).to_parquet("t.parquet"),
+    "t.csv.zip": lambda: frame().to_csv("t.csv.zip"),
+    "./t.parquet": lambda: frame().assign(tags=[[1]] * 30).to_parquet("t.parquet"),
     "t.csv.xz": lambda: frame().to_csv("t.csv.xz"),
 }
 
@@ -240,3 +254,9 @@ def test_plain_numbers_are_not_parsed_cell_by_cell(shape, run, monkeypatch):
     run("solve", "p.csv", *SOLVE, "-o", "x.npy")
     expected = gpudca.solve(values[:, :-1], values[:, -1], gpudca.MCP(0.1)).x
     np.testing.assert_allclose(np.load("x.npy"), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("label", ["all", "Total", "total knee"])
+def test_a_level_that_sounds_like_a_summary_is_data(label, run):
+    frame().assign(kind=["other", label] * 15).to_csv("t.csv", index=False)
+    assert json.loads(run(*FIT)[1])["rows"] == 30

@@ -16,6 +16,8 @@ from .staging import File
 MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "?", "."}
 #: A header is judged by this many columns from each end, and by this many rows below it.
 _ENDS, _BELOW = 100, 40
+#: Numbers that are this many times any below them may be names, such as wavelengths.
+_FAR_LARGER = 20
 #: What pandas and R call a column of row labels, once they have read it back as data.
 _LOST_NAME = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.1|row\.?names|level_0|__index_level_0__")
 
@@ -134,37 +136,46 @@ def _is_counted(row: Row) -> bool:
     return cells == [str(j) for j in range(len(cells))]
 
 
+def _values(row: Row) -> list[float]:
+    """The numbers at its start."""
+    return [value for cell in row.cells[:_ENDS] if (value := number(cell, ".")) is not None]
+
+
 def _steps(row: Row) -> list[float]:
-    """Between the numbers at its start."""
-    values = [v for cell in row.cells[:_ENDS] if (v := number(cell, ".")) is not None]
-    return [round(b - a, 9) for a, b in itertools.pairwise(values)]
+    return [round(b - a, 9) for a, b in itertools.pairwise(_values(row))]
+
+
+def _is_ordered(row: Row) -> bool:
+    steps = _steps(row)
+    return min(steps, default=1) > 0 or max(steps, default=1) < 0
+
+
+def _stands_out(row: Row, below: list[Row]) -> bool:
+    """Whether its numbers are in order, and unlike those below: even, whole or far larger."""
+    steps, own = _steps(row), _values(row)
+    others = [value for other in below for value in _values(other)]
+    if len(steps) < 3 or not _is_ordered(row) or all(v.is_integer() for v in others):
+        return False
+    is_even = len(set(steps)) == 1 and all(len(set(_steps(other))) > 1 for other in below)
+    is_larger = min(map(abs, own)) > _FAR_LARGER * max(map(abs, others))
+    return is_even or is_larger or (len(steps) > 3 and all(v.is_integer() for v in own))
 
 
 def _has_numbers_as_names(dialect: Dialect, body: _Body, start: int, sure: bool) -> bool:
     """Such as wavelengths. It stops if the row may as well be data."""
     row, below = dialect.sample[start], dialect.sample[start + 1 : start + 6]
-    steps, words = _steps(row), body.names_in(row)
+    numbers, words = len(_values(row)), body.names_in(row)
     if not below or (not words and sure):
         return False
-    is_ordered = min(steps, default=1) > 0 or max(steps, default=1) < 0
     if words:
-        is_named = all(
-            word[0].isalpha() and word.lower() not in ("inf", "infinity") for word in words
-        )
+        is_named = all(w[0].isalpha() and w.lower() not in ("inf", "infinity") for w in words)
         is_usual = {word.lower() for word in words} <= {"b", "y"}
-        return is_named and (
-            is_usual or len(words) > len(steps) + 1 or (is_ordered and len(steps) > 3)
-        )
-    is_even = len(steps) > 2 and len(set(steps)) == 1 and is_ordered
-    if (
-        not row.cells[0]
-        and all(other.cells[0] for other in below)
-        and (is_even or _is_counted(row))
-    ):
+        return is_named and (is_usual or len(words) > numbers or (_is_ordered(row) and numbers > 4))
+    labels = [other.cells[0] for other in below]
+    if not row.cells[0] and all(labels) and are_labels(labels) and _is_ordered(row):
         return True
-    whole = all(cell.lstrip("-").isdigit() for other in below for cell in other.cells[:_ENDS])
-    is_alone = is_even and all(len(set(_steps(other))) > 1 for other in below)
-    if (is_alone or (_is_counted(row) and start == 0)) and not whole:
+    is_whole = all(cell.lstrip("-").isdigit() for other in below for cell in other.cells[:_ENDS])
+    if _stands_out(row, below) or (_is_counted(row) and start == 0 and not is_whole):
         raise ValueError(
             f"Row {row.first} of {dialect.path} ({', '.join(row.cells[:4])}) may be a header or "
             f"data; pass --skip-rows {row.first} for a header, or --skip-rows {row.first - 1} "

@@ -19,9 +19,7 @@ from .variables import load, variables
 #: The usual names of the matrix, each with that of its right-hand side.
 _PAIRS = {"a": "b", "x": "y"}
 #: What people call the true coefficients, which they often store beside the problem.
-_TRUTH = re.compile(
-    r"(x|w|beta|theta|coef\w*|sol\w*|truth)(_?(0|true|star|opt|ref|orig|exact|gt|hat))?|true_?\w*"
-)
+_TRUTH = re.compile(r"(x|beta|theta|coef|sol|true|truth)\w*|w(_?(0|true|star|opt|ref|hat))?")
 
 
 class Part(NamedTuple):

@@ -123,6 +123,11 @@ def _parquet(file: File) -> Converted:
         stored = sum(facts.row_group(k).total_byte_size for k in range(facts.num_row_groups))
         memory.require(HOST, max(stored, 8 * facts.num_rows * facts.num_columns), f"reading {file}")
         fields = [field for field in schema if not field.name.startswith("__index_level_")]
+        if unusable := [
+            f for f in fields if arrow.types.is_nested(f.type) or "binary" in str(f.type)
+        ]:
+            note(f"left out of {file} as lists or bytes: {listed([f.name for f in unusable])}.")
+            fields = [field for field in fields if field not in unusable]
         factors = {field.name for field in fields if arrow.types.is_dictionary(field.type)}
         columns = (schema.pandas_metadata or {}).get("columns", [])
         factors |= {str(c["name"]) for c in columns if c["pandas_type"] == "categorical"}

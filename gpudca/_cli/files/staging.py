@@ -11,6 +11,7 @@ import re
 import shutil
 import sys
 import tempfile
+import zipfile
 import zlib
 from collections.abc import Iterator
 from typing import IO, Any
@@ -18,7 +19,18 @@ from typing import IO, Any
 from ..._arrays import memory
 from ..._arrays.place import HOST
 
+
+def _only_member(path: pathlib.Path, mode: str) -> IO[bytes] | None:
+    """Of a zip archive. NumPy's files and workbooks are archives too, and stay whole."""
+    if not zipfile.is_zipfile(path):
+        return None
+    with zipfile.ZipFile(path) as archive:
+        names = [n for n in archive.namelist() if not (n.endswith("/") or n.startswith("__MACOSX"))]
+        return archive.open(names[0]) if len(names) == 1 and names[0][-4:] != ".npy" else None
+
+
 _OPENERS: dict[bytes, Any] = {
+    b"PK\x03\x04": _only_member,
     b"\x1f\x8b": gzip.open,
     rb"BZh\d1AY": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -39,7 +51,7 @@ class File:
 
     @property
     def suffix(self) -> str:
-        return pathlib.Path(re.sub(r"\.(gz|bz2|xz)$", "", self.name.lower())).suffix
+        return pathlib.Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", self.name.lower())).suffix
 
     def start(self, size: int = 16) -> bytes:
         with self.path.open("rb") as file:
@@ -62,6 +74,28 @@ def _saved(stream: IO[bytes], file: File) -> File:
     return file
 
 
+def _unpacked(file: File) -> File:
+    opener = next(
+        (found for magic, found in _OPENERS.items() if re.match(magic, file.start())), None
+    )
+    try:
+        if opener is None or (stream := opener(file.path, "rb")) is None:
+            return file
+        with stream:
+            return _saved(stream, file.beside("unpacked"))
+    except (
+        EOFError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+        RuntimeError,
+        OSError,
+    ) as error:
+        if getattr(error, "errno", None):
+            raise
+        raise ValueError(f"{file} is damaged, locked or cut short ({error}).") from None
+
+
 @contextlib.contextmanager
 def opened(path: pathlib.Path) -> Iterator[File]:
     """`-` is standard input. A memory map of the file outlives this."""
@@ -73,17 +107,7 @@ def opened(path: pathlib.Path) -> Iterator[File]:
         elif not path.is_file():
             with path.open("rb") as stream:
                 file = _saved(stream, file.beside("piped"))
-        for magic, opener in _OPENERS.items():
-            if re.match(magic, file.start()):
-                try:
-                    with opener(file.path, "rb") as stream:
-                        file = _saved(stream, file.beside("unpacked"))
-                except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
-                    if getattr(error, "errno", None):
-                        raise
-                    raise ValueError(f"{file} is damaged or cut short ({error}).") from None
-                break
-        yield file
+        yield _unpacked(file)
 
 
 @contextlib.contextmanager

@@ -11,11 +11,11 @@ from ..messages import note
 from .cells import Cells
 from .chunks import Chunks, parsed
 from .dialect import Dialect, Row, is_number
+from .extra_rows import drop_extra_rows
 from .header import MISSING, Names, are_labels, column_names, named_header, optional_header
 from .sheets import as_csv
 from .staging import File
 from .table import Table, is_mostly_text
-from .totals import drop_totals, drop_units
 
 #: A first column that counts this many rows may be an index.
 _COUNTED = 5
@@ -131,9 +131,7 @@ def read_table(
             cells = Cells.read(chunks, names, skipped)
             if (numeric := _without_text(numeric, cells.numbers)) == cells.numeric:
                 break
-        if header is not None:
-            drop_units(cells)
-        drop_totals(cells, options.skip_footer, header is not None)
+        drop_extra_rows(cells, options.skip_footer, header is not None)
     # Margins and trailing delimiters leave columns with no name and no cell.
     empty = (numeric[k] for k in np.flatnonzero(np.isnan(cells.numbers).all(axis=0)))
     blank = {j for j in empty if not names[j]}
