@@ -34,6 +34,7 @@ examples:
   gpudca fit table.xlsx --target diagnosis --ignore site --penalty scad --alpha 0.05
   gpudca fit trial.csv --target days --event died --output coefficients.csv"""
 
+_ESTIMATORS = {"regression": "DCRegressor", "classification": "DCClassifier", "survival": "DCCox"}
 _USUAL_LOSS = {"regression": "squared", "classification": "logistic", "survival": "cox"}
 
 
@@ -103,33 +104,45 @@ def _check(options: argparse.Namespace) -> dict[str, Any]:
     return keywords
 
 
-def _estimators(
-    options: argparse.Namespace, keywords: dict[str, Any], data: "Training"
-) -> tuple[Any, Any]:
-    """The one to fit, and one with the same settings for a single strength."""
+def _settings(options: argparse.Namespace, data: "Training") -> dict[str, Any]:
+    """The estimator's arguments, but for the solver's and those that give the strength."""
+    names = ["penalty", "gamma", "positive", "standardize"]
+    names += ["ties"] if data.task == "survival" else ["fit_intercept", "joint"]
+    settings = {name: getattr(options, name) for name in names}
+    if data.task != "survival":
+        settings["loss"] = options.loss or _USUAL_LOSS[data.task]
+    sizes = [len(feature.means) for feature in data.features]
+    if max(sizes) > 1:
+        settings["feature_groups"] = np.arange(len(sizes)).repeat(sizes)
+    return settings
+
+
+def _estimator(options: argparse.Namespace, data: "Training", settings: dict[str, Any]) -> Any:
     from .. import _estimators
     from .scoring import splitter
 
-    names = ["penalty", "gamma", "positive", "standardize"]
-    names += ["ties"] if data.task == "survival" else ["fit_intercept"]
-    keywords = keywords | {name: getattr(options, name) for name in names}
-    if data.task != "survival":
-        keywords |= {"loss": options.loss or _USUAL_LOSS[data.task], "joint": options.joint}
-    if (sizes := np.array([len(feature.means) for feature in data.features])).max() > 1:
-        keywords["feature_groups"] = np.arange(len(sizes)).repeat(sizes)
-    kind = {"regression": "DCRegressor", "classification": "DCClassifier", "survival": "DCCox"}[
-        data.task
-    ]
-    single = getattr(_estimators, kind)
-    if options.alpha is not None:
-        return single(alpha=options.alpha, **keywords), single(alpha=options.alpha, **keywords)
+    if settings["alpha"] is not None:
+        return getattr(_estimators, _ESTIMATORS[data.task])(**settings)
     if len(data.y) < options.cv:
         raise ValueError(
             f"The table has {len(data.y)} rows, fewer than the {options.cv} folds; give --alpha."
         )
-    folds = splitter(data, options.cv, options.seed)
-    return getattr(_estimators, f"{kind}CV")(cv=folds, rule=options.rule, **keywords), single(
-        **keywords
+    others = {name: value for name, value in settings.items() if name != "alpha"}
+    search = getattr(_estimators, f"{_ESTIMATORS[data.task]}CV")
+    return search(cv=splitter(data, options.cv, options.seed), rule=options.rule, **others)
+
+
+def _saved(model: Any, options: argparse.Namespace, data: "Training") -> SavedModel:
+    return SavedModel(
+        task=data.task,
+        loss=options.loss or _USUAL_LOSS[data.task],
+        target=data.target_name,
+        classes=model.classes_.tolist() if data.task == "classification" else None,
+        features=data.features,
+        offset=data.offset_name,
+        missing=options.missing,
+        coefficients=np.atleast_2d(model.coef_).tolist(),
+        intercepts=np.atleast_1d(model.intercept_).tolist(),
     )
 
 
@@ -138,44 +151,31 @@ def run(options: argparse.Namespace) -> int:
     from .scoring import held_out
     from .training import read_training
 
-    data = read_training(options)
-    model, single = _estimators(options, keywords, data)
+    data, scores = read_training(options), None
+    settings = keywords | _settings(options, data) | {"alpha": options.alpha}
+    model = _estimator(options, data, settings)
     with common.gentle_interrupt() as pressed:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
             model.fit(data.X, data.y, offset=data.offset)
-        chosen = {
-            name: getattr(model, f"{name}_", getattr(options, name)) for name in ("alpha", "gamma")
-        }
-        # Other folds than those that chose the strength, whose luck would flatter it.
-        scores = (
-            None
-            if pressed.is_set()
-            else held_out(single.set_params(**chosen), data, options.cv, options.seed + 1)
-        )
-        saved = SavedModel(
-            task=data.task,
-            loss=options.loss or _USUAL_LOSS[data.task],
-            target=data.target_name,
-            classes=model.classes_.tolist() if data.task == "classification" else None,
-            features=data.features,
-            offset=data.offset_name,
-            missing=options.missing,
-            coefficients=np.atleast_2d(model.coef_).tolist(),
-            intercepts=np.atleast_1d(model.intercept_).tolist(),
-        )
-        chosen["gamma"] = (
-            "inf" if chosen["gamma"] == math.inf else chosen["gamma"]
-        )  # as --gamma takes it
-        settings = {"penalty": options.penalty, **chosen, "converged": model.converged_}
+        alpha = getattr(model, "alpha_", options.alpha)
+        gamma = getattr(model, "gamma_", options.gamma)
+        facts = {"penalty": options.penalty, "alpha": alpha}
+        facts["gamma"] = "inf" if gamma == math.inf else gamma  # as --gamma takes it
+        facts["converged"] = model.converged_
+        saved = _saved(model, options, data)
         if options.save:
-            saved.save(options.save, {"gpudca": __version__, "rows": len(data.y), **settings})
+            saved.save(options.save, {"gpudca": __version__, "rows": len(data.y), **facts})
         if options.output:
             fit_report.write_coefficients(options.output, saved)
         if options.plot:
             fit_report.plot(options.plot, model, saved, data.X)
+        if not pressed.is_set():
+            single = _estimator(options, data, settings | {"alpha": alpha, "gamma": gamma})
+            # Other folds than those that chose the strength, whose luck would flatter it.
+            scores = held_out(single, data, options.cv, options.seed + 1)
 
-    summary = fit_report.summary(saved, len(data.y)) | settings
+    summary = fit_report.summary(saved, len(data.y)) | facts
     summary |= {"dropped_rows": data.dropped, "held_out": None if pressed.is_set() else scores}
     if options.json:
         print_json(summary)

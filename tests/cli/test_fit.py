@@ -144,3 +144,14 @@ def test_levels_in_another_letter_case_are_one_unless_the_case_is_the_meaning(ru
     data.assign(arm=["AA", "Aa", "aa"] * 40).to_csv("t.csv", index=False)
     refused(run(*FIT), "letter case", "--categorical")
     assert json.loads(run(*FIT, "--categorical", "arm")[1])["factors"]["arm"] == ["AA", "Aa", "aa"]
+
+
+def test_a_fit_stands_without_a_held_out_score(run, monkeypatch):
+    def refuse(*given):
+        raise ValueError("a fold is unusable.")
+
+    summary, notes = fitted(run, study(3)[["dose", "y"]])
+    assert (summary["held_out"], "too few rows" in notes) == (None, True)
+    monkeypatch.setattr("gpudca._cli.scoring.r2_score", refuse)
+    summary, notes = fitted(run, study())
+    assert (summary["held_out"], "no held-out score: a fold" in notes) == (None, True)
