@@ -1,10 +1,12 @@
 """Cox's partial likelihood, with Efron's or Breslow's treatment of tied times.
 
-Rows are sorted once, latest first, so a risk set is a prefix and its sum a running one. The sums
-are kept as logarithms, which no predictor can overflow.
+Rows are sorted once, latest first, so a risk set is a prefix and its sum a running one. Where the
+predictors lie far apart, the sums are kept as logarithms, which nothing can overflow.
 """
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,10 +30,21 @@ class Cox(CoupledLoss):
         return _RiskSets(b[:, 0], b[:, 1] > 0, weights, self.ties == "efron")
 
 
-def _running_log_sum(logs: np.ndarray) -> np.ndarray:
-    if not (len(logs) and logs[0] > (top := logs.max()) - _RANGE):
-        return np.logaddexp.accumulate(logs)  # slow, but it never underflows
-    return np.log(np.cumsum(np.exp(logs - top))) + top
+class _Scale(NamedTuple):
+    """Arithmetic on positive numbers, which are held either as they are or as logarithms."""
+
+    of_log: Callable[[np.ndarray], np.ndarray]
+    of: Callable[[np.ndarray], np.ndarray]
+    plain: Callable[[np.ndarray], np.ndarray]
+    log: Callable[[np.ndarray], np.ndarray]
+    times: np.ufunc
+    over: np.ufunc
+    plus: np.ufunc
+    zero: float
+
+
+_PLAIN = _Scale(np.exp, np.asarray, np.asarray, np.log, np.multiply, np.divide, np.add, 0.0)
+_LOGS = _Scale(np.asarray, np.log, np.exp, np.asarray, np.add, np.subtract, np.logaddexp, -np.inf)
 
 
 class _RiskSets(Likelihood):
@@ -62,18 +75,21 @@ class _RiskSets(Likelihood):
             return values
         return np.add.reduceat(values, self.firsts, axis=-1)[..., self.tie]
 
-    def _sums(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The log of each row's risk and each term's set; an event's share; what Efron leaves."""
-        risks = z[0, self.order] + self.log_weights
-        sets = _running_log_sum(risks)[self.last_row]
-        shares = np.exp(risks[self.events] - sets)
-        return risks, sets, shares, 1 - self.gone * self._over_tie(shares)
+    def _sums(self, z: np.ndarray) -> tuple[_Scale, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """A scale; in it, each row's risk and term's set; an event's share; what Efron leaves."""
+        logs = z[0, self.order] + self.log_weights
+        scale = _PLAIN if logs[self.events].min(initial=0) > -_RANGE else _LOGS
+        risks = scale.of_log(logs)
+        sets = scale.plus.accumulate(risks)[self.last_row]
+        shares = scale.plain(scale.over(risks[self.events], sets))
+        return scale, risks, sets, shares, 1 - self.gone * self._over_tie(shares)
 
     def _expected(self, z: np.ndarray) -> np.ndarray:
         """Each sorted row's expected number of events."""
-        risks, sets, shares, left = self._sums(z)
-        hazards = _running_log_sum((np.log(self.term_weights / left) - sets)[::-1])[::-1]
-        expected = np.exp(risks + np.append(hazards, -np.inf)[self.first_term])
+        scale, risks, sets, shares, left = self._sums(z)
+        hazards = scale.plus.accumulate(scale.over(scale.of(self.term_weights / left), sets)[::-1])
+        hazards = np.append(hazards[::-1], scale.zero)[self.first_term]
+        expected = scale.plain(scale.times(risks, hazards))
         expected[self.events] -= shares * self._over_tie(self.term_weights * self.gone / left)
         return expected
 
@@ -83,9 +99,9 @@ class _RiskSets(Likelihood):
         return result
 
     def value(self, z: np.ndarray) -> float:
-        _, sets, _, left = self._sums(z := z - z.max())
+        scale, _, sets, _, left = self._sums(z := z - z.max())
         own = self.weights[self.events] @ z[0, self.order[self.events]]
-        return float(self.term_weights @ (sets + np.log(left)) - own)
+        return float(self.term_weights @ (scale.log(sets) + np.log(left)) - own)
 
     def residual(self, z: np.ndarray) -> np.ndarray:
         expected = self._expected(z - z.max())
@@ -98,12 +114,12 @@ class _RiskSets(Likelihood):
     def gram(self, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """A risk set whose sum underflows keeps its mean in, which overstates the curvature."""
         columns, z = columns[:, 0, self.order], z - z.max()
-        risks, sets, _, left = self._sums(z)
-        weighted = columns * np.exp(risks)
+        scale, risks, sets, _, left = self._sums(z)
+        weighted = columns * scale.plain(risks)
         totals = np.cumsum(weighted, axis=1)[:, self.last_row]
         if self.gone.any():
             totals -= self.gone * self._over_tie(weighted[:, self.events])
-        sizes = np.exp(sets) * left
+        sizes = scale.plain(sets) * left
         means = totals * (np.sqrt(self.term_weights) / np.where(sizes > 1e-290, sizes, np.inf))
         scaled = columns * np.sqrt(np.maximum(self._expected(z), 0))
         return scaled @ scaled.T - means @ means.T
