@@ -26,6 +26,10 @@ _CONSTANT = 1e-6
 _FAR = 10
 
 
+def _is_far(means: Array, variances: Array) -> Array:
+    return ops.modulus_squared(means) > _FAR**2 * variances
+
+
 @dataclasses.dataclass(frozen=True)
 class Centring:
     """What was taken from the columns and from the target; nothing, without an intercept."""
@@ -38,8 +42,7 @@ class Centring:
         if self.means is None:
             return False
         variances = ops.widen(problem.squares[: self.means.shape[0]]) / problem.data.total_weight
-        far = ops.modulus_squared(self.means) > _FAR**2 * variances
-        return ops.count(far & (variances > 0)) > 0
+        return ops.count(_is_far(self.means, variances) & (variances > 0)) > 0
 
     def intercepts(self, xs: np.ndarray, centred: Any) -> np.ndarray:
         """For the caller's columns, from those for the centred ones, at each row of `xs`."""
@@ -73,12 +76,17 @@ def centre_columns(
     rows, implicit = ranks.combine([float(base.shape[0]), float(too_large)])
     if isinstance(base, Dense) and not implicit:
         matrix = base.matrix - (rounded := ops.cast(means, base.model.dtype))
-        rest = ranks.sum(column_sums(Dense(matrix), weights)) / total_weight
-        matrix -= ops.cast(rest, matrix.dtype)
-        means, operator = ops.widen(rounded) + rest, kernels.adopt(Dense(matrix))
+        operator = kernels.adopt(Dense(matrix))
+        squares = None if ops.is_single(matrix) else ranks.sum(operator.square_sums(weights, None))
+        if squares is None or ops.count(_is_far(means, squares / total_weight)):
+            # The rounding of such a mean is itself a mean, which a second pass takes out.
+            rest = ranks.sum(column_sums(Dense(matrix), weights)) / total_weight
+            matrix -= ops.cast(rest, matrix.dtype)
+            means, operator = ops.widen(rounded) + rest, kernels.adopt(Dense(matrix))
+            squares = ranks.sum(operator.square_sums(weights, None))
     else:
         operator = centred(base, means, weights)
-    squares = ranks.sum(operator.square_sums(weights, None))
+        squares = ranks.sum(operator.square_sums(weights, None))
     require_finite(base, squares)
     return means, operator, _unless_constant(squares, means, total_weight, rows)
 
