@@ -28,7 +28,7 @@ class Workspace:
     def __init__(self, problem: SparseProblem, kernels: Kernels, start: Evaluation) -> None:
         self.problem, self.costs = problem, Costs(problem, kernels)
         self.gram = GramCache(problem)
-        self.inverse_lengths = ops.nonzero_or_one(problem.squares) ** -0.5
+        self.inverse_lengths = 1 / ops.nonzero_or_one(problem.squares) ** 0.5
         self.second_order = SecondOrder(kernels, self.gram)
         self.first_order = FirstOrder(kernels, problem.data.curvature_bound)
         self._suits_float32 = _suits_float32(problem, start)
