@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CUDA ?= 13
 GPU_VENV := .venv-cuda$(CUDA)
+# Packages are installed uncompiled. Without this, each process of the tests would compile torch anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test test-gpu gpu-report lint bench clean
 
