@@ -1,12 +1,15 @@
 """gpudca against its peers, each in a process of its own, with answers checked independently.
 
 "first call" is a small problem in the new process, with imports and any compilation. "seconds" is
-the problem itself after that, with all set-up; short runs give the median of three, and brief ones
-of 31.
+the problem itself after that, with all set-up: the median over rounds in which the solvers take
+turns. A solver that takes over 30 s is timed once.
 """
 
 import argparse
+import contextlib
+import functools
 import importlib.util
+import itertools
 import multiprocessing
 import pathlib
 import statistics
@@ -26,62 +29,111 @@ _DEFAULT_CASES = [
     *("log-4", "l1-l2-4"),
     *(name for name in CASES if not name.startswith(("log-", "l1-l2-"))),
 ]
-_SHORT, _BRIEF = 12.0, 0.2  # seconds
+_LONG = 30.0  # seconds; a solver that takes longer is timed once
+_TURN = 0.3  # seconds; a quicker solver fills its turn with repeats
+_MOST_TIGHTENINGS = 9
+
+Row = dict[str, Any]
 
 
 def _contenders(name: str) -> dict[str, Contender]:
     return MODEL_CONTENDERS if name in MODEL_CASES else CONTENDERS
 
 
-def _measure(name: str, who: str, tols: list[float], results: Any) -> None:
-    """Runs in the contender's process, and sends back one row per tolerance."""
-    warnings.simplefilter("ignore")
-    contender = _contenders(name)[who]
-    small = contender.prepare(CASES[name][1]())
-    first = timed(lambda: contender.run(small, 0.1 if "skglm" in who else 1e-3))[0]
-    case = contender.prepare(CASES[name][0]())
-    for tol in tols:
-        is_calibrated = contender.calibrated and case.job != "cv"
-        for setting in tol * 0.1 ** np.arange(9 if is_calibrated else 1):
+class _Trial:
+    """One solver on one case. It lives in that solver's process."""
+
+    def __init__(self, name: str, who: str) -> None:
+        self.contender = contender = _contenders(name)[who]
+        small = contender.prepare(CASES[name][1]())
+        first = timed(lambda: contender.run(small, 0.1 if "skglm" in who else 1e-3))[0]
+        self.case = contender.prepare(CASES[name][0]())
+        self.heading = {"case": name, "solver": who, "first_call": first}
+        self.counts_passes = who.startswith("gpudca") and self.case.penalty in ("log", "l1-l2")
+
+    def _run(self) -> tuple[float, np.ndarray]:
+        return timed(lambda: self.contender.run(self.case, self.setting))
+
+    def _times(self, seconds: float) -> Row:
+        passes = {"passes": seconds / pass_seconds(self.case.A)} if self.counts_passes else {}
+        return {"seconds": seconds} | passes
+
+    def check(self, tol: float) -> Row:
+        """Find the solver's setting for `tol`, and measure its answer."""
+        is_calibrated = self.contender.calibrated and self.case.job != "cv"
+        for tightenings in range(_MOST_TIGHTENINGS if is_calibrated else 1):
+            self.setting = tol * 0.1**tightenings
             with peak_memory() as memory:
-                seconds, xs = timed(lambda tol=setting: contender.run(case, tol))
-            objectives, gaps = case.measures(xs).T
-            if gaps.max() <= tol or seconds > _SHORT:
+                seconds, xs = self._run()
+            objectives, gaps = self.case.measures(xs).T
+            if gaps.max() <= tol or seconds > _LONG:
                 break
-        repeats = range(0 if seconds > _SHORT else 2 if seconds > _BRIEF else 30)
-        more = [timed(lambda tol=setting: contender.run(case, tol))[0] for _ in repeats]
-        row = {"case": name, "solver": who, "tol": tol, "first_call": first}
-        row["seconds"] = statistics.median([seconds, *more])
+        row = self.heading | self._times(seconds) | {"tol": tol}
         row |= {"objective": objectives.mean(), "stationarity": gaps.max()}
-        row |= {
-            "nonzeros": int(np.count_nonzero(xs[~np.isnan(xs[:, 0])][-1])),
-            "memory": memory["extra"] / case.bytes,
-        }
-        if who.startswith("gpudca") and case.penalty in ("log", "l1-l2"):
-            row["passes"] = row["seconds"] / pass_seconds(case.A)
-        results.send(row)
+        row["nonzeros"] = int(np.count_nonzero(xs[~np.isnan(xs[:, 0])][-1]))
+        return row | {"memory": memory["extra"] / self.case.bytes}
+
+    def turn(self) -> Row:
+        """Time it again at that setting."""
+        times: list[float] = []
+        while sum(times) < _TURN:
+            times.append(self._run()[0])
+        return self._times(statistics.median(times))
 
 
-def _rows(name: str, who: str, tols: list[float], limit: float) -> list[dict[str, Any]]:
-    context = multiprocessing.get_context("spawn")
-    receiver, sender = context.Pipe(duplex=False)
-    process, rows = context.Process(target=_measure, args=(name, who, tols, sender)), []
-    process.start()
-    sender.close()
-    try:
-        while len(rows) < len(tols) and receiver.poll(limit):
-            rows.append(receiver.recv())
-        if len(rows) < len(tols):
-            print(f"{who} did not finish {name} in {limit:g} s.")
-    except EOFError:
-        print(f"{who} failed on {name}.")
-    finally:
-        process.kill()
-        process.join()
-    return rows
+def _serve(name: str, who: str, connection: Any) -> None:
+    warnings.simplefilter("ignore")
+    make_trial = functools.cache(lambda: _Trial(name, who))  # not before this solver's first turn
+    while True:
+        method, *arguments = connection.recv()
+        connection.send(getattr(make_trial(), method)(*arguments))
 
 
-def _print(name: str, rows: list[dict[str, Any]]) -> None:
+class _Process:
+    """The process of a `_Trial`, which sleeps between requests."""
+
+    def __init__(self, name: str, who: str, limit: float) -> None:
+        context = multiprocessing.get_context("spawn")
+        self.name, self.who, self.limit = name, who, limit
+        self.connection, theirs = context.Pipe()
+        self.process = context.Process(target=_serve, args=(name, who, theirs), daemon=True)
+        self.process.start()
+        theirs.close()
+
+    def ask(self, *request: Any) -> Row | None:
+        """The answer, or None once the solver has failed or run out of time."""
+        if self.connection.closed:
+            return None
+        try:
+            self.connection.send(request)
+            if self.connection.poll(self.limit):
+                return self.connection.recv()
+            print(f"{self.who} did not finish {self.name} in {self.limit:g} s.")
+        except (EOFError, ConnectionError):
+            print(f"{self.who} failed on {self.name}.")
+        self.close()
+        return None
+
+    def close(self) -> None:
+        self.process.kill()
+        self.process.join()
+        self.connection.close()
+
+
+def _rows(processes: list[_Process], tol: float, rounds: int) -> list[Row]:
+    """The solvers take turns, so that a machine whose speed drifts slows them all alike."""
+    rows = {process: row for process in processes if (row := process.ask("check", tol))}
+    turns: dict[_Process, list[Row]] = {process: [] for process in rows}
+    for _, process in itertools.product(range(rounds), rows):
+        if rows[process]["seconds"] < _LONG and (turn := process.ask("turn")):
+            turns[process].append(turn)
+    for process, own in turns.items():
+        for key in own[0] if own else ():
+            rows[process][key] = statistics.median(turn[key] for turn in own)
+    return list(rows.values())
+
+
+def _print(name: str, rows: list[Row]) -> None:
     ours = {row["tol"]: row for row in rows if row["solver"] == "gpudca"}
     table = []
     for row in rows:
@@ -103,7 +155,7 @@ def _print(name: str, rows: list[dict[str, Any]]) -> None:
     )
 
 
-def _plot(rows: list[dict[str, Any]], path: pathlib.Path) -> None:
+def _plot(rows: list[Row], path: pathlib.Path) -> None:
     from matplotlib.figure import Figure
 
     names = list(dict.fromkeys(row["case"] for row in rows))
@@ -140,6 +192,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--limit", type=float, default=900, help="seconds for one solver on one case"
     )
+    parser.add_argument("--rounds", type=int, default=5, help="of each solver in turn")
     parser.add_argument("--output", type=pathlib.Path, default="results/peers.json")
     options = parser.parse_args(arguments)
 
@@ -147,13 +200,17 @@ def main(arguments: list[str] | None = None) -> None:
     absent = [who for who in options.solvers if not importlib.util.find_spec(_SOLVERS[who].package)]
     if absent:
         print(f"Skipped, not installed: {', '.join(absent)}\n")
-    rows: list[dict[str, Any]] = []
+    rows: list[Row] = []
     for name in options.cases:
-        small, found = CASES[name][1](), []
-        for who in options.solvers:
-            contender = _contenders(name).get(who)
-            if who not in absent and contender and contender.offers(small):
-                found += _rows(name, who, options.tols, options.limit)
+        small, offered = CASES[name][1](), _contenders(name)
+        present = (who for who in options.solvers if who in offered and who not in absent)
+        with contextlib.ExitStack() as stack:
+            processes = [
+                stack.enter_context(contextlib.closing(_Process(name, who, options.limit)))
+                for who in present
+                if offered[who].offers(small)
+            ]
+            found = [row for tol in options.tols for row in _rows(processes, tol, options.rounds)]
         _print(name, found)
         write_json(options.output, {"hardware": hardware(), "rows": (rows := rows + found)})
     if rows:

@@ -9,6 +9,7 @@ import gpu_report
 import model_contenders
 import numpy as np
 import paper_tables
+import peers
 import pytest
 import read_table
 import recovery
@@ -88,6 +89,19 @@ def test_the_checks_of_the_other_models_tell_an_answer_from_a_near_one(name):
     case = MODEL_CASES[name][1]()
     xs = model_contenders.gpudca_default(case, 1e-4)
     assert case.measures(xs)[:, 1].max() < 1e-3 < case.measures(0.98 * xs)[:, 1].max()
+
+
+def test_the_peer_benchmark_brings_each_solver_to_each_tolerance(tmp_path):
+    options = "--cases fit-small --solvers gpudca scikit-learn skglm --tols 1e-2 1e-6 --rounds 1"
+    peers.main([*options.split(), "--output", f"{tmp_path}/r.json"])
+    rows = json.loads((tmp_path / "r.json").read_text())["rows"]
+    assert [row["solver"] for row in rows] == 2 * ["gpudca", "scikit-learn"]
+    assert all(row["stationarity"] <= row["tol"] for row in rows)
+
+
+def test_the_peer_benchmark_gives_up_on_a_solver_past_the_limit(tmp_path, capsys):
+    peers.main(f"--cases fit-small --solvers gpudca --limit 0 --output {tmp_path}/r.json".split())
+    assert "gpudca did not finish fit-small" in capsys.readouterr().out
 
 
 def test_the_reading_benchmark(capsys):
