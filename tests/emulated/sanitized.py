@@ -1,4 +1,4 @@
-"""Runs launches in a process of their own under a sanitizer. Set it as the ledger's `sanitizer`."""
+"""Runs each kernel in its own process under a sanitizer. Set it as the ledger's `sanitizer`."""
 
 import functools
 import platform
@@ -9,6 +9,8 @@ import numpy as np
 
 from . import kernels
 
+_MOST_PROCESSES = 8  # each holds hundreds of threads
+
 
 @functools.cache
 def _fixed_addresses():
@@ -18,31 +20,48 @@ def _fixed_addresses():
     return command if usable else []
 
 
+def _start(program, threads):
+    return subprocess.Popen(
+        [*_fixed_addresses(), program, str(threads)],
+        **dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE),
+        env={"TSAN_OPTIONS": "halt_on_error=1 history_size=0", "PATH": "/usr/bin:/bin"},
+    )
+
+
+def _stop(process):
+    process.kill()
+    process.communicate()
+
+
 class Sanitizer:
+    """Close it, to end its processes."""
+
     def __init__(self, kind, edit=lambda source: source):
         self.flags = ("-O0", "-pthread", f"-fsanitize={kind}", "-fno-sanitize-recover=all")
         self.edit, self.kernels_run = edit, set()
+        self._processes = {}  # the one used longest ago is first
+
+    def _process(self, *key):
+        self._processes[key] = self._processes.pop(key, None) or _start(*key)
+        if len(self._processes) > _MOST_PROCESSES:
+            _stop(self._processes.pop(next(iter(self._processes))))
+        return self._processes[key]
 
     def launch(self, kernel, blocks, threads, arguments):
         program = kernels.build(self.edit(kernel.source), kernel.name, "threads.h", self.flags)
-        message = [np.int64([blocks, threads, len(arguments)]).tobytes()]
+        process = self._process(program, threads)
+        process.stdin.write(np.int64([blocks, len(arguments)]).tobytes())
         for given in arguments:
             header = np.int64([isinstance(given, np.ndarray), given.nbytes])
-            message += [header.tobytes(), given.tobytes("A")]
-        done = subprocess.run(
-            [*_fixed_addresses(), program],
-            input=b"".join(message),
-            capture_output=True,
-            env={
-                "TSAN_OPTIONS": "halt_on_error=1 atexit_sleep_ms=0",
-                "ASAN_OPTIONS": "detect_leaks=0",
-                "PATH": "/usr/bin:/bin",
-            },
-        )
-        assert not done.returncode, done.stderr.decode()
-        self.kernels_run.add(kernel.name.partition("<")[0])
-        start = 0
+            process.stdin.write(header.tobytes() + given.tobytes("A"))
+        process.stdin.flush()
         for given in arguments:
-            answer = done.stdout[start : (start := start + given.nbytes)]
+            answer = process.stdout.read(given.nbytes)
+            assert len(answer) == given.nbytes, process.stderr.read().decode()
             if answer != given.tobytes("A"):
                 given.ravel("A")[:] = np.frombuffer(answer, given.dtype)
+        self.kernels_run.add(kernel.name.partition("<")[0])
+
+    def close(self):
+        while self._processes:
+            _stop(self._processes.popitem()[1])

@@ -1,7 +1,8 @@
-// Runs one launch for the sanitizers: a thread for each CUDA thread, and the blocks in turn.
+// Runs launches for the sanitizers: a thread for each CUDA thread, and the blocks in turn.
 //
-// The launch comes on standard input, and the arguments go back on standard output. Each array gets
-// a heap block of its exact size, so that AddressSanitizer sees any overrun.
+// The size of a block is the program's argument. The threads serve every launch, as starting them
+// takes far longer than a kernel does. A launch comes on standard input, and its arguments go back on
+// standard output. Each array gets a heap block of its exact size, so that any overrun is seen.
 
 #include <pthread.h>
 #include <stdio.h>
@@ -9,7 +10,7 @@
 
 #include "entry.h"
 
-static pthread_barrier_t block_barrier, warp_barriers[32];
+static pthread_barrier_t launch_barrier, block_barrier, warp_barriers[32];
 static void* table[64];
 
 static void __syncthreads() { pthread_barrier_wait(&block_barrier); }
@@ -18,11 +19,14 @@ static void fail(const char* why) { fputs(why, stderr), _Exit(3); }
 
 static void* run_thread(void* number) {
     threadIdx.x = (unsigned long)number;
-    for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
-        call(KERNEL, table);
-        __syncthreads();  // the next block reuses the shared memory
+    for (;;) {
+        pthread_barrier_wait(&launch_barrier);
+        for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
+            call(KERNEL, table);
+            __syncthreads();  // the next block reuses the shared memory
+        }
+        pthread_barrier_wait(&launch_barrier);
     }
-    return nullptr;
 }
 
 static long next_number() {
@@ -31,8 +35,8 @@ static long next_number() {
     return number;
 }
 
-int main() {
-    gridDim.x = next_number(), blockDim.x = next_number();
+static void serve_launch() {
+    gridDim.x = next_number();
     long count = next_number(), sizes[64];
     void* blocks[64];
     for (long k = 0; k < count; ++k) {
@@ -41,13 +45,21 @@ int main() {
         if (long(fread(blocks[k], 1, sizes[k], stdin)) != sizes[k]) fail("the launch is cut short");
         table[k] = is_array ? &blocks[k] : blocks[k];
     }
-    pthread_t threads[1024];
+    pthread_barrier_wait(&launch_barrier);  // the threads begin
+    pthread_barrier_wait(&launch_barrier);  // and have ended
+    for (long k = 0; k < count; ++k) fwrite(blocks[k], 1, sizes[k], stdout), free(blocks[k]);
+    fflush(stdout);
+}
+
+int main(int, char** words) {
+    blockDim.x = atoi(words[1]);
+    pthread_t thread;
     pthread_attr_t small_stack;
     pthread_attr_init(&small_stack);
     pthread_attr_setstacksize(&small_stack, 1 << 18);
+    pthread_barrier_init(&launch_barrier, nullptr, blockDim.x + 1);
     pthread_barrier_init(&block_barrier, nullptr, blockDim.x);
     for (auto& barrier : warp_barriers) pthread_barrier_init(&barrier, nullptr, 32);
-    for (long t = 0; t < blockDim.x; ++t) pthread_create(&threads[t], &small_stack, run_thread, (void*)t);
-    for (long t = 0; t < blockDim.x; ++t) pthread_join(threads[t], nullptr);
-    for (long k = 0; k < count; ++k) fwrite(blocks[k], 1, sizes[k], stdout);
+    for (long t = 0; t < blockDim.x; ++t) pthread_create(&thread, &small_stack, run_thread, (void*)t);
+    for (;;) serve_launch();
 }

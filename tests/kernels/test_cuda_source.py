@@ -1,5 +1,6 @@
 """The CUDA source under NVIDIA's compiler, and under the sanitizers."""
 
+import contextlib
 import re
 import sys
 
@@ -54,10 +55,11 @@ def checked_already(ledger):
 @pytest.mark.parametrize("kind", ["address,undefined", "thread"])
 def test_every_kernel_is_clean_under_the_sanitizers(kind, checked_already):
     checked_already.sanitizer = sanitizer = Sanitizer(kind)
-    for shape, order in [((1, 1), "F"), ((66, 37), "F"), ((35, 66), "C")]:
-        run_products(shape, order)
-    for shape, order in [((1, 1), "F"), ((66, 19), "F"), ((5, 259), "C")]:
-        run_steps(shape, order)
+    with contextlib.closing(sanitizer):
+        for shape, order in [((1, 1), "F"), ((66, 37), "F"), ((35, 66), "C")]:
+            run_products(shape, order)
+        for shape, order in [((1, 1), "F"), ((66, 19), "F"), ((5, 259), "C")]:
+            run_steps(shape, order)
     assert sanitizer.kernels_run == KERNELS
 
 
@@ -81,5 +83,5 @@ def test_the_sanitizers_catch_a_planted_fault(kind, good, bad, report, ledger):
     place = Place("cupy", "cuda:0")
     operator = DeviceDense(launcher_for(place), place.put(np.ones((5, 7))), HOST)
     ledger.sanitizer = Sanitizer(kind, lambda text: text.replace(good, bad))
-    with pytest.raises(AssertionError, match=report):
+    with contextlib.closing(ledger.sanitizer), pytest.raises(AssertionError, match=report):
         operator.gram(operator, None)
