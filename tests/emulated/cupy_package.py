@@ -74,6 +74,7 @@ class RawModule:
         assert name in self._names
         kernel = needing("nvrtc", kernels.Kernel)(self._code, name)
 
+        @DEVICE.working()
         def launch(grid, block, args, *, shared_mem=0):
             # CuPy would take a Python number at 64 bits, whatever the kernel declares.
             assert all(isinstance(a, ndarray | np.generic) for a in args)

@@ -60,6 +60,7 @@ class Kernel:
         #: Each is a dtype, then "" for a number, "r" or "w" for a pointer, or "s" for a Stream.
         self.parameters = [part.split(":") for part in self._library.signature().decode().split()]
 
+    @DEVICE.working()
     def __call__(self, blocks, threads, arguments):
         """`arguments` are NumPy scalars, and the arrays that stand for device memory."""
         assert 0 < blocks < 2**31
@@ -74,11 +75,10 @@ class Kernel:
             size += given.nbytes * {"r": 1, "w": 2}.get(kind, 0)
             values.append(np.array(given.ctypes.data if kind else given))
         self._streamed.value = 0
-        with DEVICE.working():
-            if DEVICE.sanitizer:
-                DEVICE.sanitizer.launch(self, blocks, threads, arguments)
-            else:
-                table = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
-                fault = self._library.launch(blocks, threads, table)
-                assert not fault, f"{self.name}: {fault.decode()}"
+        if DEVICE.sanitizer:
+            DEVICE.sanitizer.launch(self, blocks, threads, arguments)
+        else:
+            table = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
+            fault = self._library.launch(blocks, threads, table)
+            assert not fault, f"{self.name}: {fault.decode()}"
         DEVICE.operation(self.name, size + self._streamed.value)

@@ -167,6 +167,7 @@ class _Bindings:
             assert name.decode() == module[1]
             return ran, kernels.Kernel(*module)
 
+        @DEVICE.working()
         def launch(kernel, blocks, gy, gz, threads, by, bz, shared, stream, table, extra):
             assert (gy, gz, by, bz, shared, extra) == (1, 1, 1, 1, 0, 0)
             assert int(stream) == DEVICE.current_stream
