@@ -60,7 +60,6 @@ class Kernel:
         #: Each is a dtype, then "" for a number, "r" or "w" for a pointer, or "s" for a Stream.
         self.parameters = [part.split(":") for part in self._library.signature().decode().split()]
 
-    @DEVICE.working()
     def __call__(self, blocks, threads, arguments):
         """`arguments` are NumPy scalars, and the arrays that stand for device memory."""
         assert 0 < blocks < 2**31
