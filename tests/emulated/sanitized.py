@@ -24,7 +24,7 @@ def _start(program, threads):
     return subprocess.Popen(
         [*_fixed_addresses(), program, str(threads)],
         **dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE),
-        env={"TSAN_OPTIONS": "halt_on_error=1 history_size=0", "PATH": "/usr/bin:/bin"},
+        env={"TSAN_OPTIONS": "halt_on_error=1", "PATH": "/usr/bin:/bin"},
     )
 
 
