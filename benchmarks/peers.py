@@ -7,7 +7,6 @@ turns. A solver that takes over 30 s is timed once.
 
 import argparse
 import contextlib
-import functools
 import importlib.util
 import itertools
 import multiprocessing
@@ -83,10 +82,11 @@ class _Trial:
 
 def _serve(name: str, who: str, connection: Any) -> None:
     warnings.simplefilter("ignore")
-    make_trial = functools.cache(lambda: _Trial(name, who))  # not before this solver's first turn
+    connection.poll(None)  # warming up any sooner would disturb the solver being timed
+    trial = _Trial(name, who)
     while True:
         method, *arguments = connection.recv()
-        connection.send(getattr(make_trial(), method)(*arguments))
+        connection.send(getattr(trial, method)(*arguments))
 
 
 class _Process:
