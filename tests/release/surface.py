@@ -32,6 +32,11 @@ COMMANDS = [
     "fit t.csv --target y --ignore label --cv 3 --rule 1se --json",
     "fit t.csv --target label --ignore y --penalty l1 --alpha 0.05 --json",
     "fit t.csv --target absent --json",
+    "solve p.npz --noise 0.5 --json",
+    "fit t.csv --target y --ignore label --gamma auto --cv 3 --save m.json --json",
+    "fit t.csv --target y --ignore label --alpha 0.01 --save m.json"
+    " && predict m.json t.csv -o p.csv --json",
+    "predict absent.json t.csv --json",
     "doctor --json",
     "demo --json",
 ]
@@ -98,14 +103,21 @@ def _keys(value, prefix=""):
 
 
 def run(command, folder):
-    """The exit code, and the path of every JSON key."""
+    """The exit code, and the path of every JSON key, of the last of the commands."""
     A, b = problem()
-    with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as output:
+    with contextlib.chdir(folder):
         np.savez("p.npz", A=A, b=b)
         table = np.c_[A, b, b > 0]
         np.savetxt("t.csv", table, delimiter=",", header="p,q,r,s,t,u,y,label", comments="")
-        code = main(command.split())
+        for one in command.split(" && "):
+            with contextlib.redirect_stdout(io.StringIO()) as output:
+                code = main(one.split())
     return {"exit_code": code, "keys": sorted(_keys(json.loads(output.getvalue())))}
+
+
+def survival():
+    _, b = problem()
+    return np.c_[np.round(np.exp(np.sin(np.arange(40)) - b), 1), np.arange(40) % 4 > 0]
 
 
 def objects():
@@ -118,7 +130,21 @@ def objects():
         found[f"weighted {name}"] = getattr(gpudca, name)(0.2, *shape, **extras)
     result = gpudca.solve(A, b, gpudca.MCP(0.1), fit_intercept=True, history=True)
     classes = np.array(["low", "middle", "high"])[np.digitize(b, [-0.4, 0.4])]
+    B, labels = np.c_[b, b + A[:, 1]], ["p", "q", "p", "r", "r", "q"]
+    multinomial = {"loss": "multinomial", "class_weight": "balanced"}
     return found | {
+        "grouped MCP": gpudca.MCP(0.2, groups=labels, weights=[1, 0, 2]),
+        "L1 that excludes": gpudca.L1(0.2, weights=[1, np.inf, 1, 1, 1, 1]),
+        "Batch": gpudca.solve_many(A, B, gpudca.MCP(0.1), fit_intercept=True),
+        "joint Batch": gpudca.solve_many(A, B, gpudca.L1(0.1), joint=True),
+        "recovered Result": gpudca.recover(A, b, gpudca.L1(1), noise=0.5, history=True),
+        "DCCox": gpudca.DCCox("l1", ties="breslow", bounds=(-2, 2)).fit(A, survival()),
+        "DCCoxCV": gpudca.DCCoxCV("l1", alphas=[0.05, 0.02], cv=3).fit(A, survival()),
+        "joint DCRegressor": gpudca.DCRegressor("l1", alpha=0.01, joint=True).fit(A, B),
+        "grouped DCRegressorCV": gpudca.DCRegressorCV(
+            gamma="auto", alphas=4, cv=3, feature_groups=labels
+        ).fit(A, b),
+        "multinomial DCClassifier": gpudca.DCClassifier("l1", **multinomial).fit(A, classes),
         "PDCAe": gpudca.PDCAe(restart_every=5),
         "PDCAe with beta": gpudca.PDCAe(adaptive_restart=False, beta=[0.1, 0.5]),
         "PDCA": gpudca.PDCA(),
@@ -165,14 +191,20 @@ def answers(value):
         case gpudca.Path():
             found = [repr(value), value.lams, value.xs, value.select().x]
             found += [value.criterion(name) for name in ("aic", "bic", "ebic")]
+        case gpudca.Batch():
+            found = [repr(value), value.xs, value.converged, [r.intercept for r in value.results]]
+        case gpudca.DCCox() | gpudca.DCCoxCV():
+            found = [repr(value), value.coef_, value.predict(A), value.score(A, survival())]
+            found += [getattr(value, name, 0) for name in ("alpha_", "cv_losses_", "coef_path_")]
         case BaseException():
             found = [str(value)]
         case _:
             found = [repr(value), value.coef_, value.intercept_, value.predict(A), value.n_iter_]
             found += [getattr(value, name, 0) for name in ("alpha_", "cv_losses_", "coef_path_")]
-            found += [
-                value.predict_proba(A[:3]) if hasattr(value, "classes_") else value.score(A, b)
-            ]
+            if hasattr(value, "classes_"):
+                found += [value.predict_proba(A[:3])]
+            elif value.coef_.ndim == 1:
+                found += [value.score(A, b)]
     return [np.asarray(item).tolist() for item in found]
 
 
