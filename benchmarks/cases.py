@@ -25,6 +25,8 @@ class Case:
     #: "solve" is one λ or a path. An estimator's "fit" or "cv" has an intercept, but A and b are
     #: centred; "cv" answers at the λ that it chose, and has NaN in its other rows.
     job: str = "solve"
+    #: How many threads each solver may use; None for all.
+    threads: int | None = None
 
     @property
     def bytes(self) -> int:
@@ -106,6 +108,11 @@ def everyday(job: str, m: int, n: int) -> Case:
     return dataclasses.replace(case, penalty="l1", lams=lams, job=job)
 
 
+def cliffs() -> Case:
+    """A small MCP path, for the options that should leave its answer and its time alone."""
+    return dataclasses.replace(_mcp_path(*autoregression(442, 30, 10), ratio=1e-3), job="cliffs")
+
+
 def text(m: int = 20000, n: int = 50000) -> Case:
     """80 words to a row by Zipf's law, as TF-IDF rows of unit length; λ 2% of the largest."""
     rng, frequencies = np.random.default_rng(0), 1 / np.arange(10, n + 10)
@@ -165,6 +172,7 @@ CASES = {
     "logistic-path": _pair(correlated, ("logistic",), ("logistic", 400, 2000)),
     "fit-small": _pair(everyday, ("fit", 100, 20), ("fit", 100, 20)),
     "path-small": _pair(everyday, ("solve", 442, 10), ("solve", 442, 10)),
+    "cliffs": _pair(cliffs, (), ()),
     "path-tall": _pair(everyday, ("solve", 200000, 200), ("solve", 30000, 200)),
     "cv-small": _pair(everyday, ("cv", 442, 10), ("cv", 442, 10)),
     "cv-wide": _pair(everyday, ("cv", 200, 2000), ("cv", 100, 500)),

@@ -14,7 +14,7 @@ def _chosen(case: Case, model: Any) -> np.ndarray:
     return np.where((case.lams == model.alpha_)[:, None], model.coef_, np.nan)
 
 
-def gpudca_default(case: Case, tol: float) -> np.ndarray:
+def gpudca_default(case: Case, tol: float, groups: Any = None, **more: Any) -> np.ndarray:
     import gpudca
 
     if case.job == "fit":
@@ -27,7 +27,22 @@ def gpudca_default(case: Case, tol: float) -> np.ndarray:
     keywords = {"loss": case.loss, "sample_weight": weights, "tol": tol, "progress": False}
     if len(case.lams) == 1:
         return gpudca.solve(case.A, case.b, kind(case.lams[0]), **keywords).x[None]
-    return gpudca.solve_path(case.A, case.b, kind(1.0), lams=case.lams, **keywords).xs
+    penalty = kind(1.0, groups=groups)
+    return gpudca.solve_path(case.A, case.b, penalty, lams=case.lams, **keywords | more).xs
+
+
+def gpudca_history(case: Case, tol: float) -> np.ndarray:
+    return gpudca_default(case, tol, history=True)
+
+
+def gpudca_huber(case: Case, tol: float) -> np.ndarray:
+    import gpudca
+
+    return gpudca_default(case, tol, loss=gpudca.Huber(1e9))
+
+
+def gpudca_groups_of_one(case: Case, tol: float) -> np.ndarray:
+    return gpudca_default(case, tol, groups=np.arange(case.A.shape[1]))
 
 
 def plain_pdcae(case: Case, tol: float) -> np.ndarray:
@@ -170,16 +185,28 @@ def _paper(case: Case) -> bool:
 
 
 def _dense_mcp(case: Case) -> bool:
-    return _dense(case) and case.penalty == "mcp"
+    return _dense(case) and case.penalty == "mcp" and not _cliffs(case)
+
+
+def _cliffs(case: Case) -> bool:
+    return case.job == "cliffs"
 
 
 def _mcp_regression(case: Case) -> bool:
     return _dense_mcp(case) and case.loss == "squared"
 
 
+class SelfTimed(NamedTuple):
+    """The answer of a solver in another process, whose own clock leaves the transfers out."""
+
+    seconds: float
+    xs: np.ndarray
+
+
 class Contender(NamedTuple):
+    #: What it imports; or for R, "R:" and the package.
     package: str
-    run: Callable[[Case, float], np.ndarray]
+    run: Callable[[Case, float], np.ndarray | SelfTimed]
     offers: Callable[[Case], bool] = lambda case: True
     prepare: Callable[[Case], Case] = lambda case: case
     #: Its tolerance is not a stationarity, so it is tightened until the check is met, but for CV.
@@ -189,6 +216,9 @@ class Contender(NamedTuple):
 CONTENDERS = {
     "gpudca": Contender("gpudca", gpudca_default),
     "gpudca-row-major": Contender("gpudca", gpudca_default, _paper, _row_major),
+    "gpudca-history": Contender("gpudca", gpudca_history, _cliffs),
+    "gpudca-huber": Contender("gpudca", gpudca_huber, _cliffs),
+    "gpudca-groups-of-one": Contender("gpudca", gpudca_groups_of_one, _cliffs),
     "numpy-pdcae": Contender("numpy", plain_pdcae, _paper),
     "skglm": Contender("skglm", skglm_solver, lambda case: case.penalty in ("log", "mcp")),
     "skglm-path": Contender("skglm", skglm_path, _mcp_regression),

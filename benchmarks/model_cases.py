@@ -55,11 +55,11 @@ class KnownNoise(Case):
         return norm, max(length / lam - 1, 1 - dual / norm)
 
 
-def sparse_coding(count: int, m: int = 256, n: int = 1024) -> Case:
-    """Unit columns, 20 nonzeros a target, and λ a tenth of the median largest one."""
+def sparse_coding(count: int, m: int = 256, n: int = 1024, nonzeros: int = 20) -> Case:
+    """Columns of about unit length, and λ a tenth of the median largest one."""
     rng = np.random.default_rng(0)
     A = rng.standard_normal((n, m)).T / np.sqrt(m)
-    B = np.transpose([signal(A, 20, rng, 0.05) for _ in range(count)])
+    B = np.transpose([signal(A, nonzeros, rng, 0.05) for _ in range(count)])
     lam = 0.1 * np.median(abs(A.T @ B).max(axis=0)) / m
     return ManyTargets(A, B, "l1", np.array([lam]), weight=1 / m, job="many")
 
@@ -81,6 +81,22 @@ def multi_task_path(m: int, n: int, count: int = 10) -> Case:
     return Grouped(X, Y, "l1", lams, weight=1 / m, job="joint", size=count)
 
 
+def coherent_joint(sensors: int, sources: int, count: int = 40) -> Case:
+    """As in EEG: dipoles of three directions in a ball, seen from its upper half. Five are on."""
+    rng = np.random.default_rng(0)
+    outside, inside = rng.standard_normal((sensors, 1, 3)), rng.standard_normal((sources, 3))
+    outside[..., 2] = abs(outside[..., 2])
+    outside /= np.linalg.norm(outside, axis=2, keepdims=True)
+    inside *= rng.uniform(0.5, 0.8, (sources, 1)) / np.linalg.norm(inside, axis=1, keepdims=True)
+    gain = (outside - inside) / np.linalg.norm(outside - inside, axis=2, keepdims=True) ** 3
+    A = np.asfortranarray((gain / np.linalg.norm(gain, axis=(0, 2))[:, None]).reshape(sensors, -1))
+    on = 3 * rng.choice(np.flatnonzero(inside[:, 2] > 0), 5, replace=False)[:, None] + np.arange(3)
+    B = A[:, on.ravel()] @ rng.standard_normal((15, count))
+    B += 0.1 * B.std() * rng.standard_normal(B.shape)
+    lam = 0.2 * np.linalg.norm((A.T @ B / sensors).reshape(sources, -1), axis=1).max()
+    return Grouped(A, B, "l1", np.array([lam]), weight=1 / sensors, job="sources", size=3 * count)
+
+
 def cox_path(m: int, n: int) -> Case:
     (X, z), rng = autoregression(m, n, 20), np.random.default_rng(1)
     times = rng.exponential(np.exp(-z / z.std()))
@@ -100,6 +116,9 @@ def known_noise(m: int, n: int) -> Case:
 #: name → (the problem, a small one of the same kind)
 MODEL_CASES = {
     "many": (lambda: sparse_coding(300), lambda: sparse_coding(20)),
+    "many-patches": (lambda: sparse_coding(10000, 64, 256, 5), lambda: sparse_coding(99, 64, 256)),
+    "many-wide": (lambda: sparse_coding(256, 512, 10000), lambda: sparse_coding(20, 512, 3000)),
+    "coherent-joint": (lambda: coherent_joint(128, 2011), lambda: coherent_joint(64, 500)),
     "group-path": (lambda: group_path(500, 5000), lambda: group_path(200, 500)),
     "multi-task-path": (lambda: multi_task_path(500, 3000), lambda: multi_task_path(200, 300)),
     "cox-path": (lambda: cox_path(1000, 1000), lambda: cox_path(300, 200)),

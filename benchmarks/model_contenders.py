@@ -27,10 +27,28 @@ def gpudca_default(case: Any, tol: float) -> np.ndarray:
     if case.job == "groups":
         p = gpudca.L1(1, groups=np.arange(n) // case.size, weights=np.ones(n // case.size))
         return gpudca.solve_path(case.A, case.b, p, lams=case.lams, **mean).xs
+    if case.job == "sources":
+        p = gpudca.L1(lam, groups=np.arange(n) // 3, weights=np.ones(n // 3))
+        return gpudca.solve_many(case.A, case.b, p, joint=True, **mean).xs.T.reshape(1, -1)
     if case.job == "cox":
         return _warm_path(gpudca.DCCox("l1", warm_start=True), case, tol, False)
     model = gpudca.DCRegressor("l1", joint=True, fit_intercept=False, warm_start=True)
     return _warm_path(model, case, tol, False)
+
+
+def gpudca_loop(case: Any, tol: float) -> np.ndarray:
+    import gpudca
+
+    penalty = gpudca.L1(case.lams[0] / case.weight)
+    return np.array([gpudca.solve(case.A, b, penalty, tol=tol).x for b in case.b.T])
+
+
+def spams_lars(case: Any, tol: float) -> np.ndarray:
+    """It is exact, and uses every core."""
+    import spams
+
+    A, B = np.asfortranarray(case.A), np.asfortranarray(case.b)
+    return spams.lasso(B, D=A, lambda1=case.lams[0] / case.weight).T.toarray()
 
 
 def scikit_learn(case: Any, tol: float) -> np.ndarray:
@@ -77,6 +95,8 @@ def _job(*jobs: str) -> Any:
 
 MODEL_CONTENDERS = {
     "gpudca": Contender("gpudca", gpudca_default, calibrated=True),
+    "gpudca-loop": Contender("gpudca", gpudca_loop, _job("many")),
+    "spams": Contender("spams", spams_lars, _job("many")),
     "scikit-learn": Contender("sklearn", scikit_learn, _job("many"), calibrated=True),
     "scikit-learn-gram": Contender("sklearn", scikit_learn_gram, _job("many"), calibrated=True),
     "skglm": Contender("skglm", skglm_solver, _job("groups", "joint", "cox"), calibrated=True),

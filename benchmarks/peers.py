@@ -11,18 +11,24 @@ import importlib.util
 import itertools
 import multiprocessing
 import pathlib
+import shutil
 import statistics
+import subprocess
 import warnings
 from typing import Any
 
 import cases
 import numpy as np
+import threadpoolctl
 from common import hardware, pass_seconds, peak_memory, print_table, timed, write_json
-from contenders import CONTENDERS, Contender
+from contenders import CONTENDERS, Contender, SelfTimed
 from model_cases import MODEL_CASES
 from model_contenders import MODEL_CONTENDERS
+from r_cases import R_CASES
+from r_contenders import R_CONTENDERS
 
-CASES, _SOLVERS = cases.CASES | MODEL_CASES, CONTENDERS | MODEL_CONTENDERS
+CASES = cases.CASES | MODEL_CASES | R_CASES
+_SOLVERS = CONTENDERS | MODEL_CONTENDERS | R_CONTENDERS
 
 _DEFAULT_CASES = [
     *("log-4", "l1-l2-4"),
@@ -36,7 +42,19 @@ Row = dict[str, Any]
 
 
 def _contenders(name: str) -> dict[str, Contender]:
+    if name in R_CASES:
+        return R_CONTENDERS
     return MODEL_CONTENDERS if name in MODEL_CASES else CONTENDERS
+
+
+def _is_installed(package: str) -> bool:
+    if not package.startswith("R:"):
+        return importlib.util.find_spec(package) is not None
+    command = ["Rscript", "-e", f"library({package[2:]})"]
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
 
 
 class _Trial:
@@ -47,11 +65,13 @@ class _Trial:
         small = contender.prepare(CASES[name][1]())
         first = timed(lambda: contender.run(small, 0.1 if "skglm" in who else 1e-3))[0]
         self.case = contender.prepare(CASES[name][0]())
+        threadpoolctl.threadpool_limits(self.case.threads)
         self.heading = {"case": name, "solver": who, "first_call": first}
         self.counts_passes = who.startswith("gpudca") and self.case.penalty in ("log", "l1-l2")
 
     def _run(self) -> tuple[float, np.ndarray]:
-        return timed(lambda: self.contender.run(self.case, self.setting))
+        seconds, found = timed(lambda: self.contender.run(self.case, self.setting))
+        return found if isinstance(found, SelfTimed) else (seconds, found)
 
     def _times(self, seconds: float) -> Row:
         passes = {"passes": seconds / pass_seconds(self.case.A)} if self.counts_passes else {}
@@ -197,7 +217,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
 
     print(hardware(), end="\n\n")
-    absent = [who for who in options.solvers if not importlib.util.find_spec(_SOLVERS[who].package)]
+    absent = [who for who in options.solvers if not _is_installed(_SOLVERS[who].package)]
     if absent:
         print(f"Skipped, not installed: {', '.join(absent)}\n")
     rows: list[Row] = []
