@@ -19,7 +19,7 @@ from gpudca._kernels.cuda.iteration import row_formulas
 from gpudca._kernels.cuda.rows import trace_row
 from gpudca._losses import LOSSES
 from gpudca._penalties import named_penalty
-from gpudca._penalties.sparse_regulariser import SparseRegulariser
+from gpudca._penalties.regularisers.sparse import SparseRegulariser
 from gpudca._problem.data_term import DataTerm
 
 #: Architecture → the threads and the kB of shared memory that a multiprocessor holds.

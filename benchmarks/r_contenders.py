@@ -24,7 +24,8 @@ def gpudca_default(case: Any, tol: float) -> np.ndarray:
     search = {"alphas": case.lams, "cv": PredefinedSplit(case.fold_of_row), "tol": tol}
     if case.loss == "cox":
         return gpudca.DCCoxCV("l1", **search).fit(case.A, case.b).coef_path_
-    return gpudca.DCClassifierCV("l1", loss=case.loss, **search).fit(case.A, case.b).coef_path_
+    model = gpudca.DCClassifierCV("l1", loss=case.loss, **search).fit(case.A, case.b)
+    return model.coef_path_.reshape(len(case.lams), -1)
 
 
 class _R:

@@ -14,12 +14,12 @@ from ._penalties import (
     TransformedL1,
     TrimmedL1,
 )
-from ._running.datasets import make_sparse_recovery
-from ._running.many import Batch, solve_many
-from ._running.path import Path, solve_path
-from ._running.recover import recover
-from ._running.result import History, Result
-from ._running.solve import solve, squared_spectral_norm
+from ._running.calls.datasets import make_sparse_recovery
+from ._running.calls.many import Batch, solve_many
+from ._running.calls.path import Path, solve_path
+from ._running.calls.recover import recover
+from ._running.calls.solve import solve, squared_spectral_norm
+from ._running.outcome.result import History, Result
 from ._solvers import GIST, PDCA, PDCAe
 
 __all__ = [

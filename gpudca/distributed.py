@@ -7,7 +7,7 @@ from ._api import Penalty, Result
 from ._arrays.errors import warn
 from ._arrays.place import Place
 from ._operators.process_group import ProcessGroup
-from ._running.solve import solve_quietly
+from ._running.calls.solve import solve_quietly
 
 __all__ = ["solve"]
 
@@ -47,7 +47,7 @@ def solve(
     at_home = device is None or (home.is_cuda and str(device) in ("cuda", "auto"))
     working = home.device if at_home else str(device)
     ranks = ProcessGroup(group, working if re.fullmatch(r"cuda(:\d+)?", working) else None)
-    solved = solve_quietly(A_rows, b_rows, penalty, as_solve, ranks)
-    if solved.trouble and ranks.leads:
-        warn(solved.trouble)
-    return solved.result
+    fit = solve_quietly(A_rows, b_rows, penalty, as_solve, ranks)
+    if fit.trouble and ranks.leads:
+        warn(fit.trouble)
+    return fit.result

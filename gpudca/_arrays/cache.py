@@ -5,9 +5,19 @@ import hashlib
 import os
 import pathlib
 import secrets
+import threading
 from collections.abc import Callable, Iterator
 
 _DIGEST_BYTES = 32
+#: Held while a compiler is imported or runs. A fork waits for it, as the child would inherit the
+#: compiler's own locks from a thread that it does not have.
+COMPILING = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=COMPILING.acquire,
+        after_in_parent=COMPILING.release,
+        after_in_child=COMPILING.release,
+    )
 
 
 def _folders() -> Iterator[pathlib.Path]:
@@ -48,7 +58,8 @@ def cached(recipe: object, build: Callable[[], bytes]) -> bytes:
     """What `build` made for this `recipe`. With no writable folder, each process builds it."""
     if (content := stored(recipe)) is not None:
         return content
-    content = build()
+    with COMPILING:
+        content = build()
     for folder in _folders():
         with contextlib.suppress(OSError):
             _store(folder / _name(recipe), content)

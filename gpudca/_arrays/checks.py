@@ -112,6 +112,14 @@ def targets(name: str, value: Any, rows: int) -> Array:
     return array
 
 
+def starts(value: Any, count: int, columns: int) -> Array:
+    if tuple((array := as_array("x0", value)).shape) != (count, columns):
+        raise ValueError(
+            f"x0 must be of shape ({count}, {columns}), a row per target; got {array.shape}."
+        )
+    return array
+
+
 def offsets(value: Any, rows: int, outputs: int) -> Array:
     """A matrix with a column for each output, or one for all."""
     array = as_array("offset", value)

@@ -195,6 +195,13 @@ def take(x: Array, index: Array) -> Array:
     return namespace(x).take(x, index, axis=0) if library(x) == "array_api_strict" else x[index]
 
 
+def take_rows(x: Array, index: slice | np.ndarray) -> Array:
+    """By a slice, or by a vector on the host."""
+    if isinstance(index, slice):
+        return x[slice(*index.indices(x.shape[0])), ...]
+    return take(x, namespace(x).asarray(index, device=device(x)))
+
+
 def overwrite(fresh: Array, index: Array, values: Array) -> Array:
     """`fresh`, which nobody else holds, with `values` at the places `index`."""
     if library(fresh) != "array_api_strict":

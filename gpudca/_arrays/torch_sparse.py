@@ -1,9 +1,9 @@
 """A sparse torch matrix with the part of SciPy's CSC interface that the operators use."""
 
-import functools
 import warnings
 from typing import Any
 
+from .lazy import lazy
 from .ops import Array
 
 
@@ -49,7 +49,7 @@ class TorchColumns:
         columns = torch.arange(len(lengths), dtype=self.indices.dtype, device=lengths.device)
         return columns.repeat_interleave(lengths, output_size=count)
 
-    @functools.cached_property
+    @lazy
     def _rows(self) -> Any:
         order = self.indices.argsort(stable=True)
         columns = self._columns_of_entries(self.indptr.diff(), self.nnz)[order]

@@ -5,8 +5,8 @@ import argparse
 import numpy as np
 
 from .._penalties import LogSum
-from .._running.datasets import make_sparse_recovery
-from .._running.solve import solve_quietly
+from .._running.calls.datasets import make_sparse_recovery
+from .._running.calls.solve import solve_quietly
 from . import messages
 
 HELP = """Compare the methods on one of the paper's instances.

@@ -12,8 +12,8 @@ from .. import __version__
 from .._arrays import checks
 from .._arrays.errors import ConvergenceWarning
 from .._penalties import named_penalty
-from .._running.options import Options
-from .._running.solve import DEFAULTS
+from .._running.arguments.options import Options
+from .._running.calls.solve import DEFAULTS
 from . import common, fit_report
 from .files import output
 from .messages import need, note, print_json

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._arrays import checks
 from .._penalties import named_penalty
-from .._running.options import Options
-from .._running.recover import recover_quietly
-from .._running.result import Result
-from .._running.solve import DEFAULTS, solve_quietly
+from .._running.arguments.options import Options
+from .._running.calls.recover import recover_quietly
+from .._running.calls.solve import DEFAULTS, solve_quietly
+from .._running.outcome.result import Result
 from . import common
 from .files import output
 from .messages import note, print_json, printable

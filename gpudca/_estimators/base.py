@@ -13,13 +13,13 @@ from .._arrays.errors import ConvergenceWarning
 from .._losses import Loss, as_loss
 from .._losses.coupled import CoupledLoss
 from .._penalties import Penalty, Thresholded, as_penalty, named_penalty
-from .._penalties.base import with_lam
-from .._penalties.bounded_regulariser import checked_bounds
-from .._penalties.groups import checked_labels
-from .._running.advice import Remedies
-from .._running.result import Result
+from .._penalties.kinds.base import with_lam
+from .._penalties.kinds.groups import checked_labels
+from .._penalties.regularisers.bounded import checked_bounds
+from .._running.calls.solve import DEFAULTS
+from .._running.outcome.advice import Remedies
+from .._running.outcome.fits import Fits
 from .._running.session import Session
-from .._running.solve import DEFAULTS
 from . import reading
 from .sample import Sample
 
@@ -198,11 +198,10 @@ class DCModel(BaseEstimator):
             coef = np.clip(coef, *checked_bounds(self.bounds, len(scale)).astype(coef.dtype))
         return coef
 
-    def _store_results(self, results: list[Result], scale: np.ndarray) -> None:
-        coef = self._unscaled([result.x for result in results], scale)
-        intercepts = np.hstack([result.intercept for result in results])
-        self._store(coef, intercepts + np.zeros(len(coef)))
-        self.converged_ = all(result.converged for result in results)
+    def _store_fits(self, fits: Fits, scale: np.ndarray) -> None:
+        """One for each problem."""
+        self._store(self._unscaled(fits.xs, scale), fits.intercepts.ravel())
+        self.converged_ = bool(fits.converged.all())
 
     def _predictor(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")

@@ -11,9 +11,9 @@ from .._arrays.errors import warn
 from .._losses import Squared
 from .._losses.cox import Cox
 from .._penalties import Penalty
-from .._running.driver import INTERRUPT
-from .._running.path import trace, unpenalised_fit
-from .._running.session import Solved
+from .._running.calls.path import trace, unpenalised_fit
+from .._running.driving.driver import INTERRUPT
+from .._running.outcome.fits import Fits
 from .base import DCModel, FitWarning
 from .held_out import Paths, score_paths
 from .sample import Sample
@@ -39,7 +39,8 @@ class Fold(NamedTuple):
     losses: np.ndarray
     #: The part of it that is the same for every model.
     floor: float
-    solved: list[Solved]
+    #: Without their coefficients.
+    fits: list[Fits]
     #: For each rung, where each problem's path ended.
     ends: list[list[np.ndarray]]
 
@@ -116,9 +117,9 @@ def fit_paths(
             for rung, paths in zip(ladder, found, strict=True):
                 if rung is not ladder[0]:
                     session.use(rung.penalty)
-                path, solved = trace(session, start, rung.grid)
+                path, fits = trace(session, start, rung.grid)
                 paths.paths.append(path)
-                paths.solved.extend(solved)
+                paths.fits.append(fits)
     return found
 
 
@@ -135,12 +136,10 @@ def fit_fold(
     fitted = fit_paths(model, sample.rows(split.train), ladder, starts, progress=False)
     with np.errstate(all="ignore"):
         losses, floor = score_paths(loss, sample, split.train, split.test, fitted)
-    solved = [one.without_x() for paths in fitted for one in paths.solved]
+    fits = [one.changed(xs=one.xs[..., :0].copy()) for paths in fitted for one in paths.fits]
     factor = 2 if isinstance(loss, Squared) else 1  # for the mean squared error
     ends = [[path.xs[-1].copy() for path in paths.paths] for paths in fitted]
-    fold = Fold(factor * losses, factor * float(floor), solved, ends)
+    fold = Fold(factor * losses, factor * float(floor), fits, ends)
     if before is not None:
-        fold = fold._replace(
-            losses=np.c_[before.losses, fold.losses], solved=before.solved + solved
-        )
+        fold = fold._replace(losses=np.c_[before.losses, fold.losses], fits=before.fits + fits)
     return None if INTERRUPT.is_set() else fold

@@ -11,9 +11,9 @@ from .._arrays import checks, ops
 from .._losses import Loss
 from .._losses.coupled import CoupledLoss
 from .._penalties import PENALTIES, Thresholded
-from .._penalties.base import with_lam
-from .._penalties.bounded_regulariser import checked_bounds
-from .._running.path import checked_grid, checked_ratio, first_lam, unpenalised_fit
+from .._penalties.kinds.base import with_lam
+from .._penalties.regularisers.bounded import checked_bounds
+from .._running.calls.path import checked_grid, checked_ratio, first_lam, unpenalised_fit
 from .folds import Rung
 from .held_out import Paths
 from .sample import Sample

@@ -7,8 +7,8 @@ import numpy as np
 from .._losses import Loss
 from .._losses.coupled import CoupledLoss
 from .._losses.cox import Cox
-from .._running.path import Path
-from .._running.session import Solved
+from .._running.calls.path import Path
+from .._running.outcome.fits import Fits
 from .sample import Sample
 
 #: The predictors are formed this many entries at a time, which stay in cache.
@@ -21,15 +21,14 @@ class Paths(NamedTuple):
     """One path per problem, on columns divided by `scale`."""
 
     paths: list[Path]
-    solved: list[Solved]
+    fits: list[Fits]
     scale: np.ndarray
 
     def points(self, problem: int) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and intercepts, by strength and output."""
-        path = self.paths[problem]
-        coefs = path.xs.reshape(len(path.lams), -1, len(self.scale)) / self.scale
-        intercepts = np.reshape([result.intercept for result in path.results], (len(coefs), -1))
-        return coefs, np.broadcast_to(intercepts, coefs.shape[:2])
+        fits = self.fits[problem]
+        coefs = fits.xs.reshape(len(fits), -1, len(self.scale)) / self.scale
+        return coefs, fits.intercepts.reshape(coefs.shape[:2])
 
 
 def score_paths(

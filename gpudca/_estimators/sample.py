@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays.place import HOST
 from .._operators.convert import Source
-from .._running.centring import spreads
+from .._running.setup.centring import spreads
 
 
 class Sample(NamedTuple):

@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import checks
 from .._arrays.errors import warn
-from .._running.driver import INTERRUPT
-from .._running.path import summary
-from .._running.progress import Progress
+from .._running.driving.driver import INTERRUPT
+from .._running.driving.progress import Progress
+from .._running.outcome.fits import Fits
 from . import grid
 from .base import DCModel, FitWarning
 from .folds import Fold, Rung, Split, fit_fold, fit_paths, make_splits
@@ -59,7 +59,7 @@ class CrossValidated(DCModel):
         while True:
             folds, rung, whole = self._validate(sample, splits, ladder, folds)
             factor, cause = 1.0, ""
-            if folds and all(one.result.converged for one in whole.solved):
+            if folds and all(fits.converged.all() for fits in whole.fits):
                 factor, cause = self._shortfall(sample, rung, whole, further, is_automatic)
             more = grid.extended(rung, factor, sample.X.dtype) if is_automatic else None
             if more is None:
@@ -142,14 +142,19 @@ class CrossValidated(DCModel):
         # An interruption before the first fold ends leaves only the path itself to judge by.
         best = self._choose() if folds else np.argmin(sum(p.criterion() for p in whole.paths))
         self.alpha_ = float(self.alphas_[best])
-        self._store_results([path.results[best] for path in whole.paths], whole.scale)
+        final = Fits.joined([fits.rows(slice(best, best + 1)) for fits in whole.fits])
+        self._store_fits(final, whole.scale)
         coefs = self._unscaled(np.stack([path.xs for path in whole.paths], axis=1), whole.scale)
         self.coef_path_ = coefs.reshape(count, *self.coef_.shape)
-        self.n_iter_ = sum(one.result.n_iter for one in whole.solved)
+        self.n_iter_ = int(sum(fits.n_iters.sum() for fits in whole.fits))
         # Separation at the weak end of a path is usual, and matters only if that end is chosen.
-        solved = whole.solved + [one for fold in folds for one in fold.solved]
-        failed = summary([one._replace(separated=False) for one in solved], "fits on the paths")
-        if trouble := failed or summary(whole.solved[best::count], "final fits"):
+        every, failed = whole.fits + [fits for fold in folds for fits in fold.fits], None
+        if not all(fits.converged.all() for fits in every):
+            joined = Fits.joined([fits.changed(xs=fits.xs[..., :0]) for fits in every])
+            failed = joined.changed(separated=np.zeros(len(joined), bool)).summary(
+                "fits on the paths"
+            )
+        if trouble := failed or final.summary("final fits"):
             warn(trouble, FitWarning)
 
     def _choose(self) -> int:

@@ -7,9 +7,8 @@ from sklearn.base import is_classifier
 
 from .._arrays import checks
 from .._arrays.errors import warn
-from .._running.many import solve_many_quietly
-from .._running.path import summary
-from .._running.solve import solve_quietly
+from .._running.calls.many import solve_many_quietly
+from .._running.calls.solve import solve_quietly
 from .base import REMEDIES, DCModel, FitWarning, documented
 from .tasks import Classification, Regression
 
@@ -31,27 +30,23 @@ class Single(DCModel):
         alpha = alpha if self.alpha is None else checks.number("alpha", self.alpha)
         penalty = self._penalty(alpha, self.gamma)
         (A, scale, keywords), targets = self._problem(sample), sample.targets
-        shape, start = (
-            (self._outputs(targets[0].T if targets.ndim == 3 else targets), len(scale)),
-            None,
-        )
+        outputs, start = self._outputs(targets[0].T if targets.ndim == 3 else targets), None
         if checks.flag("warm_start", self.warm_start) and hasattr(self, "coef_"):
-            start = (
-                previous * scale if (previous := np.atleast_2d(self.coef_)).shape == shape else None
-            )
-        if targets.shape[:-1] == (1,):
+            previous = np.atleast_2d(self.coef_)
+            start = previous * scale if previous.shape == (outputs, len(scale)) else None
+        if outputs == 1:
             keywords |= {"x0": None if start is None else start[0], "offset": sample.offset(0)}
-            solved = [solve_quietly(A, targets[0], penalty, keywords, remedies=REMEDIES)]
+            fits = solve_quietly(A, targets[0], penalty, keywords, remedies=REMEDIES)
         else:
             B, offset = (
                 v if v is None else v[0] if v.ndim == 3 else v.T for v in (targets, sample.offsets)
             )
             keywords |= {"x0": start, "offset": offset}
-            solved = solve_many_quietly(A, B, penalty, keywords, bool(self.joint), REMEDIES)
-        self._store_results([one.result for one in solved], scale)
-        self.n_iter_ = max(one.result.n_iter for one in solved)
+            fits = solve_many_quietly(A, B, penalty, keywords, bool(self.joint), REMEDIES)
+        self._store_fits(fits, scale)
+        self.n_iter_ = int(fits.n_iters.max())
         what = "classes" if is_classifier(self) else "targets"
-        if trouble := solved[0].trouble if len(targets) == 1 else summary(solved, what):
+        if trouble := fits.trouble if len(targets) == 1 else fits.summary(what):
             warn(trouble, FitWarning)
         return self
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import checks
 from .._losses import Loss
-from .._losses.cox import Cox
+from .._losses.cox import Cox, read_survival, require_event
 from . import reading
 from .base import DCModel, documented
 from .concordance import concordance
@@ -20,27 +20,9 @@ _TIES = """ties : {"efron", "breslow"}
 
 
 def _read_survival(y: Any) -> np.ndarray:
-    """Two columns: the time, and 1 for an event or 0 for censoring."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
-    y = reading.on_host("y", y)
-    if len(names := getattr(getattr(y, "dtype", None), "names", None) or ()) == 2:
-        y = np.column_stack(
-            [y[name] for name in sorted(names, key=lambda n: y.dtype[n].kind == "b")]
-        )
-    y = checks.real("y", checks.as_array("y", y))
-    if y.ndim != 2 or y.shape[1] != 2:
-        raise ValueError(
-            "y must have two columns, the time and the event, or be scikit-survival's structured "
-            f"array; got shape {y.shape}."
-        )
-    y = checks.nonnegative("y", y.astype(np.float64), "times are counted from zero")
-    for i in np.flatnonzero((y[:, 1] != 0) & (y[:, 1] != 1))[:1]:
-        raise ValueError(
-            f"The second column of y must be 1 for an event and 0 for censoring, but y[{i}, 1] is "
-            f"{y[i, 1]:g}; put the time first."
-        )
-    return y
+    return read_survival("y", reading.on_host("y", y))
 
 
 class Survival(DCModel):
@@ -59,8 +41,7 @@ class Survival(DCModel):
 
     def _sample(self, X: Any, y: Any, *more: Any) -> tuple[Sample, np.ndarray, np.ndarray]:
         sample, y, kept = super()._sample(X, _read_survival(y), *more)
-        if not y[:, 1].any():
-            raise ValueError("y has no event of positive weight; its second column is 1 for one.")
+        require_event("y", y[:, 1])
         return sample, y, kept
 
     def _targets(self, y: np.ndarray) -> np.ndarray:

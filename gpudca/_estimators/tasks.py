@@ -13,8 +13,15 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .._arrays import checks, ops
 from .._losses import Logistic, Loss, Poisson
+from .._losses.cox import Cox
 from .._losses.multinomial import Multinomial
 from .base import DCModel
+
+
+def _unless_cox(loss: Loss) -> Loss:
+    if isinstance(loss, Cox):
+        raise ValueError("loss='cox' is for times and events; use DCCox or DCCoxCV.")
+    return loss
 
 
 class Regression(RegressorMixin, DCModel):
@@ -27,7 +34,7 @@ class Regression(RegressorMixin, DCModel):
         return tags
 
     def _loss(self) -> Loss:
-        if isinstance(loss := super()._loss(), Logistic | Multinomial):
+        if isinstance(loss := _unless_cox(super()._loss()), Logistic | Multinomial):
             raise ValueError(
                 f"loss={self.loss!r} is for labels; use DCClassifier or DCClassifierCV."
             )
@@ -63,7 +70,7 @@ class Classification(ClassifierMixin, DCModel):
     class_weight: Any = None  # for pickles from before it was a parameter
 
     def _loss(self) -> Loss:
-        if isinstance(loss := super()._loss(), Poisson):
+        if isinstance(loss := _unless_cox(super()._loss()), Poisson):
             raise ValueError("loss='poisson' is for counts; use DCRegressor or DCRegressorCV.")
         return loss
 

@@ -1,7 +1,6 @@
 """The interface of a loss."""
 
 import abc
-import math
 import sys
 
 import numpy as np
@@ -38,8 +37,10 @@ class Loss(abc.ABC):
     def curvature(self, z: Array, b: Array) -> Array:
         """``∂²ℓ/∂z²`` for each row; by default from differences of `derivative`."""
         xp = ops.namespace(z)
-        size = xp.abs(z) + xp.mean(xp.abs(b))
-        h = ops.epsilon(z.dtype) ** (1 / 3) * ops.nonzero_or_one(size)
+        return self._curvature_by_differences(z, b, xp.mean(xp.abs(b)))
+
+    def _curvature_by_differences(self, z: Array, b: Array, typical_size: Array) -> Array:
+        h = ops.epsilon(z.dtype) ** (1 / 3) * ops.nonzero_or_one(abs(z) + typical_size)
         above, below = (autograd.call(self.derivative, at, b) for at in (z + h, z - h))
         return ops.at_least((above - below) / (2 * h), 0.0)
 
@@ -62,9 +63,9 @@ class Loss(abc.ABC):
         least = self.value(np.sinh(high), b)
         return np.where(np.isfinite(least), least, 0.0)
 
-    def _deviance(self, total: float, observations: float) -> float:
-        """−2 log-likelihood up to a constant, given the summed loss."""
-        return 2 * total
+    def _deviance(self, totals: np.ndarray, observations: float) -> np.ndarray:
+        """−2 log-likelihood up to a constant, given each summed loss."""
+        return 2 * totals
 
     def _mean(self, z: Array) -> Array:
         """The prediction that a predictor stands for."""
@@ -77,5 +78,5 @@ class UnknownScale(Loss):
     def _least(self, b: np.ndarray) -> np.ndarray:
         return 0 * b
 
-    def _deviance(self, total: float, observations: float) -> float:
-        return observations * math.log(max(2 * total / observations, sys.float_info.min))
+    def _deviance(self, totals: np.ndarray, observations: float) -> np.ndarray:
+        return observations * np.log(np.maximum(2 * totals / observations, sys.float_info.min))

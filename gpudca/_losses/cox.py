@@ -1,20 +1,26 @@
 """Cox's partial likelihood, with Efron's or Breslow's treatment of tied times.
 
-Rows are sorted once, latest first, so a risk set is a prefix and its sum a running one. Where the
-predictors lie far apart, the sums are kept as logarithms, which nothing can overflow.
+Rows are sorted once, latest first and the events last within a time. A risk set is then a prefix,
+and what Efron leaves of one is a mixture of two: with its tied events, and without them. Sums over
+prefixes are kept as logarithms, which nothing can overflow.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 
+from .._arrays import checks
 from .._arrays.ops import Array
-from .coupled import CoupledLoss, Likelihood
+from .._arrays.place import to_numpy
+from .coupled import CoupledLoss
+from .likelihood import Likelihood
 
 #: The exponential of minus this is well within float64.
-_RANGE = 600
+_RANGE = 600.0
+#: The square of a risk set with a smaller logarithm would underflow.
+_LEAST_LOG_SET = -340.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,96 +36,125 @@ class Cox(CoupledLoss):
         return _RiskSets(b[:, 0], b[:, 1] > 0, weights, self.ties == "efron")
 
 
-class _Scale(NamedTuple):
-    """Arithmetic on positive numbers, which are held either as they are or as logarithms."""
+def read_survival(name: str, y: Any) -> np.ndarray:
+    """Two columns: the time, and 1 for an event or 0 for censoring."""
+    if len(fields := getattr(getattr(y, "dtype", None), "names", None) or ()) == 2:
+        time_first = sorted(fields, key=lambda field: y.dtype[field].kind == "b")
+        y = np.column_stack([y[field] for field in time_first])
+    y = to_numpy(checks.real(name, checks.as_array(name, y)))
+    if y.ndim != 2 or y.shape[1] != 2:
+        raise ValueError(
+            f"{name} must have two columns, the time and the event, or be scikit-survival's "
+            f"structured array; got shape {y.shape}."
+        )
+    y = checks.nonnegative(name, y.astype(np.float64), "times are counted from zero")
+    for i in np.flatnonzero((y[:, 1] != 0) & (y[:, 1] != 1))[:1]:
+        raise ValueError(
+            f"The second column of {name} must be 1 for an event and 0 for censoring, but "
+            f"{name}[{i}, 1] is {y[i, 1]:g}; put the time first."
+        )
+    return y
 
-    of_log: Callable[[np.ndarray], np.ndarray]
-    of: Callable[[np.ndarray], np.ndarray]
-    plain: Callable[[np.ndarray], np.ndarray]
-    log: Callable[[np.ndarray], np.ndarray]
-    times: np.ufunc
-    over: np.ufunc
-    plus: np.ufunc
-    zero: float
+
+def require_event(name: str, events: np.ndarray) -> None:
+    if not events.any():
+        raise ValueError(f"{name} has no event of positive weight; its second column is 1 for one.")
 
 
-_PLAIN = _Scale(np.exp, np.asarray, np.asarray, np.log, np.multiply, np.divide, np.add, 0.0)
-_LOGS = _Scale(np.asarray, np.log, np.exp, np.asarray, np.add, np.subtract, np.logaddexp, -np.inf)
+def _accumulate_logs(logs: Array) -> None:
+    """In place: the logarithms of the running sums of their exponentials."""
+    top = logs.max(initial=-math.inf)
+    if len(logs) and logs[0] > top - _RANGE:
+        logs[:] = np.exp(logs - top)
+        np.add.accumulate(logs, out=logs)
+        logs[:] = np.log(logs) + top
+    else:
+        np.logaddexp.accumulate(logs, out=logs)
 
 
 class _RiskSets(Likelihood):
-    """Each event has one term. The d events of a time form a tie, and share their mean weight."""
+    """Each event has one term. The d events of a time form a tie, and share their mean weight.
+
+    A term's risk set has one or two parts, each a share of a prefix. The longest parts come first.
+    """
 
     def __init__(
         self, times: np.ndarray, is_event: np.ndarray, weights: np.ndarray, is_efron: bool
     ) -> None:
-        self.order = order = np.argsort(-times, kind="stable")
-        earliness, self.weights = -times[order], weights[order]
-        self.events = np.flatnonzero(is_event[order] & (self.weights > 0))
-        _, self.firsts, self.tie, sizes = np.unique(
-            earliness[self.events], return_index=True, return_inverse=True, return_counts=True
+        super().__init__(1, len(times))
+        order = np.lexsort((is_event, -times))
+        self._order = order = order[weights[order] > 0]
+        self._weights, events = weights[order], np.flatnonzero(is_event[order])
+        self._log_weights, self._event_weights = (
+            np.log(self._weights),
+            self._weights * is_event[order],
         )
-        #: For each term, the last row of its risk set; for each row, its first term.
-        self.last_row = np.searchsorted(earliness, earliness[self.events], side="right") - 1
-        self.first_term = np.searchsorted(self.last_row, np.arange(len(order)))
-        self.term_weights = self._over_tie(self.weights[self.events]) / sizes[self.tie]
-        #: The share of its tie that has left a term's risk set: l/d for Efron.
-        ranks = np.arange(len(self.events)) - self.firsts[self.tie]
-        self.gone = is_efron * ranks / sizes[self.tie]
-        with np.errstate(divide="ignore"):
-            self.log_weights = np.log(self.weights)
+        _, firsts, tie, sizes = np.unique(
+            -times[order[events]], return_index=True, return_inverse=True, return_counts=True
+        )
+        self._term_weights = (np.bincount(tie, self._weights[events]) / sizes)[tie]
+        #: For each term: the lengths of its two prefixes, and the share of the shorter, l/d.
+        self._without, self._with = events[firsts][tie], (events[firsts] + sizes)[tie]
+        self._gone = is_efron * (events - self._without) / sizes[tie]
 
-    def _over_tie(self, values: np.ndarray) -> np.ndarray:
-        """For each term, the sum over its tie, along the last axis."""
-        if len(self.firsts) == len(self.tie):
-            return values
-        return np.add.reduceat(values, self.firsts, axis=-1)[..., self.tie]
+        lengths = np.concatenate([self._with, self._without])
+        shares = np.concatenate([1 - self._gone, self._gone])
+        parts = np.argsort(-lengths, kind="stable")
+        parts = parts[shares[parts] > 0]
+        self._part_terms = np.tile(np.arange(len(events)), 2)[parts]
+        self._part_weights = shares[parts] * self._term_weights[self._part_terms]
+        self._log_part_weights = np.log(self._part_weights)
+        #: For each row, how many parts hold it.
+        self._holders = np.searchsorted(-lengths[parts], -np.arange(len(order)))
 
-    def _sums(self, z: np.ndarray) -> tuple[_Scale, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """A scale; in it, each row's risk and term's set; an event's share; what Efron leaves."""
-        logs = z[0, self.order] + self.log_weights
-        scale = _PLAIN if logs[self.events].min(initial=0) > -_RANGE else _LOGS
-        risks = scale.of_log(logs)
-        sets = scale.plus.accumulate(risks)[self.last_row]
-        shares = scale.plain(scale.over(risks[self.events], sets))
-        return scale, risks, sets, shares, 1 - self.gone * self._over_tie(shares)
+        #: Running sums over the rows and over the parts, each after a first entry for none.
+        self._prefixes, self._hazards = np.empty(len(order) + 1), np.empty(len(parts) + 1)
+        self._log_risks, self._expected, self._risks, self._kept = np.empty((4, len(order)))
+        self._log_sets, self._inverse_squares, self._means = np.empty((3, len(events)))
 
-    def _expected(self, z: np.ndarray) -> np.ndarray:
-        """Each sorted row's expected number of events."""
-        scale, risks, sets, shares, left = self._sums(z)
-        hazards = scale.plus.accumulate(scale.over(scale.of(self.term_weights / left), sets)[::-1])
-        hazards = np.append(hazards[::-1], scale.zero)[self.first_term]
-        expected = scale.plain(scale.times(risks, hazards))
-        expected[self.events] -= shares * self._over_tie(self.term_weights * self.gone / left)
-        return expected
+    def _find_expected(self, z: Array) -> float:
+        """Each sorted row's expected number of events. Returns the loss."""
+        log_risks, prefixes, hazards = self._log_risks, self._prefixes, self._hazards
+        log_risks[:] = z[0, self._order]
+        log_risks -= log_risks.max(initial=-math.inf)
+        own = self._event_weights @ log_risks
+        log_risks += self._log_weights
+        prefixes[0] = hazards[0] = -math.inf
+        prefixes[1:] = log_risks
+        _accumulate_logs(prefixes[1:])
+        longer, shorter = prefixes[self._with], prefixes[self._without]
+        self._log_sets[:] = longer + np.log(1 - self._gone + self._gone * np.exp(shorter - longer))
+        hazards[1:] = self._log_part_weights - self._log_sets[self._part_terms]
+        _accumulate_logs(hazards[1:])
+        self._expected[:] = np.exp(log_risks + hazards[self._holders])
+        return self._term_weights @ self._log_sets - own
 
-    def _unsorted(self, values: np.ndarray) -> np.ndarray:
-        result = np.empty((1, len(values)))
-        result[0, self.order] = values
-        return result
+    def evaluate(self, z: Array, residual: Array) -> float:
+        value = self._find_expected(z)
+        residual[:] = 0.0
+        residual[0, self._order] = self._expected - self._event_weights
+        return value
 
-    def value(self, z: np.ndarray) -> float:
-        scale, _, sets, _, left = self._sums(z := z - z.max())
-        own = self.weights[self.events] @ z[0, self.order[self.events]]
-        return float(self.term_weights @ (scale.log(sets) + np.log(left)) - own)
+    def freeze(self, z: Array, damping: float) -> None:
+        """A risk set that is too small keeps its mean in, which overstates the curvature."""
+        self._find_expected(z)
+        self._risks[:] = np.exp(self._log_risks)
+        self._kept[:] = self._expected + damping * (self._expected + self._weights)
+        logs = self._log_sets
+        self._inverse_squares[:] = np.exp(np.where(logs > _LEAST_LOG_SET, -2 * logs, -math.inf))
 
-    def residual(self, z: np.ndarray) -> np.ndarray:
-        expected = self._expected(z - z.max())
-        expected[self.events] -= self.weights[self.events]
-        return self._unsorted(expected)
+    def curve(self, direction: Array, image: Array) -> None:
+        prefixes, hazards, sorted_direction = self._prefixes, self._hazards, self._log_risks
+        sorted_direction[:] = direction[0, self._order]
+        prefixes[0] = hazards[0] = 0.0
+        np.add.accumulate(self._risks * sorted_direction, out=prefixes[1:])
+        totals = (1 - self._gone) * prefixes[self._with] + self._gone * prefixes[self._without]
+        self._means[:] = totals * self._inverse_squares
+        np.add.accumulate(self._part_weights * self._means[self._part_terms], out=hazards[1:])
+        image[:] = 0.0
+        image[0, self._order] = self._kept * sorted_direction - self._risks * hazards[self._holders]
 
-    def curvature(self, z: np.ndarray) -> np.ndarray:
-        return self._unsorted(self._expected(z - z.max()))
-
-    def gram(self, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """A risk set whose sum underflows keeps its mean in, which overstates the curvature."""
-        columns, z = columns[:, 0, self.order], z - z.max()
-        scale, risks, sets, _, left = self._sums(z)
-        weighted = columns * scale.plain(risks)
-        totals = np.cumsum(weighted, axis=1)[:, self.last_row]
-        if self.gone.any():
-            totals -= self.gone * self._over_tie(weighted[:, self.events])
-        sizes = scale.plain(sets) * left
-        means = totals * (np.sqrt(self.term_weights) / np.where(sizes > 1e-290, sizes, np.inf))
-        scaled = columns * np.sqrt(np.maximum(self._expected(z), 0))
-        return scaled @ scaled.T - means @ means.T
+    def diagonal(self) -> np.ndarray:
+        found = np.zeros(self._image.shape)
+        found[0, self._order] = self._kept
+        return found

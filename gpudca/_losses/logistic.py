@@ -21,7 +21,8 @@ class Logistic(Loss):
 
     def derivative(self, z: Array, b: Array) -> Array:
         xp = ops.namespace(z)
-        rarer = 1 / (1 + xp.exp(xp.abs(z)))  # keeps its digits, and an overflow gives its limit
+        odds = xp.exp(-xp.abs(z))
+        rarer = odds / (1 + odds)  # it keeps its digits
         return xp.where(z < 0, rarer - b, (1 - b) - rarer)
 
     def curvature(self, z: Array, b: Array) -> Array:

@@ -5,20 +5,17 @@ import dataclasses
 import numpy as np
 
 from .._arrays.ops import Array
-from .coupled import CoupledLoss, Likelihood
+from .coupled import CoupledLoss
+from .likelihood import Likelihood
 
-_NEWTON_STEPS = 100
-#: The intercepts are right once each class's fitted total is this near to its own.
-_MATCHED = 1e-13
-#: A long Newton step is cut to one; but totals that are off by more than this are rescaled instead.
-_NEAR = 0.1
+_SMOOTHNESS = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
 class Multinomial(CoupledLoss):
     """``ℓ = log Σₖ exp(zₖ) − Σₖ bₖ zₖ``, where each row of ``b`` has the shares of the classes."""
 
-    smoothness = 0.5
+    smoothness = _SMOOTHNESS
 
     def outputs(self, b: Array) -> int:
         return int(b.shape[1])
@@ -32,48 +29,41 @@ class Multinomial(CoupledLoss):
         return _Softmax(np.ascontiguousarray(b.T / b.sum(axis=1)), weights)
 
 
-def _probabilities(z: np.ndarray) -> np.ndarray:
-    odds = np.exp(z - z.max(axis=0))
-    return odds / odds.sum(axis=0)
-
-
-@dataclasses.dataclass(frozen=True)
 class _Softmax(Likelihood):
-    shares: np.ndarray
-    weights: np.ndarray
+    def __init__(self, shares: np.ndarray, weights: np.ndarray) -> None:
+        super().__init__(*shares.shape)
+        self._shares, self._weights, self._damping = shares, np.ascontiguousarray(weights), 0.0
+        self._kept = np.empty(shares.shape)
+        self._top, self._total = np.empty((2, len(weights)))
 
-    def value(self, z: np.ndarray) -> float:
-        z = z - z.max(axis=0)
-        return float(self.weights @ (np.log(np.exp(z).sum(axis=0)) - (self.shares * z).sum(axis=0)))
+    def _probabilities(self, z: Array, out: Array) -> None:
+        """It leaves each row's largest predictor in `_top`, and the sum of its odds in `_total`."""
+        top, total = self._top, self._total
+        top[:] = z[0]
+        total[:] = 0.0
+        for k in range(1, len(z)):
+            top[:] = np.maximum(top, z[k])
+        for k in range(len(z)):
+            out[k] = np.exp(z[k] - top)
+            total += out[k]
+        out /= total
 
-    def residual(self, z: np.ndarray) -> np.ndarray:
-        return (_probabilities(z) - self.shares) * self.weights
+    def evaluate(self, z: Array, residual: Array) -> float:
+        weights, shares = self._weights, self._shares
+        self._probabilities(z, residual)
+        residual[:] = (residual - shares) * weights
+        return weights @ np.log(self._total) + (weights * shares * (self._top - z)).sum()
 
-    def curvature(self, z: np.ndarray) -> np.ndarray:
-        p = _probabilities(z)
-        return p * (1 - p) * self.weights
+    def freeze(self, z: Array, damping: float) -> None:
+        self._probabilities(z, self._kept)
+        self._damping = damping * _SMOOTHNESS
 
-    def gram(self, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        p = _probabilities(z)
-        deviations = columns - np.einsum("jki,ki->ji", columns, p)[:, None]
-        deviations = (deviations * np.sqrt(p * self.weights)).reshape(len(columns), -1)
-        return deviations @ deviations.T
+    def curve(self, direction: Array, image: Array) -> None:
+        mean, probabilities = self._total, self._kept
+        mean[:] = 0.0
+        for k in range(len(direction)):
+            mean += probabilities[k] * direction[k]
+        image[:] = self._weights * (probabilities * (direction - mean) + self._damping * direction)
 
-    def best_intercepts(self, z: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """They sum to zero. A class with no row would go to −∞, and stops at rounding."""
-        c, least = start, _MATCHED * self.weights.sum()
-        totals = np.maximum(self.shares @ self.weights, least)
-        for _ in range(_NEWTON_STEPS):
-            p = _probabilities(z + c[:, None])
-            fitted = np.maximum(p @ self.weights, np.finfo(float).tiny)
-            if not np.abs(fitted - totals).max() > len(c) * least:
-                break
-            hessian = np.diag(fitted * (1 + _MATCHED)) - (p * self.weights) @ p.T
-            step = np.linalg.solve(
-                hessian + np.outer(totals, totals) / totals.sum(), totals - fitted
-            )
-            if not np.abs(step).max() <= 1:
-                scaling = np.log(totals / fitted)
-                step = scaling if np.abs(scaling).max() > _NEAR else step / np.abs(step).max()
-            c = c + step
-        return c - c.mean()
+    def diagonal(self) -> np.ndarray:
+        return self._kept * (1 - self._kept) * self._weights

@@ -20,4 +20,4 @@ class Squared(UnknownScale):
         return z - b
 
     def curvature(self, z: Array, b: Array) -> Array:
-        return ops.full(z.shape[0], 1, z, ops.real_dtype(z))
+        return ops.namespace(z).ones_like(ops.real(z))

@@ -56,21 +56,6 @@ class Operator(abc.ABC):
         z = self.matvec(x)
         return z, self.rmatvec(ops.times(z - target, weights))
 
-    def least_squares_many(
-        self, xs: Array, shifts: Array, target: Array, weights: Array | None
-    ) -> tuple[Array, Array, Array]:
-        """For each row x of `xs`, with r = A x + shift − target: Σ w r², Σ w r and Aᵀ(w r)."""
-        if xs.shape[0] == 1:  # the products with one vector are the quicker
-            shifted = target - shifts[0]
-            z, gradient = self.least_squares(xs[0, :], shifted, weights)
-            weighted = ops.times(z - shifted, weights)
-            total = ops.namespace(z).sum(weighted)
-            return (weighted @ (z - shifted))[None], total[None], gradient[None, :]
-        xp, residuals = ops.namespace(xs), self.matmat(xs) + (shifts[:, None] - target)
-        weighted = ops.times(residuals, weights)
-        squares = xp.sum(weighted * residuals, axis=1)
-        return squares, xp.sum(weighted, axis=1), self.rmatmat(weighted)
-
     def rmatvec_and_sum(self, r: Array) -> tuple[Array, Array]:
         """Aᴴ r and Σ r: the gradient with respect to x, and to an intercept."""
         return self.rmatvec(ops.cast(r, self.model.dtype)), ops.namespace(r).sum(r)
@@ -90,6 +75,11 @@ class Operator(abc.ABC):
         raise NotImplementedError
 
     # Other forms of the same matrix.
+
+    @property
+    def of_one_output(self) -> "Operator | None":
+        """The matrix that it applies to each output, unless they have different columns."""
+        return self
 
     def host_columns(self) -> np.ndarray | None:
         """A column in each row, in float64, if that is cheap. It may share the matrix's memory."""

@@ -37,13 +37,6 @@ class Centred(Operator):
         total = ops.namespace(z).sum(ops.times(z - target, weights))
         return z, gradient - ops.conj(self.means) * total
 
-    def least_squares_many(
-        self, xs: Array, shifts: Array, target: Array, weights: Array | None
-    ) -> tuple[Array, Array, Array]:
-        shifts = shifts - xs @ self.means
-        squares, totals, gradients = self.base.least_squares_many(xs, shifts, target, weights)
-        return squares, totals, gradients - totals[:, None] * self.means
-
     def host_columns(self) -> np.ndarray | None:
         columns = self.base.host_columns()
         return None if columns is None else columns - to_numpy(self.wide_means)[:, None]

@@ -122,23 +122,6 @@ class Dense(Operator):
         gram = to_numpy(self._sum_over_rows(part, width)).astype(np.float64, copy=False)
         return np.multiply(gram, common, out=gram) if common != 1 else gram
 
-    def least_squares_many(
-        self, xs: Array, shifts: Array, target: Array, weights: Array | None
-    ) -> tuple[Array, Array, Array]:
-        """Both products from one read of each run of rows."""
-        if xs.shape[0] == 1:
-            return super().least_squares_many(xs, shifts, target, weights)
-        xp = ops.namespace(xs)
-
-        def part(rows: slice) -> Array:
-            block = Dense(ops.cast(self.matrix[rows, :], xs.dtype))
-            given = (xs, shifts, target[rows], None if weights is None else weights[rows])
-            squares, totals, gradients = Operator.least_squares_many(block, *given)
-            return xp.concat([squares[:, None], totals[:, None], gradients], axis=1)
-
-        found = self._sum_over_rows(part, min(self.shape[1], _GRAM_WIDTH) + xs.shape[0])
-        return found[:, 0], found[:, 1], found[:, 2:]
-
 
 class _WideDense(Dense):
     """It widens a piece of the matrix at a time."""

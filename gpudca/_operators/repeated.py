@@ -1,5 +1,7 @@
 """One matrix applied to several outputs: x and A x hold one output's vector after another."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._arrays import ops
@@ -22,17 +24,27 @@ class Repeated(Operator):
     def total_size(self) -> tuple[float, float]:
         return self.base.shape[0], self.entries
 
+    @property
+    def of_one_output(self) -> Operator | None:
+        return self.base if self._index is None else None
+
+    def _each(self, product: Callable[[Array], Array], vectors: Array) -> Array:
+        xp, count = ops.namespace(vectors), vectors.shape[0]
+        return xp.reshape(product(xp.reshape(vectors, (count * self.outputs, -1))), (count, -1))
+
     def matvec(self, x: Array) -> Array:
-        xp, x = (
-            ops.namespace(x),
-            x if self._index is None else ops.scatter(x, self._index, self._whole),
-        )
-        return xp.reshape(self.base.matmat(xp.reshape(x, (self.outputs, -1))), (-1,))
+        whole = x if self._index is None else ops.scatter(x, self._index, self._whole)
+        return self._each(self.base.matmat, whole[None, :])[0, :]
 
     def rmatvec(self, r: Array) -> Array:
-        xp = ops.namespace(r)
-        whole = xp.reshape(self.base.rmatmat(xp.reshape(r, (self.outputs, -1))), (-1,))
+        whole = self._each(self.base.rmatmat, r[None, :])[0, :]
         return whole if self._index is None else ops.take(whole, self._index)
+
+    def matmat(self, xs: Array) -> Array:
+        return self._each(self.base.matmat, xs) if self._index is None else super().matmat(xs)
+
+    def rmatmat(self, rs: Array) -> Array:
+        return self._each(self.base.rmatmat, rs) if self._index is None else super().rmatmat(rs)
 
     def widened(self) -> Operator:
         return Repeated(self.base.widened(), self.outputs, self._places)

@@ -1,11 +1,11 @@
 """A sparse matrix."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
 from .._arrays import ops, sparse
+from .._arrays.lazy import lazy
 from .._arrays.ops import Array
 from .._arrays.place import Place, to_numpy
 from .base import Operator
@@ -46,7 +46,7 @@ class Sparse(Operator):
     def widened(self) -> Operator:
         return self._widened if ops.is_single(self.model) else self
 
-    @functools.cached_property
+    @lazy
     def _widened(self) -> "Sparse":
         """The libraries multiply in one dtype only, so this holds a copy of the values."""
         return Sparse(sparse.map_entries(self.matrix, ops.widen))

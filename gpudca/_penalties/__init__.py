@@ -3,15 +3,15 @@
 import math
 
 from .._arrays import checks
-from .base import Penalty, as_penalty
 from .capped_l1 import CappedL1
+from .kinds.base import Penalty, as_penalty
+from .kinds.separable import SeparablePenalty
+from .kinds.thresholded import Thresholded
 from .l1 import L1
 from .l1_minus_l2 import L1MinusL2
 from .log_sum import LogSum
 from .mcp import MCP
 from .scad import SCAD
-from .separable import SeparablePenalty
-from .thresholded import Thresholded
 from .transformed_l1 import TransformedL1
 from .trimmed_l1 import TrimmedL1
 

@@ -4,10 +4,10 @@ import dataclasses
 
 from .._arrays import ops
 from .._arrays.ops import Array
-from .coupled import Coupled
+from .kinds.coupled import Coupled
+from .kinds.thresholded import Coupling, Thresholded
 from .l1 import L1
-from .thresholded import Coupling, Thresholded
-from .weighted_l1_l2 import weighted_direction
+from .proxes.weighted_l1_l2 import weighted_direction
 
 
 @dataclasses.dataclass(frozen=True)

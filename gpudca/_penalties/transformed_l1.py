@@ -3,7 +3,7 @@
 import dataclasses
 
 from .._arrays.ops import Array, Namespace
-from .separable import SeparablePenalty
+from .kinds.separable import SeparablePenalty
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,8 +4,8 @@ import dataclasses
 
 from .._arrays import checks, ops
 from .._arrays.ops import Array
-from .coupled import Coupled
-from .thresholded import Coupling
+from .kinds.coupled import Coupled
+from .kinds.thresholded import Coupling
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,10 +5,16 @@ import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
+import numpy as np
+
 from .._arrays import autograd, ops
 from .._arrays.ops import Array
+from .._arrays.place import to_numpy
 from .._losses import Loss, Squared
+from .._losses.entrywise import Entrywise
+from .._losses.likelihood import Likelihood
 from .._operators.ranks import Ranks
+from .points import Evaluation
 
 _INTERCEPT_STEPS = 200
 #: A Newton step for the intercept is trusted if the last one cut the slope to this share.
@@ -30,6 +36,8 @@ class DataTerm:
     curvature_bound: float = 1.0
     #: What is added to each predictor. Least squares has none: it is taken from the target.
     offset: Array | None = None
+    #: Its vectors hold this many outputs, one after another. They share the weights.
+    outputs: int = 1
 
     #: The fields with an entry per row.
     ROW_FIELDS: ClassVar[tuple[str, ...]] = ("target", "weights", "offset")
@@ -95,6 +103,31 @@ class DataTerm:
         trapezoid = 0.5 * (self.residual(new) - residual) * change
         noise = ops.epsilon(new.dtype) ** 0.75 * (xp.abs(high) + xp.abs(low) + xp.abs(linear))
         return xp.where(trapezoid <= noise, trapezoid, direct)
+
+    # In float64 on the host, with a row for each output.
+
+    @property
+    def fits_intercepts(self) -> bool:
+        return self.has_intercept
+
+    def intercepts_at(self, at: Evaluation) -> np.ndarray:
+        return np.full(self.outputs, at.intercept)
+
+    def _host_rows(self, v: Array) -> np.ndarray:
+        return np.ascontiguousarray(to_numpy(v), np.float64).reshape(self.outputs, -1)
+
+    def host_weights(self) -> np.ndarray:
+        rows = self.target.shape[0] // self.outputs
+        return np.ones(rows) if self.weights is None else self._host_rows(self.weights)[0]
+
+    def host_offset(self) -> np.ndarray:
+        return self._host_rows(np.zeros(self.target.shape) if self.offset is None else self.offset)
+
+    def host_likelihood(self) -> Likelihood:
+        rows = (self._host_rows(self.target), self.host_weights())
+        return Entrywise(self.loss, *rows, self.curvature_bound, self.target)
+
+    # The intercept.
 
     def best_intercept(self, z: Array, start: complex) -> complex:
         """The shift of `z` that minimises the loss; zero if the intercept is no variable."""

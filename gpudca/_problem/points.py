@@ -1,6 +1,7 @@
 """What is known at one value of x. Nothing writes into the arrays of either record."""
 
 import dataclasses
+import enum
 from typing import Any, NamedTuple
 
 from .._arrays.ops import Array
@@ -23,6 +24,15 @@ class Point(NamedTuple):
         return Point(*parts)
 
 
+class Accuracy(enum.IntEnum):
+    """How much of an evaluation came from the matrix itself, and not from a rough copy."""
+
+    NONE = 0
+    RESIDUAL = 1  #: all but the gradient
+    SCREENED = 2  #: the gradient too, but where a zero provably stays zero at this λ
+    ALL = 3
+
+
 @dataclasses.dataclass(frozen=True)
 class Evaluation:
     """The loss and its gradient at one point."""
@@ -33,13 +43,24 @@ class Evaluation:
     loss: float
     residual: Array
     gradient: Array
-    exact: bool = True  #: False if any of it came from rough products
-    #: Whether the gradient is still rough where a zero provably stays zero, at this λ.
-    screened: bool = False
+    accuracy: Accuracy = Accuracy.ALL
+    #: If the predictor is rough: the last x at which it was not. Its error grows with the distance.
+    anchor: Array | None = None
+
+    @property
+    def exact(self) -> bool:
+        """Whether its stationarity can be trusted."""
+        return self.accuracy >= Accuracy.SCREENED
+
+    @property
+    def last_exact_x(self) -> Array:
+        return self.x if self.anchor is None else self.anchor
 
     @property
     def for_any_penalty(self) -> "Evaluation":
-        return dataclasses.replace(self, exact=False, screened=False) if self.screened else self
+        if self.accuracy is not Accuracy.SCREENED:
+            return self
+        return dataclasses.replace(self, accuracy=Accuracy.RESIDUAL)
 
     @property
     def point(self) -> Point:

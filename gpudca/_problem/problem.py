@@ -1,20 +1,19 @@
 """The objective F = loss + ridge + penalty, and the measure of stationarity."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from .._arrays import ops
+from .._arrays.lazy import lazy
 from .._arrays.ops import Array
 from .._operators.base import Operator
 from .._operators.precise import precise
-from .._penalties.regulariser import Regulariser
+from .._penalties.regularisers.general import Regulariser
 from .data_term import DataTerm
-from .points import Evaluation, Point
+from .points import Accuracy, Evaluation, Point
 
 #: With no threshold to divide by, stationarity is relative to this share of the first gradient.
 _SHARE_OF_GRADIENT = 0.01
@@ -44,7 +43,7 @@ class Problem:
         """0-d arrays or numbers that depend on the features alone; see `DataTerm.read`."""
         return self.data.read((), values)
 
-    @functools.cached_property
+    @lazy
     def typical_curvature(self) -> float:
         """The loss's, along one feature: 1 for least squares on unit columns."""
         (typical,) = self.read(ops.namespace(self.squares).mean(self.squares))
@@ -61,28 +60,25 @@ class Problem:
         return Evaluation(x, z, 0.0, data.read([data.value(z)])[0], data.residual(z), gradient)
 
     def evaluate_from(
-        self, x: Array, product: Array, intercept: complex, rough: Operator | None = None
+        self,
+        x: Array,
+        product: Array,
+        intercept: complex,
+        rough: Operator | None = None,
+        anchor: Array | None = None,
     ) -> Evaluation:
-        """`evaluate` given A x, with the gradient from a `rough` copy of A if there is one."""
-        operator = rough or precise(self.operator)
-        z, intercept, loss, residual = self._rows(product, intercept)
-        gradient = ops.cast(operator.rmatvec(ops.cast(residual, operator.model.dtype)), x.dtype)
-        return Evaluation(x, z, intercept, loss, residual, gradient, exact=rough is None)
+        """`evaluate` given A x, with the gradient from a `rough` copy of A if there is one.
 
-    def evaluate_many(self, xs: Array, intercepts: Sequence[complex]) -> list[Evaluation]:
-        """`evaluate` at each row of `xs`, by two matrix products."""
-        operator = precise(self.operator)
-        products = operator.matmat(xs)
-        rows = [self._rows(products[k, :], guess) for k, guess in enumerate(intercepts)]
-        gradients = operator.rmatmat(ops.namespace(xs).stack([row[-1] for row in rows]))
-        return [Evaluation(xs[k, :], *row, gradients[k, :]) for k, row in enumerate(rows)]
-
-    def _rows(self, product: Array, intercept: complex) -> tuple[Array, complex, float, Array]:
-        """The predictor, its intercept, the loss and the residual."""
-        data = self.data
+        With an `anchor`, the product is rough too.
+        """
+        data, operator = self.data, rough or precise(self.operator)
         intercept = data.best_intercept(product, intercept)
         z = product + intercept if intercept else product
-        return z, intercept, data.read([data.value(z)])[0], data.residual(z)
+        (loss,), residual = data.read([data.value(z)]), data.residual(z)
+        gradient = ops.cast(operator.rmatvec(ops.cast(residual, operator.model.dtype)), x.dtype)
+        accuracy = Accuracy.RESIDUAL if anchor is None else Accuracy.NONE
+        accuracy = accuracy if rough else Accuracy.ALL
+        return Evaluation(x, z, intercept, loss, residual, gradient, accuracy, anchor)
 
     def objective(self, at: Evaluation) -> float:
         return at.loss + self.read(self.penalty.value(at.x))[0]
@@ -139,7 +135,7 @@ class Problem:
     def _violations(self, at: Evaluation) -> Array:
         return self.penalty.violations(at.x, at.gradient, self.typical_curvature)
 
-    @functools.cached_property
+    @lazy
     def _last(self) -> list[Any]:
         return []
 

@@ -1,13 +1,13 @@
 """A problem whose penalty keeps zeros at zero, and its subproblems on a working set."""
 
 import dataclasses
-import functools
 from typing import Any
 
 from .._arrays import ops
+from .._arrays.lazy import lazy
 from .._arrays.ops import Array
 from .._operators.base import Operator
-from .._penalties.sparse_regulariser import SparseRegulariser
+from .._penalties.regularisers.sparse import SparseRegulariser
 from .points import Evaluation, Point
 from .problem import Problem
 
@@ -24,7 +24,7 @@ class SparseProblem(Problem):
             return x
         return ops.namespace(x).where(self.squares > 0, x, ops.full(x.shape[-1], 0, x))
 
-    @functools.cached_property
+    @lazy
     def has_idle_columns(self) -> bool:
         return ops.count(self.squares == 0) > 0
 
@@ -88,7 +88,7 @@ class Anchored(WorkingSet):
     def start(self) -> Point:
         return Point(self.anchor, 0 * self.data.target)
 
-    @functools.cached_property
+    @lazy
     def metric(self) -> Array:
         squares = ops.nonzero_or_one(self.penalty.pooled(self.squares))
         return 1 / ops.cast(squares, ops.real_dtype(self.anchor))

@@ -1,1 +1,1 @@
-"""From the caller's arguments to a result: options, set-up, the one driver, and paths."""
+"""From a public call to its outcome. `session.py` joins the folders, for one set of data."""

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._arrays import checks, ops
 from .._arrays.ops import Array
 from .._arrays.place import like
 from .._arrays.settings import working_on
+from .._losses.coupled import CoupledLoss
 from .._operators.precise import precise
 from .._operators.ranks import Ranks
 from .._operators.spectral import eigenvalue_estimates
@@ -20,16 +21,17 @@ from .._problem.points import Evaluation
 from .._problem.problem import Problem
 from .._solvers import Auto
 from .._solvers.base import Task
-from . import advice
-from .centring import Centring
-from .device_choice import choose_device
-from .driver import Driver, halted
-from .inputs import Inputs
-from .kernel_choice import choose_kernels
-from .options import Options
-from .result import Result
-from .setup import build_problem, data_term, on_callers_data, starting_point
-from .targets import Targets
+from .arguments.inputs import Inputs
+from .arguments.options import Options
+from .driving.driver import Driver, halted
+from .outcome import advice
+from .outcome.check import Check, Measures
+from .outcome.fits import Fits
+from .setup.building import build_problem, data_term, on_callers_data, starting_point
+from .setup.centring import Centring
+from .setup.device_choice import choose_device
+from .setup.kernel_choice import choose_kernels
+from .setup.targets import Targets
 
 #: Both estimates of λ_max err low, by about this much at this tolerance; pDCAe covers the rest.
 _LIPSCHITZ_TOL, _LIPSCHITZ_MARGIN = 1e-4, 1.01
@@ -37,17 +39,6 @@ _LIPSCHITZ_TOL, _LIPSCHITZ_MARGIN = 1e-4, 1.01
 _LONG_SUM = 2**16
 #: The options that may differ between processes.
 _LOCAL = ("device", "backend", "kernels", "progress", "sample_weight", "offset")
-
-
-class Solved(NamedTuple):
-    result: Result
-    loss: float
-    #: What the caller should be warned of, if anything.
-    trouble: str | None
-    separated: bool
-
-    def without_x(self) -> "Solved":
-        return self._replace(result=dataclasses.replace(self.result, x=np.zeros(0)))
 
 
 class Session:
@@ -60,31 +51,32 @@ class Session:
         penalty: Any,
         keywords: dict[str, Any],
         ranks: Ranks | None = None,
-        solves: int = 1,
+        lams: int = 1,
         remedies: advice.Remedies = advice.FOR_SOLVE,
         joint: bool | None = None,
-        is_batch: bool = False,
+        targets: int = 1,
     ) -> None:
-        """`solves` is how many problems will share the set-up. For `joint`, see `Inputs.of`."""
-        self.started, self.ranks, self._solves = time.perf_counter(), ranks or Ranks(), solves
-        self._remedies, self._lap, self._is_batch = remedies, self.started, is_batch
+        """So many strengths, or `targets` one by one, will share the set-up. For `joint`, see `Inputs.of`."""
+        self.started = self.last_lap = time.perf_counter()
+        self.ranks, self._remedies = ranks or Ranks(), remedies
+        self._lams, self._targets = lams, targets
         with self.ranks.together():
             penalty = as_penalty(penalty)
             self.options = options = Options.checked(penalty, keywords)
             self.inputs = inputs = Inputs.of(A, b, penalty, options, joint)
+            if isinstance(inputs.loss, CoupledLoss) and self.ranks.size > 1:
+                raise ValueError("loss='cox' needs all rows in one process; use gpudca.solve.")
             if inputs.centring.means is not None and self.ranks.size > 1:
                 raise ValueError(
                     "An operator from real to complex vectors has no intercept when its rows are "
                     "split; centre the data, and leave fit_intercept out."
                 )
             self.home, self._x0 = inputs.source.home, options.x0
+            self.shape, self.dtype = inputs.shape_of_x, inputs.dtype(options.dtype)
             if self._x0 is not None:
-                x0 = checks.vector(
-                    "x0", self._x0, inputs.outputs * inputs.source.shape[1], "column of A"
-                )
+                x0 = inputs.flat_start(self._x0)
                 self._x0 = x0 if inputs.is_complex else checks.real("x0", x0)
         self._lipschitz = options.given_lipschitz
-        self._shared: dict[str, Any] = {}
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
@@ -97,15 +89,13 @@ class Session:
 
     def _set_up(self, stack: contextlib.ExitStack) -> None:
         inputs, options, ranks = self.inputs, self.options, self.ranks
-        dtype = inputs.dtype(options.dtype)
+        dtype, solves = self.dtype, self._lams * self._targets
         with ranks.together():
-            self.place = choose_device(inputs.source, options, self._solves)
+            self.place = choose_device(inputs.source, options, solves)
             stack.enter_context(working_on(self.place, inputs.source.size(dtype, self.place)))
             if self._x0 is not None:
                 checks.finite("x0", self.place.put(self._x0, dtype))
-            self.kernels = choose_kernels(
-                options, inputs, self.place, ranks, self._solves, self._is_batch
-            )
+            self.kernels = choose_kernels(options, inputs, self.place, ranks, solves, self._targets)
             stack.enter_context(self.kernels.active())
         ranks.require_same(
             {
@@ -132,12 +122,17 @@ class Session:
             self.problem = dataclasses.replace(self.problem, operator=precise(self._operator))
         #: Where the latest solve ended.
         self.last = self.zero
-        #: The problem on the caller's own data, where the working copy is coarser.
-        self._reference: Problem | None = None
+        reference, centring = self.problem, self._centring
         if ranks.combine([float(ops.epsilon(dtype) > ops.epsilon(inputs.dtype()))])[0]:
             with working_on(self.home, inputs.source.size(inputs.dtype(), self.home)):
-                found = on_callers_data(inputs, self.problem, self._centring, ranks)
-                self._reference, self._reference_centring = found
+                reference, centring = on_callers_data(inputs, self.problem, centring, ranks)
+        #: Its problem is another than this one's only where the working copy is coarser.
+        self.check = Check(reference, centring, self.kernels, self.options.tol)
+        method = self.options.method
+        self._workspace = method._workspace(self.problem, self.kernels, self._lams, self._targets)
+        #: What really runs.
+        self.labels = {"method": method._name_for(self.problem), "kernels": self.kernels.name}
+        self.labels |= {"backend": self.place.backend, "device": self.place.device}
 
     def _steps_need_wide_sums(self) -> bool:
         """The default method's never do, as they only sum the change from a precise anchor."""
@@ -149,9 +144,12 @@ class Session:
     def use(self, penalty: Penalty) -> None:
         """Go on with another shape of the penalty. All that was made of the data stays."""
         regulariser = self.inputs.regulariser(penalty, self.zero.x)
-        self.problem = self.problem.with_penalty(regulariser)
-        if (reference := self._reference) is not None:
-            self._reference = reference.with_penalty(regulariser.like(reference.squares))
+        reference, working = self.check.problem, self.problem
+        self.problem = working.with_penalty(regulariser)
+        own = reference.with_penalty(regulariser.like(reference.squares))
+        self.check = dataclasses.replace(
+            self.check, problem=self.problem if reference is working else own
+        )
 
     def retarget(self, b: Array, offset: Array | None) -> None:
         """Go on with another target, on the same columns."""
@@ -161,7 +159,7 @@ class Session:
         self.problem, self.zero = starting_point(
             self._operator, data, problem.penalty, problem.squares
         )
-        self._shared = {}
+        self._targets = 1
         self._begin()
 
     def given_start(self, x0: Array | None = None) -> Evaluation | None:
@@ -173,13 +171,18 @@ class Session:
             raise ValueError(f"The loss at x0 is {start.loss}; pass a smaller x0, or none.")
         return start
 
+    def evaluate(self, x: Array) -> Evaluation:
+        """At a point as `export` gives it."""
+        x = like(x, self.zero.x)
+        return self.problem.evaluate(ops.namespace(x).reshape(x, (-1,)))
+
     def lap(self) -> float:
         """The seconds since this was last asked, or since the call began."""
-        before, self._lap = self._lap, time.perf_counter()
-        return self._lap - before
+        before, self.last_lap = self.last_lap, time.perf_counter()
+        return self.last_lap - before
 
     def export(self, x: Array) -> Array:
-        return self.home.put(ops.copy(x))
+        return self.home.put(ops.namespace(x).reshape(ops.copy(x), self.shape))
 
     def lipschitz(self) -> float:
         if self._lipschitz is None:
@@ -193,69 +196,65 @@ class Session:
             self._lipschitz = max(estimate, problem.typical_curvature)
         return self._lipschitz
 
-    @property
-    def callers_data(self) -> tuple[Problem, Centring]:
-        """The problem on which answers are checked, and what was taken from its data."""
-        if self._reference is None:
-            return self.problem, self._centring
-        return self._reference, self._reference_centring
+    def columns_of(self, measures: Measures) -> dict[str, np.ndarray]:
+        """As `Fits` has them."""
+        intercepts = measures.intercepts.reshape(-1, *self.shape[:-1])
+        return measures._asdict() | {"intercepts": intercepts}
 
     def solve(
         self,
         start: Evaluation,
         given: bool,
         lam: float | None = None,
-        check: bool = True,
+        on_callers_data: bool = True,
         **changes: Any,
-    ) -> Solved:
+    ) -> Fits:
         """Solve from `start`, at another strength if `lam` is given, with some options changed."""
         problem, options = self.problem.at(lam), self.options
         options = dataclasses.replace(options, **changes) if changes else options
-        reference, centring = problem, self._centring
-        if self._reference and check:
-            reference, centring = self._reference.at(lam), self._reference_centring
-        driver = Driver(problem, reference, options, self.started, self.export)
-        end = driver.run(self.kernels, start, given, self.lipschitz, self._shared)
-        result = self.result(
-            x=self.export(end._at.x),
-            intercept=centring.intercept(reference, end._checked),
-            objective=end.objective,
-            stationarity=end.stationarity,
-            n_iter=end.n_iter,
-            status=driver.status,
-            seconds=problem.read(time.perf_counter() - self.started)[0],
-            history=driver.history,
-            lam=getattr(problem.penalty.penalty, "lam", None),
+        check = Check(problem, self._centring, self.kernels, options.tol)
+        if on_callers_data and self.check.problem is not self.problem:
+            check = dataclasses.replace(self.check.at(lam), tol=options.tol)
+        driver = Driver(problem, check, options, self.started, self.export)
+        end = driver.run(self.kernels, start, given, self.lipschitz, self._workspace)
+        self.last, cause = end._at.for_any_penalty, None
+        if driver.status != "converged":
+            ending = (driver.status, end.n_iter, end.stationarity, self.labels["method"])
+            cause = advice.why_not_converged(*ending, options, start.x, self._remedies)
+        intercepts = check.centring.intercepts_at(check.problem, end._checked)
+        lam, history = getattr(problem.penalty.penalty, "lam", None), driver.history
+        objects = np.empty((4, 1), object)
+        objects[:, 0] = lam, driver.status, cause, history
+        return Fits(
+            xs=self.export(end._at.x)[None, ...],
+            intercepts=intercepts.reshape(1, *self.shape[:-1]),
+            losses=np.array([end._at.loss]),
+            objectives=np.array([end.objective]),
+            stationarities=np.array([end.stationarity]),
+            separated=np.array([advice.is_separated(problem, end._at)]),
+            n_iters=np.array([end.n_iter]),
+            seconds=np.array(problem.read(time.perf_counter() - self.started)),
+            labels=self.labels,
+            **dict(zip(("lams", "statuses", "causes", "histories"), objects, strict=True)),
         )
-        separated = advice.is_separated(problem, end._at)
-        troubles = [advice.SEPARATION] if separated else []
-        if not result.converged:
-            troubles.insert(0, advice.why_not_converged(result, options, start.x, self._remedies))
-        self.last = end._at.for_any_penalty
-        return Solved(result, end._at.loss, " ".join(troubles) or None, separated)
 
     def task(self, start: Evaluation, given: bool) -> Task:
-        """For many solves in one go, with no driver: see `Method._path`."""
+        """For many solves in one go, with no driver: see `Method._answers`."""
         options = self.options
 
         def allowance() -> int:
             return 0 if halted(self.ranks, options, self.started) else options.max_iter
 
-        tols = (options.tol, 0.0)
+        limits = (options.tol, 0.0, allowance)
         return Task(
-            self.problem, self.kernels, start, *tols, allowance, self.lipschitz, given, self._shared
-        )
-
-    def result(self, **found: Any) -> Result:
-        method = self.options.method._name_for(self.problem)
-        place, kernels = self.place, self.kernels.name
-        return Result(
-            **found, method=method, backend=place.backend, device=place.device, kernels=kernels
+            self.problem, self.kernels, start, *limits, self.lipschitz, given, self._workspace
         )
 
     def solve_inner(self, problem: Problem, start: Evaluation, **limits: Any) -> Evaluation:
         """Solve a problem that the caller did not pose, by the default method and in silence."""
         silent: dict[str, Any] = {"callback": None, "history": False, "progress": False, **limits}
         options = dataclasses.replace(self.options, method=Auto(), stop="stationarity", **silent)
-        driver = Driver(problem, problem, options, self.started, self.export)
-        return driver.run(self.kernels, start, False, self.lipschitz, {})._at
+        check = Check(problem, Centring(), self.kernels, options.tol)
+        workspace = options.method._workspace(problem, self.kernels, 1, 1)
+        driver = Driver(problem, check, options, self.started, self.export)
+        return driver.run(self.kernels, start, False, self.lipschitz, workspace)._at

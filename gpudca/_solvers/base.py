@@ -7,6 +7,9 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import numpy as np
+
+from .._arrays import ops
 from .._arrays.ops import Array
 from .._operators.base import Operator
 from .._problem.points import Evaluation
@@ -19,6 +22,10 @@ class Kernels:
     """A family of kernels, chosen once per solve. This one runs on any Array API library."""
 
     name = "portable"
+    #: Whether `run` may compile, so that formulas must be traced.
+    compiles = False
+    #: Whether the matrix is, wherever its vectors are.
+    is_on_gpu = False
     #: Nanoseconds for the fixed part of an iteration, and for reading one entry of a working set
     #: or one multiply-add of a matrix product. Only their ratios matter; see `auto/costs.py`.
     call_price, read_price, flop_price = 100_000.0, 0.15, 0.025
@@ -30,6 +37,10 @@ class Kernels:
     def in_parallel(self, task: Callable[[int, int], Any], count: int, work: int) -> list[Any]:
         """Run `task(start, stop)` on parts of `range(count)`. `work` is in multiply-adds."""
         return [task(0, count)]
+
+    def run(self, method: Callable[..., None], *given: Any) -> None:
+        """Call a function of numbers, NumPy arrays and `Record`s."""
+        method(*given)
 
     def adopt(self, operator: Operator) -> Operator:
         """The same matrix with faster products, if this family has any."""
@@ -54,8 +65,8 @@ class Task:
     lipschitz: Callable[[], float]
     #: Whether the start is the caller's own `x0`.
     given_start: bool
-    #: What a method keeps from one solve on these data to the next.
-    shared: dict[str, Any]
+    #: What `Method._workspace` made of these data. It lasts from one solve on them to the next.
+    workspace: Any
 
 
 class State(NamedTuple):
@@ -83,13 +94,36 @@ class State(NamedTuple):
         return cls(lambda: x, intercept, gap, relative, iterations=iterations)
 
 
-class Answers(NamedTuple):
-    """Answers for some strengths of a path: on the host, and unchecked."""
+class Table(NamedTuple):
+    """Problems on one matrix, a row each: strengths along a path, or targets at one strength."""
 
-    xs: Array
-    iterations: Array
+    lams: np.ndarray
+    #: The most iterations for one row; and whether the point after each is wanted.
+    max_iter: int
+    keeps_iterates: bool
+    #: The rest is for targets, and in the working place. The gradients are at x = 0.
+    targets: Array | None = None
+    offsets: Array | None = None
+    gradients: Array | None = None
+    gradient_scales: Array | None = None
+    starts: Array | None = None
+
+    def rows(self, index: Any) -> "Table":
+        """`index` is a slice, or a vector on the host."""
+        arrays = (None if part is None else ops.take_rows(part, index) for part in self[3:])
+        return Table(self.lams[index], self.max_iter, self.keeps_iterates, *arrays)
+
+
+class Answers(NamedTuple):
+    """For the next rows of a table: on the host, and unchecked."""
+
+    xs: np.ndarray
+    intercepts: np.ndarray  #: near the best, with a column for each output
+    iterations: np.ndarray
+    #: If wanted: the x and the intercepts after each iteration, of one row after another.
+    iterates: tuple[np.ndarray, np.ndarray] | None = None
     #: The loss's Hessian, if it is constant and was formed from the data with no cancellation.
-    gram: Array | None
+    gram: np.ndarray | None = None
 
 
 class Method(abc.ABC):
@@ -104,9 +138,13 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _states(self, task: Task) -> Iterator[State]: ...
 
-    def _path(self, task: Task, lams: Array) -> Iterator[Answers]:
-        """Answers for the first of `lams`, if it has a quicker way than one solve after another.
+    def _workspace(self, problem: Problem, kernels: Kernels, lams: int, targets: int) -> Any:
+        """For so many strengths and targets."""
+        return None
 
-        The task's allowance is that of one strength, and zero once the work must stop.
+    def _answers(self, task: Task, table: Table) -> Iterator[Answers]:
+        """For the first rows, if it has a quicker way than one solve after another.
+
+        The task's allowance is zero once the work must stop.
         """
         return iter(())

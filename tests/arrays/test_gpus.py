@@ -15,7 +15,7 @@ from reference import small_problem
 
 import gpudca
 from gpudca._cli import main
-from gpudca._running import device_choice
+from gpudca._running.setup import device_choice
 
 A, b = small_problem()
 MCP = gpudca.MCP(0.1)

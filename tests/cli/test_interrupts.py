@@ -13,7 +13,8 @@ import pytest
 from made_files import FIT, refused, table
 from reference import small_problem
 
-from gpudca._running import driver, session
+from gpudca._running import session
+from gpudca._running.driving import driver
 
 
 def test_ctrl_c_keeps_the_best_point(tmp_path):

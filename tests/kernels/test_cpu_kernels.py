@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The solve did not converge")
 def small_problems_use_everything(monkeypatch):
     monkeypatch.setattr(operators, "_TINY", 0)
     monkeypatch.setattr(operators, "_WORTH_COMPRESSING", 0)
-    monkeypatch.setattr(threads, "_ENTRIES_PER_THREAD", 200)
+    monkeypatch.setattr(threads, "_ENTRIES_PER_HANDOVER", 100)
 
 
 def assert_same_iterates(A, b, p, atol=1e-10, **keywords):

@@ -7,7 +7,7 @@ from reference import LOSSES, METHODS, NAMES, assert_solved, host, make_penalty,
 
 import gpudca
 from gpudca._kernels.cuda.launcher import Launcher
-from gpudca._running import kernel_choice
+from gpudca._running.setup import kernel_choice
 
 pytestmark = pytest.mark.filterwarnings("ignore:The solve did not converge")
 MCP = gpudca.MCP(0.1)

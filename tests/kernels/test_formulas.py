@@ -5,9 +5,9 @@ import pytest
 from reference import host
 
 from gpudca._arrays import tracing
+from gpudca._arrays.formula import Formula, apply
 from gpudca._arrays.place import Place
-from gpudca._kernels.cpu import features, formulas
-from gpudca._kernels.cpu.jit import Kernel
+from gpudca._kernels.cpu.records import compiled
 from gpudca._kernels.cuda.gist import _Entrywise
 from gpudca._kernels.cuda.launcher import launcher_for
 
@@ -19,7 +19,6 @@ FORMULAS = [
     lambda a, b, xp: xp.where((a < 0.5) & ~(b >= 0) | (a == b), -a, xp.logaddexp(a, b)),
     lambda a, b, xp: xp.where(a != b, xp.hypot(a, b), xp.zeros_like(a)) + np.float64(2) * np.exp(b),
 ]
-EVALUATE = Kernel(features.evaluate)
 RNG = np.random.default_rng(0)
 A, B = RNG.uniform(0.1, 0.9, 301), RNG.uniform(-1, 1, 301)
 B[:5] = A[:5]
@@ -36,8 +35,8 @@ def test_the_formulas_use_every_operation():
 
 @pytest.mark.parametrize("formula", [*FORMULAS, lambda a, b, xp: 3.0, lambda a, b, xp: b])
 def test_on_the_cpu(formula):
-    program = tracing.trace(lambda a, b, share: formula(a, b, tracing.SYMBOLIC), 3)
-    EVALUATE((*formulas.machine(program), 1.0, 0, 0), A, B, found := np.empty(301))
+    program = tracing.trace(lambda a, b: formula(a, b, tracing.SYMBOLIC), 2)
+    compiled(apply)(Formula(None, program), (A, B), (found := np.empty(301),))
     np.testing.assert_allclose(found, formula(A, B, np), rtol=1e-13)
 
 

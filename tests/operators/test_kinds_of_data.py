@@ -12,7 +12,7 @@ from reference import METHODS, NAMES, assert_solved, host, make_penalty, small_p
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gpudca
-from gpudca._running import centring
+from gpudca._running.setup import centring
 
 each_method = pytest.mark.parametrize("method", METHODS)
 LOG = gpudca.LogSum(0.1)

@@ -7,7 +7,7 @@ from scipy.optimize import linprog, nnls
 from sklearn.linear_model import lars_path
 
 import gpudca
-from gpudca._solvers.auto.workspace import Workspace
+from gpudca._solvers.auto.rough import RoughCopy
 
 both_kernels = pytest.mark.parametrize("kernels", ["fused", "portable"])
 
@@ -94,11 +94,11 @@ def test_recovery_on_oversampled_cosines_on_a_gpu(put_on_gpu):
 @pytest.mark.parametrize("order", ["F", "C"])
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_a_screened_check_reports_the_true_stationarity(loss, order, monkeypatch):
-    screened, original = [], Workspace.screened
+    screened, original = [], RoughCopy.screened
     monkeypatch.setattr(
-        Workspace, "screened", lambda *a: screened.append(original(*a)) or screened[-1]
+        RoughCopy, "screened", lambda *a: screened.append(original(*a)) or screened[-1]
     )
-    A, b = small_problem(600, 2000, loss, correlation=0.5)
+    A, b = small_problem(1400, 3000, loss, correlation=0.5)
     A, model = np.asarray(A + 0.01, order=order), {"loss": loss, "fit_intercept": True}
     path = gpudca.solve_path(
         A, b, gpudca.L1(1), n_lams=25, min_ratio=0.6 if loss == "logistic" else 0.03, **model

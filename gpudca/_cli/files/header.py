@@ -2,13 +2,13 @@
 
 import collections
 import difflib
-import functools
 import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
 from typing import NoReturn
 
+from ..._arrays.lazy import lazy
 from ..messages import listed, note
 from .dialect import Dialect, Row, is_number, number, trim, usual_width
 from .staging import File
@@ -43,7 +43,7 @@ class Names:
     def __init__(self, names: Sequence[str]) -> None:
         self.names = names
 
-    @functools.cached_property
+    @lazy
     def _places(self) -> dict[str, list[int]]:
         places = collections.defaultdict(list)
         for j, name in enumerate(self.names):

@@ -1,12 +1,12 @@
 """A table's columns: found by name, told apart as numbers or factors, with every bad cell named."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays.lazy import lazy
 from .cells import Cells
 from .header import MISSING
 from .staging import File
@@ -28,7 +28,7 @@ class Table:
     #: The columns that the file marks as factors.
     marked: set[int]
 
-    @functools.cached_property
+    @lazy
     def places(self) -> dict[int, int]:
         """Each column's place in `cells.numbers`, if it has one."""
         return {j: k for k, j in enumerate(self.cells.numeric)}

@@ -1,17 +1,15 @@
 """Column statistics of a dense matrix, and its copy in 16-bit integers, stored by column."""
 
 from ..._arrays.ops import Array
-from .jit import Kernel, helper
+from .compiler.elementary import ROUNDER
+from .jit import Kernel
 from .primitives import bits_of, from_bits, prefetch
 
 _TILE_WORDS, _TILE_COLUMNS = 64, 512
 #: Its rows are padded, or they would all compete for the same lines of the cache.
 TILE_SHAPE = (_TILE_WORDS, _TILE_COLUMNS + 8)
-#: Adding this leaves the nearest whole number at the end of the mantissa.
-_ROUNDER = 1.5 * 2.0**52
 
 
-@helper
 def _bits(a: float) -> int:
     """Ordered like |a|. A running maximum vectorises for integers, but not for floats."""
     return bits_of(abs(a))
@@ -31,7 +29,10 @@ def column_statistics(
         top0 = top1 = top2 = top3 = 0
         for i in range(len(weights)):
             a, b, c, d, w = c0[i] - m0, c1[i] - m1, c2[i] - m2, c3[i] - m3, weights[i]
-            s0, s1, s2, s3 = s0 + w * a * a, s1 + w * b * b, s2 + w * c * c, s3 + w * d * d
+            s0 += w * a * a
+            s1 += w * b * b
+            s2 += w * c * c
+            s3 += w * d * d
             top0, top1 = max(top0, _bits(a)), max(top1, _bits(b))
             top2, top3 = max(top2, _bits(c)), max(top3, _bits(d))
         out[0, j], out[0, p], out[0, q], out[0, r] = s0, s1, s2, s3
@@ -54,13 +55,12 @@ def row_statistics(
             mean = means[j]
             a, b, c, d = r0[j] - mean, r1[j] - mean, r2[j] - mean, r3[j] - mean
             squares[j] += w0 * a * a + w1 * b * b + w2 * c * c + w3 * d * d
-            peaks[j] = max(peaks[j], max(max(abs(a), abs(b)), max(abs(c), abs(d))))
+            peaks[j] = from_bits(max(bits_of(peaks[j]), _bits(a), _bits(b), _bits(c), _bits(d)))
 
 
-@helper
 def _level(a: float, mean: float, gain: float) -> int:
     """The 16 bits of the nearest level."""
-    return bits_of((a - mean) * gain + _ROUNDER) & 0xFFFF
+    return bits_of((a - mean) * gain + ROUNDER) & 0xFFFF
 
 
 @Kernel

@@ -9,10 +9,9 @@ from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..._operators.sparse import Sparse
 from ..._problem.working_set import SparseProblem
-from ..._solvers.active_set.solver import Solver
 from ..._solvers.base import Kernels, Step
 from ..._solvers.pdcae import Iteration
-from .active_set import CompiledSolver
+from . import records as records
 from .operators import CompiledDense
 from .sparse import CompiledSparse
 from .threads import OWN_THREADS, in_parallel
@@ -24,11 +23,14 @@ def _iteration(problem: SparseProblem, *others: Any, **more: Any) -> Iteration:
     return kind(problem, *others, **more)
 
 
-_TWINS: dict[Any, Any] = {Iteration: _iteration, Solver: CompiledSolver}
+_TWINS: dict[Any, Any] = {Iteration: _iteration}
 
 
 class CpuKernels(Kernels):
-    name = "fused"
+    name, compiles = "fused", True
+
+    def run(self, method: Callable[..., None], *given: Any) -> None:
+        records.run(method, *given)
 
     def active(self) -> contextlib.AbstractContextManager[object]:
         return OWN_THREADS

@@ -1,101 +1,70 @@
 """How the CPU kernels are called.
 
 A kernel is compiled to an object file with a C interface, and kept on disk for later processes.
-
-A kernel takes C-contiguous arrays, numbers and tuples of them. It returns nothing, and neither
-allocates nor raises, as it runs without the interpreter.
+It returns nothing and does not allocate, as it runs without the interpreter.
 """
 
 import ctypes
 import functools
 import hashlib
 import os
-import pathlib
 import sys
-import threading
-from collections.abc import Callable
-from types import ModuleType
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
-from ..._arrays.cache import cached, stored
+from ..._arrays.cache import COMPILING, cached, stored
+from . import sources
+from .arguments import Arguments, RecordKind
+from .compiler.object_file import object_code
 from .machine import processor, target_machine
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-#: What a kernel is specialised on: int, float, (dtype, dimensions), or (a tuple's type, kinds).
-Kind = Any
-
-#: Every function that a kernel may call, and the code that is compiled for it.
-HELPERS: dict[Callable[..., Any], Callable[..., Any]] = {}
-_lock = threading.Lock()
+_IS_CHECKED = bool(os.environ.get("GPUDCA_CHECK_KERNELS"))
+_PACKAGE = __name__.partition(".")[0]
+#: The source of the translator, read as it is imported.
+_TRANSLATOR = [
+    sources.text_of(name)
+    for name in sorted(sys.modules)
+    if name.startswith((f"{__package__}.compiler", f"{__package__}.arguments", sources.__name__))
+]
 _engines: list[Any] = []  # each owns the memory of one kernel's code
 
 
-def _new_lock() -> None:
-    global _lock
-    _lock = threading.Lock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_new_lock)
-
-
-def helper(function: Function) -> Function:
-    """A function that only kernels call."""
-    HELPERS[function] = function
-    return function
-
-
-def in_place_of(module: ModuleType) -> Callable[[Function], Function]:
-    """Marks functions that kernels run where their source calls the namesakes in `module`."""
-
-    def mark(function: Function) -> Function:
-        HELPERS[getattr(module, function.__name__)] = function
-        return function
-
-    return mark
+@functools.cache
+def obstacle() -> str | None:
+    """Why no kernel can run in this process, if none can."""
+    if None in _TRANSLATOR:
+        return "gpudca is installed without its .py files, from which they are compiled"
+    try:
+        with COMPILING:
+            llvm.check_jit_execution()
+    except OSError:
+        return "this process may not make memory executable"
+    return None
 
 
 @functools.cache
-def _fingerprint() -> object:
-    """All that the code of a kernel depends on, but for its name and the kinds of its arguments."""
-    package = pathlib.Path(__file__).parents[2]
-    patterns = ("_kernels/*.py", "_kernels/cpu/**/*.py", "_solvers/active_set/*.py", "*/tracing.py")
-    sources = [path for pattern in patterns for path in sorted(package.glob(pattern))]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+def _toolchain() -> object:
+    translator = hashlib.sha256(repr(_TRANSLATOR).encode()).hexdigest()
+    versions = (sys.modules[_PACKAGE].__version__, llvmlite.__version__, np.__version__)
     return (
-        digest,
-        llvmlite.__version__,
+        translator,
+        versions,
         sys.implementation.cache_tag,
-        np.__version__,
         llvm.get_process_triple(),
         processor(),
     )
 
 
-def _flatten(given: tuple[Any, ...], values: list[Any]) -> tuple[Kind, ...]:
-    """The kinds of the arguments. Their C values go into `values`: nested ones too."""
-    kinds: list[Kind] = []
-    for value in given:
-        if isinstance(value, np.ndarray):
-            assert value.flags.c_contiguous
-            kinds.append((value.dtype, value.ndim))
-            values.append(value)
-        elif isinstance(value, tuple):
-            kinds.append((type(value), _flatten(value, values)))
-        else:
-            kinds.append(float if isinstance(value, float) else int)
-            values.append(value)
-    return tuple(kinds)
-
-
-def _c_type(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return ctypes.py_object
-    return ctypes.c_double if isinstance(value, float) else ctypes.c_int64
+def _record_types(kinds: Any) -> Iterator[type]:
+    if isinstance(kinds, RecordKind):
+        yield kinds.type
+    if isinstance(kinds, tuple):
+        for item in kinds:
+            yield from _record_types(item)
 
 
 class Kernel:
@@ -103,35 +72,46 @@ class Kernel:
 
     def __init__(self, function: Callable[..., None]) -> None:
         self.function = function
-        self._entries: dict[tuple[Kind, ...], Callable[..., None]] = {}
+        self._entries: dict[tuple[Any, ...], Callable[..., None]] = {}
+        self._missing: set[tuple[Any, ...]] = set()
+        sources.text_of(function.__module__)  # before it can be edited
 
     def __call__(self, *given: Any) -> None:
-        values: list[Any] = []
-        kinds = _flatten(given, values)
-        if (entry := self._entries.get(kinds)) is None:
-            prototype = ctypes.CFUNCTYPE(None, *map(_c_type, values))
-            with _lock:
-                entry = self._entries.get(kinds) or prototype(self._load(kinds))
-                self._entries[kinds] = entry
-        entry(*values)
+        self.call(given, may_wait=True)
 
-    def is_stored(self, *given: Any) -> bool:
-        """Whether a call like this would need no compiler."""
-        kinds = _flatten(given, [])
-        return kinds in self._entries or stored(self._recipe(kinds)) is not None
+    def call(self, given: tuple[Any, ...], may_wait: bool) -> bool:
+        """Without `may_wait`, only if that needs no compiler. Returns whether it was called."""
+        arguments = Arguments(given)
+        if (entry := self._entries.get(arguments.kinds)) is None:
+            if not (may_wait or self._is_stored(arguments.kinds)):
+                return False
+            entry = self._load(arguments.kinds)
+        words = arguments.packed()
+        entry(ctypes.byref(ctypes.c_char.from_buffer(words)))
+        if fault := arguments.read_back(words):
+            raise IndexError(f"Out of range {ctypes.string_at(fault).decode()}")
+        return True
 
-    def _recipe(self, kinds: tuple[Kind, ...]) -> object:
-        return f"{self.function.__module__}.{self.function.__name__}", kinds, _fingerprint()
+    def _is_stored(self, kinds: tuple[Any, ...]) -> bool:
+        """The disk is asked only once."""
+        with COMPILING:
+            if kinds not in self._missing and stored(self._recipe(kinds)) is None:
+                self._missing.add(kinds)
+        return kinds not in self._missing
 
-    def _load(self, kinds: tuple[Kind, ...]) -> int:
-        def build() -> bytes:
-            from .compiler.object_file import object_code
+    def _recipe(self, kinds: tuple[Any, ...]) -> object:
+        records = list(dict.fromkeys(_record_types(kinds)))
+        return sources.fingerprint(self.function, records), kinds, _IS_CHECKED, _toolchain()
 
-            return object_code(self.function, kinds, HELPERS)
-
-        code = cached(self._recipe(kinds), build)
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        _engines.append(engine)
-        return int(engine.get_function_address("kernel"))
+    def _load(self, kinds: tuple[Any, ...]) -> Callable[..., None]:
+        with COMPILING:
+            if kinds not in self._entries:
+                build = functools.partial(object_code, self.function, kinds, _IS_CHECKED)
+                code = llvm.ObjectFileRef.from_data(cached(self._recipe(kinds), build))
+                engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+                engine.add_object_file(code)
+                engine.finalize_object()
+                _engines.append(engine)
+                prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+                self._entries[kinds] = prototype(engine.get_function_address("kernel"))
+            return self._entries[kinds]

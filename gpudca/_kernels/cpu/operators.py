@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import linalg, memory, ops
+from ..._arrays.lazy import lazy
 from ..._arrays.ops import Array
 from ..._arrays.place import HOST, Place, to_numpy
 from ..._operators.base import Operator
@@ -59,7 +60,7 @@ class CompiledDense(Dense, Sweeping):
         self.one_pass = not self.by_column
         self._peaks: np.ndarray | None = None
 
-    @functools.cached_property
+    @lazy
     def lines(self) -> Lines:
         data = to_numpy(self.matrix).T if self.by_column else to_numpy(self.matrix)
         data, (count, length) = np.ascontiguousarray(data), data.shape

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..._arrays.ops import Array
 from .features import advance
-from .jit import Kernel, helper
+from .jit import Kernel
 from .primitives import dot_and_add, shared_load
 
 #: A long row is walked in this many turns, to and fro, so each begins where the cache is warm.
@@ -18,25 +18,24 @@ _PATIENCE = 60_000
 Span = tuple[int, int]
 
 
-@helper
-def _four(values: Array, k: int, stop: int) -> tuple[int, int, int, int]:
+def four(values: Array, k: int, stop: int) -> tuple[int, int, int, int]:
     """Four values from place k; the last is repeated where they run out."""
     last = stop - 1
     return values[k], values[min(k + 1, last)], values[min(k + 2, last)], values[min(k + 3, last)]
 
 
-@helper
-def _pick(four: Any, q: int) -> float:
-    """four[q], without the check of q that could raise."""
-    return (four[0] if q == 0 else four[1]) if q < 2 else (four[2] if q == 2 else four[3])
+def pick(numbers: Any, q: int) -> float:
+    """numbers[q], without the check of q that could raise."""
+    return (
+        (numbers[0] if q == 0 else numbers[1]) if q < 2 else (numbers[2] if q == 2 else numbers[3])
+    )
 
 
-@helper
 def dot_lines(lines: Array, chosen: Array, start: int, stop: int, v: Array, out: Array) -> None:
     for k in range(start, stop, 4):
-        found = dot_and_add(lines, _four(chosen, k, stop), v, (), (), v, (0,), len(v))
+        found = dot_and_add(lines, four(chosen, k, stop), v, (), (), v, (0,), len(v))
         for q in range(min(4, stop - k)):
-            out[k + q] = _pick(found, q)
+            out[k + q] = pick(found, q)
 
 
 @Kernel
@@ -49,15 +48,14 @@ def sparse_dots(lines: Array, start: int, stop: int, index: Array, v: Array, out
         out[k] = total
 
 
-@helper
 def combine_lines(
     lines: Array, chosen: Array, start: int, stop: int, factors: Array, out: Array
 ) -> None:
     """out += Σ factors[k]·lines[chosen[k]]."""
     for k in range(start, stop, 4):
-        a, b, c, d = _four(factors, k, stop)
+        a, b, c, d = four(factors, k, stop)
         each = (a, b * (k + 1 < stop), c * (k + 2 < stop), d * (k + 3 < stop))
-        dot_and_add(lines, (), out, _four(chosen, k, stop), each, out, (0,), len(out))
+        dot_and_add(lines, (), out, four(chosen, k, stop), each, out, (0,), len(out))
 
 
 dots, combine = Kernel(dot_lines), Kernel(combine_lines)
@@ -84,9 +82,9 @@ def column_sweep(
     """
     (waiting, factors), count, m = queue, 0, len(residual)
     for k in range(start, stop, 4):
-        reads = _four(chosen, k, stop)
+        reads = four(chosen, k, stop)
         if count >= 4:
-            adds, each = _four(waiting, 0, 4), _four(factors, 0, 4)
+            adds, each = four(waiting, 0, 4), four(factors, 0, 4)
             found = dot_and_add(lines, reads, residual, adds, each, out, (0,), m)
             count -= 4
             for q in range(count):
@@ -95,7 +93,7 @@ def column_sweep(
             found = dot_and_add(lines, reads, residual, (), (), out, (0,), m)
         for q in range(min(4, stop - k)):
             j = k + q
-            new[j] = advance(planned, j, scales[j] * _pick(found, q), positive)
+            new[j] = advance(planned, j, scales[j] * pick(found, q), positive)
             if new[j] != anchor[j]:
                 waiting[count], factors[count] = chosen[j], scales[j] * (new[j] - anchor[j])
                 count += 1
@@ -103,7 +101,6 @@ def column_sweep(
         dot_and_add(lines, (), out, (waiting[q],), (factors[q],), out, (0,), m)
 
 
-@helper
 def _residual(z: Array, target: Array, weights: Array, i: int, stop: int) -> float:
     return float(weights[i] * (z[i] - target[i])) if i < stop else 0.0
 
@@ -135,7 +132,6 @@ def row_sweep(
     dot_and_add(rows, (), x, adds, factors, out, (0,), len(x))
 
 
-@helper
 def _two_long_rows(
     rows: Array, i: int, last: int, span: Span, x: Array, adds: Any, factors: Any, out: Array
 ) -> tuple[float, float]:

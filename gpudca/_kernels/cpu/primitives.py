@@ -18,11 +18,8 @@ def dot_and_add(
     raise TypeError(_ONLY_COMPILED)
 
 
-def operate(operation: int, values: Array, rows: tuple[int, ...], count: int) -> None:
-    """Set the first of `rows` to an operation of `tracing.OPERATIONS` on the other three.
-
-    It covers `count` entries, rounded up to a multiple of eight.
-    """
+def dot_block(lines: Array, reads: Any, vectors: Array, rows: Any, start: int, size: int) -> Any:
+    """For each of `rows`, a tuple of vectors[row]·lines[j] for j in `reads`. All are float64."""
     raise TypeError(_ONLY_COMPILED)
 
 

@@ -10,7 +10,7 @@ from ..._arrays.ops import Array
 from ..._operators.base import Operator
 from ..._operators.sparse import Sparse
 from .features import advance
-from .jit import Kernel, helper
+from .jit import Kernel
 from .lines import Sweeping, host, summed
 from .threads import in_parallel
 
@@ -20,41 +20,43 @@ Parts = tuple[Array, Array, Array]
 _ENTRY_COST = 4
 
 
-@helper
-def _dot(values: Array, rows: Array, first: int, last: int, v: Array) -> float:
-    total = 0.0
-    for q in range(first, last):
+def _column(matrix: Parts, j: int) -> tuple[Array, Array]:
+    """Its values and their rows."""
+    values, rows, edges = matrix
+    return values[edges[j] : edges[j + 1]], rows[edges[j] : edges[j + 1]]
+
+
+def _dot(matrix: Parts, j: int, v: Array) -> float:
+    (values, rows), total = _column(matrix, j), 0.0
+    for q in range(len(rows)):
         total += values[q] * v[rows[q]]
     return total
 
 
-@helper
-def _add(values: Array, rows: Array, first: int, last: int, factor: float, out: Array) -> None:
-    for q in range(first, last):
+def _add(matrix: Parts, j: int, factor: float, out: Array) -> None:
+    values, rows = _column(matrix, j)
+    for q in range(len(rows)):
         out[rows[q]] += factor * values[q]
 
 
 @Kernel
 def _dots(matrix: Parts, start: int, stop: int, v: Array, out: Array) -> None:
-    values, rows, edges = matrix
     for j in range(start, stop):
-        out[j] = _dot(values, rows, edges[j], edges[j + 1], v)
+        out[j] = _dot(matrix, j, v)
 
 
 @Kernel
 def _combine(matrix: Parts, start: int, stop: int, factors: Array, out: Array) -> None:
-    values, rows, edges = matrix
     for j in range(start, stop):
         if factors[j] != 0:
-            _add(values, rows, edges[j], edges[j + 1], factors[j], out)
+            _add(matrix, j, factors[j], out)
 
 
 @Kernel
 def _square_sums(matrix: Parts, start: int, stop: int, weights: Array, out: Array) -> None:
-    values, rows, edges = matrix
     for j in range(start, stop):
-        squares = total = 0.0
-        for q in range(edges[j], edges[j + 1]):
+        (values, rows), squares, total = _column(matrix, j), 0.0, 0.0
+        for q in range(len(rows)):
             weighted = weights[rows[q]] * values[q]
             squares, total = squares + weighted * values[q], total + weighted
         out[0, j], out[1, j] = squares, total
@@ -72,17 +74,17 @@ def _sweep(
     new: Array,
     out: Array,
 ) -> None:
-    values, rows, edges = matrix
     for j in range(start, stop):
-        new[j] = advance(planned, j, _dot(values, rows, edges[j], edges[j + 1], residual), positive)
+        new[j] = advance(planned, j, _dot(matrix, j, residual), positive)
         if new[j] != anchor[j]:
-            _add(values, rows, edges[j], edges[j + 1], new[j] - anchor[j], out)
+            _add(matrix, j, new[j] - anchor[j], out)
 
 
 class CompiledSparse(Sparse, Sweeping):
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix)
-        self._parts = tuple(host(v) for v in (matrix.data, matrix.indices, matrix.indptr))
+        values, rows, edges = map(host, (matrix.data, matrix.indices, matrix.indptr))
+        self._parts = values, rows.view(f"u{rows.itemsize}"), edges  # no row counts from the end
 
     def widened(self) -> Operator:
         wide = copy.copy(self)  # the kernels work in the dtype of their vectors

@@ -8,10 +8,11 @@ import numpy as np
 from ..._arrays.ops import Array
 from ..._arrays.place import Place, to_numpy
 from ..._operators.centred import uncentred
-from ..._penalties.sparse_regulariser import SparseRegulariser
-from ..._penalties.thresholded import Coupling
+from ..._penalties.kinds.thresholded import Coupling
+from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.points import Point
 from ..._problem.working_set import SparseProblem
+from ..._solvers.engine.formulas import PenaltyFormulas
 from ..._solvers.pdcae import Iteration
 from .. import table
 from . import features
@@ -36,7 +37,7 @@ class SweepingIteration(Iteration):
     def __init__(self, problem: SparseProblem, *others: Any, **more: Any) -> None:
         super().__init__(problem, *others, **more)
         self._table = np.array([to_numpy(row) for row in table.feature_rows(problem)])
-        self._formula = features.subgradient_of(problem.penalty)
+        self._formula = PenaltyFormulas(problem.penalty, problem.operator.shape[1], True)
         self._place, self._dtype = Place.of(problem.squares), host(problem.operator.model).dtype
         operator, means = uncentred(problem.operator)
         self._means = None if means is None else host(means)

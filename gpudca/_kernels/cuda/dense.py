@@ -2,12 +2,12 @@
 
 import copy
 import dataclasses
-import functools
 from typing import Any, Self
 
 import numpy as np
 
 from ..._arrays import linalg, memory, ops
+from ..._arrays.lazy import lazy
 from ..._arrays.ops import Array
 from ..._arrays.place import Place, to_numpy
 from ..._operators.base import Operator
@@ -42,7 +42,7 @@ class DeviceDense(Operator):
             other.entries = other.shape[0] * other.shape[1]
         return other
 
-    @functools.cached_property
+    @lazy
     def chosen(self) -> Array | None:
         """`index` on the device."""
         return None if self.index is None else ops.packed(self._place.put(self.index, "int64"))

@@ -1,6 +1,7 @@
 """The CUDA kernels behind the kernel interface."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from ..._arrays.place import HOST, Place
@@ -8,11 +9,10 @@ from ..._arrays.tracing import Program
 from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..._problem.working_set import SparseProblem
-from ..._solvers.active_set.solver import Solver
 from ..._solvers.base import Kernels, Step
 from ..._solvers.gist import ProximalStep
 from ..._solvers.pdcae import Iteration, PDCAe
-from ..cpu.active_set import CompiledSolver
+from ..cpu import records
 from .dense import DeviceDense
 from .gist import DeviceProximalStep
 from .iteration import DeviceIteration, row_formulas
@@ -27,7 +27,7 @@ class CudaKernels(Kernels):
     `has_all_rows`, each iteration waits for other processes, so the host steers it.
     """
 
-    name = "fused"
+    name, compiles, is_on_gpu = "fused", True, True
     call_price, read_price, flop_price = 20_000.0, 0.0015, 0.0002
 
     def __init__(self, place: Place, vectors_on_host: bool, has_all_rows: bool) -> None:
@@ -35,6 +35,9 @@ class CudaKernels(Kernels):
         self._vectors = HOST if vectors_on_host else place
         #: The kind of data term and its dtype → its formulas, or None if it cannot be traced.
         self._row_formulas: dict[object, dict[str, Program] | None] = {}
+
+    def run(self, method: Callable[..., None], *given: Any) -> None:
+        records.run(method, *given)
 
     def adopt(self, operator: Operator) -> Operator:
         if isinstance(operator, Dense):
@@ -45,7 +48,6 @@ class CudaKernels(Kernels):
         twins: dict[Any, Any] = {
             Iteration: self._iteration,
             ProximalStep: functools.partial(DeviceProximalStep, self._launch),
-            Solver: CompiledSolver,
         }
         found: Step = twins[portable]
         return found

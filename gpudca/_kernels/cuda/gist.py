@@ -8,7 +8,7 @@ import numpy as np
 from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.tracing import Program
-from ..._penalties.sparse_regulariser import SparseRegulariser
+from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.data_term import DataTerm
 from ..._problem.working_set import SparseProblem
 from ..._solvers.gist import ProximalStep

@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import ops
 from ..._arrays.place import HOST, Place, to_numpy
 from ..._arrays.tracing import Program
-from ..._penalties.thresholded import Coupling
+from ..._penalties.kinds.thresholded import Coupling
 from ..._problem.data_term import DataTerm
 from ..._problem.points import Point
 from ..._problem.working_set import SparseProblem

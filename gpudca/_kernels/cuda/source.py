@@ -7,7 +7,7 @@ from typing import Any
 
 from ..._arrays import ops
 from ..._arrays.tracing import Program
-from ..._penalties.thresholded import Coupling
+from ..._penalties.kinds.thresholded import Coupling
 from ..._solvers import pdcae
 from ..._solvers.auto import heavy_ball
 from .. import table

@@ -1,1 +1,1 @@
-"""The default method: pDCAe inside continuation and working sets."""
+"""The default method: which route a problem takes, and the working-set loop of large ones."""

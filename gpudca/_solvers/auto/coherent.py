@@ -14,14 +14,9 @@ from . import tuning
 
 
 def may_be_coherent(problem: SparseProblem) -> bool:
-    """Whether a second start is cheap and could matter, as far as the shape tells."""
-    operator, (m, n) = problem.operator, problem.operator.shape
-    is_plain = problem.data.quadratic and operator.has_columns and operator.local is operator
-    is_small = m < n and m <= tuning.WHOLE_RANK and m * n <= tuning.WHOLE_ENTRIES
-    is_plain = is_plain and not problem.penalty.has_groups
-    return (
-        is_plain and is_small and problem.penalty.is_concave and not ops.is_complex(operator.model)
-    )
+    """Whether a second start could matter, as far as the kind of problem tells."""
+    (m, n), penalty = problem.operator.shape, problem.penalty
+    return m < n and problem.data.quadratic and penalty.is_concave and not penalty.has_groups
 
 
 def reweighted(problem: SparseProblem, x: Array) -> SparseProblem | None:

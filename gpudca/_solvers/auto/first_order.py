@@ -19,8 +19,8 @@ class FirstOrder:
 
     def __init__(self, kernels: Kernels, L: float) -> None:
         self.kernels, self.L = kernels, L
-        #: Iterations in the last round.
-        self.count = 0
+        #: Of all rounds so far.
+        self.iterations = 0
         self.forget_momentum()
 
     def forget_momentum(self) -> None:
@@ -55,7 +55,8 @@ class FirstOrder:
             yield State(x, anchor.intercept, iterations=count)
 
         now, before = iteration.now, iteration.before
-        self.L, self.count, self._momentum = iteration.L, iteration.count, iteration.momentum
+        self.L, self._momentum = iteration.L, iteration.momentum
+        self.iterations += iteration.count
         x = problem.embedded(before.x, before.x.dtype)
         self._before = Point(x, before.z - now.z, before.intercept - now.intercept)
         intercept = anchor.intercept + float(now.intercept)

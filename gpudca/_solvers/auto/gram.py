@@ -8,7 +8,7 @@ from ..._arrays.place import Place, to_numpy
 from ..._operators.base import Operator
 from ..._operators.blocks import Blocks
 from ..._problem.problem import Problem
-from ..active_set.solver import Factor
+from ..engine.active_set.warm_start import Factor
 from . import tuning
 
 

@@ -1,4 +1,4 @@
-"""The default method: stages of λ, a second start if the columns are coherent, and last rounds."""
+"""The default method: the engine where it takes the problem whole, and else rounds on working sets."""
 
 import dataclasses
 import math
@@ -6,19 +6,18 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from ..._arrays.place import Place
 from ..._problem.points import Evaluation
 from ..._problem.problem import Problem
 from ..._problem.working_set import SparseProblem
-from ..base import Answers, Method, State, Task
+from ..base import Answers, Kernels, Method, State, Table, Task
+from ..engine.plan import Plan, is_far
 from ..pdcae import PDCAe, iterate
-from . import coherent, tuning
+from . import batch, coherent, tuning, whole
 from .first_order import SETTINGS
 from .rounds import rounds
-from .stages import stages_between, starting_lam
-from .whole import Whole
+from .starts import starting_lam
 from .workspace import Workspace
-
-Descent = Generator[State, None, Evaluation]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +27,12 @@ class Auto(Method):
     def _name_for(self, problem: Problem) -> str:
         return self.name if isinstance(problem, SparseProblem) else PDCAe.name
 
+    def _workspace(
+        self, problem: Problem, kernels: Kernels, lams: int, targets: int
+    ) -> Workspace | None:
+        is_sparse = isinstance(problem, SparseProblem)
+        return Workspace(problem, kernels, lams, targets) if is_sparse else None  # type: ignore[arg-type]
+
     def _states(self, task: Task) -> Iterator[State]:
         problem, now = task.problem, task.start
         if not isinstance(problem, SparseProblem):
@@ -36,22 +41,30 @@ class Auto(Method):
             yield from iterate(task, SETTINGS, problem.typical_curvature, local=True)
             return
         yield _offered(problem, now)
-        solve = _Solve(task)
-        is_far = not task.given_start and (1 + problem.stationarity(now)) * tuning.STAGE_RATIO > 1
-        starts_twice = is_far and coherent.may_be_coherent(problem)
-        now = yield from solve.descend(problem, now, in_stages=is_far, finish=starts_twice)
-        if starts_twice:
-            now = yield from solve.second_start(problem, now)
-        if solve.unreported:
-            yield _offered(problem, now)._replace(iterations=solve.unreported)
-        yield from rounds(problem, solve.workspace(now), now, task.gap_tol, last=True)
+        in_stages = not task.given_start and is_far(problem.stationarity(now))
+        is_solved = False
+        if engine := task.workspace.engine(problem, now):
+            now, is_solved = yield from whole.solve(task, engine, now, in_stages)
+        if is_solved and in_stages and coherent.may_be_coherent(problem):
+            now = yield from _second_start(task, problem, now)
+        if is_solved:
+            yield _offered(problem, now)
+        elif in_stages:
+            now = yield from _early_stages(task, problem, now)
+        yield from rounds(task, problem, now, task.gap_tol, last=True)
 
-    def _path(self, task: Task, lams: np.ndarray) -> Iterator[Answers]:
-        problem, start = task.problem, task.start
-        if isinstance(problem, SparseProblem):
-            rank = tuning.WHOLE_PATH_RANK if len(lams) >= tuning.LONG_PATH else tuning.WHOLE_RANK
-            if (whole := Whole.of(task, problem, start, rank)) is not None:
-                yield from whole.path(lams)
+    def _answers(self, task: Task, table: Table) -> Iterator[Answers]:
+        problem = task.problem
+        if not isinstance(problem, SparseProblem) or not table.max_iter:
+            return
+        if table.targets is None:
+            if engine := task.workspace.engine(problem, task.start):
+                yield from whole.path(task, engine, table)
+        elif task.kernels.is_on_gpu or Place.of(table.targets).is_cuda:
+            if not table.keeps_iterates:
+                yield batch.advance_together(task, table)
+        elif table.starts is None and (engine := task.workspace.engine(problem, task.start)):
+            yield from whole.targets(task, engine, table)
 
 
 def _offered(problem: SparseProblem, now: Evaluation) -> State:
@@ -59,59 +72,38 @@ def _offered(problem: SparseProblem, now: Evaluation) -> State:
     return State.at(now, 0.0 if now.exact and not problem.penalty.free_slots(now.x) else math.inf)
 
 
-class _Solve:
-    def __init__(self, task: Task) -> None:
-        self.task = task
-        #: Iterations that no state has told the driver of.
-        self.unreported = 0
-        self._workspace: Workspace | None = None
+def _early_stages(
+    task: Task, problem: SparseProblem, now: Evaluation
+) -> Generator[State, None, Evaluation]:
+    penalty, high = problem.penalty, starting_lam(problem, now)
+    plan = Plan(penalty, np.array([high]), np.array([penalty.lam]), task.gap_tol)
+    for lam, goal in zip(plan.lams[:-1].tolist(), plan.goals.tolist(), strict=False):
+        stage = problem.with_penalty(penalty.for_continuation(lam))
+        now = yield from rounds(task, stage, now, goal, last=False)
+    return now
 
-    def workspace(self, now: Evaluation) -> Workspace:
-        """It is made on first use, which for a problem that is taken whole is seldom."""
-        task = self.task
-        if self._workspace is None:
-            assert isinstance(task.problem, SparseProblem)
-            if "workspace" not in task.shared:
-                task.shared["workspace"] = Workspace(task.problem, task.kernels, now)
-            self._workspace = task.shared["workspace"]
-            self._workspace.begin(task.allowance, now)
-        return self._workspace
 
-    def descend(
-        self, problem: SparseProblem, now: Evaluation, in_stages: bool = False, finish: bool = True
-    ) -> Descent:
-        """Without `finish`, rounds stop before the problem itself."""
-        if self.unreported:
-            yield State.at(now, math.inf, iterations=self.unreported)
-        is_small = (
-            problem.operator.entries <= tuning.CHEAP_ENTRIES or "quadratic" in self.task.shared
-        )
-        pays = is_small or problem.stationarity(now) > tuning.DEEP
-        if pays and (whole := Whole.of(self.task, problem, now, tuning.WHOLE_RANK)) is not None:
-            now, self.unreported = yield from whole.solve(in_stages)
-            return now
-        penalty, workspace = problem.penalty, self.workspace(now)
-        high = starting_lam(problem, now) if in_stages else 0.0
-        for lam, tol in stages_between(problem, high, penalty.lam):
-            stage = problem.with_penalty(penalty.for_continuation(lam))
-            now = yield from rounds(stage, workspace, now, tol, last=False)
-        if finish:
-            now = yield from rounds(problem, workspace, now, self.task.gap_tol, last=False)
-        return now
+def _second_start(
+    task: Task, problem: SparseProblem, first: Evaluation
+) -> Generator[State, None, Evaluation]:
+    """The lower of `first` and where that start leads. The driver sees `first` meanwhile."""
+    attempt = _reweight(task, problem, first)
+    try:
+        while True:
+            yield State.at(first, math.inf, iterations=next(attempt).iterations)
+    except StopIteration as end:
+        return min(first, end.value, key=problem.objective)
 
-    def second_start(self, problem: SparseProblem, first: Evaluation) -> Descent:
-        """The lower of `first` and where that start leads. The driver sees `first` meanwhile."""
-        attempt = self._reweight(problem, first)
-        try:
-            while True:
-                yield State.at(first, math.inf, iterations=next(attempt).iterations)
-        except StopIteration as end:
-            return min(first, end.value, key=problem.objective)
 
-    def _reweight(self, problem: SparseProblem, first: Evaluation) -> Descent:
-        now = first
-        for _ in range(tuning.REWEIGHTINGS):
-            if (lighter := coherent.reweighted(problem, now.x)) is None:
-                break
-            now = yield from self.descend(lighter, now)
-        return now if now is first else (yield from self.descend(problem, now))
+def _reweight(
+    task: Task, problem: SparseProblem, first: Evaluation
+) -> Generator[State, None, Evaluation]:
+    now = first
+    for _ in range(tuning.REWEIGHTINGS):
+        lighter = coherent.reweighted(problem, now.x)
+        if lighter is None or not (engine := task.workspace.engine(lighter, now)):
+            break
+        now, _ = yield from whole.solve(task, engine, now, in_stages=False)
+    if now is not first and (engine := task.workspace.engine(problem, now)):
+        now, _ = yield from whole.solve(task, engine, now, in_stages=False)
+    return now

@@ -1,147 +1,141 @@
-"""A round by proximal Newton steps: minimise a quadratic model of the loss, penalty and all."""
-
-import math
+"""A round by the engine's methods, on a working set whose columns may be anywhere."""
 
 import numpy as np
 
-from ..._arrays import ops
+from ..._arrays import ops, symmetric
 from ..._arrays.ops import Array
-from ..._arrays.place import like, to_numpy
+from ..._arrays.place import like
 from ..._operators.precise import precise
-from ..._penalties.group_regulariser import GroupRegulariser
 from ..._problem.coupled_term import CoupledTerm
-from ..._problem.points import Evaluation
+from ..._problem.points import Accuracy, Evaluation
 from ..._problem.working_set import SparseProblem, WorkingSet
-from ..active_set.solver import MOST_ROUNDS, Solver, quadratic
 from ..base import Kernels
-from . import tuning
+from ..engine.active_set.rounds import ActiveSet
+from ..engine.active_set.warm_start import Factor, warm_start
+from ..engine.assembly import describe, may_jump, model_on, on_host
+from ..engine.features import Grouped
+from ..engine.formulas import PenaltyFormulas
+from ..engine.newton import DAMPING, Newton
+from ..engine.quadratics import Gram
 from .gram import GramCache
-from .group_model import GroupModel
-
-
-def _on_host(v: Array) -> np.ndarray:
-    return to_numpy(v).astype(np.float64, copy=False)
 
 
 class SecondOrder:
-    def __init__(self, kernels: Kernels, gram: GramCache) -> None:
-        self.kernels, self.gram, self.damping = kernels, gram, tuning.DAMPING
+    def __init__(self, problem: SparseProblem, kernels: Kernels) -> None:
+        self._kernels, self.gram, self._damping = kernels, GramCache(problem), DAMPING
+        #: So far.
+        self.rounds = 0
 
     def improve(
-        self,
-        problem: SparseProblem,
-        now: Evaluation,
-        chosen: Array,
-        goal: float,
-        has_residual: bool,
+        self, problem: SparseProblem, now: Evaluation, chosen: Array, goal: float
     ) -> tuple[Array, Array, float]:
-        """The new x, its exact product A x, and its intercept.
+        """The new x, its exact product A x, and its intercept."""
+        self.rounds += 1
+        if problem.data.quadratic:
+            return self._on_gram(problem, now, chosen, goal)
+        sub = problem.restricted(chosen, problem.operator.columns(chosen))
+        newton = _OnOperator(sub, self._kernels, np.empty((chosen.shape[0],) * 2), self._damping)
+        at = newton.descend_from(sub.part(now.x), now.intercept, goal)
+        self._damping = min(newton.damping, DAMPING)
+        return sub.embedded(at.x), at.z - at.intercept, at.intercept
 
-        `has_residual` says that the residual of `now` is exact, even if its gradient is not.
-        """
-        if not problem.data.quadratic:
-            sub = problem.restricted(chosen, problem.operator.columns(chosen))
-            at = self._newton(sub, sub.evaluate(sub.part(now.x), now.intercept), goal)
-            return sub.embedded(at.x), at.z - at.intercept, at.intercept
+    def _on_gram(
+        self, problem: SparseProblem, now: Evaluation, chosen: Array, goal: float
+    ) -> tuple[Array, Array, float]:
         chosen, columns, hessian = self.gram.cover(chosen)
         sub = problem.restricted(chosen, columns)
         x = sub.part(now.x)
-        if now.exact and not now.screened:
+        if now.accuracy is Accuracy.ALL:
             gradient = sub.part(now.gradient)
-        elif has_residual:
+        elif now.accuracy >= Accuracy.RESIDUAL:
             gradient = precise(columns).rmatvec(now.residual)
         else:
             gradient = sub.evaluate(x).gradient
-        x = columns.agreed(self._minimise(sub, hessian, x, gradient, goal))
+        newton = _OnOperator(sub, self._kernels, hessian, 0.0)
+        x, self.gram.factor = newton.exact_step(x, gradient, goal, self.gram.factor)
+        x = columns.agreed(x)
         return sub.embedded(x), precise(columns).matvec(x), 0.0
 
-    def _minimise(
-        self, sub: WorkingSet, hessian: np.ndarray, x: Array, gradient: Array, goal: float
-    ) -> Array:
-        origin, is_exact = _on_host(x), sub.data.quadratic
-        penalty, base = sub.penalty.like(origin), _on_host(gradient) - hessian @ origin
-        scale = sub.scale if isinstance(sub.scale, float) else _on_host(sub.scale)
-        if isinstance(penalty, GroupRegulariser):
-            return like(GroupModel(penalty, hessian, base).minimise(origin, scale, goal), x)
-        loss = quadratic(hessian, True, base, penalty.ridge, is_exact)
-        known = self.gram.factor if is_exact else None
-        solver = self.kernels.twin(Solver)(loss, origin, len(origin), known)
-        settings = np.array([[penalty.lam, goal, penalty.is_concave]])
-        solver.begin(penalty, settings, penalty.thresholds, scale)
-        while solver.advance(MOST_ROUNDS):
-            pass
-        if is_exact:
-            self.gram.factor = solver.factor
-        return like(solver.x, x)
 
-    def _newton(self, sub: WorkingSet, at: Evaluation, goal: float) -> Evaluation:
-        objective, gap = sub.objective(at), sub.stationarity(at)
-        rounding = 8 * ops.epsilon(at.x.dtype)
-        for _ in range(tuning.NEWTON_STEPS):
-            hessian, drift = _hessian(sub, at, self.damping)
-            model_goal = max(goal, tuning.MODEL_REDUCTION * gap)
-            target = self._minimise(sub, hessian, at.x, at.gradient, model_goal)
-            direction = target - at.x
-            shift = float(drift @ _on_host(direction))
-            fraction = best_fraction(sub, at, direction, shift)
-            x = target if fraction == 1 else at.x + fraction * direction
-            trial = sub.evaluate(x, at.intercept + fraction * shift)
-            rise = ((value := sub.objective(trial)) - objective) / (abs(objective) or 1.0)
-            is_noise = rise <= rounding * tuning.NOISY_VALUES and sub.stationarity(trial) < gap
-            if not (rise <= rounding or is_noise):
-                self._damp(tuning.AFTER_FAILED_STEP)
-                continue
-            self._damp(tuning.AFTER_WHOLE_STEP if fraction == 1 else tuning.AFTER_SHORT_STEP)
-            at, objective, gap = trial, value, sub.stationarity(trial)
-            if gap <= goal:
-                break
-        return at
+class _OnOperator(Newton):
+    """It is interpreted, and runs its model compiled. Its features are in the order of the groups."""
 
-    def _damp(self, factor: float) -> None:
-        self.damping = min(max(factor * self.damping, tuning.LEAST_DAMPING), tuning.MOST_DAMPING)
+    def __init__(
+        self, sub: WorkingSet, kernels: Kernels, hessian: np.ndarray, damping: float
+    ) -> None:
+        size, penalty = len(hessian), sub.penalty.like(hessian)
+        table, member = describe(penalty, on_host(sub.squares) > 0)
+        self._sub, self._kernels, self._order = sub, kernels, np.argsort(member, kind="stable")
+        formulas = PenaltyFormulas(penalty, 2 * size + 2, kernels.compiles)
+        working = Grouped(size, 1, formulas, size * penalty.has_groups)
+        working.size, working.table[:], working.member[:] = size, table, member
+        working.thresholds[:] = penalty.thresholds
+        working.scales[:] = sub.scale if isinstance(sub.scale, float) else on_host(sub.scale)
+        working.table[:], working.member[:] = working.table[:, self._order], member[self._order]
+        jumps = sub.data.quadratic and may_jump(penalty)
+        model = model_on(Gram(self._ordered(hessian)), working, penalty.has_groups, jumps)
+        super().__init__(model, working, damping, ops.epsilon(sub.squares.dtype))
+
+    def _ordered(self, hessian: np.ndarray) -> np.ndarray:
+        if self._sub.penalty.has_groups:
+            return symmetric.submatrix(hessian, self._order)
+        return np.ascontiguousarray(hessian)
+
+    def _vector(self, point: np.ndarray) -> Array:
+        return like(ops.scatter(point[0], self._order, len(self._order)), self._sub.squares)
+
+    def _start_model(self, known: Factor | None = None) -> None:
+        squares = self.model.loss.lines.diagonal()
+        self.working.lengths[:] = np.sqrt(abs(squares) + self.working.penalty.ridge) * (squares > 0)
+        self.model.x[:] = self.point
+        if isinstance(self.model, ActiveSet):
+            warm_start(self.model, known)
+        else:
+            self._kernels.run(type(self.model).restart, self.model)
+
+    def exact_step(
+        self, x: Array, gradient: Array, goal: float, known: Factor | None
+    ) -> tuple[Array, Factor | None]:
+        """For least squares, whose Hessian was given: the minimiser, and its factor."""
+        model, self.point[0] = self.model, on_host(x)[self._order]
+        model.loss.base[0] = on_host(gradient)[self._order] - model.loss.lines @ self.point[0]
+        self._start_model(known)
+        self._minimise_model(goal)
+        return self._vector(model.x), Factor.of(model) if isinstance(model, ActiveSet) else None
+
+    def descend_from(self, x: Array, intercept: float, goal: float) -> Evaluation:
+        self._take(self._sub.evaluate(x, intercept))
+        self.measure()
+        self.descend(goal)
+        return self._at
+
+    def _take(self, at: Evaluation) -> None:
+        self._at, self.loss = at, at.loss
+        self.point[0], self.gradient[0] = (on_host(v)[self._order] for v in (at.x, at.gradient))
+
+    def _evaluate(self) -> None:
+        self._take(self._sub.evaluate(self._vector(self.point), self._at.intercept))
+
+    def _renew(self) -> None:
+        self.model.loss.lines[:] = self._ordered(_hessian(self._sub, self._at, self.damping))
+        self._start_model()
+
+    def _minimise_model(self, goal: float) -> None:
+        self._kernels.run(type(self.model).minimise, self.model, goal)
+
+    def _agreed(self, number: float) -> float:
+        return self._sub.read(float(number))[0]
 
 
-def _hessian(sub: WorkingSet, at: Evaluation, damping: float) -> tuple[np.ndarray, np.ndarray]:
-    """The damped Hessian in x with the intercept always at its best, and how that follows x."""
+def _hessian(sub: WorkingSet, at: Evaluation, damping: float) -> np.ndarray:
+    """The damped Hessian in x, with the intercept always at its best."""
     data, operator = sub.data, sub.operator
     if isinstance(data, CoupledTerm):
-        return data.hessian(operator, at.z, damping), np.zeros(operator.shape[1])
+        return data.hessian(operator, at.z, damping)
     curvature = data.curvature(at.z) + damping * data.safe_curvature(at.z)
     hessian = operator.gram(operator, curvature)
     if data.has_intercept:
-        coupling, total = map(_on_host, operator.widened().rmatvec_and_sum(ops.widen(curvature)))
+        coupling, total = map(on_host, operator.widened().rmatvec_and_sum(ops.widen(curvature)))
         if total > 1e-300:
-            return hessian - np.outer(coupling, coupling / total), -coupling / total
-    return hessian, np.zeros(len(hessian))
-
-
-def best_fraction(sub: WorkingSet, at: Evaluation, direction: Array, shift: float) -> float:
-    """How much of a step to take: all, unless that overshoots the lowest point by far.
-
-    The penalty is taken as the chord between its ends. The search is regula falsi on the slope,
-    which lands exactly where a row of a piecewise quadratic loss changes its piece.
-    """
-    data, change = sub.data, sub.operator.matvec(direction) + shift
-    before, after = sub.read(sub.penalty.value(at.x), sub.penalty.value(at.x + direction))
-
-    def slope(fraction: float) -> float:
-        residual = data.residual(at.z + fraction * change) if fraction else at.residual
-        return data.read([ops.inner(residual, change)])[0] + after - before
-
-    low, high, first = 0.0, 1.0, slope(0.0)
-    low_slope, high_slope = first, slope(1.0)
-    if (
-        not first < -8 * ops.epsilon(direction.dtype) * before
-        or high_slope <= -tuning.OVERSHOOT * first
-    ):
-        return 1.0
-    for _ in range(tuning.SEARCH_STEPS):
-        share = low_slope / (low_slope - high_slope) if high_slope < math.inf else 0.0
-        middle = low + (high - low) * min(max(share, 0.1), 0.9)
-        if abs(found := slope(middle)) <= -tuning.SEARCH_TOL * first:
-            break
-        if found < 0:
-            low, low_slope = middle, found
-        else:
-            high, high_slope = middle, found
-    return middle
+            return hessian - np.outer(coupling, coupling / total)
+    return hessian

@@ -1,16 +1,5 @@
 """The constants of the default method, each with its reason. A gap is a stationarity."""
 
-# Continuation.
-
-#: λ shrinks by this from one stage to the next: few stages, yet each starts near its answer.
-STAGE_RATIO = 0.25
-#: An early stage only has to find roughly the right support.
-STAGE_TOL = 0.3
-MOST_STAGES = 16
-#: Among coherent columns, a loose ℓ1 fit is spread over the wrong ones. So where there are few
-#: rows and it is cheap, ℓ1−ℓ2 starts from the ℓ1 fit at its own λ, to this gap.
-CONVEX_TOL = 1e-4
-
 # The goal of a round.
 
 #: Above this gap the support is still changing fast, so a round should not polish.
@@ -61,35 +50,18 @@ GRAM_MEMORY_SHARE, GRAM_MEMORY_FLOOR = 0.25, 2**23
 GRAM_SLACK, GRAM_SPARE = 1.4, 30
 #: Many small products are slow, so there is at most one more block of columns per so many entries.
 MOST_BLOCKS, ENTRIES_PER_BLOCK = 12, 20_000
-#: Proximal Newton steps in one round, each solving its model to this share of the gap.
-NEWTON_STEPS, MODEL_REDUCTION = 12, 0.05
-#: A Newton step is shortened if the slope at its end is this share of that at its start, reversed.
-#: The search then cuts the slope to the second share, in at most so many steps.
-OVERSHOOT, SEARCH_TOL, SEARCH_STEPS = 0.5, 0.2, 20
-#: A loss's terms may cancel, so a step that cuts the gap may seem to rise by this many roundings.
-NOISY_VALUES = 100
-#: The share of a safe curvature that is added to the model, as in a trust region: at first,
-#: its limits, and its factors after a whole step, a shortened one and a failed one.
-DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-14, 1e12
-AFTER_WHOLE_STEP, AFTER_SHORT_STEP, AFTER_FAILED_STEP = 0.1, 3.0, 30.0
 
-# Problems that the active-set method takes whole.
+# Problems that the engine takes whole.
 
-#: It pays for each nonzero by itself, so first-order steps win where there can be more than this.
+#: Least squares pays for each nonzero by itself, so first-order steps take over beyond this many.
 #: On a path of at least LONG_PATH strengths it pays only for what changes, and wins for longer.
-WHOLE_RANK, WHOLE_PATH_RANK, LONG_PATH = 256, 512, 10
-#: Up to this many entries, a copy of the columns stays in cache.
-WHOLE_ENTRIES = 2**22
-#: Beyond this many, one solve that ends on a few columns is quicker on a working set. So it is
-#: taken whole only if it starts from a gap this deep.
-CHEAP_ENTRIES, DEEP = 2**20, 100
-#: With this many rows to a column, the Gram matrix takes the place of the columns.
-TALL = 2
+#: Neither is a power of two, whose rows would compete for the same lines of the cache.
+WHOLE_NONZEROS, WHOLE_PATH_NONZEROS, LONG_PATH = 280, 520, 10
+#: The tables of one plan have at most this many entries each.
+PLAN_ENTRIES = 2**19
 
-# Many targets on one matrix.
+# Many targets on a GPU.
 
-#: Up to this many columns, their Gram matrix is quick to form and serves all targets.
-SHARED_GRAM = 2048
 #: The host looks at a batch after so many iterations. A row that needs more than the second number
 #: is ill-conditioned, and goes on alone with working sets.
 BATCH_LOOK, BATCH_ITERATIONS = 10, 400

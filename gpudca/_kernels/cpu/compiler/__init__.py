@@ -1,11 +1,14 @@
-"""Compiles the kernels' Python source with LLVM.
+"""Compiles Python source with LLVM. What it cannot translate faithfully, it refuses with its line.
 
-The kernels use a small part of Python, in which each statement has one plain translation:
+A kernel may use:
 
-- numbers, C-contiguous arrays and tuples of those, where a name keeps the kind it first gets;
-- arithmetic, comparisons, and indices and slices that are never negative or out of range;
-- `if`, `while`, `for` over a rising `range`, and calls to helpers and primitives.
+- numbers, arrays, tuples and `Record`s, where a name keeps the kind that it first gets;
+- `if`, `while`, `for` over a `range` or a tuple, and calls of functions and methods;
+- indices and slices as NumPy has them;
+- statements on whole arrays, such as `out[:] = np.where(a > 0, a, b[index])`, and reductions, such
+  as `(a * b).sum()`. Each becomes one loop with no temporary; `built_in.py` lists the functions.
 
-Numba takes the same source, but optimises each helper again inside each of its callers. That costs
-half a minute for the active-set method.
+It differs from the interpreter in four ways. Integers have 64 bits. `+=` and reductions may reorder
+a sum. `min` and `max` keep a NaN, as NumPy's do. And an index out of range, unequal shapes or
+`// 0` raise only with the environment variable GPUDCA_CHECK_KERNELS set.
 """

@@ -2,81 +2,41 @@
 
 import abc
 import ast
-import builtins
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
-
-from . import values
-from .values import BOOL, DOUBLE, INT, View, arithmetic, compare, convert
+from . import arrays, built_in, numbers, values
+from .arrays import Entries, Filtered, View, entrywise, is_array
+from .emitter import BOOL, Emitter
+from .numbers import arithmetic, compare
+from .values import Fields
 
 _SIGNS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
-
-
-def _extreme(sign: str, builder: Any, *given: Any) -> Any:
-    kind = values.common_type(*given, least=INT)
-    return functools.reduce(
-        lambda best, new: builder.select(compare(builder, sign, new, best), new, best),
-        [convert(builder, value, kind) for value in given],
-    )
-
-
-def _intrinsic(name: str, builder: Any, *given: Any) -> Any:
-    signature = ir.FunctionType(DOUBLE, [DOUBLE] * len(given))
-    function = builder.module.declare_intrinsic(name, [DOUBLE], signature)
-    return builder.call(function, [convert(builder, value, DOUBLE) for value in given])
-
-
-#: The functions of Python that a kernel may call. `int` and `abs` are for floats.
-BUILT_IN: dict[Any, Callable[..., Any]] = {
-    len: lambda _, value: value.shape[0] if isinstance(value, View) else len(value),
-    int: lambda builder, value: builder.fptosi(value, INT),
-    float: lambda builder, value: convert(builder, value, DOUBLE),
-    min: functools.partial(_extreme, "<"),
-    max: functools.partial(_extreme, ">"),
-    abs: functools.partial(_intrinsic, "llvm.fabs"),
-    math.sqrt: functools.partial(_intrinsic, "llvm.sqrt"),
-    math.copysign: functools.partial(_intrinsic, "llvm.copysign"),
-}
 
 
 class Expressions(ast.NodeVisitor, abc.ABC):
     """`visit` emits the code of an expression, and returns its value."""
 
-    builder: Any
-    constants: dict[str, Any]
-    #: For each name: a value of its kind, and where its leaves are kept.
-    variables: dict[str, tuple[Any, list[Any]]]
+    builder: Emitter
+    #: The arrays of the kernel's arguments that this function has read.
+    known_arrays: dict[Any, View]
 
     @abc.abstractmethod
-    def call(self, function: Any, arguments: list[Any]) -> Any: ...
+    def call(self, function: Any, /, *arguments: Any, **keywords: Any) -> Any: ...
 
     def generic_visit(self, node: ast.AST) -> Any:
         raise TypeError(f"a kernel cannot hold {type(node).__name__}")
 
     def holds(self, node: ast.expr) -> Any:
-        value = values.number(self.visit(node))
-        return value if value.type == BOOL else compare(self.builder, "!=", value, 0)
-
-    def place(self, node: ast.Subscript) -> Any:
-        """An item of a tuple, or a `View`."""
-        whole, builder = self.visit(node.value), self.builder
-        if isinstance(whole, tuple):
-            return whole[self.visit(node.slice)]
-        *indices, last = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
-        for index in indices:
-            whole = whole.at(builder, self.visit(index))
-        if not isinstance(last, ast.Slice):
-            return whole.at(builder, self.visit(last))
-        start = 0 if last.lower is None else self.visit(last.lower)
-        stop = whole.shape[0] if last.upper is None else self.visit(last.upper)
-        return whole.at(builder, start, arithmetic(builder, ast.Sub, stop, start))
+        if isinstance(node, ast.BoolOp):
+            return self._first_decisive(node.op, node.values, self.holds)
+        return numbers.truth(self.builder, self.visit(node))
 
     def _either(self, condition: Any, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
         """Only the one that is chosen runs."""
+        if isinstance(condition, bool):
+            return yes() if condition else no()
         builder, ends, found = self.builder, [], []
         *starts, after = (builder.append_basic_block() for _ in range(3))
         builder.cbranch(condition, *starts)
@@ -84,8 +44,8 @@ class Expressions(ast.NodeVisitor, abc.ABC):
             builder.position_at_end(start)
             found.append(branch())
             ends.append(builder.block)
-        is_number = not isinstance(found[0], View | tuple)
-        like = values.common_type(*found)(0) if is_number else found[0]
+        is_number = not isinstance(found[0], View | tuple | Fields)
+        like = numbers.common_type(*found)(0) if is_number else found[0]
         builder.position_at_end(after)
         merged = [builder.phi(leaf.type) for leaf in values.leaves(like)]
         for end, value in zip(ends, found, strict=True):
@@ -96,56 +56,122 @@ class Expressions(ast.NodeVisitor, abc.ABC):
         builder.position_at_end(after)
         return values.rebuilt(like, iter(merged))
 
+    def _first_decisive(self, sign: ast.boolop, operands: list[Any], read: Any) -> Any:
+        """The operand at which `and` or `or` stops."""
+        first = read(operands[0])
+        if len(operands) == 1:
+            return first
+        rest = functools.partial(self._first_decisive, sign, operands[1:], read)
+        branches = (rest, lambda: first) if isinstance(sign, ast.And) else (lambda: first, rest)
+        return self._either(numbers.truth(self.builder, first), *branches)
+
+    def _is_mask(self, value: Any) -> bool:
+        return is_array(value) and arrays.entry_type(self.builder, value) == BOOL
+
+    def _index(self, node: ast.expr) -> Any:
+        if not isinstance(node, ast.Slice):
+            return self.visit(node)
+        return slice(*(part and self.visit(part) for part in (node.lower, node.upper, node.step)))
+
+    def place(self, node: ast.Subscript) -> Any:
+        """Some of a tuple or an array. One entry of an array is a `View` of no dimensions."""
+        whole, builder = self.visit(node.value), self.builder
+        parts = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+        indices = [self._index(part) for part in parts]
+        if isinstance(whole, tuple):
+            (index,) = indices
+            return whole[index]
+        if self._is_mask(indices[0]):
+            return Filtered(whole, *indices)
+        if not isinstance(whole, View):
+            raise TypeError("only an array in memory has indices; store this one first")
+        axis, lists = 0, []
+        for index in indices:
+            if isinstance(index, slice):
+                whole = whole.sliced(builder, axis, index.start, index.stop, index.step)
+            elif is_array(index):
+                lists.append((axis, index))
+            else:
+                whole = whole.at(builder, index, axis)
+                continue
+            axis += 1
+        if lists and (len(lists) > 1 or len(indices) > 2):
+            raise TypeError("a vector of indices goes with at most one number or slice")
+        return arrays.picked(builder, whole, *lists[0]) if lists else whole
+
+    def read(self, place: Any) -> Any:
+        return place.entry(self.builder) if isinstance(place, View) and not place.shape else place
+
+    def operate(self, sign: ast.operator, left: Any, right: Any, may_reorder: bool = False) -> Any:
+        builder = self.builder
+        if isinstance(sign, ast.MatMult):
+            if len(left.shape) + len(right.shape) != 2:
+                raise TypeError("@ is for two vectors")
+            return built_in.total(builder, self.operate(ast.Mult(), left, right))
+        if isinstance(sign, ast.Add) and self._is_mask(left) and self._is_mask(right):
+            raise TypeError("NumPy adds truth values as | does, so write that")
+        function = functools.partial(arithmetic, builder, type(sign), may_reorder=may_reorder)
+        return entrywise(builder, function, left, right)
+
     def visit_Constant(self, node: ast.Constant) -> Any:
         return node.value
 
-    def visit_Name(self, node: ast.Name) -> Any:
-        if node.id in self.variables:
-            like, places = self.variables[node.id]
-            return values.rebuilt(like, map(self.builder.load, places))
-        return self.constants[node.id] if node.id in self.constants else getattr(builtins, node.id)
-
     def visit_Attribute(self, node: ast.Attribute) -> Any:
-        return getattr(self.visit(node.value), node.attr)
+        owner = self.visit(node.value)
+        if is_array(owner):
+            if node.attr == "shape":
+                return owner.shape
+            return functools.partial(built_in.METHODS[node.attr], self.builder, owner)
+        if not isinstance(owner, Fields):
+            return getattr(owner, node.attr)
+        if (kind := dict(owner.kind.fields).get(node.attr)) is not None:
+            return values.argument(self.builder, kind, self.known_arrays)
+        member = getattr(owner.kind.type, node.attr)
+        if isinstance(member, property):
+            return self.call(member.fget, owner)
+        return functools.partial(self.call, member, owner) if callable(member) else member
 
     def visit_Tuple(self, node: ast.Tuple) -> Any:
         return tuple(map(self.visit, node.elts))
 
     def visit_Subscript(self, node: ast.Subscript) -> Any:
-        found = self.place(node)
-        return found.load(self.builder) if isinstance(found, View) and not found.shape else found
+        return self.read(self.place(node))
 
     def visit_Call(self, node: ast.Call) -> Any:
-        return self.call(self.visit(node.func), list(map(self.visit, node.args)))
+        function, arguments = self.visit(node.func), list(map(self.visit, node.args))
+        keywords = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
+        if isinstance(node.func, ast.Attribute) and isinstance(function, functools.partial):
+            return function(*arguments, **keywords)  # a method
+        return self.call(function, *arguments, **keywords)
 
     def visit_BinOp(self, node: ast.BinOp) -> Any:
-        return arithmetic(
-            self.builder, type(node.op), self.visit(node.left), self.visit(node.right)
-        )
+        return self.operate(node.op, self.visit(node.left), self.visit(node.right))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> Any:
+        builder = self.builder
         if isinstance(node.op, ast.Not):
-            return self.builder.not_(self.holds(node.operand))
-        assert isinstance(node.op, ast.USub)
-        return arithmetic(self.builder, ast.Sub, 0, self.visit(node.operand))
+            return builder.not_(numbers.number(self.holds(node.operand)))
+        operand = self.visit(node.operand)
+        if isinstance(node.op, ast.USub):
+            return entrywise(builder, functools.partial(numbers.negative, builder), operand)
+        if isinstance(node.op, ast.Invert) and isinstance(operand, View | Entries):
+            return entrywise(builder, builder.not_, operand)
+        return self.generic_visit(node.op)
 
     def visit_Compare(self, node: ast.Compare) -> Any:
-        operands = [self.visit(side) for side in (node.left, *node.comparators)]
-        parts = (
-            compare(self.builder, _SIGNS[type(sign)], *operands[k : k + 2])
-            for k, sign in enumerate(node.ops)
-        )
-        return functools.reduce(self.builder.and_, parts)
+        sides = [self.visit(node.left)]
+
+        def next_comparison(k: int) -> Any:
+            if (sign := _SIGNS.get(type(node.ops[k]))) is None:
+                self.generic_visit(node.ops[k])
+            sides.append(self.visit(node.comparators[k]))
+            function = functools.partial(compare, self.builder, sign)
+            return entrywise(self.builder, function, *sides[-2:])
+
+        return self._first_decisive(ast.And(), list(range(len(node.ops))), next_comparison)
 
     def visit_BoolOp(self, node: ast.BoolOp) -> Any:
-        found = self.holds(node.values[0])
-        for operand in node.values[1:]:
-            rest = functools.partial(self.holds, operand)
-            branches = (
-                (rest, lambda: False) if isinstance(node.op, ast.And) else (lambda: True, rest)
-            )
-            found = self._either(found, *branches)
-        return found
+        return self._first_decisive(node.op, node.values, self.visit)
 
     def visit_IfExp(self, node: ast.IfExp) -> Any:
         yes, no = (functools.partial(self.visit, side) for side in (node.body, node.orelse))

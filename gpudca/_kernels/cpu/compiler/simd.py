@@ -4,19 +4,22 @@ The main loop dots some lines of a matrix with a vector while it adds others, st
 second vector, so the memory bus never idles. LLVM's own vectoriser cannot mix in the prefetches.
 """
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
-from ...._arrays.tracing import OPERATIONS
 from .. import primitives
-from . import operations
-from .values import DOUBLE, View, convert, stored_type
+from .arrays import View, stored_type
+from .emitter import DOUBLE
+from .numbers import compare, convert
 
 _VECTOR_BYTES = 64  # LLVM splits this up on narrower machines
 _PREFETCH_BYTES = 512
+_BLOCK_LANES = 4  # a block's twelve sums and its operands then fill AVX2's sixteen registers
 _I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 _FAST = ("contract",)  # no reordering: a dot must come out the same wherever it is computed
 
@@ -106,6 +109,8 @@ class _Loop:
 
 
 def _start(builder: Any, array: View) -> _Pointer:
+    if not (isinstance(array.strides[-1], int) and array.strides[-1] == 1):
+        raise TypeError("this needs a vector with no gaps")
     return _Pointer(builder, array.pointer, array.dtype)
 
 
@@ -123,7 +128,13 @@ def _dot_and_add(
     reads, adds = ([_start(builder, lines.at(builder, j)) for j in js] for js in (reads, adds))
     factors = [builder.fptrunc(convert(builder, f, DOUBLE), stored_type(v.dtype)) for f in factors]
     starts, size = [convert(builder, start, _I64) for start in starts], convert(builder, size, _I64)
-    added = list(zip(adds, factors, strict=True))
+    for start in starts:
+        for length in (lines.shape[1], v.shape[0], *(out.shape if adds else ())):
+            end = builder.add(start, size)
+            builder.require(functools.partial(compare, builder, "<=", end, length))
+    builder.note_loop()
+    if added := list(zip(adds, factors, strict=True)):
+        builder.note_write()
     given = (starts, reads, _start(builder, v), added, _start(builder, out))
     width = _VECTOR_BYTES // v.dtype.itemsize
     whole = builder.and_(size, _I64(-width))
@@ -132,37 +143,32 @@ def _dot_and_add(
     return tuple(builder.fadd(*parts) for parts in zip(body, tail, strict=True))
 
 
-def _interpreter(module: Any) -> Any:
-    """A function of (operation, the addresses of the result and three operands, count)."""
-    types, wide = [_I64, *[DOUBLE.as_pointer()] * 4, _I64], np.dtype(np.float64)
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), types), "operate")
-    function.linkage = "internal"
-    for attribute in ("noinline", "optsize"):  # unrolling its loops would double the compile time
-        function.attributes.add(attribute)
-    entry, done = function.append_basic_block(), function.append_basic_block()
-    builder, (operation, *addresses, count) = ir.IRBuilder(entry), function.args
-    out, *operands = (_Pointer(builder, address, wide) for address in addresses)
-    switch = builder.switch(operation, done)
-    for number, name in enumerate(OPERATIONS):
-        switch.add_case(_I64(number), body := builder.append_basic_block())
-        builder.position_at_end(body)
-        width = _VECTOR_BYTES // 8 if name in operations.VECTORISED else 1
-        loop, i = _Loop(builder, wide, width), builder.phi(_I64)
-        result = operations.emit(builder, name, *(loop.load(row + i) for row in operands))
-        builder.store(result, (out + i).to(loop.type), align=1)
-        i.add_incoming(_I64(0), entry)
-        i.add_incoming(following := builder.add(i, _I64(width)), body)
-        builder.cbranch(builder.icmp_signed("<", following, count), body, done)
-    builder.position_at_end(done)
-    builder.ret_void()
-    return function
+def _dot_block(
+    builder: Any, lines: View, reads: Any, vectors: View, rows: Any, start: Any, size: Any
+) -> tuple[Any, ...]:
+    lefts = [_start(builder, vectors.at(builder, row)) + start for row in rows]
+    rights = [_start(builder, lines.at(builder, j)) + start for j in reads]
+    for length in (lines.shape[1], vectors.shape[1]):
+        builder.require(functools.partial(compare, builder, "<=", builder.add(start, size), length))
 
+    def sums(width: int, first: Any, count: Any) -> list[list[Any]]:
+        loop = _Loop(builder, lines.dtype, width)
+        totals = [[builder.reserve(loop.type) for _ in rights] for _ in lefts]
+        for total in itertools.chain(*totals):
+            builder.store(loop.type(None), total)
+        with builder.counting(count) as k:
+            i = builder.add(first, builder.mul(k, _I64(width)))
+            loaded = [loop.load(left + i) for left in lefts]
+            for q, right in enumerate(rights):
+                b = loop.load(right + i)
+                for a, row in zip(loaded, totals, strict=True):
+                    builder.store(loop.multiply_add(a, b, builder.load(row[q])), row[q])
+        return [[loop.horizontal_sum(builder.load(total)) for total in row] for row in totals]
 
-def _operate(builder: Any, operation: Any, values: View, rows: Any, count: Any) -> None:
-    interpreter = builder.module.globals.get("operate") or _interpreter(builder.module)
-    builder.call(
-        interpreter, [operation, *(values.at(builder, row).pointer for row in rows), count]
-    )
+    body = sums(_BLOCK_LANES, _I64(0), builder.udiv(size, _I64(_BLOCK_LANES)))
+    rest = builder.urem(size, _I64(_BLOCK_LANES))
+    tail = sums(1, builder.sub(size, rest), rest)
+    return tuple(tuple(map(builder.fadd, *rows)) for rows in zip(body, tail, strict=True))
 
 
 def _shared_load(builder: Any, vector: View, index: Any) -> Any:
@@ -173,7 +179,7 @@ def _shared_load(builder: Any, vector: View, index: Any) -> Any:
 
 PRIMITIVES: dict[Any, Callable[..., Any]] = {
     primitives.dot_and_add: _dot_and_add,
-    primitives.operate: _operate,
+    primitives.dot_block: _dot_block,
     primitives.shared_load: _shared_load,
     primitives.prefetch: lambda builder, vector, i: (_start(builder, vector) + i).prefetch(0),
     primitives.bits_of: lambda builder, a: builder.bitcast(convert(builder, a, DOUBLE), _I64),

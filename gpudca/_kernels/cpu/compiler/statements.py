@@ -1,141 +1,132 @@
-"""Translates statements and functions. Each function is made once for each kind of arguments."""
+"""Translates the statements of a function."""
 
 import ast
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
-
-from . import values
-from .expressions import BUILT_IN, Expressions
-from .simd import PRIMITIVES
-from .values import INT, arithmetic, compare
+from .. import sources
+from . import arrays, numbers, values
+from .arrays import Entries, Picked, View, is_array
+from .emitter import INT
+from .expressions import Expressions
+from .numbers import arithmetic
+from .values import Fields
 
 #: A function returns its value through a buffer of this many words.
-_RESULT_WORDS = 8
+RESULT_WORDS = 8
+_EXPLAINED = (TypeError, sources.SourceError)
 
 
-class Module:
-    """`helpers` has, for each function that may be called, the one whose source is translated."""
-
-    def __init__(self, helpers: Mapping[Any, Callable[..., Any]]) -> None:
-        self.code, self._helpers = ir.Module(), helpers
-        self._made: dict[object, _Function] = {}
-
-    def call(self, builder: Any, function: Any, arguments: list[Any]) -> Any:
-        if emit := BUILT_IN.get(function) or PRIMITIVES.get(function):
-            return emit(builder, *arguments)
-        key = (function, values.kind_of(given := tuple(arguments)))
-        if key not in self._made:
-            self._made[key] = _Function(self, self._helpers[function], given)
-        made, buffer = self._made[key], _reserved(builder, INT, _RESULT_WORDS)
-        builder.call(made.code, [buffer, *values.leaves(given)])
-        return values.rebuilt(made.result, map(builder.load, _words(builder, buffer, made.result)))
-
-
-def _reserved(builder: Any, kind: Any, count: int = 1) -> Any:
-    """Room on the stack, which LLVM turns into registers."""
-    entry = ir.IRBuilder()
-    entry.position_at_start(builder.function.entry_basic_block)
-    return entry.alloca(kind, count)
-
-
-def _words(builder: Any, buffer: Any, like: Any) -> list[Any]:
-    leaves = values.leaves(like)
-    assert len(leaves) <= _RESULT_WORDS
+def result_places(builder: Any, buffer: Any, like: Any) -> list[Any]:
+    if len(leaves := values.leaves(like)) > RESULT_WORDS:
+        raise TypeError("this is too much to return")
     places = (builder.gep(buffer, [INT(k)]) for k in range(len(leaves)))
-    return [
-        builder.bitcast(p, leaf.type.as_pointer()) for p, leaf in zip(places, leaves, strict=True)
-    ]
+    pairs = zip(places, leaves, strict=True)
+    return [builder.bitcast(place, leaf.type.as_pointer()) for place, leaf in pairs]
 
 
-def start_function(module: Any, name: str, types: list[Any]) -> Any:
-    """A builder for its body. The block before that is for `_reserved`."""
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), types), name)
-    entry, body = function.append_basic_block(), function.append_basic_block()
-    ir.IRBuilder(entry).branch(body)
-    return ir.IRBuilder(body)
+def _window(node: ast.expr) -> tuple[str, list[str]]:
+    """The array that a subscript starts from, and the slices that it takes of it."""
+    slices = []
+    while isinstance(node, ast.Subscript):
+        parts = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+        slices += [ast.unparse(part) for part in parts if isinstance(part, ast.Slice)]
+        node = node.value
+    return ast.unparse(node), [text for text in slices if text != ":"]
 
 
-class _Function(Expressions):
-    def __init__(self, module: Module, source: Callable[..., Any], given: tuple[Any, ...]) -> None:
-        (definition,) = ast.parse(inspect.getsource(source)).body
-        assert isinstance(definition, ast.FunctionDef)
-        types = [INT.as_pointer(), *(leaf.type for leaf in values.leaves(given))]
-        self.builder = start_function(
-            module.code, module.code.get_unique_name(source.__name__), types
-        )
-        self.code, self._module, self._name = self.builder.function, module, source.__name__
-        self.code.linkage = "internal"
-        self.constants, self.variables = source.__globals__, {}
+class Statements(Expressions):
+    """The builder's first parameter is the buffer for the result."""
+
+    def __init__(self, source: Callable[..., Any]) -> None:
+        self.source, self.known_arrays = source, {}
+        #: For each name: a value of its kind, and where its leaves are kept.
+        self._variables: dict[str, tuple[Any, list[Any]]] = {}
+        #: Names of array expressions, which last until the end of their block.
+        self._expressions: dict[str, Entries] = {}
+        #: The windows of the arrays that this statement reads, and whether it gathers from them.
+        self._reads: list[tuple[str, list[str], bool]] = []
+        #: For each open loop, where `continue` and `break` go.
+        self._loops: list[tuple[Any, Any] | None] = []
         #: A value of the kind that it returns.
         self.result: Any = None
-        self._loop_ends: list[Any] = []
-        arguments = values.rebuilt(given, iter(self.code.args[1:]))
-        for parameter, value in zip(definition.args.args, arguments, strict=True):
-            self._bind(parameter.arg, value)
-        self._run(definition.body)
-        self.builder.ret_void()
 
-    def call(self, function: Any, arguments: list[Any]) -> Any:
-        return self._module.call(self.builder, function, arguments)
-
-    def _run(self, statements: list[ast.stmt]) -> None:
+    def run(self, statements: list[ast.stmt]) -> None:
+        outer = dict(self._expressions)
         for statement in statements:
+            text = ast.unparse(statement).splitlines()[0]
+            line = f"in {self.source.__name__}: {text} (line {statement.lineno})"
+            self.builder.line, self._reads = line, []
             try:
                 self.visit(statement)
             except Exception as error:
-                error.add_note(f"in {self._name}: {ast.unparse(statement).splitlines()[0]}")
-                raise
+                if not getattr(error, "__notes__", None) and not isinstance(error, _EXPLAINED):
+                    error = TypeError(f"a kernel cannot hold this ({error!r})")
+                error.add_note(line)
+                raise error
+        self._expressions = {n: e for n, e in self._expressions.items() if outer.get(n) is e}
 
-    def _bind(self, name: str, value: Any) -> None:
-        if name not in self.variables:
-            places = [_reserved(self.builder, leaf.type) for leaf in values.leaves(value)]
-            self.variables[name] = value, places
-        like, places = self.variables[name]
+    # Names.
+
+    def bind(self, name: str, value: Any) -> None:
+        if isinstance(value, Entries) and name not in self._variables:
+            self._expressions[name] = value
+            return
+        self._expressions.pop(name, None)
+        if name not in self._variables:
+            places = [self.builder.reserve(leaf.type) for leaf in values.leaves(value)]
+            self._variables[name] = value, places
+        like, places = self._variables[name]
         for leaf, place in zip(values.fitted(self.builder, value, like), places, strict=True):
             self.builder.store(leaf, place)
 
+    def visit_Name(self, node: ast.Name) -> Any:
+        if node.id in self._expressions:
+            return self._expressions[node.id]
+        if node.id in self._variables:
+            like, places = self._variables[node.id]
+            return values.rebuilt(like, map(self.builder.load, places))
+        if node.id in self.source.__code__.co_varnames:
+            raise TypeError(f"{node.id} may have no value here")
+        return sources.namespace(self.source)[node.id]
+
+    # Assignments.
+
+    def visit_Subscript(self, node: ast.Subscript) -> Any:
+        if is_array(found := super().visit_Subscript(node)):
+            self._reads.append((*_window(node), isinstance(found, Picked)))
+        return found
+
+    def _store(self, target: ast.expr, place: Any, value: Any) -> None:
+        """NumPy reads all before it writes any. A loop does so only entry for entry."""
+        root, window = _window(target)
+        for other, its_window, is_picked in self._reads if is_array(value) else ():
+            if other == root and (is_picked or isinstance(place, Picked) or its_window != window):
+                raise TypeError(f"{root} is written where it may yet be read")
+        if not isinstance(place, View | Picked):
+            raise TypeError("only an array can be written into")
+        arrays.store(self.builder, place, value)
+
     def _assign(self, target: ast.expr, value: Any) -> None:
-        if isinstance(target, ast.Tuple):
+        if isinstance(target, ast.Tuple) and isinstance(value, tuple):
             for item, part in zip(target.elts, value, strict=True):
                 self._assign(item, part)
         elif isinstance(target, ast.Subscript):
-            self.place(target).store(self.builder, value)
-        elif isinstance(target, ast.Name):
-            if target.id != "_":
-                self._bind(target.id, value)
-        else:
+            reads = list(self._reads)
+            place, self._reads = self.place(target), reads
+            self._store(target, place, value)
+        elif isinstance(target, ast.Attribute):
+            self._set_field(self.visit(target.value), target.attr, value)
+        elif not isinstance(target, ast.Name):
             self.generic_visit(target)
+        elif target.id != "_":
+            self.bind(target.id, value)
 
-    def _go_on_in(self, block: Any) -> None:
-        if not self.builder.block.is_terminated:
-            self.builder.branch(block)
-        self.builder.position_at_end(block)
-
-    def _loop(
-        self, node: ast.For | ast.While, goes_on: Callable[[], Any], begin: Callable[[], None]
-    ) -> None:
-        self.code.attributes.add(
-            "noinline"
-        )  # a copy of each loop in each caller is slow to compile
-        builder = self.builder
-        head, body, otherwise, end = (builder.append_basic_block() for _ in range(4))
-        self._go_on_in(head)
-        builder.cbranch(goes_on(), body, otherwise)
-        self._go_on_in(body)
-        begin()
-        self._loop_ends.append(end)
-        self._run(node.body)
-        self._loop_ends.pop()
-        builder.branch(head)
-        self._go_on_in(otherwise)
-        self._run(node.orelse)
-        self._go_on_in(end)
-
-    def visit_Expr(self, node: ast.Expr) -> None:
-        self.visit(node.value)
+    def _set_field(self, owner: Fields, name: str, value: Any) -> None:
+        if (kind := dict(owner.kind.fields)[name])[0] not in (int, float):
+            raise TypeError("a kernel can give a field another number, but no other array")
+        place = values.number_place(self.builder, kind)
+        self.builder.store(numbers.convert(self.builder, value, place.type.pointee), place)
 
     def visit_Assign(self, node: ast.Assign) -> None:
         value = self.visit(node.value)
@@ -143,40 +134,101 @@ class _Function(Expressions):
             self._assign(target, value)
 
     def visit_AugAssign(self, node: ast.AugAssign) -> None:
-        self._assign(node.target, self.visit(ast.BinOp(node.target, node.op, node.value)))
+        target = node.target
+        place = self.place(target) if isinstance(target, ast.Subscript) else self.visit(target)
+        self._reads = []
+        value = self.operate(node.op, self.read(place), self.visit(node.value), may_reorder=True)
+        if isinstance(place, Entries):
+            raise TypeError("an entry that is picked twice would change twice")
+        if isinstance(place, View):
+            self._store(target, place, value)
+        else:
+            self._assign(target, value)
+
+    # Control flow.
+
+    def visit_Expr(self, node: ast.Expr) -> None:
+        self.visit(node.value)
+
+    def visit_Pass(self, node: ast.Pass) -> None:
+        pass
 
     def visit_If(self, node: ast.If) -> None:
-        with self.builder.if_else(self.holds(node.test)) as (yes, no):
+        if isinstance(holds := self.holds(node.test), bool):
+            self.run(node.body if holds else node.orelse)
+            return
+        with self.builder.if_else(holds) as (yes, no):
             with yes:
-                self._run(node.body)
+                self.run(node.body)
             with no:
-                self._run(node.orelse)
+                self.run(node.orelse)
+
+    def _loop(
+        self, node: ast.For | ast.While, goes_on: Callable[[], Any], begin: Callable[[], None]
+    ) -> None:
+        builder = self.builder
+        head, body, otherwise, end = (builder.append_basic_block() for _ in range(4))
+        builder.note_loop()
+        builder.era += 1  # its body may write what an earlier expression reads
+        builder.go_on_in(head)
+        builder.cbranch(numbers.number(goes_on()), body, otherwise)
+        builder.go_on_in(body)
+        begin()
+        self._loops.append((head, end))
+        self.run(node.body)
+        self._loops.pop()
+        builder.branch(head)
+        builder.go_on_in(otherwise)
+        self.run(node.orelse)
+        builder.go_on_in(end)
 
     def visit_While(self, node: ast.While) -> None:
         self._loop(node, lambda: self.holds(node.test), lambda: None)
 
     def visit_For(self, node: ast.For) -> None:
-        if not (isinstance(node.iter, ast.Call) and self.visit(node.iter.func) is range):
-            raise TypeError("a kernel loops over a range")
-        builder, bounds = self.builder, list(map(self.visit, node.iter.args))
+        if isinstance(node.iter, ast.Call) and self.visit(node.iter.func) is range:
+            self._over_range(node, [self.visit(bound) for bound in node.iter.args])
+        elif isinstance(items := self.visit(node.iter), tuple):
+            self._loops.append(None)
+            for item in items:
+                self._assign(node.target, item)
+                self.run(node.body)
+            self._loops.pop()
+            self.run(node.orelse)
+        else:
+            raise TypeError("a kernel loops over a range or a tuple")
+
+    def _over_range(self, node: ast.For, bounds: list[Any]) -> None:
+        builder = self.builder
         start, stop, step, *_ = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)
-        builder.store(values.convert(builder, start, INT), counter := _reserved(builder, INT))
+        count = numbers.convert(builder, arrays.steps_between(builder, start, stop, step), INT)
+        builder.store(INT(0), counter := builder.reserve(INT))
 
         def begin() -> None:
-            self._assign(node.target, index := builder.load(counter))
-            builder.store(arithmetic(builder, ast.Add, index, step), counter)
+            done = builder.load(counter)
+            builder.store(builder.add(done, INT(1), flags=("nsw", "nuw")), counter)
+            way = arithmetic(builder, ast.Mult, done, step)
+            self._assign(node.target, arithmetic(builder, ast.Add, start, way))
 
-        self._loop(node, lambda: compare(builder, "<", builder.load(counter), stop), begin)
+        self._loop(node, lambda: builder.icmp_signed("<", builder.load(counter), count), begin)
+
+    def _leave(self, to_the_end: bool) -> None:
+        if (blocks := self._loops[-1]) is None:
+            raise TypeError("a loop over a tuple cannot be cut short")
+        self.builder.branch(blocks[to_the_end])
+        self.builder.go_on_in(self.builder.append_basic_block())
 
     def visit_Break(self, node: ast.Break) -> None:
-        self.builder.branch(self._loop_ends[-1])
-        self._go_on_in(self.builder.append_basic_block())
+        self._leave(to_the_end=True)
+
+    def visit_Continue(self, node: ast.Continue) -> None:
+        self._leave(to_the_end=False)
 
     def visit_Return(self, node: ast.Return) -> None:
         builder, value = self.builder, node.value and self.visit(node.value)
         self.result = value if self.result is None else self.result
-        places = _words(builder, self.code.args[0], self.result)
+        places = result_places(builder, builder.parameters[0], self.result)
         for leaf, place in zip(values.fitted(builder, value, self.result), places, strict=True):
             builder.store(leaf, place)
         builder.ret_void()
-        self._go_on_in(builder.append_basic_block())
+        builder.go_on_in(builder.append_basic_block())

@@ -1,0 +1,131 @@
+"""A loss bound to its data, in float64 on the host. The CPU kernels can compile these."""
+
+import abc
+
+import numpy as np
+
+from .._arrays.ops import Array
+from .._arrays.record import Record
+
+_INTERCEPT_STEPS = 200
+#: The intercepts are right once the residuals of each output cancel to this share of their size.
+_CANCELLED = 1e-11
+#: The damping of their Newton steps: the least, the least after a failure, and its two factors.
+_LEAST_DAMPING, _FIRST_DAMPING, _AFTER_SUCCESS, _AFTER_FAILURE = 1e-13, 1e-3, 0.1, 10.0
+_ROUNDING = 2.0**-52
+#: A loss's terms may cancel, so a good step may seem to raise it by this many roundings.
+NOISY_VALUES = 800
+
+
+class Likelihood(Record, abc.ABC):
+    """Its predictors `z`, and all that is like them, have a row for each output."""
+
+    #: False for a user's loss that no kernel can be made from.
+    is_traced = True
+
+    def __init__(self, outputs: int, rows: int) -> None:
+        self._direction, self._image = np.empty((2, outputs, rows))
+        #: The Hessian of the intercepts, and beside it their slopes.
+        self._system = np.empty((outputs, outputs + 1))
+
+    @abc.abstractmethod
+    def evaluate(self, z: Array, residual: Array) -> float:
+        """The loss. Its gradient goes into `residual`."""
+
+    @abc.abstractmethod
+    def freeze(self, z: Array, damping: float) -> None:
+        """Keep the Hessian at z, with `damping` times a curvature that no step can overshoot."""
+
+    @abc.abstractmethod
+    def curve(self, direction: Array, image: Array) -> None:
+        """The Hessian that was kept, times `direction`."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> np.ndarray:
+        """About that of the Hessian that was kept."""
+
+    def image_of(self, output: int, column: Array) -> Array:
+        """`curve` for a direction in one output. The next call overwrites it."""
+        self._direction[:] = 0.0
+        self._direction[output] = column
+        self.curve(self._direction, self._image)
+        return self._image
+
+    def fit_intercepts(self, z: Array, residual: Array, intercepts: Array) -> float:
+        """`evaluate`, after shifting each output of z and its intercept to where that is least.
+
+        An output with no events would go to −∞, and stops at rounding.
+        """
+        value, damping = self.evaluate(z, residual), _LEAST_DAMPING
+        steps, first_size = self._system[:, len(z)], abs(residual).sum()
+        for _ in range(_INTERCEPT_STEPS):
+            for output in range(len(z)):
+                steps[output] = -residual[output].sum()
+            size = abs(residual).sum()
+            if not abs(steps).sum() > _CANCELLED * size + _ROUNDING * first_size:
+                break
+            self._solve_for_steps(z, damping)
+            if not abs(steps).sum() > _ROUNDING * abs(z).max(initial=0.0):
+                break
+            self._image[:] = z
+            for output in range(len(z)):
+                self._image[output] += steps[output]
+            new = self.evaluate(self._image, residual)
+            if new <= value + NOISY_VALUES * _ROUNDING * abs(value):
+                z[:] = self._image
+                intercepts += steps
+                value, damping = new, max(_AFTER_SUCCESS * damping, _LEAST_DAMPING)
+            else:
+                self.evaluate(z, residual)
+                damping = max(_AFTER_FAILURE * damping, _FIRST_DAMPING)
+        return value
+
+    def _solve_for_steps(self, z: Array, damping: float) -> None:
+        """Newton's, by Gauss–Jordan elimination."""
+        system, outputs = self._system, len(z)
+        self.freeze(z, damping)
+        for output in range(outputs):
+            self._direction[:] = 0.0
+            self._direction[output] = 1.0
+            self.curve(self._direction, self._image)
+            for other in range(outputs):
+                system[output, other] = self._image[other].sum()
+        for output in range(outputs):
+            system[output] /= system[output, output]
+            for other in range(outputs):
+                if other != output:
+                    system[other] -= system[other, output] * system[output]
+
+    # For callers that are not compiled.
+
+    def value(self, z: np.ndarray) -> float:
+        return float(self.evaluate(z, np.empty(z.shape)))
+
+    def residual(self, z: np.ndarray) -> np.ndarray:
+        self.evaluate(z, found := np.empty(z.shape))
+        return found
+
+    def gram(self, z: np.ndarray, directions: np.ndarray, damping: float) -> np.ndarray:
+        """The Hessian between directions that are like `z`, one for each first index."""
+        images = np.empty(directions.shape)
+        self.freeze(z, damping)
+        for direction, image in zip(directions, images, strict=True):
+            self.curve(direction, image)
+        found = directions.reshape(len(images), -1) @ images.reshape(len(images), -1).T
+        return 0.5 * (found + found.T)
+
+
+def evaluate_each(
+    likelihood: Likelihood,
+    zs: Array,
+    has_intercepts: bool,
+    intercepts: Array,
+    residuals: Array,
+    values: Array,
+) -> None:
+    """At each first index of `zs`."""
+    for k in range(len(zs)):
+        if has_intercepts:
+            values[k] = likelihood.fit_intercepts(zs[k], residuals[k], intercepts[k])
+        else:
+            values[k] = likelihood.evaluate(zs[k], residuals[k])

@@ -1,0 +1,115 @@
+"""Penalties that are a sum of one function of each |xⱼ|. Two formulas define one."""
+
+import abc
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._arrays import entrywise
+from ..._arrays.ops import Array, Namespace
+from ..._arrays.place import Place
+from ..proxes.numerical import numerical_prox
+from .thresholded import Thresholded
+
+
+class SeparablePenalty(Thresholded):
+    """The penalty ``Σ p(|xⱼ|)`` for a concave, rising ``p`` with ``p(0) = 0``.
+
+    Subclass it as a frozen dataclass, and define `term` and `slope`. It then gets all that a
+    built-in has, the fused kernels included. The formulas are checked when they are first used.
+
+    Parameters
+    ----------
+    lam : float
+        The strength ``λ ≥ 0``.
+    weights : array of shape (n,), optional
+        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
+    positive : bool, default False
+        Constrain ``x ≥ 0``.
+    groups : array of shape (n,), optional
+        Labels: it then acts on each group's length, with a weight per group, √size by default.
+
+    Examples
+    --------
+    >>> @dataclasses.dataclass(frozen=True)
+    ... class Geman(gpudca.SeparablePenalty):
+    ...     scale: float = 1.0
+    ...
+    ...     def term(self, u, lam, xp):
+    ...         return lam * u / (u + self.scale)
+    ...
+    ...     def slope(self, u, lam, xp):
+    ...         return lam * self.scale / (u + self.scale) ** 2
+    """
+
+    @abc.abstractmethod
+    def term(self, u: Array, lam: Array, xp: Namespace) -> Array:
+        """``p(u)``, entry by entry, for magnitudes ``u ≥ 0``.
+
+        ``lam`` is a number, or has one entry per feature. ``xp`` has ``where``, ``minimum``,
+        ``maximum``, ``exp``, ``log``, ``sqrt`` and the like, whether ``u`` is an array or a symbol
+        from which a kernel is made; so choose between cases with ``xp.where``, not ``if``.
+        """
+
+    @abc.abstractmethod
+    def slope(self, u: Array, lam: Array, xp: Namespace) -> Array:
+        """``p′(u)``, with the arguments of `term`. ``slope(0)`` is the threshold."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        own = vars(cls)
+        if own.keys() & {"term", "slope"} and "_shrink" not in own:
+            # A parent's closed form belongs to the parent's formulas.
+            setattr(cls, "_shrink", SeparablePenalty._shrink)  # noqa: B010
+
+    def _shrink(self, a: Array, lam: Array, step: Array, xp: Namespace) -> Array:
+        """The minimiser over u ≥ 0 of ½(u − a)² + step·p(u). Override it with a closed form."""
+        return numerical_prox(
+            lambda u: step * self.term(u, lam, xp), lambda u: step * self.slope(u, lam, xp), a, xp
+        )
+
+    def _better(
+        self, low: Array, high: Array, a: Array, lam: Array, step: Array, xp: Namespace
+    ) -> Array:
+        """Of two candidates for the prox, the one with the lower objective; ties go to `low`."""
+        gain = (high - low) * (a - 0.5 * (high + low))
+        cost = step * (self.term(high, lam, xp) - self.term(low, lam, xp))
+        return xp.where(gain > cost, high, low)
+
+    # All else follows from the formulas.
+
+    #: Where they must run, if they call one library's own functions. Set on the copy for a solve.
+    _library: Place | None = None
+
+    def _apply(
+        self, formula: Callable[..., Array], unpenalised: Array, u: Array, lam: Array, *more: Array
+    ) -> Array:
+        """`formula`, but `unpenalised` where λ = 0: a formula may divide by λ."""
+        if self._library not in (None, here := Place.of(u)):
+            assert self._library is not None
+            there = (
+                v if isinstance(v, float) else self._library.put(v) for v in (unpenalised, u, lam)
+            )
+            return here.put(self._apply(formula, *there, *more))
+        if isinstance(lam, float):
+            return entrywise.apply(formula, u, lam, *more) if lam else unpenalised + 0 * u
+        return entrywise.namespace(u).where(
+            lam > 0, entrywise.apply(formula, u, lam, *more), unpenalised
+        )
+
+    def _terms(self, u: Array, lam: Array, share: Array = None) -> Array:
+        return self._apply(self.term, 0.0, u, lam)
+
+    def _slopes(self, u: Array, lam: Array) -> Array:
+        return self._apply(self.slope, 0.0, u, lam)
+
+    def _threshold(self, lam: Array) -> Array:
+        if isinstance(lam, float):
+            return float(self._slopes(np.zeros(1), lam)[0])
+        return self._slopes(0 * lam, lam)
+
+    def _concave_slope(self, u: Array, lam: Array, share: Array = None) -> Array:
+        return self._threshold(lam) - self._slopes(u, lam)
+
+    def _prox_of_magnitudes(self, a: Array, lam: Array, step: Array) -> Array:
+        return self._apply(self._shrink, a, a, lam, step)

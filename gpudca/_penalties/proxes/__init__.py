@@ -1,0 +1,1 @@
+"""Proxes that have no closed form."""

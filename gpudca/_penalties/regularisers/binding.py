@@ -1,0 +1,119 @@
+"""From the caller's penalty to a regulariser, with the checks that a user's own needs."""
+
+import copy
+
+import numpy as np
+
+from ..._arrays import ops, tracing
+from ..._arrays.ops import Array
+from ..._arrays.place import Place, like, require_like, to_numpy
+from .. import PENALTIES
+from ..kinds.base import Penalty
+from ..kinds.groups import Groups
+from ..kinds.separable import SeparablePenalty
+from ..kinds.thresholded import Thresholded
+from .bounded import BoundedRegulariser
+from .formula_checks import check_formulas
+from .general import Regulariser
+from .grouped import GroupRegulariser
+from .sparse import SparseRegulariser
+
+_DEFINING = ("value", "convex_prox", "concave_subgradient", "threshold")
+
+
+def is_thresholded(penalty: Penalty) -> bool:
+    """A subclass that overrides the public methods has left its parent's formulas behind."""
+    return isinstance(penalty, Thresholded) and all(
+        getattr(type(penalty), name) is getattr(Thresholded, name) for name in _DEFINING
+    )
+
+
+def _has_own_formulas(penalty: Penalty) -> bool:
+    return isinstance(penalty, SeparablePenalty) and type(penalty) not in PENALTIES.values()
+
+
+def tracing_obstacle(penalty: Penalty) -> str | None:
+    """Why no kernel can be made from the formulas of a separable penalty, if none can."""
+    for name in ("term", "slope") if _has_own_formulas(penalty) else ():
+        try:
+            formula = getattr(penalty, name)
+            tracing.trace(lambda u, lam, formula=formula: formula(u, lam, tracing.SYMBOLIC), 2)
+        except Exception as error:  # a user's code may fail on a symbol in any way
+            return f"{type(penalty).__name__}.{name} cannot be compiled: {error}"
+    return None
+
+
+def _checked(penalty: SeparablePenalty, model: Array) -> SeparablePenalty:
+    penalty = copy.copy(penalty)
+    Thresholded.__post_init__(penalty)  # the user's own may not have called it
+    sample = np.zeros(0)
+    if tracing_obstacle(penalty):
+        penalty = penalty._with(_library=Place.of(model))
+        sample = ops.cast(ops.real(model), ops.widest(ops.real(model)))
+    lam = penalty.lam or 1.0
+    check_formulas(
+        type(penalty).__name__,
+        lambda u: to_numpy(penalty._terms(like(u, sample), lam)),
+        lambda u: to_numpy(penalty._slopes(like(u, sample), lam)),
+        lam,
+        ops.epsilon(sample.dtype),
+    )
+    return penalty
+
+
+def _sparse_regulariser(
+    penalty: Thresholded, ridge: float, x: Array, bounds: np.ndarray | None
+) -> SparseRegulariser:
+    if bounds is None:
+        return (SparseRegulariser if penalty._groups is None else GroupRegulariser)(penalty, ridge)
+    if ops.is_complex(x):
+        raise ValueError("bounds need real coefficients, got complex data; leave bounds out.")
+    if penalty._groups is not None:
+        raise ValueError(
+            "bounds cannot go with groups or joint=True, as a group's length and a box have no "
+            "common prox; leave one out. positive=True works with groups."
+        )
+    return BoundedRegulariser.of(penalty, ridge, bounds, ops.precision(x.dtype))
+
+
+def _for_outputs(penalty: Thresholded, features: int, outputs: int, joint: bool) -> Thresholded:
+    """On the coefficients of several outputs, one output after another."""
+    weights, groups = penalty.weights, penalty._groups
+    if groups is None and not joint:
+        return penalty._with(weights=None if weights is None else np.tile(weights, outputs))
+    member = np.arange(features) if groups is None else groups.member
+    weights = np.ones(features) if weights is None else weights
+    if joint:
+        return penalty._with(weights=weights, _groups=Groups(np.tile(member, outputs)))
+    member = np.add.outer(len(weights) * np.arange(outputs), member).ravel()
+    return penalty._with(weights=np.tile(weights, outputs), _groups=Groups(member))
+
+
+def bind(
+    penalty: Penalty,
+    ridge: float,
+    x: Array,
+    bounds: np.ndarray | None = None,
+    outputs: int = 1,
+    joint: bool = False,
+) -> Regulariser:
+    """The regulariser for vectors like `x`. A user's code is tried before any loop calls it."""
+    if isinstance(penalty, Thresholded) and is_thresholded(penalty):
+        if isinstance(penalty, SeparablePenalty) and _has_own_formulas(penalty):
+            penalty = _checked(penalty, x)
+        penalty._require_fit("a row of A", features := x.shape[0] // outputs, ops.is_complex(x))
+        if (groups := penalty._groups) is not None and len(groups.sizes) == features:
+            penalty = penalty._with(weights=groups.spread(penalty.weights), _groups=None)  # of one
+        if outputs > 1:
+            penalty = _for_outputs(penalty, features, outputs, joint)
+            bounds = None if bounds is None else np.tile(bounds, outputs)
+        return _sparse_regulariser(penalty, ridge, x, bounds).like(x)
+    if bounds is not None or outputs > 1:
+        raise TypeError(
+            "bounds, joint=True and the multinomial loss need a built-in penalty or a "
+            f"SeparablePenalty, as they change its prox; got {type(penalty).__name__}."
+        )
+    name, regulariser = type(penalty).__name__, Regulariser(penalty, ridge)
+    require_like(f"{name}.convex_prox", regulariser._convex_prox(ops.copy(x), 1.0), x)
+    require_like(f"{name}.concave_subgradient", regulariser.subgradient(ops.copy(x)), x)
+    return regulariser

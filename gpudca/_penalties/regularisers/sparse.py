@@ -1,0 +1,264 @@
+"""The regulariser of a thresholded penalty, which keeps zeros at zero and so has working sets."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from ..._arrays import ops, tracing
+from ..._arrays.formula import Formula
+from ..._arrays.lazy import lazy
+from ..._arrays.ops import Array
+from ..._arrays.place import like, to_numpy
+from .. import PENALTIES
+from ..kinds.thresholded import Thresholded
+from ..l1 import L1
+from .general import Regulariser
+
+#: Beyond this length, picking out the nonzeros is quicker than a formula on all of x.
+_LONG = 2000
+#: The search for a strength covers 2^±_OCTAVES of its first guess, to this relative width.
+_OCTAVES, _WIDTH = 200, 1e-13
+#: What is left of a penalty whose formulas get each entry's own λ.
+_PER_ENTRY = {"weights": None, "_excludes": False, "_groups": None}
+
+
+@functools.lru_cache(maxsize=64)
+def _shared_programs(key: object) -> dict[object, tracing.Program]:
+    return {}
+
+
+def _programs_of(penalty: Thresholded, ridge: float) -> dict[object, tracing.Program]:
+    """A built-in's are kept, as tracing outlasts a small fit. A user's formulas may be edited."""
+    if type(penalty) not in PENALTIES.values():
+        return {}
+    shape = getattr(penalty, penalty._shape_name, None)
+    return _shared_programs((type(penalty), shape, penalty.positive, ridge))
+
+
+class SparseRegulariser(Regulariser):
+    penalty: Thresholded
+    #: Whether the convex prox is a plain soft threshold, as the fused steps take it to be.
+    is_plain = True
+    #: Whether the penalty couples features in groups, which the active-set method cannot take.
+    has_groups = False
+
+    def __init__(self, penalty: Thresholded, ridge: float) -> None:
+        super().__init__(penalty, ridge)
+        self.positive, self.coupling = penalty.positive, penalty._coupling
+        self.free_count, self.is_concave = penalty._free_count, type(penalty) is not L1
+        #: Whether `prox` works entry by entry, and comes from the formulas.
+        self.has_entrywise_prox = self.is_plain and not (
+            self.coupling or self._has_own_prox or penalty._excludes
+        )
+        self._has_zero_weights = penalty.weights is not None and ops.count(penalty.weights == 0) > 0
+        self._programs = _programs_of(penalty, ridge)  # shared by all copies
+
+    @property
+    def _has_own_prox(self) -> bool:
+        return type(self.penalty).prox is not Thresholded.prox
+
+    @property
+    def lam(self) -> float:
+        return self.penalty.lam
+
+    @property
+    def weights(self) -> Array | None:
+        """With ones at the features that are excluded."""
+        given = self.penalty.weights
+        return self.penalty._weights_like(given) if self.penalty._excludes else given
+
+    @lazy
+    def thresholds(self) -> Array:
+        return self.thresholds_at(self.lam)
+
+    def thresholds_at(self, lam: Array) -> Array:
+        """For a number, or in a row for each entry of a column. Infinite where excluded."""
+        penalty: Any = self.penalty
+        thresholds = penalty._threshold(ops.times(lam, self.weights))
+        if not penalty._excludes:
+            return thresholds
+        return ops.namespace(thresholds).where(penalty.weights < math.inf, thresholds, math.inf)
+
+    @property
+    def has_unpenalised(self) -> bool:
+        return self.lam == 0 or self._has_zero_weights
+
+    # Other forms of it.
+
+    def _changed(self, **attributes: Any) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), penalty=self.penalty._with(**attributes))
+        vars(other).pop("thresholds", None)
+        return other
+
+    def at(self, lam: float) -> Self:
+        return self._changed(lam=float(lam))
+
+    def at_rows(self, lams: Array) -> Self:
+        """For points in the rows of a matrix, with a strength for each."""
+        return self._changed(lam=lams[:, None])
+
+    def like(self, model: Array) -> Self:
+        if self.penalty.weights is None:
+            return self
+        return self._changed(weights=like(self.penalty.weights, model, ops.real_dtype(model)))
+
+    def restricted(self, index: Array) -> Self:
+        """On some features, the others being zero."""
+        if self.penalty.weights is None:
+            return self
+        return self._changed(weights=ops.take(self.penalty.weights, index))
+
+    def as_l1(self, factors: Array) -> "SparseRegulariser":
+        """The weighted ℓ1 norm whose thresholds are these times `factors`."""
+        plain = L1(1.0, positive=self.positive)._with(_excludes=self.penalty._excludes)
+        return self._around(plain._with(weights=self.thresholds * factors))
+
+    def for_continuation(self, lam: float) -> "SparseRegulariser":
+        """For an early stage, at a larger λ."""
+        penalty = self.penalty._for_continuation(lam)
+        return self.at(lam) if type(penalty) is type(self.penalty) else self._around(penalty)
+
+    def _around(self, penalty: Thresholded) -> Self:
+        """The same with another penalty."""
+        return type(self)(penalty, self.ridge)
+
+    # The interface of every regulariser.
+
+    def _value(self, x: Array) -> Array:
+        if (
+            x.shape[0] > _LONG
+            and isinstance(x, np.ndarray)
+            and len(support := np.flatnonzero(x != 0))
+        ):
+            return self.restricted(support).penalty._value(x[support])
+        return self.penalty._value(x)
+
+    def subgradient(self, x: Array, share: Array = None) -> Array:
+        return self.penalty._subgradient(x, share)
+
+    def _convex_prox(self, v: Array, step: Array) -> Array:
+        return ops.soft_threshold(v, step * self.thresholds, self.positive)
+
+    def _prox(self, v: Array, step: float) -> Array:
+        return super()._prox(v, step) if self._has_own_prox else self.penalty._prox(v, step)
+
+    def violations(self, x: Array, gradient: Array, curvature: float = 1.0) -> Array:
+        """Below zero for a zero coefficient with room to spare."""
+        support, at_zero = ops.indices(x != 0), self._at_zero(gradient)
+        if support.shape[0] == 0:
+            return at_zero
+        part, at = self.restricted(support), ops.take(x, support)
+        own = part.gradient(at)
+        return ops.overwrite(
+            at_zero, support, part._on_support(at, own + ops.take(gradient, support))
+        )
+
+    def _at_zero(self, gradient: Array) -> Array:
+        return (-gradient if self.positive else abs(gradient)) - self.thresholds
+
+    def _on_support(self, x: Array, slope: Array) -> Array:
+        return abs(slope)
+
+    def measure_rows(self, lams: Array, xs: Array, gradients: Array) -> tuple[Array, Array]:
+        """`value` and `violations` for a strength, a point and a gradient in each row, on NumPy."""
+        rows = self.at_rows(lams)
+        owners, features = np.divmod(np.flatnonzero(xs != 0), xs.shape[1])
+        violations = rows._at_zero(gradients)
+        if not len(owners):
+            return np.zeros(len(xs)), violations
+        places: Any = (slice(None), np.unique(features))
+        part = rows.restricted(places[1])
+        if not self.coupling:  # then the nonzeros can stand in one vector
+            places, part = (owners, features), self.restricted(features)._changed(lam=lams[owners])
+        x = xs[places]
+        slopes = part._on_support(x, part.gradient(x) + gradients[places])
+        violations[places] = np.where(x != 0, slopes, violations[places])
+        terms = part.terms(x) + 0.5 * self.ridge * ops.modulus_squared(x)
+        values = terms.sum(axis=1) if self.coupling else np.bincount(owners, terms, len(xs))
+        return values, violations
+
+    def feasible(self, x: Array) -> Array:
+        return ops.copy(self.penalty._feasible(x))
+
+    # What working sets, Newton steps and paths need.
+
+    def gradient(self, x: Array) -> Array:
+        """Where no entry of x is zero."""
+        slope = self._phase(x) * self.thresholds - self.subgradient(x)
+        return slope + self.ridge * x if self.ridge else slope
+
+    def _phase(self, x: Array) -> Array:
+        return ops.phase(x)
+
+    def completed(self, index: Array) -> Array:
+        """The features `index`, and any that can only enter or leave along with them."""
+        return index
+
+    def box(self) -> tuple[Array, Array]:
+        """The least and the greatest value of each feature; numbers, or vectors."""
+        return 0.0 if self.positive else -math.inf, math.inf
+
+    def terms(self, x: Array, share: Array = None) -> Array:
+        """What each entry adds to the penalty, without the ridge term."""
+        return self.penalty._terms(abs(x), self.penalty._lam(x), share)
+
+    def free_slots(self, x: Array) -> int:
+        """How many more coefficients could leave zero at no cost."""
+        if not self.free_count:
+            return 0
+        return max(
+            0, self.free_count - ops.count(self.penalty._lam(x) * self.penalty._size(x) != 0)
+        )
+
+    def first_lam(self, gradient: Array) -> float:
+        """The smallest λ whose thresholds hold every penalised zero against `gradient`."""
+        pressure = to_numpy(self.penalty._magnitude(-gradient)).astype(np.float64)
+        if self.weights is None:
+            pressure, weights = pressure.max(keepdims=True), np.ones(1)
+        else:
+            weights = to_numpy(self.weights).astype(np.float64)
+            pressure, weights = pressure[weights > 0], weights[weights > 0]
+        if not pressure.any():
+            return 0.0
+
+        def excess(lam: float) -> float:
+            return float((pressure / self.penalty._threshold(lam * weights)).max())
+
+        guess = excess(1.0)  # exact if the threshold is proportional to λ, as it usually is
+        if abs(excess(guess) - 1) <= _WIDTH:
+            return guess
+        low, high = guess * 2.0**-_OCTAVES, guess * 2.0**_OCTAVES
+        while high > low * (1 + _WIDTH):
+            middle = math.sqrt(low) * math.sqrt(high)
+            low, high = (low, middle) if excess(middle) <= 1 else (middle, high)
+        return high
+
+    # For the kernels.
+
+    def trace(self, formula: Callable[..., Any], inputs: int) -> tracing.Program:
+        """The program of `formula(regulariser, *others)`. Its first input is a feature's own λ."""
+        if formula not in self._programs:
+
+            def on_symbols(lam: Array, *others: Array) -> Any:
+                return formula(self._changed(lam=lam, **_PER_ENTRY), *others)
+
+            self._programs[formula] = tracing.trace(on_symbols, inputs + 1)
+        return self._programs[formula]
+
+    def formula(self, method: Callable[..., Array], is_traced: bool) -> Formula:
+        """`method(regulariser, x, share)` as a formula of λⱼ, xⱼ and the coupling's share."""
+
+        def function(lams: Array, x: Array, shares: Array) -> Array:
+            lam = float(lams[0]) if self.penalty.weights is None and lams.all() else lams
+            at = self._changed(lam=lam, **_PER_ENTRY)
+            return method(at, x, shares)
+
+        return Formula(function, self.trace(method, 2) if is_traced else None)
+
+    def subgradient_program(self) -> tracing.Program:
+        """ξⱼ from λⱼ, xⱼ and the coupling's share."""
+        return self.trace(SparseRegulariser.subgradient, 2)

@@ -1,0 +1,1 @@
+"""The caller's keywords, data and model, checked before any work."""

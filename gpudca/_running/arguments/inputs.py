@@ -1,0 +1,149 @@
+"""The caller's data and model, read once."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import checks, ops
+from ..._arrays.ops import Array
+from ..._arrays.place import like
+from ..._arrays.settings import working_on
+from ..._losses import Loss, Squared
+from ..._losses.coupled import CoupledLoss
+from ..._losses.cox import Cox, read_survival
+from ..._operators.convert import Source
+from ..._operators.user_products import Stacked, stack
+from ..._penalties import Penalty
+from ..._penalties.regularisers.binding import bind
+from ..._penalties.regularisers.bounded import checked_bounds
+from ..._penalties.regularisers.general import Regulariser
+from ..setup.centring import Centring
+from .options import Options
+
+
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    """The caller's data and model, checked for shape and still where the caller keeps them."""
+
+    source: Source
+    #: A vector; or a matrix, for a problem whose outputs are solved together.
+    b: Array
+    weights: Array | None
+    loss: Loss
+    penalty: Penalty
+    fit_intercept: bool = False
+    ridge: float = 0.0
+    offset: Array | None = None
+    bounds: np.ndarray | None = None
+    #: Whether the outputs share one support.
+    joint: bool = False
+    #: What was taken from the data before set-up, which then fits no intercept of its own.
+    centring: Centring = dataclasses.field(default_factory=Centring)
+
+    @classmethod
+    def of(
+        cls, A: Any, b: Any, penalty: Penalty, options: Options, joint: bool | None = None
+    ) -> "Inputs":
+        """With `joint` True or False, `b` is a matrix."""
+        source, loss, weights, offset = (
+            Source.of(A, b),
+            options.loss,
+            options.sample_weight,
+            options.offset,
+        )
+        is_stacked = isinstance(source.data, Stacked)
+        rows, columns = source.measurements, source.shape[1]
+        if isinstance(loss, Cox):
+            b, joint = read_survival("b", b), False
+        if joint is None and isinstance(loss, CoupledLoss):
+            raise ValueError(
+                "loss='multinomial' has several outputs; use DCClassifier, or solve_many or "
+                "solve_path with a column for each class."
+            )
+        if joint is not None and is_stacked:
+            raise ValueError("joint=True needs a real A here; stack its real and imaginary parts.")
+        b = (
+            checks.vector("b", b, rows, "row of A")
+            if joint is None
+            else checks.targets("b" if isinstance(loss, Cox) else "B", b, rows)
+        )
+        if weights is not None:
+            weights = checks.vector("sample_weight", weights, rows, "row of A")
+            checks.real("sample_weight", weights)
+        bounds = None if options.bounds is None else checked_bounds(options.bounds, columns)
+        model = (options.fit_intercept, options.ridge, None, bounds, bool(joint))
+        inputs = cls(source, b, weights, loss, penalty, *model)
+        if offset is not None:
+            offset = checks.offsets(offset, rows, inputs.outputs)
+            offset = offset if inputs.is_complex or is_stacked else checks.real("offset", offset)
+            inputs = dataclasses.replace(inputs, offset=offset)
+        if (inputs.is_complex or is_stacked) and type(loss) is not Squared:
+            raise ValueError(
+                f"Complex data need loss='squared', got {type(loss).__name__}; use that loss, or "
+                "stack the real and imaginary parts."
+            )
+        return inputs._stacked() if is_stacked else inputs
+
+    def _stacked(self) -> "Inputs":
+        """Real unknowns under complex measurements: a real problem, with a complex intercept."""
+        source, centring = self.source, self.centring
+        with working_on(source.home):
+            b = checks.finite("b", source.home.put(self.b, "complex128"))
+            if self.offset is not None:
+                b = b - checks.finite("offset", source.home.put(self.offset, "complex128"))[:, 0]
+            xp, weights = ops.namespace(b), self.weights
+            if weights is not None:
+                weights = checks.nonnegative("sample_weight", source.home.put(weights, "float64"))
+            if self.fit_intercept:
+                shares = ops.times(ops.full(b.shape[0], 1, ops.real(b)), weights)
+                shares = shares / ops.nonzero_or_one(xp.sum(shares))
+                real, imaginary = (
+                    source.data.rmatvec(source.home.put(stack(unit * shares), source.dtype()))
+                    for unit in (1, 1j)
+                )
+                centring = Centring(ops.widen(real + 1j * imaginary), complex(xp.sum(shares * b)))
+                source = dataclasses.replace(source, data=Stacked(source.data.products, shares))
+            return dataclasses.replace(
+                self,
+                source=source,
+                b=stack(b - centring.target_means),
+                weights=None if weights is None else xp.concat([weights, weights]),
+                fit_intercept=False,
+                offset=None,
+                centring=centring,
+            )
+
+    @property
+    def is_complex(self) -> bool:
+        return "complex" in self.source.precision or ops.is_complex(self.b)
+
+    @property
+    def outputs(self) -> int:
+        if isinstance(self.loss, CoupledLoss):
+            return self.loss.outputs(self.b)
+        return 1 if self.b.ndim == 1 else int(self.b.shape[1])
+
+    @property
+    def shape_of_x(self) -> tuple[int, ...]:
+        """As the caller gets it. The solvers have one output after another."""
+        is_vector = self.b.ndim == 1 or isinstance(self.loss, Cox)
+        return (self.source.shape[1],) if is_vector else (self.outputs, self.source.shape[1])
+
+    def flat_start(self, x0: Any) -> Array:
+        if len(self.shape_of_x) == 1:
+            return checks.vector("x0", x0, *self.shape_of_x, "column of A")
+        x0 = checks.starts(x0, *self.shape_of_x)
+        return ops.namespace(x0).reshape(x0, (-1,))
+
+    def regulariser(self, penalty: Penalty, x: Array) -> Regulariser:
+        return bind(penalty, self.ridge, x, self.bounds, self.outputs, self.joint)
+
+    def dtype(self, precision: str | None = None) -> str:
+        """The name of the working dtype; by default, in A's own precision."""
+        return self.source.dtype(precision, self.is_complex)
+
+    def weights_like(self, model: Array) -> Array | None:
+        if self.weights is None:
+            return None
+        return checks.nonnegative("sample_weight", like(self.weights, model, ops.real_dtype(model)))

@@ -1,0 +1,109 @@
+"""The keyword arguments of `solve`, checked before any work."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from ..._arrays import checks, ops
+from ..._losses import Loss, as_loss
+from ..._operators import spectral
+from ..._penalties import Penalty
+from ..._solvers import GIST, PDCA, Auto, Method, PDCAe, as_method
+
+DEFAULT_TOL = {"stationarity": 1e-3, "step": 1e-5}
+_DEFAULT_MAX_ITER = 20_000
+_PAPER_PDCA_MAX_ITER = 5000
+
+
+def _precision(dtype: Any) -> str | None:
+    if dtype is None:
+        return None
+    name = ops.precision(dtype)
+    name = {"complex64": "float32", "complex128": "float64"}.get(name, name)
+    return checks.choice("dtype", name, ("float32", "float64"), "None")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    method: Method
+    loss: Loss
+    device: Any
+    backend: str | None
+    dtype: str | None
+    kernels: str
+    x0: Any
+    fit_intercept: bool
+    sample_weight: Any
+    offset: Any
+    bounds: Any
+    ridge: float
+    stop: str
+    tol: float
+    max_iter: int
+    max_time: float | None
+    lipschitz: str | float
+    callback: Callable[[Any], object] | None
+    history: bool
+    progress: bool | None
+
+    @property
+    def given_lipschitz(self) -> float | None:
+        """The caller's own constant, if the method uses one."""
+        used = isinstance(self.method, PDCAe | PDCA)
+        return self.lipschitz if used and isinstance(self.lipschitz, float) else None
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether the caller wants to see every iterate."""
+        return self.history or self.callback is not None
+
+    @classmethod
+    def checked(cls, penalty: Penalty, given: dict[str, Any]) -> "Options":
+        """`given` holds every keyword of `solve`."""
+        names = [field.name for field in dataclasses.fields(cls)]
+        for name in given.keys() - names:
+            raise TypeError(f"Unknown argument {name!r}.{checks.suggestion(name, names)}")
+        stop = checks.choice("stop", given["stop"], DEFAULT_TOL)
+        method = as_method(given["method"])
+        if isinstance(method, Auto) and stop == "step":
+            method = PDCAe()  # the paper's rule belongs to the paper's loop
+        if isinstance(method, GIST) and not hasattr(penalty, "prox"):
+            raise TypeError(
+                f"method='gist' needs the prox of the whole penalty, and {type(penalty).__name__} "
+                "has no prox(v, step); add one, or use method='pdcae'."
+            )
+        if (
+            isinstance(method, GIST)
+            and given["bounds"] is not None
+            and getattr(penalty, "_coupling", False)
+        ):
+            raise ValueError(
+                f"method='gist' needs the prox of {type(penalty).__name__} within bounds, which "
+                "has no known form; use another method."
+            )
+        paper_pdca = isinstance(method, PDCA) and stop == "step"
+        defaults = {
+            "tol": DEFAULT_TOL[stop],
+            "max_iter": _PAPER_PDCA_MAX_ITER if paper_pdca else _DEFAULT_MAX_ITER,
+        }
+        given = {**given, **{key: value for key, value in defaults.items() if given[key] is None}}
+        max_time, lipschitz, progress = given["max_time"], given["lipschitz"], given["progress"]
+        if not (given["callback"] is None or callable(given["callback"])):
+            raise TypeError(f"callback must be a function or None, got {given['callback']!r}.")
+        converted = {
+            "method": method,
+            "loss": as_loss(given["loss"]),
+            "dtype": _precision(given["dtype"]),
+            "kernels": checks.choice("kernels", given["kernels"], ("auto", "fused", "portable")),
+            "fit_intercept": checks.flag("fit_intercept", given["fit_intercept"]),
+            "ridge": checks.number("ridge", given["ridge"]),
+            "tol": checks.number("tol", given["tol"]),
+            "max_iter": checks.integer("max_iter", given["max_iter"]),
+            "max_time": None if max_time is None else checks.number("max_time", max_time),
+            "lipschitz": checks.choice("lipschitz", lipschitz, spectral.METHODS, "a number")
+            if isinstance(lipschitz, str)
+            else checks.number("lipschitz", lipschitz, above=0),
+            "history": checks.flag("history", given["history"]),
+            "progress": None if progress is None else checks.flag("progress", progress),
+        }
+        return cls(**{**given, **converted})

@@ -1,0 +1,100 @@
+"""Many targets on one matrix."""
+
+import dataclasses
+from typing import Any
+
+from ..._arrays import checks
+from ..._arrays.errors import warn
+from ..._arrays.ops import Array
+from ..._losses import as_loss
+from ..._losses.coupled import CoupledLoss
+from ..._losses.cox import Cox
+from ..._operators.convert import Source
+from ..._operators.user_products import Stacked
+from ..._penalties import Penalty
+from ..driving.batches import offset_of, solve_targets
+from ..outcome import advice
+from ..outcome.fits import Fits, HoldsResults, ResultsOnDemand
+from ..session import Session
+from .solve import DEFAULTS, solve_quietly
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Batch(HoldsResults):
+    """The outcome of `solve_many`.
+
+    Attributes
+    ----------
+    xs : array of shape (k, n)
+        The coefficients of each target, in the library and on the device of the caller's ``A``.
+    results : tuple of Result
+        One per target, with its own status and intercept. Targets that were solved as one problem
+        all have that problem's status, objective and stationarity.
+    """
+
+    xs: Array
+    results: ResultsOnDemand = ResultsOnDemand()  # noqa: RUF009
+
+    @property
+    def converged(self) -> bool:
+        """Whether every target did."""
+        return all(self._converged())
+
+    def __repr__(self) -> str:
+        return f"Batch({self.xs.shape[0]} targets, {sum(self._converged())} converged)"
+
+
+def solve_many(A: Any, B: Any, penalty: Penalty, *, joint: bool = False, **as_solve: Any) -> Batch:
+    """`solve` for each column of ``B``, with shared set-up and matrix–matrix products.
+
+    Parameters
+    ----------
+    A, penalty
+        As for `solve`.
+    B : array of shape (m, k)
+    joint : bool, default False
+        Share one support: the penalty acts on the length of each feature's ``k`` coefficients.
+    **as_solve
+        Keywords of `solve`. ``x0`` has shape ``(k, n)``, and ``offset`` ``(m,)`` or ``(m, k)``.
+        ``loss="multinomial"`` takes a column of zeros and ones for each class.
+
+    Returns
+    -------
+    Batch
+    """
+    fits = solve_many_quietly(A, B, penalty, as_solve, checks.flag("joint", joint))
+    if trouble := fits.summary("targets"):
+        warn(trouble)
+    return Batch(fits.xs, fits)
+
+
+def solve_many_quietly(
+    A: Any,
+    B: Any,
+    penalty: Penalty,
+    keywords: dict[str, Any],
+    joint: bool,
+    remedies: advice.Remedies = advice.FOR_SOLVE,
+) -> Fits:
+    """`solve_many`, leaving any warning to the caller."""
+    keywords, source = DEFAULTS | keywords, Source.of(A, B)
+    if isinstance(loss := as_loss(keywords["loss"]), Cox):
+        raise ValueError("loss='cox' has one target, of times and events; use solve.")
+    m, n = source.measurements, source.shape[1]
+    B = checks.targets("B", B, m)
+    count, x0, offset = B.shape[1], keywords["x0"], keywords["offset"]
+    if (joint and count > 1) or isinstance(loss, CoupledLoss):
+        with Session(A, B, penalty, keywords, None, count, remedies, joint) as session:
+            given = session.given_start()
+            return session.solve(given or session.zero, given is not None).by_output()
+    x0 = None if x0 is None else checks.starts(x0, count, n)
+    offset = None if offset is None else checks.offsets(offset, m, count)
+    if isinstance(source.data, Stacked):  # its intercept is part of the operator
+        fits = []
+        for j in range(count):
+            own = {"x0": None if x0 is None else x0[j, :], "offset": offset_of(offset, j)}
+            fits.append(solve_quietly(A, B[:, j], penalty, keywords | own, None, remedies))
+        return Fits.joined(fits)
+    first, keywords = checks.finite("B", B)[:, 0], keywords | {"x0": None, "offset": None}
+    with Session(A, first, penalty, keywords, remedies=remedies, targets=count) as session:
+        return solve_targets(session, B, offset, x0)

@@ -1,0 +1,207 @@
+"""Regularisation paths."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from ... import _plots
+from ..._arrays import checks, ops
+from ..._arrays.errors import warn
+from ..._arrays.ops import Array
+from ..._arrays.place import to_numpy
+from ..._arrays.settings import working_on
+from ..._losses import as_loss
+from ..._losses.coupled import CoupledLoss
+from ..._penalties import Penalty, as_penalty
+from ..._penalties.kinds.base import with_lam
+from ..._problem.points import Evaluation
+from ..._problem.problem import gradient_scale
+from ..._problem.working_set import SparseProblem
+from ..driving.tables import solve_strengths
+from ..outcome.fits import Fits, HoldsResults, ResultsOnDemand
+from ..outcome.result import Result
+from ..session import Session
+from .solve import DEFAULTS
+
+#: The unpenalised features decide where the grid starts, so they are fitted nearly to rounding.
+_FREE_TOL_POWER, _FREE_MAX_ITER = 0.6, 2000
+#: AIC is overfitting if its small-sample form keeps less than this share of its nonzeros.
+_AIC_OVERFIT = 0.5
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Path(HoldsResults):
+    """The outcome of `solve_path`.
+
+    Attributes
+    ----------
+    lams : ndarray of shape (n_lams,)
+        The strengths: in the order given, or falling.
+    xs : array of shape (n_lams, n), or (n_lams, k, n) for ``k`` outputs
+        The coefficients, in the library and on the device of the caller's ``A``.
+    results : tuple of Result
+        One per strength, each with its own status, intercept and seconds.
+    """
+
+    lams: np.ndarray
+    xs: Array
+    results: ResultsOnDemand = ResultsOnDemand()  # noqa: RUF009
+    _deviances: np.ndarray  # type: ignore[misc]
+    _observations: float  # type: ignore[misc]
+
+    def _flat(self) -> np.ndarray:
+        return to_numpy(self.xs).reshape(len(self.lams), -1)
+
+    def criterion(self, name: str = "bic", *, gamma: float = 0.5) -> np.ndarray:
+        """An information criterion at each strength; lower is better.
+
+        With ``k`` nonzeros of ``n`` and sample size ``m``, it is ``D + 2k`` ("aic"),
+        ``D + k log m`` ("bic") or ``D + k log m + 2 gamma log C(n, k)`` ("ebic"). ``D`` is
+        ``m log(2 loss/m)`` for the squared and Huber losses, and twice the loss for the others.
+
+        Sample weights that average at least one are counts, and ``m`` is their sum. Smaller ones,
+        such as ``1/m``, are first scaled to average one, so ``m`` is the number of rows. Rows of
+        zero weight do not count.
+        """
+        checks.choice("criterion", name, ("aic", "bic", "ebic"))
+        gamma, n = checks.number("gamma", gamma), math.prod(self.xs.shape[1:])
+        sizes = np.count_nonzero(self._flat(), axis=1)
+        price = 2 if name == "aic" else math.log(self._observations)
+        subsets = [math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1) for k in sizes]
+        extension = 2 * gamma * np.array(subsets) if name == "ebic" else 0
+        return np.asarray(self._deviances + price * sizes + extension)
+
+    def select(self, criterion: str = "bic", *, gamma: float = 0.5) -> Result:
+        """The result with the lowest `criterion`. AIC warns if it has too few rows to go by."""
+        values = self.criterion(criterion, gamma=gamma)
+        best, m = int(np.argmin(values)), self._observations
+        if criterion == "aic":
+            k = np.count_nonzero(self._flat(), axis=1)
+            correction = np.where(k < m - 1, 2 * k * (k + 1) / np.maximum(m - k - 1, 1), np.inf)
+            if (fewer := k[np.argmin(values + correction)]) < _AIC_OVERFIT * k[best]:
+                warn(
+                    f"AIC keeps {k[best]} nonzeros, but only {fewer} once it is corrected for a "
+                    f"sample size of {m:g}; use 'bic' or 'ebic'.",
+                    UserWarning,
+                )
+        return self.results[best]
+
+    def __repr__(self) -> str:
+        converged = sum(result.converged for result in self.results)
+        return (
+            f"Path({len(self.lams)} lams from {self.lams[0]:.3g} to {self.lams[-1]:.3g}, "
+            f"{converged} converged, {sum(result.seconds for result in self.results):.3g} s)"
+        )
+
+    def plot(self, ax: Any = None, *, names: Any = None) -> Any:
+        """Draw each coefficient against λ, labelled by `names`; return the axes."""
+        return _plots.plot_path(self.lams, self._flat(), ax, names)
+
+
+def solve_path(
+    A: Any,
+    b: Any,
+    penalty: Penalty,
+    *,
+    lams: Any = None,
+    n_lams: int = 50,
+    min_ratio: float = 0.01,
+    joint: bool = False,
+    **as_solve: Any,
+) -> Path:
+    """Solve at many strengths λ, from the largest down, each starting from the last answer.
+
+    Parameters
+    ----------
+    A, b, penalty
+        As for `solve`. The penalty's own ``lam`` is ignored.
+    lams : array of shape (n_lams,), optional
+        By default a geometric grid that starts at the smallest λ for which zero is stationary in
+        every penalised coefficient. ℓ1−ℓ2 and trimmed ℓ1 have their free nonzeros there already.
+    n_lams : int
+    min_ratio : float
+        The last λ of the default grid, relative to the first.
+    joint : bool, default False
+        As for `solve_many`: ``b`` has shape ``(m, k)``, and its columns share one support.
+        ``loss="multinomial"`` takes such a ``b`` with or without it.
+    **as_solve
+        Keywords of `solve`. ``max_iter`` holds for each λ, and ``max_time`` for the whole path.
+
+    Returns
+    -------
+    Path
+    """
+    grid = None if lams is None else checked_grid("lams", lams)
+    n_lams = checks.integer("n_lams", n_lams, minimum=1) if grid is None else len(grid)
+    min_ratio = checked_ratio("min_ratio", min_ratio)
+    with_lam(as_penalty(penalty), 1.0)  # refuse a penalty with no strength before any work
+    keywords = DEFAULTS | as_solve
+    has_outputs = checks.flag("joint", joint) or isinstance(as_loss(keywords["loss"]), CoupledLoss)
+    with Session(
+        A, b, penalty, keywords, lams=n_lams, joint=joint if has_outputs else None
+    ) as session:
+        start = unpenalised_fit(session)
+        if grid is None:
+            grid = first_lam(session, start) * np.geomspace(1, min_ratio, n_lams)
+        path, fits = trace(session, start, grid)
+    if trouble := fits.summary("values of lam"):
+        warn(trouble)
+    return path
+
+
+def trace(session: Session, start: Evaluation, grid: np.ndarray) -> tuple[Path, Fits]:
+    """`solve_path` from the `unpenalised_fit` on a checked grid, with no warning."""
+    order, data = np.argsort(-grid, kind="stable"), session.problem.data
+    fits = solve_strengths(session, start, grid[order])
+    if (np.diff(order) < 0).any():
+        with working_on(session.home):
+            fits = fits.rows(np.argsort(order))
+    rows = data.target.shape[0] if data.weights is None else ops.count(data.weights > 0)
+    observations = max(data.total_weight, rows)
+    deviances = data.loss._deviance(fits.losses / data.total_weight * observations, observations)
+    return Path(grid, fits.xs, fits, deviances, observations), fits
+
+
+def checked_grid(name: str, lams: Any) -> np.ndarray:
+    given = to_numpy(checks.real(name, checks.vector(name, lams)))
+    return np.asarray(checks.nonnegative(name, np.array(given, dtype=np.float64)))
+
+
+def checked_ratio(name: str, ratio: Any) -> float:
+    if checks.number(name, ratio, above=0) >= 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {ratio!r}; try 0.01.")
+    return float(ratio)
+
+
+def unpenalised_fit(session: Session) -> Evaluation:
+    """The best point whose penalised coefficients are all zero."""
+    problem, zero = session.problem, session.zero
+    if not isinstance(problem, SparseProblem) or problem.penalty.weights is None:
+        return zero
+    if not (free := ops.indices(problem.penalty.at(1.0).thresholds == 0)).shape[0]:
+        return zero
+    sub = problem.restricted(free, problem.operator.columns(free))
+    sub = dataclasses.replace(
+        sub, gradient_scale=gradient_scale(sub.squares, sub.part(zero.gradient))
+    )
+    at = session.solve_inner(
+        sub.at(0.0),
+        sub.evaluate(sub.part(zero.x)),
+        tol=ops.epsilon(zero.x.dtype) ** _FREE_TOL_POWER,
+        max_iter=_FREE_MAX_ITER,
+    )
+    return problem.evaluate(sub.embedded(at.x), at.intercept)
+
+
+def first_lam(session: Session, start: Evaluation) -> float:
+    """Of the default grid."""
+    if not isinstance(problem := session.problem, SparseProblem):
+        raise ValueError(
+            "Only built-in penalties and subclasses of SeparablePenalty have a default grid, got "
+            f"{type(problem.penalty.penalty).__name__}; pass the strengths yourself."
+        )
+    # The margin keeps the first point at zero through rounding. With nothing to fit, any λ does.
+    margin = 1 + 16 * ops.epsilon(start.x.dtype)
+    return margin * problem.penalty.first_lam(start.gradient) or 1.0

@@ -1,0 +1,166 @@
+"""Recovery from a known noise level: a search for the λ at which the residual meets it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import checks, ops
+from ..._arrays.errors import warn
+from ..._losses import Squared
+from ..._penalties import Penalty, as_penalty
+from ..._penalties.kinds.base import with_lam
+from ..._problem.points import Evaluation
+from ..outcome import advice
+from ..outcome.fits import Fits
+from ..outcome.result import Result
+from ..session import Session
+from .path import first_lam, unpenalised_fit
+from .solve import DEFAULTS
+
+#: The search ends once the residual is within this share below the noise; or, where it jumps, once
+#: the strengths on either side are this close.
+_CLOSE = 1e-3
+#: noise=0 means a residual of this share of the empty model's: in double precision, and in single.
+_EXACT = {False: 1e-6, True: 1e-3}
+#: λ falls at most by this factor in a step, and by the second once the residual hardly moves.
+_STEP, _LEAP, _FLAT = 0.1, 0.01, 0.99
+#: A residual whose cosine with every column is this many roundings can fall no further.
+_ORTHOGONAL = {False: 1e-9, True: 1e-4}
+#: While the residual is this many times too large, this stationarity will do.
+_FAR, _LOOSE = 1.2, 0.05
+_MOST_SOLVES = 100
+
+
+class _Trial(NamedTuple):
+    lam: float
+    residual: float
+    fit: Fits
+    at: Evaluation
+
+
+def recover(A: Any, b: Any, penalty: Penalty, *, noise: float = 0.0, **as_solve: Any) -> Result:
+    """The sparse fit with ``‖A x − b‖ ≤ noise``: `solve` at the largest λ found to meet that.
+
+    The residual ends within 0.1% below ``noise``, unless a nonconvex penalty makes it jump there.
+
+    Parameters
+    ----------
+    A, b, penalty
+        As for `solve`. The penalty's own ``lam`` is ignored.
+    noise : float, default 0
+        With sample weights, the norm is weighted. Zero is basis pursuit: a residual of at most
+        1e-6 of the empty model's, or 1e-3 in single precision.
+    **as_solve
+        Keywords of `solve`. ``max_iter`` holds for each λ, and ``max_time`` for the whole search.
+
+    Returns
+    -------
+    Result
+        Its ``lam`` is the strength that was found. ``n_iter`` and ``seconds`` cover the search.
+
+    Raises
+    ------
+    ValueError
+        If no ``x`` can reach the noise level; the message gives the least residual.
+    """
+    fit = recover_quietly(A, b, penalty, noise, as_solve)
+    if fit.trouble:
+        warn(fit.trouble)
+    return fit.result
+
+
+def recover_quietly(
+    A: Any,
+    b: Any,
+    penalty: Penalty,
+    noise: float,
+    keywords: dict[str, Any],
+    remedies: advice.Remedies = advice.FOR_SOLVE,
+) -> Fits:
+    noise, penalty = checks.number("noise", noise), with_lam(as_penalty(penalty), 1.0)
+    session = Session(A, b, penalty, DEFAULTS | keywords, None, 10, remedies)
+    if type(session.options.loss) is not Squared:
+        raise ValueError("noise bounds the length of the residual, so it needs loss='squared'.")
+    with session:
+        search = _Search(session, noise)
+        found = search.run()
+    return found.changed(n_iters=np.array([search.iterations]), seconds=np.array([session.lap()]))
+
+
+class _Search:
+    """`above` is the trial with the least λ whose residual is too large, and `below` the next."""
+
+    def __init__(self, session: Session, noise: float) -> None:
+        self.session, self.iterations, self.is_single = session, 0, ops.is_single(session.zero.x)
+        self.goal = noise or _EXACT[self.is_single] * math.sqrt(2 * session.zero.loss)
+        self.is_exact = not noise
+        self.is_convex = not getattr(session.problem.penalty, "is_concave", True)
+
+    def run(self) -> Fits:
+        start = unpenalised_fit(self.session)
+        first = above = before = last = self._try(first_lam(self.session, start), start)
+        if first.residual <= self.goal:
+            return first.fit
+        below = None
+        for _ in range(_MOST_SOLVES):
+            lam = _interpolated(before, last, (1 - _CLOSE / 2) * self.goal)
+            if below is None:
+                if (
+                    above.lam / first.lam
+                    < _ORTHOGONAL[self.is_single] * above.residual / first.residual
+                ):
+                    break
+                is_flat = last is not before and last.residual > _FLAT * before.residual
+                lam = max(lam, (_LEAP if is_flat else _STEP) * above.lam)
+            elif not below.lam < lam < above.lam or self._miss(last) > 0.5 * self._miss(before):
+                lam = math.sqrt(above.lam * below.lam)
+            # A nonconvex solve starts from the larger λ, to find the minima that a path would.
+            before, last = last, self._try(lam, (last if self.is_convex else above).at)
+            if last.fit.statuses[0] in ("max_time", "stopped"):
+                return last.fit
+            above, below = (above, last) if last.residual <= self.goal else (last, below)
+            if below is not None:
+                has_jumped = above.lam <= (1 + _CLOSE) * below.lam
+                if self.is_exact or has_jumped or self._miss(below) <= _CLOSE:
+                    break
+        if below is None:
+            raise _unreachable(above, self.goal)
+        return below.fit
+
+    def _miss(self, trial: _Trial) -> float:
+        return abs(trial.residual / self.goal - 1)
+
+    def _try(self, lam: float, start: Evaluation) -> _Trial:
+        """A solve whose residual is far too large only leads to the next, and may be loose."""
+        options = self.session.options
+        if options.stop == "stationarity" and math.sqrt(2 * start.loss) > _FAR * self.goal:
+            loose = self._solve(lam, start, max(_LOOSE, options.tol))
+            if loose.residual > _FAR * self.goal:
+                return loose
+            start = loose.at
+        return self._solve(lam, start, options.tol)
+
+    def _solve(self, lam: float, start: Evaluation, tol: float) -> _Trial:
+        fit = self.session.solve(start, False, lam, progress=False, tol=tol)
+        self.iterations += int(fit.n_iters[0])
+        return _Trial(lam, math.sqrt(2 * fit.losses[0]), fit, self.session.last)
+
+
+def _interpolated(one: _Trial, other: _Trial, aim: float) -> float:
+    """Where the residual meets `aim`, if it is a power of λ; zero if it does not move with λ."""
+    if not (one.residual > 0 and other.residual > 0):
+        return 0.0
+    power = 1.0
+    if one.lam != other.lam:
+        power = math.log(one.residual / other.residual) / math.log(one.lam / other.lam)
+    if not power > 0:
+        return 0.0
+    return other.lam * math.exp(min(math.log(aim / other.residual) / power, -math.log(_LEAP)))
+
+
+def _unreachable(trial: _Trial, goal: float) -> ValueError:
+    return ValueError(
+        f"No x brings the residual down to {goal:.6g}: the least is about {trial.residual:.6g}. "
+        "Raise noise above that, or loosen any bounds."
+    )

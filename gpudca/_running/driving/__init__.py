@@ -1,0 +1,1 @@
+"""Runs a method: on one problem, or on a table of them."""

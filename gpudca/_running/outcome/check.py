@@ -1,0 +1,155 @@
+"""The check of answers on the caller's own data. Nothing else can say that one has converged.
+
+It takes one point that has been evaluated, or many as the rows of a matrix.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import ops
+from ..._arrays.ops import Array
+from ..._arrays.place import Place, like, to_numpy
+from ..._arrays.settings import working_on
+from ..._losses.likelihood import evaluate_each
+from ..._problem.points import Evaluation
+from ..._problem.problem import Problem, stationarity_scale
+from ..._problem.working_set import SparseProblem
+from ..._solvers.base import Kernels
+from ..setup.centring import Centring
+from . import advice
+
+#: Rows are measured so many at a time, or as many as have this many entries and stay in cache.
+_FEWEST_ROWS, _ENTRIES = 16, 2**18
+#: A Gram matrix may stand in for the data if its worst rounding is this share of the tolerance.
+_NEGLIGIBLE = 0.01
+#: Up to this many entries, reading the data for every point costs little.
+_CHEAP = 2**22
+
+
+class Points(NamedTuple):
+    """A row each, on the host. `intercepts` are near the best, with a column for each output."""
+
+    xs: np.ndarray
+    intercepts: np.ndarray
+    lams: np.ndarray
+    #: If each row has its own: those of least squares, and the `Problem.gradient_scale` of each.
+    targets: np.ndarray | None = None
+    gradient_scales: np.ndarray | None = None
+
+    def rows(self, index: slice | np.ndarray) -> "Points":
+        return Points._make(None if part is None else part[index] for part in self)
+
+
+class Measures(NamedTuple):
+    """An entry for each row."""
+
+    losses: np.ndarray
+    objectives: np.ndarray
+    stationarities: np.ndarray
+    intercepts: np.ndarray  #: the best, for the caller's columns
+    separated: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    """`problem` is on the caller's data, less `centring`."""
+
+    problem: Problem
+    centring: Centring
+    kernels: Kernels
+    tol: float
+
+    def passes(self, stationarity: Array) -> Array:
+        return stationarity <= self.tol
+
+    def at(self, lam: float | None) -> "Check":
+        return self if lam is None else dataclasses.replace(self, problem=self.problem.at(lam))
+
+    def point(self, at: Evaluation) -> tuple[float, float]:
+        """The objective and the stationarity."""
+        return self.problem.objective(at), self.problem.stationarity(at)
+
+    def rows(self, points: Points, gram: np.ndarray | None = None) -> Measures:
+        """`gram` is the loss's Hessian, if that is constant and at hand."""
+        height = max(_FEWEST_ROWS, _ENTRIES // sum(self.problem.operator.shape))
+        with working_on(Place.of(self.problem.squares)):
+            if gram is not None and (found := self._from_the_last(points, gram)):
+                return self._measures(points, *found)
+            tops = range(0, len(points.xs), height)
+            parts = (points.rows(slice(top, top + height)) for top in tops)
+            measured = [self._measures(part, *self._on_data(part)) for part in parts]
+        return Measures._make(map(np.concatenate, zip(*measured, strict=True)))
+
+    def _on_data(self, points: Points) -> tuple[np.ndarray, ...]:
+        """The losses, their gradients, the intercepts of the centred columns, and `separated`."""
+        operator = self.problem.operator.widened()
+        products = operator.matmat(like(points.xs, operator.model))
+        on_rows = self._least_squares if self.problem.data.quadratic else self._likelihood
+        losses, residuals, *others = on_rows(points, products)
+        return losses, to_numpy(operator.rmatmat(like(residuals, operator.model))), *others
+
+    def _least_squares(self, points: Points, products: Array) -> tuple[Array, ...]:
+        data, xp = self.problem.data, ops.namespace(products)
+        is_own = points.targets is not None
+        errors = products - like(points.targets if is_own else data.target, products)
+        weights = None if data.weights is None else ops.widen(data.weights)
+        intercepts = np.zeros(points.intercepts.shape)
+        if data.has_intercept or (is_own and self.centring.means is not None):
+            means = xp.sum(ops.times(errors, weights), axis=1, keepdims=True) / data.total_weight
+            errors, intercepts = errors - means, -to_numpy(means)
+        residuals = ops.times(errors, weights)
+        losses = 0.5 * to_numpy(ops.real(xp.vecdot(errors, residuals)))
+        return losses, residuals, intercepts, np.zeros(len(losses), bool)
+
+    def _likelihood(self, points: Points, products: Array) -> tuple[Array, ...]:
+        data, count = self.problem.data, len(points.xs)
+        likelihood, intercepts = data.host_likelihood(), points.intercepts * data.fits_intercepts
+        zs = np.ascontiguousarray(to_numpy(products)).reshape(count, data.outputs, -1)
+        zs += data.host_offset() + intercepts[:, :, None]
+        residuals, losses = np.empty(zs.shape), np.empty(count)
+        given = (likelihood, zs, data.fits_intercepts, intercepts, residuals, losses)
+        (self.kernels if likelihood.is_traced else Kernels()).run(evaluate_each, *given)
+        separated = advice.separated_rows(self.problem, points.xs, points.lams, zs[:, 0])
+        return losses, residuals.reshape(count, -1), intercepts, separated
+
+    def _from_the_last(self, points: Points, gram: np.ndarray) -> tuple[np.ndarray, ...] | None:
+        """`_on_data` at the last point, carried to the others; None if that may err too much."""
+        if self.problem.operator.entries <= _CHEAP:
+            return None
+        changes, lengths = points.xs - points.xs[-1], np.sqrt(gram.diagonal())
+        rounding = sum(self.problem.operator.shape) * ops.epsilon(gram.dtype)  # for any such sum
+        errors = rounding * np.outer(np.abs(changes) @ lengths, lengths)
+        if not (errors <= _NEGLIGIBLE * self.tol * self._scales(points)).all():
+            return None
+        loss, gradient, *_ = self._on_data(points.rows(slice(-1, None)))
+        images = changes @ gram
+        losses = loss + np.vecdot(gradient + 0.5 * images, changes)
+        return losses, gradient + images, 0 * points.intercepts, np.zeros(len(losses), bool)
+
+    def _scales(self, points: Points) -> np.ndarray:
+        assert isinstance(self.problem, SparseProblem)
+        sizes = points.gradient_scales
+        sizes = to_numpy(self.problem.gradient_scale) if sizes is None else sizes
+        thresholds = self.problem.penalty.like(points.xs).thresholds_at(points.lams[:, None])
+        return stationarity_scale(thresholds, sizes)
+
+    def _measures(self, points: Points, *on_data: np.ndarray) -> Measures:
+        (losses, gradients, intercepts, separated), problem = on_data, self.problem
+        if isinstance(problem, SparseProblem):
+            penalty = problem.penalty.like(points.xs)
+            values, violations = penalty.measure_rows(points.lams, points.xs, gradients)
+            violations /= self._scales(points)
+            objectives, gaps = losses + values, violations.max(axis=1, initial=0)
+        else:
+            model, found = problem.operator.model, []
+            for x, lam, loss, gradient in zip(*points[:3:2], losses, gradients, strict=True):
+                at = Evaluation(like(x, model), None, 0.0, loss, None, like(gradient, model))
+                found.append(self.at(lam).point(at))
+            objectives, gaps = np.transpose(found)
+        centring = self.centring if points.targets is None else Centring(self.centring.means)
+        intercepts = centring.intercepts(points.xs, intercepts)
+        return Measures(
+            losses, objectives, np.where(gaps == gaps, gaps, np.inf), intercepts, separated
+        )

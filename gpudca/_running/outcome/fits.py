@@ -1,0 +1,138 @@
+"""The outcomes of solves on one set of data, as arrays. A `Result` is made only if it is asked for."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import ops
+from ..._arrays.ops import Array
+from ..._arrays.place import Place
+from ..._arrays.settings import working_on
+from . import advice
+from .result import Result
+
+
+@dataclasses.dataclass(frozen=True)
+class Fits:
+    """All but `labels` have an entry for each solve."""
+
+    #: In the caller's library and on the caller's device. Several outputs have a row each.
+    xs: Array
+    intercepts: np.ndarray  #: likewise
+    lams: np.ndarray  #: of objects, as a penalty may have no strength
+    losses: np.ndarray
+    objectives: np.ndarray
+    stationarities: np.ndarray
+    separated: np.ndarray
+    n_iters: np.ndarray
+    seconds: np.ndarray
+    #: These hold objects. A cause says why that solve did not converge.
+    statuses: np.ndarray
+    causes: np.ndarray
+    histories: np.ndarray
+    #: What really ran, by the names that `Result` has.
+    labels: dict[str, str]
+
+    def __len__(self) -> int:
+        return len(self.lams)
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.statuses == "converged"
+
+    def changed(self, **columns: Any) -> "Fits":
+        return Fits(**vars(self) | columns)
+
+    def rows(self, index: slice | np.ndarray) -> "Fits":
+        columns = {name: getattr(self, name)[index] for name in _ON_HOST}
+        return self.changed(xs=ops.take_rows(self.xs, index), **columns)
+
+    @staticmethod
+    def joined(parts: Sequence["Fits"]) -> "Fits":
+        if len(parts := [part for part in parts if len(part)]) == 1:
+            return parts[0]
+        columns = {name: np.concatenate([vars(part)[name] for part in parts]) for name in _ON_HOST}
+        with working_on(Place.of(parts[0].xs)):
+            xs = ops.namespace(parts[0].xs).concat([part.xs for part in parts])
+        return parts[0].changed(xs=xs, **columns)
+
+    def by_output(self) -> "Fits":
+        """One solve of several outputs, as a solve of each."""
+        xs = ops.namespace(self.xs).reshape(self.xs, (-1, self.xs.shape[-1]))
+        columns = {name: getattr(self, name).repeat(xs.shape[0]) for name in _ON_HOST}
+        return self.changed(**columns | {"xs": xs, "intercepts": self.intercepts.ravel()})
+
+    def results(self) -> tuple[Result, ...]:
+        """Their coefficients are rows of `xs`."""
+        intercepts = self.intercepts.tolist() if self.intercepts.ndim == 1 else self.intercepts
+        columns = [getattr(self, name).tolist() for name in _IN_A_RESULT.values()]
+        return tuple(
+            Result(
+                x=self.xs[k, ...],
+                intercept=c,
+                **dict(zip(_IN_A_RESULT, row, strict=True)),
+                **self.labels,
+            )
+            for k, (c, *row) in enumerate(zip(intercepts, *columns, strict=True))
+        )
+
+    @property
+    def result(self) -> Result:
+        """Of the only solve."""
+        (only,) = self.results()
+        return only
+
+    @property
+    def trouble(self) -> str | None:
+        """What the caller should be warned of about the first solve, if anything."""
+        parts = (self.causes[0], advice.SEPARATION if self.separated[0] else None)
+        return " ".join(filter(None, parts)) or None
+
+    def summary(self, what: str) -> str | None:
+        """One warning for all solves."""
+        failed, parts = np.flatnonzero(~self.converged), []
+        if len(failed):
+            parts.append(f"{len(failed)} of {len(self)} {what} did not converge. The first:")
+            parts.append(str(self.rows(failed[:1]).trouble))
+        if (separated := self.separated.sum()) and not self.separated[failed[:1]].any():
+            parts.append(f"At {separated} of {len(self)} {what}: {advice.SEPARATION}")
+        return " ".join(parts) or None
+
+
+_ON_HOST = [field.name for field in dataclasses.fields(Fits) if field.name not in ("xs", "labels")]
+_IN_A_RESULT = {
+    **{"objective": "objectives", "stationarity": "stationarities", "n_iter": "n_iters"},
+    **{"status": "statuses", "seconds": "seconds", "history": "histories", "lam": "lams"},
+}
+
+
+class ResultsOnDemand:
+    """A dataclass's field of results, which may be given as `Fits` and is made when it is read."""
+
+    def __get__(self, instance: Any, owner: type | None = None) -> tuple[Result, ...]:
+        if instance is None:
+            raise AttributeError("results")  # so that the field has no default
+        if isinstance(fits := vars(instance)["results"], Fits):
+            with working_on(Place.of(fits.xs)):
+                vars(instance)["results"] = fits.changed(xs=ops.copy(fits.xs)).results()
+        found: tuple[Result, ...] = vars(instance)["results"]
+        return found
+
+    def __set__(self, instance: Any, value: Fits | tuple[Result, ...]) -> None:
+        vars(instance)["results"] = value
+
+
+class HoldsResults:
+    """For a class with such a field."""
+
+    results: Any
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"results": self.results}
+
+    def _converged(self) -> list[bool]:
+        if isinstance(held := vars(self)["results"], Fits):
+            return list(held.converged.tolist())
+        return [result.converged for result in held]

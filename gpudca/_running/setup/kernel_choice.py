@@ -1,0 +1,142 @@
+"""Which family of kernels a solve runs on."""
+
+import collections
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from ..._arrays.cache import COMPILING
+from ..._arrays.errors import DeviceError, warn
+from ..._arrays.place import Place
+from ..._losses import LOSSES
+from ..._losses.coupled import CoupledLoss
+from ..._operators.ranks import Ranks
+from ..._penalties.regularisers.binding import is_thresholded, tracing_obstacle
+from ..._solvers import Auto
+from ..._solvers.base import Kernels
+from ..arguments.inputs import Inputs
+from ..arguments.options import Options
+from .self_test import verify
+
+#: Below this many entries of A, summed over the solves, compiling costs more than it saves.
+_WORTH_COMPILING = 1_000_000
+#: Up to this length, NumPy is done with a vector before a GPU would have begun.
+_SHORT_VECTORS = 2**16
+#: From this many targets, a batch keeps its vectors on the GPU, and advances them together.
+MANY = 16
+#: After this many small solves in a process, compiling their solver is likely to pay. One from
+#: scratch counts as this many on a path.
+_SOLVES_BEFORE_COMPILING, _FROM_SCRATCH = 100, 10
+
+
+class _SmallKernels(Kernels):
+    """Portable products. The engine runs compiled, unless that means a wait."""
+
+    compiles = True
+    #: For each method, the solves that have interpreted it.
+    _interpreted: ClassVar[collections.Counter[object]] = collections.Counter()
+
+    def __init__(self, solves: int) -> None:
+        self._solves, self._spent = _FROM_SCRATCH + solves, self._interpreted.copy()
+
+    def run(self, method: Callable[..., None], *given: Any) -> None:
+        may_wait = self._spent[method] >= _SOLVES_BEFORE_COMPILING
+        if not _cpu_family().records.run(method, *given, may_wait=may_wait):
+            self._interpreted[method] = self._spent[method] + self._solves
+
+
+@functools.cache
+def _cpu_family() -> Any:
+    with COMPILING:
+        from ..._kernels.cpu import family
+
+    return family
+
+
+def _obstacle(inputs: Inputs, place: Place) -> str | None:
+    if not is_thresholded(inputs.penalty):
+        name = type(inputs.penalty).__name__
+        return f"{name} is neither a built-in penalty nor defined by term and slope"
+    if inputs.is_complex:
+        return "the data are complex"
+    if not (place.is_cuda or place.device == "cpu"):
+        return f"there are none for {place.backend} on {place.device}"
+    return None
+
+
+def choose_kernels(
+    options: Options, inputs: Inputs, place: Place, ranks: Ranks, solves: int, targets: int
+) -> Kernels:
+    """`solves` is how many problems will share the choice, over so many `targets`."""
+    request, source = options.kernels, inputs.source
+    if request == "portable":
+        return Kernels()
+    obstacle = _obstacle(inputs, place)
+    untraceable = None if obstacle else tracing_obstacle(inputs.penalty)
+    if request == "fused" and (obstacle or untraceable):
+        cause = obstacle or untraceable
+        raise ValueError(f"kernels='fused' is unavailable: {cause}. Use kernels='auto'.")
+    if untraceable:
+        _warn_of_portable(f"{untraceable}.")
+    small = source.kind == "matrix-free" or source.entries * solves < _WORTH_COMPILING
+    if obstacle or untraceable:
+        return Kernels()
+    if request == "auto" and not place.is_cuda:
+        if cause := _cpu_family().records.obstacle():
+            _cpu_family().records.warn_of(cause)
+        if small or cause:
+            return _SmallKernels(solves)
+    # Between its runs of iterations, the default method does many small things to its vectors. A
+    # user's loss is promised them on the device.
+    vectors_on_host = (
+        isinstance(options.method, Auto)
+        and source.kind == "dense"
+        and sum(source.shape) * inputs.outputs <= _SHORT_VECTORS
+        and targets < MANY
+        and (type(inputs.loss) in LOSSES.values() or isinstance(inputs.loss, CoupledLoss))
+    )
+    try:
+        return fused_kernels(place, inputs.dtype(options.dtype), vectors_on_host, ranks.size == 1)
+    except DeviceError as error:
+        if request == "fused":
+            raise
+        _warn_of_portable(str(error))
+        return Kernels()
+
+
+def _warn_of_portable(cause: str) -> None:
+    warn(f"{cause} Going on with the portable kernels, which are slower.", RuntimeWarning)
+
+
+def _family(place: Place, vectors_on_host: bool = False, has_all_rows: bool = True) -> Kernels:
+    if place.is_cuda:
+        with COMPILING:
+            from ..._kernels.cuda.family import CudaKernels
+
+        return CudaKernels(place, vectors_on_host, has_all_rows)
+    if obstacle := _cpu_family().records.obstacle():
+        raise DeviceError(obstacle)
+    found: Kernels = _cpu_family().CpuKernels()
+    return found
+
+
+@functools.cache
+def _fault(place: Place, dtype: str) -> str | None:
+    """Why the fused kernels cannot be used, if they cannot. It is found once per process."""
+    try:
+        kernels = _family(place)
+        if place.is_cuda:
+            verify(kernels, place, dtype, thorough=False)
+    except MemoryError:
+        raise
+    except Exception as error:  # compilers and drivers fail in many ways
+        if type(error).__name__ == "OutOfMemoryError":  # torch's; it may pass, so it is not kept
+            raise
+        return str(error) if isinstance(error, DeviceError) else f"{type(error).__name__}: {error}"
+    return None
+
+
+def fused_kernels(place: Place, dtype: str, *arrangement: bool) -> Kernels:
+    if fault := _fault(place, dtype):
+        raise DeviceError(f"The fused kernels for {place.backend} on {place.device} fail: {fault}.")
+    return _family(place, *arrangement)

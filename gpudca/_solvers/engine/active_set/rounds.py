@@ -1,0 +1,234 @@
+"""The method's rounds: settle the nonzeros, look at every feature, and let the strongest enter."""
+
+import math
+
+import numpy as np
+
+from ...._arrays.ops import Array
+from ...._arrays.record import Record
+from ..features import Features, bar_for
+from ..formulas import PenaltyFormulas
+from ..quadratics import Columns, Gram
+from .jumps import ROOT_ROUNDING, Jumps
+from .moves import Moves
+from .slots import ROUNDING, Slots
+
+#: Only rounding makes one problem take more rounds than this.
+MOST_ROUNDS = 300
+#: Up to this many nonzeros, it costs next to nothing to polish them to this gap.
+_FEW, _POLISHED = 64, 1e-10
+#: A feature enters, and the nonzeros are settled, at this share of the goal.
+_SAFETY = 0.5
+#: A feature stays a candidate while its gradient is this share of its threshold.
+_NEAR = 0.95
+#: Features that enter in one round, and candidates for that. More would go stale meanwhile.
+_MOST_ENTRIES, _MOST_CANDIDATES = 64, 256
+#: After this many rounds with no gain the factor is rebuilt, and after this many it is stuck.
+_IDLE_TO_REBUILD, _IDLE_TO_FAIL = 2, 4
+
+
+class ActiveSet(Record):
+    """It holds one x, as the one row of a matrix, with at most `capacity` nonzeros off the bounds."""
+
+    takes_targets = True
+
+    def __init__(
+        self,
+        loss: Gram | Columns,
+        features: Features,
+        penalty: PenaltyFormulas,
+        capacity: int,
+        may_jump: bool,
+    ) -> None:
+        n = len(loss.lines)
+        self.loss, self.features, self.penalty, self.x = loss, features, penalty, np.zeros((1, n))
+        self.slots = Slots(loss, penalty.ridge, n + capacity + 2, capacity)
+        self._moves = Moves(self.slots, penalty)
+        self._jumps = Jumps(self._moves, features, may_jump)
+        #: The features that are near to entering, and for each its gradient and what it would gain.
+        self._candidates, self._candidate_count = np.empty(n, np.int64), 0
+        self._gradients, self._pressures, self._gains = np.empty((3, n))
+        self._idle_rounds, self._is_stale = 0, True
+
+    @property
+    def is_stuck(self) -> bool:
+        return self._idle_rounds >= _IDLE_TO_FAIL
+
+    def admit(self, first: int) -> None:
+        """The features from `first` on are new, and zero."""
+        n = self.features.size
+        self.slots.barred[first:n] = np.where(self.features.lengths[first:n] > 0, 0.0, math.inf)
+
+    def restart(self) -> None:
+        """Go on from `x`, with no factor."""
+        slots, x = self.slots, self.x[0, : self.features.size]
+        slots.size = slots.count = self._idle_rounds = 0
+        self.admit(0)
+        support = self._candidates[: np.count_nonzero(x)]
+        support[:] = np.flatnonzero(x)
+        for k in range(len(support)):
+            slots.open(self.features, support[k], x[support[k]], 0.0)
+        self._is_stale = True
+
+    def start_over(self, base: Array) -> None:
+        """From zero, on another target."""
+        self.loss.start_over(base)
+        self.x[:] = 0.0
+        self.restart()
+
+    def begin(self) -> None:
+        """The thresholds and scales have changed."""
+        slots = self.slots
+        own = slots.features[: slots.count]
+        slots.thresholds[: slots.count] = self.features.thresholds[own]
+        slots.scales[: slots.count] = self.features.scales[own]
+        self._idle_rounds = 0
+
+    def minimise(self, goal: float) -> None:
+        """After any change of the base or the thresholds."""
+        self.begin()
+        self._is_stale = True
+        for _ in range(MOST_ROUNDS):
+            if self.round(goal) or self.is_stuck:
+                return
+
+    def round(self, goal: float) -> bool:
+        """True if the problem is solved."""
+        if self._idle_rounds == _IDLE_TO_REBUILD:
+            self.slots.size = 0
+        if self._is_stale:
+            self.slots.remove_stopped()
+            self.slots.refresh_gradient()
+        self._is_stale = False
+        self._idle_rounds += 1
+        is_solved = self._fill_factor() and self._settle(goal) and self._let_enter(goal)
+        self.slots.scatter(self.x[0, : self.features.size])
+        if is_solved:
+            self._idle_rounds = 0
+        return is_solved
+
+    def _has_no_room(self) -> bool:
+        if self.slots.is_full:
+            self._idle_rounds = _IDLE_TO_FAIL
+        return self.slots.is_full
+
+    def _fill_factor(self) -> bool:
+        """With every slot that is not held. False if they do not fit."""
+        slots, has_absorbed = self.slots, False
+        for _ in range(slots.count + 1):
+            slot = slots.first_slot(slots.size, slots.count, False)
+            if slot < 0 or self._has_no_room():
+                break
+            slots.bring_forward(slot)
+            has_absorbed = self._moves.absorb(0.0)
+        if has_absorbed:
+            slots.refresh_gradient()
+        return slot < 0
+
+    def _settle(self, goal: float) -> bool:
+        """True once no held slot presses away from its bound."""
+        slots = self.slots
+        for _ in range(_MOST_ENTRIES):
+            aim = _SAFETY * goal
+            self._moves.settle(min(aim, _POLISHED) if slots.count <= _FEW else aim)
+            slots.refresh_gradient()
+            if slots.size == slots.count or not self._release(aim):
+                return True
+            self._idle_rounds = 0
+        return False
+
+    def _release(self, least: float) -> bool:
+        """Let go of the held slot that presses hardest away from its bound, if one does."""
+        slots, moves = self.slots, self._moves
+        k, count = slots.size, slots.count
+        moves.gap()
+        inwards = np.sign(slots.x[k:count]) * moves.slope[k:count] / slots.scales[k:count]
+        strongest = k + int(inwards.argmax())
+        if not inwards.max(initial=0.0) > least or self._has_no_room():
+            return False
+        slope = moves.slope[strongest]
+        slots.bring_forward(strongest)
+        return moves.absorb(slope)
+
+    def _has_free_slot(self) -> bool:
+        slots, penalty = self.slots, self.penalty
+        if not (penalty.free_count and penalty.is_concave):
+            return False
+        return np.count_nonzero(slots.thresholds[: slots.count]) < penalty.free_count
+
+    def _find_candidates(self) -> None:
+        features, n = self.features, self.features.size
+        near, to_pay = (0.0, 0.0) if self._has_free_slot() else (_NEAR, 1.0)
+        self.loss.scan(features, near)
+        is_near = (
+            abs(self.loss.gradient[:n]) > near * features.thresholds[:n] + self.slots.barred[:n]
+        )
+        count = np.count_nonzero(is_near)
+        index = self._candidates[:count]
+        index[:] = np.flatnonzero(is_near)
+        self._gradients[:count] = self.loss.gradient[index]
+        self._candidate_count = count
+        if count > _MOST_CANDIDATES:
+            gains, pressures = self._gains[:count], self._find_pressures()
+            gains[:] = (pressures - to_pay * features.thresholds[index]) / features.lengths[index]
+            gains[:] = gains > bar_for(gains, _MOST_CANDIDATES)
+            self._keep_candidates(gains)
+
+    def _find_pressures(self) -> Array:
+        """The size of each candidate's gradient, or zero where a bound blocks the way down."""
+        count = self._candidate_count
+        index, gradients = self._candidates[:count], self._gradients[:count]
+        bounds = np.where(gradients > 0, self.features.lows[index], self.features.highs[index])
+        self._pressures[:count] = np.where(bounds != 0, abs(gradients), 0.0)
+        return self._pressures[:count]
+
+    def _keep_candidates(self, flags: Array) -> None:
+        count = self._candidate_count
+        index, gradients = self._candidates[:count], self._gradients[:count]
+        self._candidate_count = np.count_nonzero(flags)
+        self._candidates[: self._candidate_count] = index[flags != 0]
+        self._gradients[: self._candidate_count] = gradients[flags != 0]
+
+    def _strongest(self, goal: float) -> tuple[int, float, float]:
+        """The candidate that gains most by entering, or −1; its gradient; what is left of that."""
+        features, slots, count = self.features, self.slots, self._candidate_count
+        if count == 0:
+            return -1, 0.0, 0.0
+        near, to_pay, least, noise = _NEAR, 1.0, _SAFETY * goal, ROUNDING
+        if self._has_free_slot():
+            near, to_pay, least, noise = 0.0, 0.0, 0.0, ROOT_ROUNDING
+        noise *= slots.lengths[: slots.count] @ abs(slots.x[: slots.count])
+        index, gains, pressures = (
+            self._candidates[:count],
+            self._gains[:count],
+            self._find_pressures(),
+        )
+        excess = pressures - to_pay * features.thresholds[index] - slots.barred[index]
+        counts = excess > least * features.scales[index] + noise * features.lengths[index]
+        gains[:] = np.where(counts, excess / features.lengths[index], 0.0)
+        best = gains.argmax()
+        j, gain, gradient = index[best], gains[best], self._gradients[best]
+        pressures[:] = pressures > near * features.thresholds[index] + slots.barred[index]
+        self._keep_candidates(pressures)
+        return j if gain > 0 else -1, gradient, math.copysign(gain * features.lengths[j], gradient)
+
+    def _let_enter(self, goal: float) -> bool:
+        """True if none wants to, and the problem is solved."""
+        slots, moves = self.slots, self._moves
+        self._find_candidates()
+        for entries in range(_MOST_ENTRIES):
+            j, gradient, slope = self._strongest(goal)
+            candidates = self._candidates[: self._candidate_count]
+            if j < 0 and entries == 0 and moves.gap() <= goal:
+                self._idle_rounds = 0
+                return not self._jumps.jump(candidates)
+            if j < 0 or self._has_no_room():
+                break
+            slots.open(self.features, j, 0.0, gradient)
+            if not moves.absorb(slope):
+                break
+            self._idle_rounds = 0
+            moves.settle(abs(slope) / self.features.scales[j])  # as far as the next to enter needs
+            support, x = slots.features[: slots.count], slots.x[: slots.count]
+            self.loss.gradients_at(self._gradients[: len(candidates)], candidates, support, x)
+        return False

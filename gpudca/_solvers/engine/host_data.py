@@ -1,0 +1,71 @@
+"""A problem's data as the engine reads them, and the rule for which problems it takes whole."""
+
+import numpy as np
+
+from ..._arrays import ops
+from ..._arrays.place import to_numpy
+from ..._losses.likelihood import Likelihood
+from ..._problem.working_set import SparseProblem
+
+#: Up to this many entries, a copy of the columns stays in cache. Many targets repay a larger one.
+_MOST_ENTRIES, _MOST_ENTRIES_FOR_TARGETS = 2**22, 2**24
+#: With this many rows to a column, the Gram matrix of least squares takes the place of the columns.
+_TALL = 2
+#: So it does if there are at most this many columns for each target, and this many in all.
+_COLUMNS_PER_TARGET, _LARGEST_SHARED_GRAM = 32, 2048
+
+
+class HostData:
+    """`lines` are the columns, with one of ones last if it `has_intercepts`; or a Gram matrix.
+
+    Least squares without groups has no `likelihood`. Its weights are in its lines and `target`.
+    """
+
+    def __init__(
+        self,
+        problem: SparseProblem,
+        lines: np.ndarray,
+        is_gram: bool,
+        likelihood: Likelihood | None,
+    ) -> None:
+        data = problem.data
+        self.is_gram, self.likelihood, self.has_intercepts = (
+            is_gram,
+            likelihood,
+            data.fits_intercepts,
+        )
+        if not is_gram:
+            self.weights, self.offset = data.host_weights(), data.host_offset()
+        if not is_gram and likelihood is None:
+            self.roots = np.sqrt(self.weights)
+            self.target = to_numpy(data.target) * self.roots
+            lines = lines if data.weights is None else np.multiply(lines, self.roots, order="C")
+        if self.has_intercepts:
+            lines, columns = np.empty((len(lines) + 1, lines.shape[1])), lines
+            lines[:-1], lines[-1] = columns, 1.0
+        self.lines = np.ascontiguousarray(lines)
+        if likelihood is None:
+            squares = lines.diagonal() if is_gram else np.einsum("ij,ij->i", lines, lines)
+            self.squares = abs(squares)
+
+    @classmethod
+    def of(cls, problem: SparseProblem, capacity: int, targets: int) -> "HostData | None":
+        """None if the problem is not for the engine. `capacity` is its most nonzeros."""
+        operator, data = problem.operator, problem.data
+        if not operator.has_columns or operator.local is not operator:
+            return None
+        if ops.is_complex(operator.model) or (matrix := operator.of_one_output) is None:
+            return None
+        (m, n), is_plain = matrix.shape, data.quadratic and not problem.penalty.has_groups
+        is_tall = m >= _TALL * n and n <= capacity
+        is_shared = targets > 1 and n <= min(_COLUMNS_PER_TARGET * targets, _LARGEST_SHARED_GRAM)
+        if is_plain and (is_tall or is_shared):
+            return cls(problem, operator.gram(operator, data.weights), True, None)
+        if m * n > (_MOST_ENTRIES if targets == 1 else _MOST_ENTRIES_FOR_TARGETS):
+            return None
+        if (columns := matrix.host_columns()) is None:
+            return None
+        if is_plain:
+            return cls(problem, columns, False, None)
+        likelihood = data.host_likelihood()
+        return cls(problem, columns, False, likelihood) if likelihood.is_traced else None

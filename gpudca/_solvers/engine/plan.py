@@ -1,0 +1,128 @@
+"""The plan of stages: a table of problems, each started from the answer to the one before.
+
+A solve, a path and a batch of targets are all such tables. Continuation adds the easier problems
+that lead from a start down to each λ that was asked for.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._arrays.ops import Array
+from ..._arrays.record import Record
+from ..._penalties.regularisers.sparse import SparseRegulariser
+from .active_set.rounds import MOST_ROUNDS
+
+#: λ shrinks by about this from one stage to the next: few stages, yet each starts near its answer.
+_STAGE_RATIO = 0.25
+_MOST_STAGES = 16
+#: An early stage only has to find roughly the right support.
+STAGE_TOL = 0.3
+#: Among coherent columns, a loose ℓ1 fit is spread over the wrong ones. So where it is cheap,
+#: ℓ1−ℓ2 starts from the ℓ1 fit at its own λ, to this gap.
+_CONVEX_TOL = 1e-4
+
+
+def is_far(gap: float) -> bool:
+    """Whether a start with this gap would have early stages."""
+    return (1 + gap) * _STAGE_RATIO > 1
+
+
+def ladder(highs: np.ndarray, lams: Array) -> tuple[np.ndarray, np.ndarray]:
+    """For each way from a high strength down to a λ: its early stages, and the factor between."""
+    spans = np.log(np.where((lams > 0) & (highs > lams), np.minimum(highs / lams, 1e300), 1.0))
+    steps = np.maximum(np.ceil(spans / -math.log(_STAGE_RATIO)), 1)
+    return np.minimum(steps, _MOST_STAGES).astype(np.int64) - 1, np.exp(-spans / steps)
+
+
+class Plan(Record):
+    """Each of `lams` gets one answer. `highs` has the strength that each is reached from."""
+
+    def __init__(
+        self,
+        penalty: SparseRegulariser,
+        highs: np.ndarray | None,
+        lams: np.ndarray,
+        tol: float,
+        with_convex_stage: bool = False,
+    ) -> None:
+        #: For each row: λ, the gap to reach, whether it has the concave part, and what it leads to.
+        self.lams, self.goals = np.array(lams, np.float64), np.full(len(lams), tol)
+        self.is_concave, self.answers = np.full(len(lams), penalty.is_concave), np.arange(len(lams))
+        if highs is not None and (lams < _STAGE_RATIO * highs).any():
+            self._add_stages(penalty, highs, with_convex_stage)
+        #: The row in hand, and the rounds spent on it.
+        self.row = self._rounds_in_row = 0
+        self.rounds, self.is_solved = np.zeros(len(lams), np.int64), np.zeros(len(lams), bool)
+
+    def _add_stages(self, penalty: SparseRegulariser, highs: np.ndarray, convex: bool) -> None:
+        counts, factors = ladder(highs, self.lams)
+        is_concave = penalty.for_continuation(1.0).is_concave
+        extra = (counts > 0) * (convex and penalty.is_concave and not is_concave)
+        sizes = counts + extra + 1
+        self.answers = answers = np.repeat(self.answers, sizes)
+        stages = np.arange(len(answers)) - (np.cumsum(sizes) - sizes)[answers]
+        is_early, is_last = stages < counts[answers], stages == sizes[answers] - 1
+        early_lams = highs[answers] * factors[answers] ** (stages + 1)
+        self.lams = np.where(is_early, early_lams, self.lams[answers])
+        self.goals = np.where(is_last, self.goals[0], np.where(is_early, STAGE_TOL, _CONVEX_TOL))
+        self.is_concave = np.where(is_last, penalty.is_concave, is_concave)
+
+    def fill(
+        self, thresholds: np.ndarray, scales: np.ndarray, shape: Any, bases: Array, log_room: int
+    ) -> None:
+        """What the engine needs to follow it.
+
+        `thresholds` and `scales` have a row for each row, of one entry or one for each feature.
+        With `bases`, each answer has its own target, and starts from zero. A point has this
+        `shape`. The point after each round is logged, if there is room for any.
+        """
+        self._thresholds, self._scales = thresholds, scales
+        self._bases = np.zeros((0, 0)) if bases is None else bases
+        self.xs = np.zeros((len(self.rounds), *shape))
+        self.log, self.logged = np.empty((log_room, *shape)), 0
+
+    @property
+    def goes_on(self) -> bool:
+        return self.row < len(self.lams)
+
+    def _begin_row(self, method: Any) -> None:
+        row, features, answer = self.row, method.features, self.answers[self.row]
+        method.penalty.lam, method.penalty.is_concave = self.lams[row], self.is_concave[row]
+        if self._thresholds.shape[1] == 1:
+            features.thresholds[:] = self._thresholds[row, 0]
+            features.scales[:] = self._scales[row, 0]
+        else:
+            features.thresholds[:] = self._thresholds[row]
+            features.scales[:] = self._scales[row]
+        if method.takes_targets and len(self._bases) and self.rounds[answer] == 0:
+            method.start_over(self._bases[answer])
+        method.begin()
+
+    def follow(self, method: Any, most_rounds: int, most_for_answer: int) -> None:
+        """Go on for up to `most_rounds`. A path ends where it fails; a batch skips that target."""
+        self.logged = 0
+        for _ in range(most_rounds):
+            if not self.goes_on:
+                return
+            if self._rounds_in_row == 0:
+                self._begin_row(method)
+            answer, is_solved = self.answers[self.row], method.round(self.goals[self.row])
+            self._rounds_in_row += 1
+            self.rounds[answer] += 1
+            self.xs[answer] = method.x
+            if self.logged < len(self.log):
+                self.log[self.logged] = method.x
+                self.logged += 1
+            if is_solved:
+                self.row, self._rounds_in_row = self.row + 1, 0
+                self.is_solved[answer] = not self.goes_on or self.answers[self.row] != answer
+            is_spent = self.rounds[answer] >= most_for_answer or self._rounds_in_row >= MOST_ROUNDS
+            if not self.is_solved[answer] and (is_spent or method.is_stuck):
+                self._give_up(answer)
+
+    def _give_up(self, answer: int) -> None:
+        self._rounds_in_row = 0
+        while self.goes_on and (self.answers[self.row] == answer or not len(self._bases)):
+            self.row += 1
