@@ -90,9 +90,10 @@ def run(options: argparse.Namespace) -> int:
     (A, a_origin), (b, b_origin) = read_problem(options.file, options.b_file, options)
     with common.gentle_interrupt() as pressed:
         if noise is None:
-            result, _, trouble, _ = solve_quietly(A, b, penalty, keywords)
+            fit = solve_quietly(A, b, penalty, keywords)
         else:
-            result, _, trouble, _ = recover_quietly(A, b, penalty, noise, keywords)
+            fit = recover_quietly(A, b, penalty, noise, keywords)
+        result, trouble = fit.result, fit.trouble
         if options.output:
             _write(options.output, result)
 

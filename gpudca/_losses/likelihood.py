@@ -22,6 +22,8 @@ class Likelihood(Record, abc.ABC):
 
     #: False for a user's loss that no kernel can be made from.
     is_traced = True
+    #: Whether a common shift of all outputs changes nothing. Their intercepts then sum to zero.
+    ignores_shifts = False
 
     def __init__(self, outputs: int, rows: int) -> None:
         self._direction, self._image = np.empty((2, outputs, rows))
@@ -78,6 +80,8 @@ class Likelihood(Record, abc.ABC):
             else:
                 self.evaluate(z, residual)
                 damping = max(_AFTER_FAILURE * damping, _FIRST_DAMPING)
+        if self.ignores_shifts:
+            intercepts -= intercepts.sum() / len(z)
         return value
 
     def _solve_for_steps(self, z: Array, damping: float) -> None:

@@ -30,6 +30,8 @@ class Multinomial(CoupledLoss):
 
 
 class _Softmax(Likelihood):
+    ignores_shifts = True
+
     def __init__(self, shares: np.ndarray, weights: np.ndarray) -> None:
         super().__init__(*shares.shape)
         self._shares, self._weights, self._damping = shares, np.ascontiguousarray(weights), 0.0

@@ -11,8 +11,9 @@ from sklearn.preprocessing import StandardScaler
 
 import gpudca
 from gpudca import DCClassifier, DCClassifierCV, DCRegressor, DCRegressorCV
+from gpudca._kernels.cpu import records
 from gpudca._penalties import PENALTIES
-from gpudca._solvers.auto import second_order
+from gpudca._solvers.engine.newton import Newton
 
 RNG = np.random.default_rng(0)
 X, NOISE = RNG.standard_normal((300, 6)), RNG.standard_normal(300)
@@ -75,8 +76,9 @@ def test_the_one_standard_error_rule_ignores_what_no_model_changes(loss):
 
 
 def test_huber_in_large_units_takes_few_more_newton_steps(monkeypatch):
-    steps, hessian = [], second_order._hessian
-    monkeypatch.setattr(second_order, "_hessian", lambda *a: steps.append(1) or hessian(*a))
+    steps, step = [], Newton._step
+    monkeypatch.setattr(Newton, "_step", lambda *given: steps.append(1) or step(*given))
+    monkeypatch.setattr(records, "run", lambda method, *given, **_: method(*given) or True)
     y, counts = X @ [1, -2, 1.5, 1, 0, 0] + 0.3 * NOISE, []
     for factor in (1, 6e4):
         DCRegressorCV(loss="huber", standardize=True, alphas=20, cv=3).fit(X, factor * y)

@@ -41,7 +41,7 @@ def test_the_likelihood_and_its_derivatives(ties, size):
     assert bound.value(z[None]) == pytest.approx(negative_log_likelihood(z, Y, ties, WEIGHTS))
     slopes = differences(lambda v: bound.value(v[None]), z)
     np.testing.assert_allclose(bound.residual(z[None])[0], slopes, atol=1e-5)
-    gram = bound.gram(z[None], X.T[:, None])
+    gram = bound.gram(z[None], X.T[:, None], 0.0)
     exact = differences(lambda c: bound.residual((z + X @ c)[None])[0] @ X, np.zeros(6))
     assert np.linalg.eigvalsh(gram - exact).min() > -1e-5
     assert size > 1 or np.allclose(gram, exact, atol=1e-6)

@@ -47,9 +47,9 @@ def test_every_target_is_stationary(loss, name, shape):
 
 
 @pytest.mark.parametrize("name", ["l1", "mcp", "l1-l2"])
-def test_targets_advance_together_and_finished_ones_leave(name, monkeypatch):
+def test_on_a_gpu_targets_advance_together_and_finished_ones_leave(name, put_on_gpu, monkeypatch):
     (A, B), sizes, matmat = targets(300, 400, 40), [], Dense.matmat
-    B = B[:, :20]
+    A, B = put_on_gpu(A), put_on_gpu(B[:, :20])
     monkeypatch.setattr(Dense, "matmat", lambda self, xs: sizes.append(len(xs)) or matmat(self, xs))
     monkeypatch.setattr(Session, "retarget", lambda *given: pytest.fail("one went on alone"))
     batch = gpudca.solve_many(A, B, make_penalty(name, 0.4), kernels="portable")

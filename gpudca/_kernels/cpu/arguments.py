@@ -5,15 +5,17 @@ the kernel to report a fault. An argument's kind is an `ArrayKind`, a `RecordKin
 (int or float, its word), or (tuple, the kinds of its items).
 """
 
-import functools
 import struct
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays.record import Record
 
-_WHOLE = (int, np.integer, np.bool_)
+_ARRAY, _NUMBER = np.ndarray, (int, float, np.integer, np.bool_)
+#: It marks a record that an earlier argument holds too.
+_SEEN = "seen"
 
 
 class ArrayKind(NamedTuple):
@@ -28,51 +30,64 @@ class RecordKind(NamedTuple):
 
 
 class Arguments:
-    """It keeps the arrays alive, so it must outlast the call."""
+    """Their `signature` is flat and quick to make, and decides their kinds."""
 
     def __init__(self, given: tuple[Any, ...]) -> None:
-        self._given, self._values, self._codes = given, [0], ["q"]
-        self._records: dict[int, tuple[Record, RecordKind]] = {}
-        self.kinds = tuple(map(self._add, given))
-        if None in self.kinds:
-            stranger = type(given[self.kinds.index(None)]).__name__
-            raise TypeError(f"A kernel takes arrays, numbers, tuples and records, not {stranger}.")
+        #: The value of each word, and each (record, name, word) of a number that may be changed.
+        self.values: list[Any] = [0]
+        self.fields: list[tuple[Record, str, int]] = []
+        self._records: list[Record] = []
+        self._tokens: list[Any] = []
+        self._add(given)
+        self.signature = tuple(self._tokens)
 
-    def _add(self, value: Any) -> Any:
-        """Its kind; None if it has none."""
-        word = len(self._values)
-        if isinstance(value, np.ndarray):
-            assert value.flags.c_contiguous
-            self._values.append(id(value))
-            self._codes.append("q")
-            return _array_kind(value.dtype, value.ndim, word)
-        if isinstance(value, float) or isinstance(value, _WHOLE):  # noqa: SIM101
-            is_float = isinstance(value, float)
-            self._values.append(value if is_float else int(value))
-            self._codes.append("d" if is_float else "q")
-            return float if is_float else int, word
-        if isinstance(value, tuple):
-            return None if None in (items := tuple(map(self._add, value))) else (tuple, items)
-        return self._add_record(value) if isinstance(value, Record) else None
-
-    def _add_record(self, record: Record) -> RecordKind:
-        if id(record) not in self._records:
-            named = [(name, self._add(value)) for name, value in vars(record).items()]
-            kind = RecordKind(type(record), tuple(pair for pair in named if pair[1]))
-            self._records[id(record)] = record, kind
-        return self._records[id(record)][1]
-
-    def packed(self) -> bytearray:
-        return bytearray(struct.pack("".join(self._codes), *self._values))
-
-    def read_back(self, words: bytearray) -> int:
-        """Give the records the numbers that the kernel left in their fields. Returns word zero."""
-        found = struct.unpack("".join(self._codes), words)
-        for record, kind in self._records.values():
-            for name, field in kind.fields:
-                if field[0] is int or field[0] is float:
-                    setattr(record, name, found[field[1]])
-        return int(found[0])
+    def _add(self, items: Iterable[Any], record: Record | None = None) -> None:
+        """`items` are the record's attributes, if there is one."""
+        note, values = self._tokens.append, self.values
+        for place, item in enumerate(items):
+            if isinstance(item, _ARRAY):
+                assert item.flags.c_contiguous
+                note((item.dtype, item.ndim))
+                values.append(id(item))
+            elif isinstance(item, _NUMBER):
+                if record is not None:
+                    self.fields.append((record, list(vars(record))[place], len(values)))
+                note(kind := float if isinstance(item, float) else int)
+                values.append(kind(item))
+            elif isinstance(item, tuple):
+                note(len(item))
+                self._add(item)
+            elif not isinstance(item, Record):
+                if record is None:
+                    raise TypeError(f"A kernel cannot take a {type(item).__name__}.")
+                note(None)
+            elif item in self._records:
+                note((_SEEN, self._records.index(item)))
+            else:
+                self._records.append(item)
+                note((type(item), tuple(vars(item))))
+                self._add(vars(item).values(), item)
 
 
-_array_kind = functools.cache(ArrayKind)
+def kinds_of(signature: tuple[Any, ...]) -> tuple[tuple[Any, ...], struct.Struct]:
+    """And how their words are packed."""
+    tokens, codes = iter(signature), ["q"]
+    records: list[Any] = []
+
+    def kind(token: Any) -> Any:
+        if token is None:
+            return None
+        if isinstance(token, int):
+            return tuple, tuple(kind(next(tokens)) for _ in range(token))
+        if token in (int, float) or isinstance(token[0], np.dtype):
+            codes.append("d" if token is float else "q")
+            word = len(codes) - 1
+            return (token, word) if token in (int, float) else ArrayKind(*token, word)
+        if token[0] is _SEEN:
+            return records[token[1]]
+        records.append(None)
+        place, fields = len(records) - 1, [(name, kind(next(tokens))) for name in token[1]]
+        records[place] = RecordKind(token[0], tuple(field for field in fields if field[1]))
+        return records[place]
+
+    return tuple(map(kind, tokens)), struct.Struct("".join(codes))

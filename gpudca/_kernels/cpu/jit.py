@@ -8,6 +8,7 @@ import ctypes
 import functools
 import hashlib
 import os
+import struct
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,7 +19,7 @@ import numpy as np
 
 from ..._arrays.cache import COMPILING, cached, stored
 from . import sources
-from .arguments import Arguments, RecordKind
+from .arguments import Arguments, RecordKind, kinds_of
 from .compiler.object_file import object_code
 from .machine import processor, target_machine
 
@@ -72,8 +73,8 @@ class Kernel:
 
     def __init__(self, function: Callable[..., None]) -> None:
         self.function = function
-        self._entries: dict[tuple[Any, ...], Callable[..., None]] = {}
-        self._missing: set[tuple[Any, ...]] = set()
+        #: For each signature: the compiled function and the packing of its words, if they are ready.
+        self._entries: dict[tuple[Any, ...], tuple[Callable[..., None], struct.Struct] | None] = {}
         sources.text_of(function.__module__)  # before it can be edited
 
     def __call__(self, *given: Any) -> None:
@@ -82,36 +83,35 @@ class Kernel:
     def call(self, given: tuple[Any, ...], may_wait: bool) -> bool:
         """Without `may_wait`, only if that needs no compiler. Returns whether it was called."""
         arguments = Arguments(given)
-        if (entry := self._entries.get(arguments.kinds)) is None:
-            if not (may_wait or self._is_stored(arguments.kinds)):
-                return False
-            entry = self._load(arguments.kinds)
-        words = arguments.packed()
-        entry(ctypes.byref(ctypes.c_char.from_buffer(words)))
-        if fault := arguments.read_back(words):
-            raise IndexError(f"Out of range {ctypes.string_at(fault).decode()}")
+        entry = self._entries.get(arguments.signature) or self._load(arguments.signature, may_wait)
+        if entry is None:
+            return False
+        function, packing = entry
+        words = bytearray(packing.pack(*arguments.values))
+        function(ctypes.byref(ctypes.c_char.from_buffer(words)))
+        found = packing.unpack(words)
+        for record, name, word in arguments.fields:
+            setattr(record, name, found[word])
+        if found[0]:
+            raise IndexError(f"Out of range {ctypes.string_at(found[0]).decode()}")
         return True
 
-    def _is_stored(self, kinds: tuple[Any, ...]) -> bool:
-        """The disk is asked only once."""
+    def _load(self, signature: tuple[Any, ...], may_wait: bool) -> Any:
         with COMPILING:
-            if kinds not in self._missing and stored(self._recipe(kinds)) is None:
-                self._missing.add(kinds)
-        return kinds not in self._missing
+            if self._entries.get(signature) or (signature in self._entries and not may_wait):
+                return self._entries[signature]  # the disk is asked only once
+            kinds, packing = kinds_of(signature)
+            records = list(dict.fromkeys(_record_types(kinds)))
+            recipe = sources.fingerprint(self.function, records), kinds, _IS_CHECKED, _toolchain()
+            build = functools.partial(object_code, self.function, kinds, _IS_CHECKED)
+            code = cached(recipe, build) if may_wait else stored(recipe)
+            self._entries[signature] = (_link(code), packing) if code else None
+            return self._entries[signature]
 
-    def _recipe(self, kinds: tuple[Any, ...]) -> object:
-        records = list(dict.fromkeys(_record_types(kinds)))
-        return sources.fingerprint(self.function, records), kinds, _IS_CHECKED, _toolchain()
 
-    def _load(self, kinds: tuple[Any, ...]) -> Callable[..., None]:
-        with COMPILING:
-            if kinds not in self._entries:
-                build = functools.partial(object_code, self.function, kinds, _IS_CHECKED)
-                code = llvm.ObjectFileRef.from_data(cached(self._recipe(kinds), build))
-                engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-                engine.add_object_file(code)
-                engine.finalize_object()
-                _engines.append(engine)
-                prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-                self._entries[kinds] = prototype(engine.get_function_address("kernel"))
-            return self._entries[kinds]
+def _link(code: bytes) -> Callable[..., None]:
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    _engines.append(engine)
+    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("kernel"))

@@ -100,7 +100,7 @@ class Check:
             means = xp.sum(ops.times(errors, weights), axis=1, keepdims=True) / data.total_weight
             errors, intercepts = errors - means, -to_numpy(means)
         residuals = ops.times(errors, weights)
-        losses = 0.5 * to_numpy(ops.real(xp.vecdot(errors, residuals)))
+        losses = 0.5 * to_numpy(xp.sum(ops.real(ops.conj(errors) * residuals), axis=1))
         return losses, residuals, intercepts, np.zeros(len(losses), bool)
 
     def _likelihood(self, points: Points, products: Array) -> tuple[Array, ...]:
