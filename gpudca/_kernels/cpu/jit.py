@@ -71,8 +71,9 @@ def _record_types(kinds: Any) -> Iterator[type]:
 class Kernel:
     """A compiled function. It releases the GIL, and is specialised on its first call."""
 
-    def __init__(self, function: Callable[..., None]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., None], unrolls: bool = True) -> None:
+        """Unrolling pays in a few long loops. With many short ones, it only doubles the wait."""
+        self.function, self._options = function, (_IS_CHECKED, unrolls)
         #: For each signature: the compiled function and the packing of its words, if they are ready.
         self._entries: dict[tuple[Any, ...], tuple[Callable[..., None], struct.Struct] | None] = {}
         sources.text_of(function.__module__)  # before it can be edited
@@ -102,8 +103,8 @@ class Kernel:
                 return self._entries[signature]  # the disk is asked only once
             kinds, packing = kinds_of(signature)
             records = list(dict.fromkeys(_record_types(kinds)))
-            recipe = sources.fingerprint(self.function, records), kinds, _IS_CHECKED, _toolchain()
-            build = functools.partial(object_code, self.function, kinds, _IS_CHECKED)
+            recipe = sources.fingerprint(self.function, records), kinds, self._options, _toolchain()
+            build = functools.partial(object_code, self.function, kinds, *self._options)
             code = cached(recipe, build) if may_wait else stored(recipe)
             self._entries[signature] = (_link(code), packing) if code else None
             return self._entries[signature]

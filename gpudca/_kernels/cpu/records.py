@@ -16,7 +16,10 @@ from .sources import SourceError, in_place_of
 #: Four lines of this length stay in the fastest cache, while all the vectors pass them.
 _STRETCH = 512
 
-compiled: Callable[[Callable[..., None]], Kernel] = functools.cache(Kernel)
+
+@functools.cache
+def compiled(method: Callable[..., None]) -> Kernel:
+    return Kernel(method, unrolls=False)
 
 
 @functools.cache

@@ -26,7 +26,9 @@ from .quadratics import Columns, Gram
 
 #: Beyond so many features in a working set, first-order steps win: without groups, and with them.
 #: Neither is a power of two, whose rows would compete for the same lines of the cache.
-_MOST_WORKING, _MOST_WORKING_IN_GROUPS = 600, 1000
+_MOST_WORKING, _MOST_WORKING_IN_GROUPS = 600, 760
+#: A start that fills more than this share of the room would soon outgrow it.
+_FULL = 0.7
 #: A call returns after about this many seconds, so that Ctrl-C and `max_time` are noticed. Its
 #: first guess is this many entries of the data. No answer depends on where it is cut.
 _SECONDS_PER_CALL, _ENTRIES_PER_CALL = 0.05, 2**26
@@ -92,7 +94,7 @@ class Engine:
     def _active_set(self, x: np.ndarray, start: Evaluation, capacity: int) -> ActiveSet | None:
         data, penalty, n = self.data, self.penalty, len(x)
         rank = n if penalty.ridge else min(n, self.problem.operator.shape[0] + 1)
-        if rank > capacity < np.count_nonzero(x):
+        if rank > capacity and np.count_nonzero(x) > _FULL * capacity:
             return None
         loss = Gram(data.lines) if data.is_gram else Columns(data.lines)
         # The Gram matrix is anchored at the start, so a second solve refines the first.
@@ -130,7 +132,7 @@ class Engine:
         model = model_on(Gram(np.empty((room, room)), width), working, bool(groups), False)
         method = OnColumns(model, working, features, data, self.problem.data.quadratic)
         method.x[:] = self._with_intercepts(x, intercepts).reshape(width, -1)
-        return method if len(method.support()) <= room else None
+        return method if room == size or len(method.support()) <= _FULL * room else None
 
     def split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The x and the intercepts of each of a plan's points."""

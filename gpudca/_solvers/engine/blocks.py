@@ -37,9 +37,11 @@ class Blocks(Record):
         self._across, self._along = np.empty((2, room))
         #: Of the preconditioner: its diagonal, and its correction along x.
         self._diagonal, self._correction, self._dots = np.empty((3, room))
-        points = np.empty((7, width, room))
-        self._gradient, self._step, self._is_free = points[:3]
-        self._residual, self._solved, self._direction, self._image = points[3:]
+        #: The features of the groups that are not zero. Newton's steps move only those.
+        self._moving, self._moving_count = np.zeros(room, np.int64), 0
+        points = np.empty((8, width, room))
+        self._gradient, self._step, self._is_free, self._products = points[:4]
+        self._residual, self._solved, self._direction, self._image = points[4:]
 
     def admit(self, first: int) -> None:
         """The features from `first` on are new, and zero."""
@@ -96,6 +98,8 @@ class Blocks(Record):
         self._residual[:, :k] = -features.whole_gradient(x, gradient)
         self._is_free[:, :k] = (features.sizes[:k] > 0) & (x > features.lows[:k])
         self._residual[:, :k] *= self._is_free[:, :k]
+        self._moving_count = np.count_nonzero(features.sizes[:k])
+        self._moving[: self._moving_count] = np.flatnonzero(features.sizes[:k])
         self._find_curvatures()
         self._conjugate_gradients()
         self._search()
@@ -125,10 +129,17 @@ class Blocks(Record):
         solved += x * (self._correction[:k] * self._dots[:k] / self._diagonal[:k])
         return (residual * solved).sum()
 
+    def _loss_times(self, out: Array, v: Array) -> None:
+        """The loss's Hessian times v, at the features that move."""
+        moving, found = self._moving[: self._moving_count], self._products[:, : self._moving_count]
+        lines.products(found, self.loss.lines, moving, v)
+        out[:] = 0.0
+        out[:, moving] = found
+
     def _curve(self, direction: Array, image: Array) -> None:
         k, ridge = self.features.size, self.features.penalty.ridge
         x, radial = self.x[:, :k], self._dots[:k]
-        self.loss.times(image, direction)
+        self._loss_times(image, direction)
         self.features.dots(radial, x, direction)
         own = (self._across[:k] + ridge) * direction + self._along[:k] * radial * x
         image[:] = (image + own) * self._is_free[:, :k]
@@ -164,7 +175,7 @@ class Blocks(Record):
         for _ in range(_TRIALS):
             new[:] = np.where(turns <= share, 0.0, np.maximum(x + share * step, features.lows[:k]))
             move[:] = new - x
-            self.loss.times(image, move)
+            self._loss_times(image, move)
             change = (move * (self._gradient[:, :k] + 0.5 * image)).sum()
             if change + (features.value(new) - before) <= _ROUNDING * before:
                 x[:] = new

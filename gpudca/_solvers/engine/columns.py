@@ -21,7 +21,7 @@ _NEAR = 0.93
 #: Taking few at a time is greedy, which finds better minima. So a set may grow by as many features
 #: as it has nonzeros, or by this many if that is more.
 _LEAST_GROWTH = 20
-#: While violators wait outside, a round only cuts the gap to this share.
+#: While violators wait outside, a round only cuts the gap to this share of theirs.
 _REDUCTION = 0.1
 #: The set is pruned once it has this many times as many features as are worth keeping, and more.
 _SLACK, _SPARE = 1.3, 30
@@ -64,13 +64,14 @@ class OnColumns(Newton):
         #: `_seen` is the residual of the last scan.
         self._z, self._residual, self._seen = np.zeros((3, outputs, m))
         self._images = np.empty((outputs // width, _BATCH, m))
-        self._is_inside, self._pressures, self._scores = np.zeros((3, size))
+        self._is_inside, self._pressures, self._scores, self._near_scores = np.zeros((4, size))
         self._variables, self._places = np.zeros((2, room), np.int64)
         self._index, self._factors = np.zeros(size, np.int64), np.empty(room)
         self._found = np.empty((max(outputs, _BATCH), max(room, len(data.lines))))
         self._best_gap = self._best_objective = math.inf
         self._last_lam = self._last_fall = 0.0
-        self._idle_rounds, self._is_waiting = 0, False
+        #: The gap of the zeros that found no place in the working set.
+        self._gap_outside, self._idle_rounds = 0.0, 0
 
     @property
     def is_stuck(self) -> bool:
@@ -196,10 +197,12 @@ class OnColumns(Newton):
         is_near = (self._pressures > _NEAR * features.thresholds) & (self._is_inside == 0)
         gains = (self._pressures - features.thresholds) / self._units
         scores[:] = np.where(is_near, gains, -math.inf)
-        near = self._pressures[: np.count_nonzero(scores > -math.inf)]
+        self._pressures[:] = (self._pressures - features.thresholds) / features.scales
+        near = self._near_scores[: np.count_nonzero(scores > -math.inf)]
         near[:] = scores[scores > -math.inf]
         bar = bar_for(near, most)
-        self._is_waiting = bar > 0
+        is_left_out = (scores <= bar) & (scores > 0)
+        self._gap_outside = np.where(is_left_out, self._pressures, 0.0).max(initial=0.0)
         new = self._index[: np.count_nonzero(scores > bar)]
         new[:] = order[scores[order] > bar]
         return new
@@ -253,7 +256,7 @@ class OnColumns(Newton):
     def round(self, goal: float) -> bool:
         """True if the problem is solved."""
         if self.gap > goal and not self.is_stuck:
-            self.descend(max(goal, _REDUCTION * self.gap) if self._is_waiting else goal)
+            self.descend(max(goal, _REDUCTION * min(self.gap, self._gap_outside)))
             self._store_point()
             objective = self.loss + self.working.value(self.point[:, : self.working.size])
             is_lower = objective < self._best_objective - 4 * _ROUNDING * abs(objective)
@@ -262,6 +265,6 @@ class OnColumns(Newton):
             self._best_gap = min(self._best_gap, self.gap)
             self._best_objective = min(self._best_objective, objective)
             self._widen()
-        elif self._is_waiting:
+        elif self._gap_outside > goal:
             self._widen()
-        return self.gap <= goal and not (self._is_waiting or self.is_stuck)
+        return max(self.gap, self._gap_outside) <= goal and not self.is_stuck

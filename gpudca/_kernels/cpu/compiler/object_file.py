@@ -11,7 +11,7 @@ from .emitter import Emitter
 from .functions import Module
 
 
-def object_code(function: Callable[..., None], kinds: tuple[Any, ...], is_checked: bool) -> bytes:
+def object_code(function: Callable[..., None], kinds: tuple[Any, ...], is_checked: bool, unrolls: bool) -> bytes:
     """Its one symbol is `kernel`, which takes the words. It needs nothing but the C library."""
     values.check_array_layout()
     module = Module(is_checked)
@@ -25,7 +25,7 @@ def object_code(function: Callable[..., None], kinds: tuple[Any, ...], is_checke
     code.verify()
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_vectorization = True
-    tuning.loop_unrolling = tuning.loop_interleaving = False  # they would double the wait
+    tuning.loop_unrolling = tuning.loop_interleaving = unrolls
     passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(code, passes)
     return bytes(machine.emit_object(code))
