@@ -49,6 +49,12 @@ class Sweeping(Operator):
 
     by_column = True
 
+    def for_sweeps(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
+        """The residual as `sweep` takes it, and its unit."""
+        aligned = aligned_zeros(len(residual), host(self.model).dtype)
+        aligned[:] = residual
+        return aligned, 1.0
+
     @abc.abstractmethod
     def sweep(self, start: int, stop: int, *others: Any) -> None:
         """`passes.column_sweep` on some of its columns, from the argument `residual` to `out`."""

@@ -31,6 +31,8 @@ _PRODUCT_READS = 4
 _VECTORS_PER_THREAD = 16
 #: A smaller matrix stays in cache, where a 16-bit copy gains nothing.
 _WORTH_COMPRESSING = 2**19
+#: Below this, float32 has too few digits to divide by.
+_SMALLEST_UNIT = 1e-30
 
 
 def _long_least_squares(
@@ -216,6 +218,14 @@ class Compressed(Sweeping):
 
     def sweep(self, start: int, stop: int, *others: Any) -> None:
         self.lines.sweep(start, stop, *others)
+
+    def for_sweeps(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
+        """It is rounded like a column, so that the dots are of whole numbers."""
+        unit = float(max(residual.max(), -residual.min())) / LEVELS
+        unit = max(unit, _SMALLEST_UNIT)  # but NaN stays, and spoils the step as it should
+        rounded = aligned_zeros(len(residual), np.dtype(np.int16))
+        rounded[:] = np.rint(residual / unit)
+        return rounded, unit
 
     def worst_errors(self, r: Array) -> Array:
         """Half a level in each entry; and in float32, a rounding of the whole for each term."""

@@ -13,7 +13,8 @@ def dot_and_add(
     """Return lines[j]·v for j in `reads`, and add factors[k]·lines[adds[k]] into `out`.
 
     Both cover `size` entries from each of `starts`. `reads`, `adds`, `factors` and `starts` are
-    tuples, and the first three may be empty. `lines` may have a narrower dtype than `v`.
+    tuples, and the first three may be empty. `lines` may have a narrower dtype than `out`.
+    `v` has that of `out`; or both it and `lines` are of int16, and above its least value.
     """
     raise TypeError(_ONLY_COMPILED)
 

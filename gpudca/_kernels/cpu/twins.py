@@ -16,7 +16,7 @@ from ..._solvers.engine.formulas import PenaltyFormulas
 from ..._solvers.pdcae import Iteration
 from .. import table
 from . import features
-from .lines import Sweeping, aligned_zeros, host, summed
+from .lines import Sweeping, host, summed
 
 
 def _wide(v: Array) -> np.ndarray:
@@ -61,8 +61,9 @@ class SweepingIteration(Iteration):
         total = float(r.sum()) if problem.data.has_intercept or self._means is not None else 0.0
         if self._means is not None:
             planned[:, 0] += planned[:, 1] * self._means * total
-        aligned = aligned_zeros(m, self._dtype)
-        aligned[:] = r
+        aligned, unit = self._matrix.for_sweeps(r)
+        if unit != 1:
+            planned[:, 1] *= unit
 
         def sweep(start: int, stop: int, out: np.ndarray) -> None:
             self._matrix.sweep(start, stop, aligned, planned, penalty.positive, anchor, new, out)

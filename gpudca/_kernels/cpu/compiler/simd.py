@@ -18,7 +18,7 @@ from .emitter import DOUBLE
 from .numbers import compare, convert
 
 _VECTOR_BYTES = 64  # LLVM splits this up on narrower machines
-_PREFETCH_BYTES = 512
+_PREFETCH_BYTES = 768
 _BLOCK_LANES = 4  # a block's twelve sums and its operands then fill AVX2's sixteen registers
 _I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 _FAST = ("contract",)  # no reordering: a dot must come out the same wherever it is computed
@@ -50,10 +50,12 @@ class _Loop:
         self.builder, self.width = builder, width
         self.type = ir.VectorType(stored_type(dtype), width)
 
-    def load(self, pointer: _Pointer) -> Any:
+    def _load_stored(self, pointer: _Pointer) -> Any:
         stored = ir.VectorType(stored_type(pointer.dtype), self.width)
-        value = self.builder.load(pointer.to(stored), align=1)
-        if stored == self.type:
+        return self.builder.load(pointer.to(stored), align=1)
+
+    def load(self, pointer: _Pointer) -> Any:
+        if (value := self._load_stored(pointer)).type == self.type:
             return value
         is_float = pointer.dtype.kind == "f"
         return (self.builder.fpext if is_float else self.builder.sitofp)(value, self.type)
@@ -66,6 +68,20 @@ class _Loop:
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
         return self.builder.fadd(self.builder.fmul(a, b, flags=_FAST), c, flags=_FAST)
 
+    def _sum_type(self, v: _Pointer) -> Any:
+        return self.type if v.dtype.kind == "f" else ir.VectorType(self.type.element, -(-self.width // 2))
+
+    def _add_products(self, line: _Pointer, v: _Pointer, total: Any) -> Any:
+        """Whole numbers are added in pairs, for which processors have one instruction."""
+        if v.dtype.kind == "f":
+            return self.multiply_add(self.load(line), self.load(v), total)
+        builder, wide = self.builder, ir.VectorType(_I32, self.width)
+        products = builder.mul(*(builder.sext(self._load_stored(p), wide) for p in (line, v)))
+        if self.width > 1:
+            halves = (ir.VectorType(_I32, self.width // 2)(list(range(k, self.width, 2))) for k in (0, 1))
+            products = builder.add(*(builder.shuffle_vector(products, products, h) for h in halves))
+        return builder.fadd(total, builder.sitofp(products, total.type))
+
     def emit(self, span: Any, starts: Any, reads: Any, v: Any, adds: Any, out: Any) -> list[Any]:
         builder, (first, last) = self.builder, span
         factors = [self.splat(factor) for _, factor in adds]
@@ -73,7 +89,7 @@ class _Loop:
         head, body, after = (builder.append_basic_block() for _ in range(3))
         builder.branch(head)
         builder.position_at_end(head)
-        offset, totals = builder.phi(_I64), [builder.phi(self.type) for _ in reads]
+        offset, totals = builder.phi(_I64), [builder.phi(self._sum_type(v)) for _ in reads]
         builder.cbranch(builder.icmp_signed("<", offset, last), body, after)
 
         builder.position_at_end(body)
@@ -82,7 +98,7 @@ class _Loop:
             for line in reads or [line for line, _ in adds]:
                 (line + i).prefetch(_PREFETCH_BYTES)
             sums = [
-                self.multiply_add(self.load(line + i), self.load(v + i), total)
+                self._add_products(line + i, v + i, total)
                 for line, total in zip(reads, sums, strict=True)
             ]
             if adds:
@@ -93,7 +109,7 @@ class _Loop:
         offset.add_incoming(first, before)
         offset.add_incoming(builder.add(offset, _I64(self.width)), body)
         for total, new in zip(totals, sums, strict=True):
-            total.add_incoming(self.type(None), before)
+            total.add_incoming(total.type(None), before)
             total.add_incoming(new, body)
         builder.branch(head)
 
@@ -101,7 +117,7 @@ class _Loop:
         return [self.horizontal_sum(total) for total in totals]
 
     def horizontal_sum(self, vector: Any) -> Any:
-        lanes = [self.builder.extract_element(vector, _I32(lane)) for lane in range(self.width)]
+        lanes = [self.builder.extract_element(vector, _I32(k)) for k in range(vector.type.count)]
         while len(lanes) > 1:
             pairs = zip(lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :], strict=True)
             lanes = [self.builder.fadd(a, b) for a, b in pairs]
@@ -126,7 +142,7 @@ def _dot_and_add(
     size: Any,
 ) -> tuple[Any, ...]:
     reads, adds = ([_start(builder, lines.at(builder, j)) for j in js] for js in (reads, adds))
-    factors = [builder.fptrunc(convert(builder, f, DOUBLE), stored_type(v.dtype)) for f in factors]
+    factors = [builder.fptrunc(convert(builder, f, DOUBLE), stored_type(out.dtype)) for f in factors]
     starts, size = [convert(builder, start, _I64) for start in starts], convert(builder, size, _I64)
     for start in starts:
         for length in (lines.shape[1], v.shape[0], *(out.shape if adds else ())):
@@ -136,10 +152,10 @@ def _dot_and_add(
     if added := list(zip(adds, factors, strict=True)):
         builder.note_write()
     given = (starts, reads, _start(builder, v), added, _start(builder, out))
-    width = _VECTOR_BYTES // v.dtype.itemsize
+    width = _VECTOR_BYTES // out.dtype.itemsize
     whole = builder.and_(size, _I64(-width))
-    body = _Loop(builder, v.dtype, width).emit((_I64(0), whole), *given)
-    tail = _Loop(builder, v.dtype, 1).emit((whole, size), *given)
+    body = _Loop(builder, out.dtype, width).emit((_I64(0), whole), *given)
+    tail = _Loop(builder, out.dtype, 1).emit((whole, size), *given)
     return tuple(builder.fadd(*parts) for parts in zip(body, tail, strict=True))
 
 
