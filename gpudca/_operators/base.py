@@ -70,6 +70,12 @@ class Operator(abc.ABC):
         """Σᵢ wᵢ |Aᵢⱼ − meanⱼ|² for each column, summed in the widest precision."""
         raise NotImplementedError
 
+    def square_sums_and_rmatvec(
+        self, weights: Array | None, r: Array
+    ) -> tuple[Array, Array | None]:
+        """Aᴴ r too, in the widest precision, if the same pass can find it."""
+        return self.square_sums(weights, None), None
+
     def gram(self, other: "Operator", weights: Array | None) -> np.ndarray:
         """Aᵀ diag(w) B for real column subsets of one operator, in float64 on the host."""
         raise NotImplementedError

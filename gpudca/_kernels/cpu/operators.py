@@ -165,18 +165,24 @@ class CompiledDense(Dense, Sweeping):
         return np.zeros(self.shape[1]) if means is None else host(means).astype(np.float64)
 
     def square_sums(self, weights: Array | None, means: Array | None) -> Array:
+        return self._statistics(weights, means, np.zeros(self.shape[0]))[0]
+
+    def square_sums_and_rmatvec(self, weights: Array | None, r: Array) -> tuple[Array, Array]:
+        return self._statistics(weights, None, host(r).astype(np.float64))
+
+    def _statistics(self, weights: Array | None, means: Array | None, v: Array) -> Any:
         """It also finds each column's largest entry, which `compressed` needs."""
         (m, n), data, centre = self.shape, self.lines.data, self._means(means)
         w = np.ones(m) if weights is None else host(weights).astype(np.float64)
         kernel = compress.column_statistics if self.by_column else compress.row_statistics
 
         def run(start: int, stop: int) -> np.ndarray:
-            kernel(data, start, stop, w, centre, out := np.zeros((2, n)))
+            kernel(data, start, stop, w, centre, v, out := np.zeros((3, n)))
             return out
 
-        parts = np.array(in_parallel(run, len(data), self.entries))
-        self._peaks = parts[:, 1].max(axis=0)
-        return self.place.put(parts[:, 0].sum(axis=0), data.dtype.name)
+        squares, peaks, dots = np.stack(in_parallel(run, len(data), self.entries), axis=1)
+        self._peaks = peaks.max(axis=0)
+        return tuple(self.place.put(part.sum(axis=0), data.dtype.name) for part in (squares, dots))
 
     def compressed(self, means: Array | None, spreads: Array) -> "Compressed | None":
         """`means` must be those that `square_sums` was last given."""

@@ -42,7 +42,6 @@ def run(method: Callable[..., None], *given: Any, may_wait: bool = True) -> bool
     return False
 
 
-
 @in_place_of(portable.dots)
 def dots(out: Array, lines: Array, index: Array, v: Array) -> None:
     passes.dot_lines(lines, index, 0, len(index), v, out)

@@ -112,7 +112,8 @@ def in_parallel(
     """Run `task(start, stop)` on equal parts of `range(count)`, which reads `entries` numbers."""
     if (threads := thread_count(min(count, most), entries)) == 1:
         return [task(0, count)]
-    edges = [count * k // threads for k in range(threads + 1)]
+    lead = count * _ENTRIES_PER_HANDOVER // entries  # the caller works while the others wake
+    edges = [0, *(lead + (count - lead) * k // threads for k in range(1, threads + 1))]
     spans = itertools.pairwise(edges)  # each part gets the caller's NumPy settings
     parts = [_Part(functools.partial(contextvars.copy_context().run, task, *s)) for s in spans]
     _pool().grow_to(threads - 1)

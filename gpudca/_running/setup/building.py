@@ -35,7 +35,7 @@ def build_problem(
         targets = Targets.of(inputs, operator.model)
         x = ops.full(inputs.outputs * operator.shape[1], 0, operator.model)
         penalty, weights = inputs.regulariser(inputs.penalty, x), targets.weights
-        sums = _checked_column_sums(operator, weights, squared=not inputs.fit_intercept)
+        sums, gradient = _first_pass(operator, targets, ranks)
 
     own = operator.shape[0] if weights is None else ops.total(ops.widen(weights))
     (total_weight,) = ranks.combine([float(own)])
@@ -48,7 +48,8 @@ def build_problem(
         centring = Centring(means)
     data, centring = data_term(targets, total_weight, ranks, centring)
     squares = ops.namespace(x).concat([squares] * inputs.outputs)
-    return *starting_point(_whole(operator, inputs, ranks), data, penalty, squares), centring
+    operator = _whole(operator, inputs, ranks)
+    return *starting_point(operator, data, penalty, squares, gradient), centring
 
 
 def data_term(
@@ -63,11 +64,18 @@ def data_term(
 
 
 def starting_point(
-    operator: Operator, data: DataTerm, penalty: Regulariser, squares: Array
+    operator: Operator, data: DataTerm, penalty: Regulariser, squares: Array, gradient: Array = None
 ) -> tuple[Problem, Evaluation]:
-    """The problem, with the scales that it takes from x = 0; and that point."""
+    """The problem, with the scales that it takes from x = 0; and that point.
+
+    `gradient` is that of least squares there, if it is known.
+    """
     x = ops.full(operator.shape[1], 0, operator.model)
-    zero = Problem(operator, data, penalty, squares, None, None).evaluate(x)
+    if gradient is None:
+        zero = Problem(operator, data, penalty, squares, None, None).evaluate(x)
+    else:
+        z = 0 * data.target
+        zero = Evaluation(x, z, 0.0, float(data.value(z)), data.residual(z), gradient)
     if not math.isfinite(zero.loss + ops.max_abs(zero.gradient)):
         raise ValueError(
             f"The loss at x = 0 is {zero.loss}, or its gradient is not finite in "
@@ -111,13 +119,20 @@ def _whole(operator: Operator, inputs: Inputs, ranks: Ranks) -> Operator:
     return RowSplit(operator, ranks) if ranks.size > 1 else operator
 
 
-def _checked_column_sums(operator: Operator, weights: Array | None, squared: bool) -> Array:
-    """One pass over A serves both the finiteness check and the step sizes or the means."""
-    sums = operator.square_sums(weights, None) if squared else column_sums(operator, weights)
+def _first_pass(operator: Operator, targets: Targets, ranks: Ranks) -> tuple[Array, Array | None]:
+    """It serves the finiteness check, the means or the step sizes, and maybe the first gradient."""
+    inputs, weights, gradient = targets.inputs, targets.weights, None
+    if inputs.fit_intercept:
+        sums = column_sums(operator, weights)
+    elif type(inputs.loss) is Squared and inputs.outputs == ranks.size == 1:
+        residual = ops.times(-targets.values[0, :], weights)
+        sums, gradient = operator.square_sums_and_rmatvec(weights, residual)
+    else:
+        sums = operator.square_sums(weights, None)
     require_finite(operator, sums)
     if weights is not None and ops.count(weights == 0):  # products may skip those rows
         require_finite(operator, column_sums(operator, None))
-    return sums
+    return sums, gradient
 
 
 def _curvature_bound(data: DataTerm, zero: Evaluation) -> float:

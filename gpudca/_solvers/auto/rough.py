@@ -7,6 +7,7 @@ from ..._arrays import ops
 from ..._arrays.lazy import lazy
 from ..._arrays.ops import Array
 from ..._operators.base import Operator
+from ..._operators.precise import precise
 from ..._problem.points import Accuracy, Evaluation
 from ..._problem.working_set import SparseProblem
 from . import tuning
@@ -55,6 +56,16 @@ class RoughCopy:
         error += math.sqrt(residual_squares / data.total_weight)
         noise = max(self.compressed.noise if self.compressed else 0.0, tuning.FLOAT32_NOISE)
         return not tuning.NOISE_MARGIN * noise * sensitivity * error < gap < math.inf
+
+    def refined(
+        self, problem: SparseProblem, now: Evaluation, may_end: bool, is_last: bool
+    ) -> Evaluation:
+        """The same point more accurately, by the cheapest means that may do."""
+        if now.accuracy is Accuracy.NONE and self.compressed and not may_end:
+            product = precise(problem.operator).matvec(now.x)  # it reads only the support
+            return problem.evaluate_from(now.x, product, now.intercept, self.compressed)
+        screened = self.screened(problem, now) if is_last else None
+        return screened or problem.evaluate(now.x, now.intercept)
 
     def screened(self, problem: SparseProblem, now: Evaluation) -> Evaluation | None:
         """As good as exact for this problem, from the few columns that may violate; or None."""

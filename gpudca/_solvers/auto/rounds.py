@@ -34,8 +34,7 @@ def rounds(
         # Measure. Rough products may guide a round, but never end the last stage.
         violations, gap = problem.violations(now)
         if not now.exact and (gap <= (tol if last else 0) or rough.in_doubt(problem, now, gap)):
-            screened = rough.screened(problem, now) if last else None
-            now = screened or problem.evaluate(now.x, now.intercept)
+            now = rough.refined(problem, now, may_end=last and gap <= tol, is_last=last)
             continue
 
         # Stop, unless a free coefficient is unused or the caller's own data do not bear it out.

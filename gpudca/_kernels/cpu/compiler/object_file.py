@@ -11,7 +11,9 @@ from .emitter import Emitter
 from .functions import Module
 
 
-def object_code(function: Callable[..., None], kinds: tuple[Any, ...], is_checked: bool, unrolls: bool) -> bytes:
+def object_code(
+    function: Callable[..., None], kinds: tuple[Any, ...], is_checked: bool, unrolls: bool
+) -> bytes:
     """Its one symbol is `kernel`, which takes the words. It needs nothing but the C library."""
     values.check_array_layout()
     module = Module(is_checked)

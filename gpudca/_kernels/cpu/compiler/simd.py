@@ -69,7 +69,11 @@ class _Loop:
         return self.builder.fadd(self.builder.fmul(a, b, flags=_FAST), c, flags=_FAST)
 
     def _sum_type(self, v: _Pointer) -> Any:
-        return self.type if v.dtype.kind == "f" else ir.VectorType(self.type.element, -(-self.width // 2))
+        return (
+            self.type
+            if v.dtype.kind == "f"
+            else ir.VectorType(self.type.element, -(-self.width // 2))
+        )
 
     def _add_products(self, line: _Pointer, v: _Pointer, total: Any) -> Any:
         """Whole numbers are added in pairs, for which processors have one instruction."""
@@ -78,7 +82,9 @@ class _Loop:
         builder, wide = self.builder, ir.VectorType(_I32, self.width)
         products = builder.mul(*(builder.sext(self._load_stored(p), wide) for p in (line, v)))
         if self.width > 1:
-            halves = (ir.VectorType(_I32, self.width // 2)(list(range(k, self.width, 2))) for k in (0, 1))
+            halves = (
+                ir.VectorType(_I32, self.width // 2)(list(range(k, self.width, 2))) for k in (0, 1)
+            )
             products = builder.add(*(builder.shuffle_vector(products, products, h) for h in halves))
         return builder.fadd(total, builder.sitofp(products, total.type))
 
@@ -142,7 +148,9 @@ def _dot_and_add(
     size: Any,
 ) -> tuple[Any, ...]:
     reads, adds = ([_start(builder, lines.at(builder, j)) for j in js] for js in (reads, adds))
-    factors = [builder.fptrunc(convert(builder, f, DOUBLE), stored_type(out.dtype)) for f in factors]
+    factors = [
+        builder.fptrunc(convert(builder, f, DOUBLE), stored_type(out.dtype)) for f in factors
+    ]
     starts, size = [convert(builder, start, _I64) for start in starts], convert(builder, size, _I64)
     for start in starts:
         for length in (lines.shape[1], v.shape[0], *(out.shape if adds else ())):
