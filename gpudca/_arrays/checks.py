@@ -16,7 +16,7 @@ def number(name: str, value: Any, *, above: float | None = None) -> float:
     """A finite real number: at least zero, or strictly greater than `above`."""
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)):
         raise TypeError(f"{name} must be a real number, got {value!r}; pass a float.")
     value = float(value)
     if not math.isfinite(value) or (value < 0 if above is None else value <= above):
@@ -26,7 +26,7 @@ def number(name: str, value: Any, *, above: float | None = None) -> float:
 
 
 def integer(name: str, value: Any, *, minimum: int = 0) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, got {value!r}; pass an int.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}; pass a larger value.")

@@ -16,13 +16,30 @@ Array: TypeAlias = Any
 DType: TypeAlias = Any
 Namespace: TypeAlias = Any
 
-_NUMPY = (np.ndarray, np.generic)
+_NUMPY, _FLOAT64 = (np.ndarray, np.generic), np.dtype(np.float64)
+_ON_HOST = (float, int, *_NUMPY)
+
+
+class _NumPy:
+    """NumPy 2 follows the standard by itself. Its reductions are called without their wrappers,
+    which outlast them on a short vector.
+    """
+
+    def __init__(self) -> None:
+        ufuncs = {"sum": np.add, "max": np.maximum, "min": np.minimum, "any": np.logical_or}
+        for name, ufunc in ufuncs.items():
+            setattr(self, name, functools.partial(ufunc.reduce, axis=None))
+
+    def __getattr__(self, name: str) -> Any:
+        return vars(self).setdefault(name, getattr(np, name))
+
+
+NUMPY: Namespace = _NumPy()
 
 
 def namespace(x: Array) -> Namespace:
-    # NumPy 2 follows the standard by itself, and its compatibility wrappers are slow.
     if isinstance(x, _NUMPY):
-        return np
+        return NUMPY
     return SYMBOLIC if isinstance(x, Symbol) else compat.array_namespace(x)
 
 
@@ -63,7 +80,7 @@ def epsilon(dtype: DType) -> float:
 
 
 def is_single(x: Array) -> bool:
-    return precision(x.dtype) in ("float32", "complex64")
+    return x.dtype is not _FLOAT64 and precision(x.dtype) in ("float32", "complex64")
 
 
 def real_dtype(x: Array) -> DType:
@@ -87,11 +104,13 @@ def widest(x: Array) -> DType:
 
 
 def cast(x: Array, dtype: DType) -> Array:
-    return x if x.dtype == dtype else namespace(x).astype(x, dtype)
+    if x.dtype == dtype:
+        return x
+    return x.astype(dtype) if type(x) is np.ndarray else namespace(x).astype(x, dtype)
 
 
 def widen(x: Array) -> Array:
-    return cast(x, widest(x))
+    return x if x.dtype is _FLOAT64 else cast(x, widest(x))
 
 
 def to_complex(x: Array) -> Array:
@@ -100,6 +119,8 @@ def to_complex(x: Array) -> Array:
 
 def full(size: int, value: float, like: Array, dtype: DType = None) -> Array:
     dtype = like.dtype if dtype is None else dtype
+    if type(like) is np.ndarray and value == 0:
+        return np.zeros(size, dtype)
     return namespace(like).full((size,), value, dtype=dtype, device=device(like))
 
 
@@ -140,7 +161,7 @@ def at_most(x: Array, high: Any) -> Array:
 
 def nonzero_or_one(x: Array) -> Array:
     """`x` with its zeros replaced by one: a safe divisor."""
-    return x + cast(x == 0, x.dtype)
+    return x + (x == 0 if isinstance(x, _NUMPY) else cast(x == 0, x.dtype))
 
 
 def phase(x: Array) -> Array:
@@ -235,7 +256,7 @@ def largest(scores: Array, k: int) -> Array:
     xp = namespace(scores)
     if k >= scores.shape[0] or k == 0:
         return arange(min(k, scores.shape[0]), scores)
-    if xp is np:
+    if xp is NUMPY:
         pivot = np.partition(scores, -k)[-k]
         chosen = scores > pivot
         chosen[np.flatnonzero(scores == pivot)[: k - np.count_nonzero(chosen)]] = True
@@ -245,9 +266,9 @@ def largest(scores: Array, k: int) -> Array:
 
 def read(values: Sequence[Array]) -> list[float]:
     """Bring 0-d arrays to the host in one transfer; plain numbers pass through."""
-    remote = [not isinstance(v, float | int) and library(v) in ("torch", "cupy") for v in values]
+    remote = [not isinstance(v, _ON_HOST) and library(v) in ("torch", "cupy") for v in values]
     if sum(remote) < 2:
-        return [float(value) for value in values]
+        return list(map(float, values))
     arrays = list(itertools.compress(values, remote))
     fetched = iter(namespace(arrays[0]).stack(arrays).tolist())
     return [float(next(fetched) if far else v) for v, far in zip(values, remote, strict=True)]

@@ -4,8 +4,6 @@ import dataclasses
 import math
 from typing import Any, Self
 
-import numpy as np
-
 from .._arrays import ops
 from .._arrays.lazy import lazy
 from .._arrays.ops import Array
@@ -162,7 +160,7 @@ def stationarity_scale(thresholds: Array, gradient_scale: Array) -> Array:
     if isinstance(thresholds, float):
         return thresholds or _SHARE_OF_GRADIENT * gradient_scale
     xp, has_one = ops.namespace(thresholds), (thresholds > 0) & (thresholds < math.inf)
-    if xp is np and has_one.all():
+    if xp is ops.NUMPY and has_one.all():
         return thresholds
     shares = xp.where(has_one, thresholds / gradient_scale, _SHARE_OF_GRADIENT)
     share = ops.at_most(xp.min(shares, axis=-1, keepdims=True), _SHARE_OF_GRADIENT)

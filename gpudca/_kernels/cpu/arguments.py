@@ -41,8 +41,8 @@ class Arguments:
         self._add(given)
         self.signature = tuple(self._tokens)
 
-    def _add(self, items: Iterable[Any], record: Record | None = None) -> None:
-        """`items` are the record's attributes, if there is one."""
+    def _add(self, items: Iterable[Any], record: Record | None = None, names: Any = ()) -> None:
+        """`items` are the record's attributes of these names, if there is one."""
         note, values = self._tokens.append, self.values
         for place, item in enumerate(items):
             if isinstance(item, _ARRAY):
@@ -51,13 +51,13 @@ class Arguments:
                 values.append(id(item))
             elif isinstance(item, _NUMBER):
                 if record is not None:
-                    self.fields.append((record, list(vars(record))[place], len(values)))
+                    self.fields.append((record, names[place], len(values)))
                 note(kind := float if isinstance(item, float) else int)
                 values.append(kind(item))
             elif isinstance(item, tuple):
                 note(len(item))
                 self._add(item)
-            elif not isinstance(item, Record):
+            elif Record not in type(item).__mro__:
                 if record is None:
                     raise TypeError(f"A kernel cannot take a {type(item).__name__}.")
                 note(None)
@@ -65,8 +65,8 @@ class Arguments:
                 note((_SEEN, self._records.index(item)))
             else:
                 self._records.append(item)
-                note((type(item), tuple(vars(item))))
-                self._add(vars(item).values(), item)
+                note((type(item), own_names := tuple(vars(item))))
+                self._add(vars(item).values(), item, own_names)
 
 
 def kinds_of(signature: tuple[Any, ...]) -> tuple[tuple[Any, ...], struct.Struct]:

@@ -77,7 +77,8 @@ class SparseRegulariser(Regulariser):
     def thresholds_at(self, lam: Array) -> Array:
         """For a number, or in a row for each entry of a column. Infinite where excluded."""
         penalty: Any = self.penalty
-        thresholds = penalty._threshold(ops.times(lam, self.weights))
+        lams = ops.times(lam, self.weights)
+        thresholds = penalty._threshold(lams) if self.is_concave else lams
         if not penalty._excludes:
             return thresholds
         return ops.namespace(thresholds).where(penalty.weights < math.inf, thresholds, math.inf)
@@ -170,9 +171,10 @@ class SparseRegulariser(Regulariser):
         violations = rows._at_zero(gradients)
         if not len(owners):
             return np.zeros(len(xs)), violations
-        places: Any = (slice(None), np.unique(features))
-        part = rows.restricted(places[1])
-        if not self.coupling:  # then the nonzeros can stand in one vector
+        if self.coupling:
+            places: Any = (slice(None), np.unique(features))
+            part = rows.restricted(places[1])
+        else:  # the nonzeros can stand in one vector
             places, part = (owners, features), self.restricted(features)._changed(lam=lams[owners])
         x = xs[places]
         slopes = part._on_support(x, part.gradient(x) + gradients[places])
@@ -188,7 +190,8 @@ class SparseRegulariser(Regulariser):
 
     def gradient(self, x: Array) -> Array:
         """Where no entry of x is zero."""
-        slope = self._phase(x) * self.thresholds - self.subgradient(x)
+        slope = self._phase(x) * self.thresholds
+        slope = slope - self.subgradient(x) if self.is_concave else slope
         return slope + self.ridge * x if self.ridge else slope
 
     def _phase(self, x: Array) -> Array:

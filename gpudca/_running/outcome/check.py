@@ -24,8 +24,8 @@ from . import advice
 _FEWEST_ROWS, _ENTRIES = 16, 2**18
 #: A Gram matrix may stand in for the data if its worst rounding is this share of the tolerance.
 _NEGLIGIBLE = 0.01
-#: Up to this many entries, reading the data for every point costs little.
-_CHEAP = 2**22
+#: Up to this many multiply-adds, reading the data for every point costs no more.
+_CHEAP = 2**17
 
 
 class Points(NamedTuple):
@@ -80,6 +80,8 @@ class Check:
             tops = range(0, len(points.xs), height)
             parts = (points.rows(slice(top, top + height)) for top in tops)
             measured = [self._measures(part, *self._on_data(part)) for part in parts]
+        if len(measured) == 1:
+            return measured[0]
         return Measures._make(map(np.concatenate, zip(*measured, strict=True)))
 
     def _on_data(self, points: Points) -> tuple[np.ndarray, ...]:
@@ -116,7 +118,10 @@ class Check:
 
     def _from_the_last(self, points: Points, gram: np.ndarray) -> tuple[np.ndarray, ...] | None:
         """`_on_data` at the last point, carried to the others; None if that may err too much."""
-        if self.problem.operator.entries <= _CHEAP:
+        if (
+            self.problem.operator.entries * len(points.xs) <= _CHEAP
+            or len(gram) > self.problem.operator.shape[0]
+        ):
             return None
         changes, lengths = points.xs - points.xs[-1], np.sqrt(gram.diagonal())
         rounding = sum(self.problem.operator.shape) * ops.epsilon(gram.dtype)  # for any such sum

@@ -44,7 +44,8 @@ def describe(penalty: SparseRegulariser, is_useful: np.ndarray) -> tuple[np.ndar
     """A table of `Features` with the weights and the bounds, and each feature's group."""
     n, (low, high) = len(is_useful), penalty.box()
     features, member = Features(n), np.arange(n)
-    features.lows[:], features.highs[:] = np.where(is_useful, low, 0), np.where(is_useful, high, 0)
+    np.copyto(features.lows, low, where=is_useful)
+    np.copyto(features.highs, high, where=is_useful)
     if not isinstance(penalty, GroupRegulariser):
         features.weights[:] = 1.0 if penalty.weights is None else penalty.weights
         return features.table, member
@@ -151,7 +152,8 @@ class Engine:
             thresholds = self._with_intercepts(thresholds + 0 * sizes, 0.0)
             per_length = sizes.max() / (self._lengths.max() or 1.0)
             sizes = self._with_intercepts(sizes, per_length * self.data.weights.sum() ** 0.5)
-        tables = np.broadcast_arrays(thresholds, stationarity_scale(thresholds, sizes))
+        scales = stationarity_scale(thresholds, sizes)
+        tables = (thresholds if scales is thresholds else thresholds + 0 * scales), scales
         shape = self._method.x.shape
         log_room = max(1, _LOG_ENTRIES // self._method.x.size) if keeps_log else 0
         plan.fill(*map(np.ascontiguousarray, tables), shape, bases, log_room)
