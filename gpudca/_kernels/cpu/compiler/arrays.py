@@ -219,13 +219,18 @@ def store(builder: Any, target: View | Picked, value: Any) -> None:
 
 
 def _store_filtered(builder: Any, target: View | Picked, value: Filtered) -> None:
+    if isinstance(target, Picked):
+        raise TypeError("entries that a mask picks can only be stored in a row")
     (room,), (size,) = target.shape, _common_shape(builder, (value.values, value.mask))
     builder.store(INT(0), filled := builder.reserve(INT))
-    with builder.counting(size) as i, builder.if_then(value.mask.entry(builder, [i])):
-        count = builder.load(filled)
-        builder.require(lambda: compare(builder, "<", count, room))
-        target.place(builder, [count]).store(builder, value.values.entry(builder, [i]))
-        builder.store(builder.add(count, INT(1)), filled)
+    with builder.counting(size) as i:
+        # Every entry is written, and the next one that counts covers it. A branch would be slower.
+        count, counts = builder.load(filled), value.mask.entry(builder, [i])
+        place = target.place(builder, [count])
+        spare = builder.reserve(stored_type(place.dtype))
+        pointer = builder.select(compare(builder, "<", count, room), place.pointer, spare)
+        dataclasses.replace(place, pointer=pointer).store(builder, value.values.entry(builder, [i]))
+        builder.store(builder.add(count, builder.zext(counts, INT)), filled)
     builder.require(lambda: compare(builder, "==", builder.load(filled), room))
 
 

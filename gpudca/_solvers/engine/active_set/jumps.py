@@ -30,7 +30,10 @@ class Jumps(Record):
     def __init__(self, moves: Moves, features: Features, is_allowed: bool) -> None:
         self._moves, self._features = moves, features
         room = min(len(features.weights), _MOST_COLUMNS) if is_allowed else 0
-        self._all, self._cross = np.arange(room), np.empty((min(room, _MOST_NONZEROS), room))
+        self._all, self._cross = (
+            np.arange(room, dtype=np.uint32),
+            np.empty((min(room, _MOST_NONZEROS), room)),
+        )
         self._rests, self._gradients, self._sizes, self._gains, self._weights = np.empty((5, room))
 
     def _find_rests(self, index: Array) -> None:
@@ -75,7 +78,7 @@ class Jumps(Record):
         if best < 0:
             return False
         step = self._sizes[best]
-        slots.open(self._features, index[best], 0.0, self._gradients[best])
+        slots.open(self._features, int(index[best]), 0.0, self._gradients[best])
         rest = slots.project()
         direction = moves.aim_refit(1.0)
         change = step * (direction @ slots.gradient[: k + 1] + 0.5 * step * rest)

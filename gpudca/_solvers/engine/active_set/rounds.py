@@ -6,9 +6,10 @@ import numpy as np
 
 from ...._arrays.ops import Array
 from ...._arrays.record import Record
-from ..features import Features, bar_for
+from ..features import Features
 from ..formulas import PenaltyFormulas
 from ..quadratics import Columns, Gram
+from .candidates import Candidates
 from .jumps import ROOT_ROUNDING, Jumps
 from .moves import Moves
 from .slots import ROUNDING, Slots
@@ -19,10 +20,8 @@ MOST_ROUNDS = 300
 _FEW, _POLISHED = 64, 1e-10
 #: A feature enters, and the nonzeros are settled, at this share of the goal.
 _SAFETY = 0.5
-#: A feature stays a candidate while its gradient is this share of its threshold.
-_NEAR = 0.95
-#: Features that enter in one round, and candidates for that. More would go stale meanwhile.
-_MOST_ENTRIES, _MOST_CANDIDATES = 64, 256
+#: Features that enter in one round. More would gain little, as the candidates go stale.
+_MOST_ENTRIES = 64
 #: After this many rounds with no gain the factor is rebuilt, and after this many it is stuck.
 _IDLE_TO_REBUILD, _IDLE_TO_FAIL = 2, 4
 
@@ -45,9 +44,7 @@ class ActiveSet(Record):
         self.slots = Slots(loss, penalty.ridge, n + capacity + 2, capacity)
         self._moves = Moves(self.slots, penalty)
         self._jumps = Jumps(self._moves, features, may_jump)
-        #: The features that are near to entering, and for each its gradient and what it would gain.
-        self._candidates, self._candidate_count = np.empty(n, np.int64), 0
-        self._gradients, self._pressures, self._gains = np.empty((3, n))
+        self._candidates, self._support = Candidates(self.slots, features), np.empty(n, np.int64)
         self._idle_rounds, self._is_stale = 0, True
 
     @property
@@ -64,7 +61,7 @@ class ActiveSet(Record):
         slots, x = self.slots, self.x[0, : self.features.size]
         slots.size = slots.count = self._idle_rounds = 0
         self.admit(0)
-        support = self._candidates[: np.count_nonzero(x)]
+        support = self._support[: np.count_nonzero(x)]
         support[:] = np.flatnonzero(x)
         for k in range(len(support)):
             slots.open(self.features, support[k], x[support[k]], 0.0)
@@ -156,72 +153,22 @@ class ActiveSet(Record):
             return False
         return np.count_nonzero(slots.thresholds[: slots.count]) < penalty.free_count
 
-    def _find_candidates(self) -> None:
-        features, n = self.features, self.features.size
-        near, to_pay = (0.0, 0.0) if self._has_free_slot() else (_NEAR, 1.0)
-        self.loss.scan(features, near)
-        is_near = (
-            abs(self.loss.gradient[:n]) > near * features.thresholds[:n] + self.slots.barred[:n]
-        )
-        count = np.count_nonzero(is_near)
-        index = self._candidates[:count]
-        index[:] = np.flatnonzero(is_near)
-        self._gradients[:count] = self.loss.gradient[index]
-        self._candidate_count = count
-        if count > _MOST_CANDIDATES:
-            gains, pressures = self._gains[:count], self._find_pressures()
-            gains[:] = (pressures - to_pay * features.thresholds[index]) / features.lengths[index]
-            gains[:] = gains > bar_for(gains, _MOST_CANDIDATES)
-            self._keep_candidates(gains)
-
-    def _find_pressures(self) -> Array:
-        """The size of each candidate's gradient, or zero where a bound blocks the way down."""
-        count = self._candidate_count
-        index, gradients = self._candidates[:count], self._gradients[:count]
-        bounds = np.where(gradients > 0, self.features.lows[index], self.features.highs[index])
-        self._pressures[:count] = np.where(bounds != 0, abs(gradients), 0.0)
-        return self._pressures[:count]
-
-    def _keep_candidates(self, flags: Array) -> None:
-        count = self._candidate_count
-        index, gradients = self._candidates[:count], self._gradients[:count]
-        self._candidate_count = np.count_nonzero(flags)
-        self._candidates[: self._candidate_count] = index[flags != 0]
-        self._gradients[: self._candidate_count] = gradients[flags != 0]
-
     def _strongest(self, goal: float) -> tuple[int, float, float]:
-        """The candidate that gains most by entering, or −1; its gradient; what is left of that."""
-        features, slots, count = self.features, self.slots, self._candidate_count
-        if count == 0:
-            return -1, 0.0, 0.0
-        near, to_pay, least, noise = _NEAR, 1.0, _SAFETY * goal, ROUNDING
+        slots = self.slots
+        size = slots.lengths[: slots.count] @ abs(slots.x[: slots.count])
         if self._has_free_slot():
-            near, to_pay, least, noise = 0.0, 0.0, 0.0, ROOT_ROUNDING
-        noise *= slots.lengths[: slots.count] @ abs(slots.x[: slots.count])
-        index, gains, pressures = (
-            self._candidates[:count],
-            self._gains[:count],
-            self._find_pressures(),
-        )
-        excess = pressures - to_pay * features.thresholds[index] - slots.barred[index]
-        counts = excess > least * features.scales[index] + noise * features.lengths[index]
-        gains[:] = np.where(counts, excess / features.lengths[index], 0.0)
-        best = gains.argmax()
-        j, gain, gradient = index[best], gains[best], self._gradients[best]
-        pressures[:] = pressures > near * features.thresholds[index] + slots.barred[index]
-        self._keep_candidates(pressures)
-        return j if gain > 0 else -1, gradient, math.copysign(gain * features.lengths[j], gradient)
+            return self._candidates.take_strongest(0.0, 0.0, ROOT_ROUNDING * size)
+        return self._candidates.take_strongest(1.0, _SAFETY * goal, ROUNDING * size)
 
     def _let_enter(self, goal: float) -> bool:
         """True if none wants to, and the problem is solved."""
         slots, moves = self.slots, self._moves
-        self._find_candidates()
+        self._candidates.find(0.0 if self._has_free_slot() else 1.0)
         for entries in range(_MOST_ENTRIES):
             j, gradient, slope = self._strongest(goal)
-            candidates = self._candidates[: self._candidate_count]
             if j < 0 and entries == 0 and moves.gap() <= goal:
                 self._idle_rounds = 0
-                return not self._jumps.jump(candidates)
+                return not self._jumps.jump(self._candidates.index)
             if j < 0 or self._has_no_room():
                 break
             slots.open(self.features, j, 0.0, gradient)
@@ -229,6 +176,5 @@ class ActiveSet(Record):
                 break
             self._idle_rounds = 0
             moves.settle(abs(slope) / self.features.scales[j])  # as far as the next to enter needs
-            support, x = slots.features[: slots.count], slots.x[: slots.count]
-            self.loss.gradients_at(self._gradients[: len(candidates)], candidates, support, x)
+            self._candidates.refresh()
         return False
