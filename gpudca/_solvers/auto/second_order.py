@@ -1,5 +1,7 @@
 """A round by the engine's methods, on a working set whose columns may be anywhere."""
 
+import dataclasses
+
 import numpy as np
 
 from ..._arrays import ops, symmetric
@@ -12,12 +14,17 @@ from ..._problem.working_set import SparseProblem, WorkingSet
 from ..base import Kernels
 from ..engine.active_set.rounds import ActiveSet
 from ..engine.active_set.warm_start import Factor, warm_start
-from ..engine.assembly import describe, may_jump, model_on, on_host
+from ..engine.assembly import Engine, describe, may_jump, model_on, on_host
 from ..engine.features import Grouped
 from ..engine.formulas import PenaltyFormulas
+from ..engine.host_data import HostData
 from ..engine.newton import DAMPING, Newton
+from ..engine.plan import Plan
 from ..engine.quadratics import Gram
 from .gram import GramCache
+
+#: Of the engine, in one round of the large loop.
+_MOST_ROUNDS = 10
 
 
 class SecondOrder:
@@ -34,10 +41,28 @@ class SecondOrder:
         if problem.data.quadratic:
             return self._on_gram(problem, now, chosen, goal)
         sub = problem.restricted(chosen, problem.operator.columns(chosen))
+        if found := self._on_host(sub, now, goal):
+            x, intercept = found
+            return sub.embedded(x), precise(sub.operator).matvec(x), intercept
         newton = _OnOperator(sub, self._kernels, np.empty((chosen.shape[0],) * 2), self._damping)
         at = newton.descend_from(sub.part(now.x), now.intercept, goal)
         self._damping = min(newton.damping, DAMPING)
         return sub.embedded(at.x), at.z - at.intercept, at.intercept
+
+    def _on_host(self, sub: WorkingSet, now: Evaluation, goal: float) -> tuple[Array, float] | None:
+        """x and its intercept, if the engine can take the working set whole."""
+        if (data := HostData.of(sub, 0, 1)) is None:
+            return None
+        engine, plan = (
+            Engine(sub, data, self._kernels),
+            Plan(sub.penalty, None, [sub.penalty.lam], goal),
+        )
+        if not engine.start_at(dataclasses.replace(now, x=sub.part(now.x)), 0):
+            return None
+        engine.load(plan, keeps_log=False)
+        for _ in engine.follow(plan, lambda: _MOST_ROUNDS, _MOST_ROUNDS):
+            pass
+        return engine.point
 
     def _on_gram(
         self, problem: SparseProblem, now: Evaluation, chosen: Array, goal: float

@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from ..._arrays.place import like, to_numpy
+from ..._arrays.place import to_numpy
 from ..._problem.points import Evaluation
 from ..._problem.working_set import SparseProblem
 from ..base import Answers, State, Table, Task
@@ -34,8 +34,7 @@ def solve(
     engine.load(plan, keeps_log=False)
     x, intercept = start.x, start.intercept
     for count in engine.follow(plan, task.allowance, _NO_LIMIT):
-        found, intercepts = engine.point
-        x, intercept = like(found, start.x), float(intercepts[0]) * problem.data.has_intercept
+        x, intercept = engine.point
         yield State(lambda x=x: x, intercept, iterations=count)  # type: ignore[misc]
     return problem.evaluate(x, intercept), bool(plan.is_solved[0])
 

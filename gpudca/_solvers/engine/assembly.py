@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.ops import Array
-from ..._arrays.place import to_numpy
+from ..._arrays.place import like, to_numpy
 from ..._penalties.regularisers.grouped import GroupRegulariser
 from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.points import Evaluation
 from ..._problem.problem import stationarity_scale
-from ..._problem.working_set import SparseProblem
+from ..._problem.working_set import SparseProblem, WorkingSet
 from ..base import Kernels
 from .active_set.rounds import ActiveSet
 from .active_set.warm_start import warm_start
@@ -153,7 +153,13 @@ class Engine:
             per_length = sizes.max() / (self._lengths.max() or 1.0)
             sizes = self._with_intercepts(sizes, per_length * self.data.weights.sum() ** 0.5)
         scales = stationarity_scale(thresholds, sizes)
-        tables = (thresholds if scales is thresholds else thresholds + 0 * scales), scales
+        if isinstance(self.problem, WorkingSet) and not isinstance(self.problem.scale, float):
+            whole = self._with_intercepts(on_host(self.problem.scale), np.inf)
+            scales = np.minimum(scales, whole)  # a part is measured like the whole
+        tables = (
+            (thresholds if scales is thresholds else thresholds + np.zeros(scales.shape)),
+            scales,
+        )
         shape = self._method.x.shape
         log_room = max(1, _LOG_ENTRIES // self._method.x.size) if keeps_log else 0
         plan.fill(*map(np.ascontiguousarray, tables), shape, bases, log_room)
@@ -170,10 +176,11 @@ class Engine:
             yield done - before
 
     @property
-    def point(self) -> tuple[np.ndarray, np.ndarray]:
-        """A copy of its x, and its intercepts."""
+    def point(self) -> tuple[Array, float]:
+        """Its x and its intercept, as the problem has them."""
         (x,), (intercepts,) = self.split(self._method.x[None].copy())
-        return x, intercepts
+        intercept = float(intercepts[0]) if self.problem.data.has_intercept else 0.0
+        return like(x, self.problem.operator.model), intercept
 
 
 def takes_stages(problem: SparseProblem) -> bool:

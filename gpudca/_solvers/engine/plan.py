@@ -43,7 +43,7 @@ class Plan(Record):
         self,
         penalty: SparseRegulariser,
         highs: np.ndarray | None,
-        lams: np.ndarray,
+        lams: Array,
         tol: float,
         with_convex_stage: bool = False,
     ) -> None:
