@@ -31,7 +31,9 @@ def gpudca_default(case: Any, tol: float) -> np.ndarray:
         p = gpudca.L1(lam, groups=np.arange(n) // 3, weights=np.ones(n // 3))
         return gpudca.solve_many(case.A, case.b, p, joint=True, **mean).xs.T.reshape(1, -1)
     if case.job == "cox":
-        return gpudca.solve_path(case.A, case.b, gpudca.L1(1), lams=case.lams, loss="cox", **mean).xs
+        return gpudca.solve_path(
+            case.A, case.b, gpudca.L1(1), lams=case.lams, loss="cox", **mean
+        ).xs
     path = gpudca.solve_path(case.A, case.b, gpudca.L1(1), lams=case.lams, joint=True, **mean)
     return path.xs.transpose(0, 2, 1).reshape(len(case.lams), -1)
 

@@ -35,7 +35,7 @@ class Formula(Record):
     def __init__(self, function: Callable[..., Any], program: Program | None) -> None:
         self.function = function
         if program is not None:
-            #: A row of (operation, result, three operands) for each step; and which are the outputs.
+            #: A row of (operation, result, three operands) a step; and which are the outputs.
             self.code, values, self.outputs = _tables(program)
             #: A block for each value, the inputs first.
             self.values = values.copy()

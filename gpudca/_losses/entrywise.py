@@ -60,7 +60,8 @@ class Entrywise(Likelihood):
         self._targets, self._weights, self._bound = targets, weights, float(bound)
         self._kept, self._spare = np.empty(targets.shape), np.empty(len(weights))
         size = 1.0 if _is_built_in(loss) else float(abs(targets).mean())
-        functions = [functools.partial(_slopes, loss), functools.partial(_curvatures, loss, size)]
+        functions: list[Callable[..., Any]] = [functools.partial(_slopes, loss)]
+        functions.append(functools.partial(_curvatures, loss, size))
         programs: Any = (None, None)
         if _is_built_in(loss):
             programs = _built_in_programs(loss, size)

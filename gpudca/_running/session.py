@@ -56,7 +56,7 @@ class Session:
         joint: bool | None = None,
         targets: int = 1,
     ) -> None:
-        """So many strengths, or `targets` one by one, will share the set-up. For `joint`, see `Inputs.of`."""
+        """So many `lams` or `targets` will share the set-up. For `joint`, see `Inputs.of`."""
         self.started = self.last_lap = time.perf_counter()
         self.ranks, self._remedies = ranks or Ranks(), remedies
         self._lams, self._targets = lams, targets
@@ -164,10 +164,12 @@ class Session:
 
     def given_start(self, x0: Array | None = None) -> Evaluation | None:
         """`x0`, or else the caller's; None if it is zero."""
-        if (x0 := self._x0 if x0 is None else x0) is None or not ops.count(x0 != 0):
+        x0 = self._x0 if x0 is None else x0
+        if x0 is None or not ops.count(x0 != 0):
             return None
         x = self.problem.penalty.feasible(self.problem.tidy(like(x0, self.zero.x)))
-        if not math.isfinite((start := self.problem.evaluate(x)).loss):
+        start = self.problem.evaluate(x)
+        if not math.isfinite(start.loss):
             raise ValueError(f"The loss at x0 is {start.loss}; pass a smaller x0, or none.")
         return start
 

@@ -102,11 +102,11 @@ class Table(NamedTuple):
     max_iter: int
     keeps_iterates: bool
     #: The rest is for targets, and in the working place. The gradients are at x = 0.
-    targets: Array | None = None
-    offsets: Array | None = None
-    gradients: Array | None = None
-    gradient_scales: Array | None = None
-    starts: Array | None = None
+    targets: Array = None
+    offsets: Array = None
+    gradients: Array = None
+    gradient_scales: Array = None
+    starts: Array = None
 
     def rows(self, index: Any) -> "Table":
         """`index` is a slice, or a vector on the host."""

@@ -1,4 +1,4 @@
-"""Compiled code does what the interpreter does with the same source, or is refused with its line."""
+"""Compiled code does what the interpreter does with its source, or is refused with its line."""
 
 import importlib.util
 import math
@@ -132,7 +132,12 @@ def test_exp_and_log_to_the_last_digits_and_at_their_limits():
 
 
 def extremes(x, out):
-    out[0], out[1], out[2], out[3] = max(x[0], x[1]), max(x[1], x[0]), min(x[0], x[1]), min(x[1], x[0])
+    out[0], out[1], out[2], out[3] = (
+        max(x[0], x[1]),
+        max(x[1], x[0]),
+        min(x[0], x[1]),
+        min(x[1], x[0]),
+    )
     out[4], out[5] = x.max(initial=0.0), x.min(initial=0.0)
     out[6:] = np.maximum(x[:2], x[1::-1])
 

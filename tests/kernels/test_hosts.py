@@ -55,7 +55,9 @@ def run(code, cwd=None, **environment):
 def copy(tmp_path):
     """Of the package, in a folder of its own."""
     ignored = shutil.ignore_patterns("__pycache__")
-    return shutil.copytree(pathlib.Path(gpudca.__file__).parent, tmp_path / "gpudca", ignore=ignored)
+    return shutil.copytree(
+        pathlib.Path(gpudca.__file__).parent, tmp_path / "gpudca", ignore=ignored
+    )
 
 
 def test_an_edit_under_a_live_process_reaches_neither_it_nor_the_cache(copy):

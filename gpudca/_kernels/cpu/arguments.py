@@ -82,7 +82,7 @@ def kinds_of(signature: tuple[Any, ...]) -> tuple[tuple[Any, ...], struct.Struct
         if token in (int, float) or isinstance(token[0], np.dtype):
             codes.append("d" if token is float else "q")
             word = len(codes) - 1
-            return (token, word) if token in (int, float) else ArrayKind(*token, word)
+            return (token, word) if token in (int, float) else ArrayKind._make((*token, word))
         if token[0] is _SEEN:
             return records[token[1]]
         records.append(None)

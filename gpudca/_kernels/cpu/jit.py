@@ -74,7 +74,7 @@ class Kernel:
     def __init__(self, function: Callable[..., None], unrolls: bool = True) -> None:
         """Unrolling pays in a few long loops. With many short ones, it only doubles the wait."""
         self.function, self._options = function, (_IS_CHECKED, unrolls)
-        #: For each signature: the compiled function and the packing of its words, if they are ready.
+        #: For each signature: the compiled function and the packing of its words, once ready.
         self._entries: dict[tuple[Any, ...], tuple[Callable[..., None], struct.Struct] | None] = {}
         sources.text_of(function.__module__)  # before it can be edited
 

@@ -76,7 +76,10 @@ def definition(function: Callable[..., Any]) -> ast.FunctionDef:
         nodes = (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef))
         codes = _codes_in(compile(tree, module, "exec", dont_inherit=True))
         _parsed[module] = (
-            {min(part.lineno for part in (node, *node.decorator_list)): node for node in nodes},
+            {
+                min([node.lineno, *(part.lineno for part in node.decorator_list)]): node
+                for node in nodes
+            },
             {(code.co_name, code.co_firstlineno): code for code in codes},
         )
     definitions, by_place = _parsed[module]

@@ -46,12 +46,8 @@ class Inputs:
         cls, A: Any, b: Any, penalty: Penalty, options: Options, joint: bool | None = None
     ) -> "Inputs":
         """With `joint` True or False, `b` is a matrix."""
-        source, loss, weights, offset = (
-            Source.of(A, b),
-            options.loss,
-            options.sample_weight,
-            options.offset,
-        )
+        source, loss = Source.of(A, b), options.loss
+        weights, offset = options.sample_weight, options.offset
         is_stacked = isinstance(source.data, Stacked)
         rows, columns = source.measurements, source.shape[1]
         if isinstance(loss, Cox):

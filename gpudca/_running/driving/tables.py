@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..._arrays.place import to_numpy
+from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.points import Evaluation
 from ..._solvers.base import Answers, Table, Task
 from ..outcome.check import Points
@@ -82,13 +83,13 @@ def _widened(xs: np.ndarray) -> np.ndarray:
 def checked(
     session: Session, points: Points, answers: Answers, starts: list[np.ndarray]
 ) -> tuple[Fits, np.ndarray]:
-    """The fits, and which of them pass. A history needs the x and the intercepts of their starts."""
+    """The fits, and which of them pass. A history needs the x and intercepts of their starts."""
     check, count = session.check, len(points.xs)
     working = points.xs.astype(session.dtype, copy=False)
     points = points._replace(xs=_widened(working))
     measures = check.rows(points, answers.gram if check.problem is session.problem else None)
     is_done, penalty = check.passes(measures.stationarities), session.problem.penalty
-    if penalty.free_count:
+    if isinstance(penalty, SparseRegulariser) and penalty.free_count:
         penalties = (penalty.like(points.xs).at(lam) for lam in points.lams)
         is_done &= [not one.free_slots(x) for one, x in zip(penalties, points.xs, strict=True)]
     nothing = np.full(count, None)
@@ -134,20 +135,17 @@ def timed(session: Session, fits: Fits) -> Fits:
 
 
 def completed(
-    session: Session, fits: Fits, is_done: np.ndarray, prepare: Callable[[int], object] = int
+    session: Session, fits: Fits, is_done: np.ndarray, prepare: Callable[[int], None] | None = None
 ) -> Fits:
     """The driver goes on from each row that is not done, after `prepare` for that row."""
     parts, top = [], 0
     for row in np.flatnonzero(~is_done).tolist():
-        prepare(row)
+        if prepare:
+            prepare(row)
         so_far = fits.rows(slice(row, row + 1))
-        start, left = (
-            session.evaluate(so_far.xs[0, ...]),
-            session.options.max_iter - so_far.n_iters[0],
-        )
-        more = session.solve(
-            start, True, so_far.lams[0], progress=False, max_iter=max(int(left), 0)
-        )
+        start = session.evaluate(so_far.xs[0, ...])
+        left = max(session.options.max_iter - int(so_far.n_iters[0]), 0)
+        more = session.solve(start, True, so_far.lams[0], progress=False, max_iter=left)
         totals = {
             "n_iters": so_far.n_iters + more.n_iters,
             "seconds": so_far.seconds + session.lap(),

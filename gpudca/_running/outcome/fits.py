@@ -1,4 +1,4 @@
-"""The outcomes of solves on one set of data, as arrays. A `Result` is made only if it is asked for."""
+"""The outcomes of solves on one set of data, as arrays. A `Result` is made only on demand."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ class Fits:
     causes: np.ndarray
     histories: np.ndarray
     #: What really ran, by the names that `Result` has.
-    labels: dict[str, str]
+    labels: dict[str, Any]
 
     def __len__(self) -> int:
         return len(self.lams)
@@ -51,7 +51,8 @@ class Fits:
 
     @staticmethod
     def joined(parts: Sequence["Fits"]) -> "Fits":
-        if len(parts := [part for part in parts if len(part)]) == 1:
+        parts = [part for part in parts if len(part)]
+        if len(parts) == 1:
             return parts[0]
         columns = {name: np.concatenate([vars(part)[name] for part in parts]) for name in _ON_HOST}
         with working_on(Place.of(parts[0].xs)):

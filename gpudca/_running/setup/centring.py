@@ -44,7 +44,7 @@ class Centring:
         return ops.count(_is_far(self.means, variances) & (variances > 0)) > 0
 
     def intercepts(self, xs: np.ndarray, centred: np.ndarray) -> np.ndarray:
-        """For the caller's columns, from the centred ones': a row for each x, an entry an output."""
+        """For the caller's columns, from the centred ones': a row an x, a column an output."""
         if self.means is None:
             return np.zeros(centred.shape)
         return self.target_means + centred - xs.reshape(*centred.shape, -1) @ to_numpy(self.means)
@@ -72,7 +72,8 @@ def centre_columns(
     too_large = not isinstance(base, Dense) or base.entries > _CENTRE_IN_COPY
     rows, implicit = ranks.combine([float(base.shape[0]), float(too_large)])
     if isinstance(base, Dense) and not implicit:
-        matrix = base.matrix - (rounded := ops.cast(means, base.model.dtype))
+        rounded = ops.cast(means, base.model.dtype)
+        matrix = base.matrix - rounded
         operator = kernels.adopt(Dense(matrix))
         squares = None if ops.is_single(matrix) else ranks.sum(operator.square_sums(weights, None))
         if squares is None or ops.count(_is_far(means, squares / total_weight)):

@@ -53,10 +53,10 @@ class Targets:
             return ranks.sum(xp.sum(ops.times(rows, weights), axis=1))[:, None] / total_weight
 
         for _ in range(2):  # the second round makes a constant target exactly zero
-            values, means = values - (found := mean(values)), means + found
-        varies = mean(ops.modulus_squared(values)) ** 0.5 > 0.1 * ops.epsilon(means.dtype) * abs(
-            means
-        )
+            found = mean(values)
+            values, means = values - found, means + found
+        spreads = mean(ops.modulus_squared(values)) ** 0.5
+        varies = spreads > 0.1 * ops.epsilon(means.dtype) * abs(means)
         values = ops.cast(values * ops.cast(varies, values.dtype), self.values.dtype)
         return dataclasses.replace(self, values=values), to_numpy(means)[:, 0]
 

@@ -117,18 +117,8 @@ def advance_together(task: Task, table: Table) -> Answers:
     factors = factors * (1 - _NUDGE)
     lam = np.where(counts > 0, factors * highs, table.lams)
     L = zero + problem.data.curvature_bound
-    now = _Rows(
-        x,
-        z,
-        x,
-        z,
-        zero,
-        zero,
-        L,
-        zero + 1,
-        *(like(v[:, None], zero) for v in (lam, factors)),
-        zero + math.inf,
-    )
+    lam, factors = like(lam[:, None], zero), like(factors[:, None], zero)
+    now = _Rows(x, z, x, z, zero, zero, L, zero + 1, lam, factors, zero + math.inf)
     xs, counts = np.zeros(x.shape), np.zeros(x.shape[0], np.int64)
     running, done, data = np.arange(len(xs)), 0, flat(problem.data, table)
     while len(running):

@@ -1,4 +1,4 @@
-"""The default method: the engine where it takes the problem whole, and else rounds on working sets."""
+"""The default method: the engine where it takes the problem whole, else working sets."""
 
 import dataclasses
 import math

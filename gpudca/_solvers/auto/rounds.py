@@ -1,4 +1,4 @@
-"""The working-set loop of large problems. Each round measures, chooses a set, and improves on it."""
+"""The working-set loop of large problems. A round measures, chooses a set and improves on it."""
 
 import math
 from collections.abc import Generator
@@ -21,11 +21,7 @@ def rounds(
 ) -> Generator[State, None, Evaluation]:
     """Solve one stage. The last one goes on until the driver accepts a point, or it stalls."""
     workspace: Workspace = task.workspace
-    rough, first_order, second_order = (
-        workspace.rough,
-        workspace.first_order,
-        workspace.second_order,
-    )
+    rough, first_order = workspace.rough, workspace.first_order
     best_gap = best_objective = math.inf
     idle, just_escaped, is_stalling = 0, False, False
     may_be_rough = rough.is_in_range(now)
@@ -64,27 +60,21 @@ def rounds(
         held = first_order.moving(now.x)
         chosen = choose_working_set(problem, held, violations, gap, workspace.inverse_lengths)
         size, costs = chosen.shape[0], workspace.costs
-        price = costs.second_order(size, second_order.gram.missing(chosen)) / costs.iteration(size)
+        missing = workspace.second_order.gram.missing(chosen)
+        price = costs.second_order(size, missing) / costs.iteration(size)
         spent = _ANY_PRICE if is_stalling else first_order.iterations
 
         # Improve.
         finest = tuning.SAFETY * tol
         if price <= max(spent, tuning.FEW_ITERATIONS):
             first_order.forget_momentum()
-            new, iterations = (
-                _second_order_round(task, problem, now, chosen, finest, may_be_rough),
-                1,
-            )
+            new = _second_order_round(task, problem, now, chosen, finest, may_be_rough)
+            iterations = 1
         else:
             reduction = tuning.REDUCTION_FAR if gap > tuning.FAR else tuning.REDUCTION_NEAR
+            goal, budget = max(finest, reduction * gap), price - spent
             new, iterations = yield from _first_order_round(
-                task,
-                problem,
-                now,
-                chosen,
-                max(finest, reduction * gap),
-                price - spent,
-                may_be_rough,
+                task, problem, now, chosen, goal, budget, may_be_rough
             )
         if not (new.exact or math.isfinite(new.loss)):
             may_be_rough, is_stalling = False, True

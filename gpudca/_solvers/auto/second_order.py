@@ -53,10 +53,8 @@ class SecondOrder:
         """x and its intercept, if the engine can take the working set whole."""
         if (data := HostData.of(sub, 0, 1)) is None:
             return None
-        engine, plan = (
-            Engine(sub, data, self._kernels),
-            Plan(sub.penalty, None, [sub.penalty.lam], goal),
-        )
+        engine = Engine(sub, data, self._kernels)
+        plan = Plan(sub.penalty, None, [sub.penalty.lam], goal)
         if not engine.start_at(dataclasses.replace(now, x=sub.part(now.x)), 0):
             return None
         engine.load(plan, keeps_log=False)
@@ -83,7 +81,7 @@ class SecondOrder:
 
 
 class _OnOperator(Newton):
-    """It is interpreted, and runs its model compiled. Its features are in the order of the groups."""
+    """It is interpreted, and runs its model compiled. Its features are in the groups' order."""
 
     def __init__(
         self, sub: WorkingSet, kernels: Kernels, hessian: np.ndarray, damping: float

@@ -156,13 +156,12 @@ class Engine:
         if isinstance(self.problem, WorkingSet) and not isinstance(self.problem.scale, float):
             whole = self._with_intercepts(on_host(self.problem.scale), np.inf)
             scales = np.minimum(scales, whole)  # a part is measured like the whole
-        tables = (
-            (thresholds if scales is thresholds else thresholds + np.zeros(scales.shape)),
-            scales,
-        )
+        if scales is not thresholds:
+            thresholds = thresholds + np.zeros(scales.shape)
+        thresholds, scales = np.ascontiguousarray(thresholds), np.ascontiguousarray(scales)
         shape = self._method.x.shape
         log_room = max(1, _LOG_ENTRIES // self._method.x.size) if keeps_log else 0
-        plan.fill(*map(np.ascontiguousarray, tables), shape, bases, log_room)
+        plan.fill(thresholds, scales, shape, bases, log_room)
 
     def follow(self, plan: Plan, allowance: Callable[[], int], for_answer: int) -> Iterator[int]:
         """Yields the rounds of each call, which are at most `allowance()`; zero ends it."""

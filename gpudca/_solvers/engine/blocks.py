@@ -98,7 +98,7 @@ class Blocks(Record):
         self._residual[:, :k] = -features.whole_gradient(x, gradient)
         self._is_free[:, :k] = (features.sizes[:k] > 0) & (x > features.lows[:k])
         self._residual[:, :k] *= self._is_free[:, :k]
-        self._moving_count = np.count_nonzero(features.sizes[:k])
+        self._moving_count = int(np.count_nonzero(features.sizes[:k]))
         self._moving[: self._moving_count] = np.flatnonzero(features.sizes[:k])
         self._find_curvatures()
         self._conjugate_gradients()

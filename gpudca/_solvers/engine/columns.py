@@ -170,7 +170,7 @@ class OnColumns(Newton):
         self.model.x[:, first : working.size] = 0.0
 
     def _scan(self) -> None:
-        """Make `_pressures` exact on each zero outside the working set that may be near entering."""
+        """Make `_pressures` exact on each zero outside the working set that may soon enter."""
         features, n, pressures = self.features, len(self._columns), self._pressures
         for output in range(len(self._z)):
             change = self._residual[output] - self._seen[output]
@@ -211,7 +211,7 @@ class OnColumns(Newton):
         """Take in the zeros that are near entering, and measure the gap."""
         working, room = self.working, len(self._variables)
         worth = np.count_nonzero(self._worth_keeping())
-        nonzeros = np.count_nonzero(working.sizes[: working.size])
+        nonzeros = int(np.count_nonzero(working.sizes[: working.size]))
         if working.size > _SLACK * worth + _SPARE:
             self._debt = math.inf
             self._prune()
@@ -230,7 +230,7 @@ class OnColumns(Newton):
     # Rounds.
 
     def support(self) -> Array:
-        """The variables in the groups of `x` that are not zero. They must fit in the working set."""
+        """The variables in the nonzero groups of `x`. They must fit in the working set."""
         self.features.norms(self._scores, self.x)
         support = self._index[: np.count_nonzero(self._scores)]
         support[:] = self._order[self._scores[self._order] != 0]

@@ -29,11 +29,8 @@ class HostData:
         likelihood: Likelihood | None,
     ) -> None:
         data = problem.data
-        self.is_gram, self.likelihood, self.has_intercepts = (
-            is_gram,
-            likelihood,
-            data.fits_intercepts,
-        )
+        self.is_gram, self.likelihood = is_gram, likelihood
+        self.has_intercepts = data.fits_intercepts
         if not is_gram:
             self.weights, self.offset = data.host_weights(), data.host_offset()
         if not is_gram and likelihood is None:

@@ -102,7 +102,7 @@ class Newton(Record, abc.ABC):
         x, start, base = self.point[:, :k], self._start[:, :k], model.loss.base[:, :k]
         start[:] = x
         self._old_gradient[:, :k] = self.gradient[:, :k]
-        model.loss.times(base, x)
+        model.loss.times(base, x)  # type: ignore[union-attr]  # it is a `Gram`
         base[:] = self.gradient[:, :k] + self._expected[:, :k] - base
         self._expected[:] = 0.0
         self._minimise_model(max(_SAFETY * goal, _MODEL_REDUCTION * min(self.gap, 1.0)))
@@ -118,7 +118,7 @@ class Newton(Record, abc.ABC):
             self.gap = old_gap
             return 0.0
         if share == 1 and self.damping > 0:
-            model.loss.times(start, x)
+            model.loss.times(start, x)  # type: ignore[union-attr]
             self._missed[:, :k] += self.gradient[:, :k] - start - base
         return share
 

@@ -14,7 +14,7 @@ from .emitter import DOUBLE, INT
 from .numbers import arithmetic, compare, convert, extreme, intrinsic, is_float, select
 
 #: These are calls into the C library, one entry at a time.
-_LIBRARY = {
+_LIBRARY: dict[Any, str] = {
     **{np.power: "pow", np.expm1: "expm1", np.sin: "sin", np.cos: "cos", np.arcsin: "asin"},
     **{np.arctan: "atan", np.sinh: "sinh", np.cosh: "cosh", np.tanh: "tanh", np.arcsinh: "asinh"},
 }

@@ -162,10 +162,10 @@ class Expressions(ast.NodeVisitor, abc.ABC):
         sides = [self.visit(node.left)]
 
         def next_comparison(k: int) -> Any:
-            if (sign := _SIGNS.get(type(node.ops[k]))) is None:
+            if type(node.ops[k]) not in _SIGNS:
                 self.generic_visit(node.ops[k])
             sides.append(self.visit(node.comparators[k]))
-            function = functools.partial(compare, self.builder, sign)
+            function = functools.partial(compare, self.builder, _SIGNS[type(node.ops[k])])
             return entrywise(self.builder, function, *sides[-2:])
 
         return self._first_decisive(ast.And(), list(range(len(node.ops))), next_comparison)

@@ -43,7 +43,7 @@ class Candidates(Record):
 
     def _keep(self, flags: Array) -> None:
         index = self.index
-        self._count = np.count_nonzero(flags)
+        self._count = int(np.count_nonzero(flags))
         self._index[: self._count] = index[flags != 0]
 
     def find(self, to_pay: float) -> None:
@@ -54,7 +54,7 @@ class Candidates(Record):
         is_open = np.where(gradient > 0, features.lows[:n], features.highs[:n]) != 0
         bars = _NEAR * to_pay * features.thresholds[:n] + slots.barred[:n]
         flags[:] = is_open & (abs(gradient) > bars)
-        self._count = np.count_nonzero(flags)
+        self._count = int(np.count_nonzero(flags))
         self._index[: self._count] = np.flatnonzero(flags)
         if self._count > _MOST:
             index, gains = self.index, self._gains[: self._count]

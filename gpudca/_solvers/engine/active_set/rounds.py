@@ -27,7 +27,7 @@ _IDLE_TO_REBUILD, _IDLE_TO_FAIL = 2, 4
 
 
 class ActiveSet(Record):
-    """It holds one x, as the one row of a matrix, with at most `capacity` nonzeros off the bounds."""
+    """It holds one x, as the row of a matrix, with at most `capacity` nonzeros off the bounds."""
 
     takes_targets = True
 
@@ -151,7 +151,7 @@ class ActiveSet(Record):
         slots, penalty = self.slots, self.penalty
         if not (penalty.free_count and penalty.is_concave):
             return False
-        return np.count_nonzero(slots.thresholds[: slots.count]) < penalty.free_count
+        return int(np.count_nonzero(slots.thresholds[: slots.count])) < penalty.free_count
 
     def _strongest(self, goal: float) -> tuple[int, float, float]:
         slots = self.slots

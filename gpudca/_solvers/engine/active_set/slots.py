@@ -68,7 +68,7 @@ class Slots(Features):
         loss.curvatures(self._left[:k], self.features[:k], self.features[k])
         rest = length * length - lines.there_and_back(u, self.factor, self._left[:k])
         if loss.has_columns and rest < _NEARLY_DEPENDENT * length * length:
-            rest = self._project_again(loss)
+            rest = self._project_again(loss)  # type: ignore[arg-type]
         cancelled = length + self.lengths[:k] @ abs(u)
         return rest if rest > ROUNDING * cancelled * cancelled else 0.0
 
@@ -83,7 +83,7 @@ class Slots(Features):
         rest = left @ left + self.ridge * (1 + u @ u)
         rest -= lines.there_and_back(correction, self.factor, gradient)
         u -= correction
-        return rest
+        return float(rest)
 
     def append(self, rest: float) -> None:
         """Take the slot of the last `project` into the factor."""

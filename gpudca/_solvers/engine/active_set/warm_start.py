@@ -1,4 +1,4 @@
-"""Starts the method on many nonzeros with a factor at hand: LAPACK's, or that of an earlier solve."""
+"""Starts the method on many nonzeros with a factor at hand: LAPACK's, or an earlier solve's."""
 
 import math
 from typing import NamedTuple
