@@ -85,10 +85,8 @@ class _RiskSets(Likelihood):
         order = np.lexsort((is_event, -times))
         self._order = order = order[weights[order] > 0]
         self._weights, events = weights[order], np.flatnonzero(is_event[order])
-        self._log_weights, self._event_weights = (
-            np.log(self._weights),
-            self._weights * is_event[order],
-        )
+        self._log_weights = np.log(self._weights)
+        self._event_weights = self._weights * is_event[order]
         _, firsts, tie, sizes = np.unique(
             -times[order[events]], return_index=True, return_inverse=True, return_counts=True
         )

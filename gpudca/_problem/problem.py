@@ -119,7 +119,7 @@ class Problem:
             gradient = operator.rmatvec(ops.cast(residual, operator.model.dtype))
         else:
             gradient = operator.total(at.gradient)
-        return ops.cast(gradient, at.x.dtype), slope
+        return gradient, slope
 
     # Stationarity.
 

@@ -102,4 +102,4 @@ class Anchored(WorkingSet):
 
     def gradient(self, at: Point, residual: Array) -> tuple[Array, Any]:
         change, slope = super().gradient(at, residual)
-        return self.anchor_gradient + change, slope
+        return self.anchor_gradient + ops.cast(change, self.anchor.dtype), slope

@@ -89,7 +89,7 @@ class GIST(Method):
             if move == 0:
                 return
             L = min(max(curvature / move, _L_MIN * unit), _L_MAX * unit)
-            gradient, _ = problem.gradient(now, residual)
+            gradient = ops.cast(problem.gradient(now, residual)[0], now.x.dtype)
 
 
 def _with_best_intercept(problem: Problem, point: Point, guess: float) -> Point:

@@ -61,14 +61,16 @@ class Iteration:
         self.sums = Sums(*[math.inf] * len(Sums._fields))
         (self.rounding,) = problem.read(ops.epsilon(problem.operator.model.dtype))
 
-    def step(self, y: Point, residual: Array, L: float) -> tuple[Point, Sequence[Any], Any]:
-        """x⁺, its sums over the features, and the gradient of the intercept at y."""
-        problem, penalty = self.problem, self.problem.penalty
-        step = problem.metric / L
-        gradient, intercept_gradient = problem.gradient(y, residual)
-        xi = penalty.subgradient(self.now.x)
-        x = penalty.convex_prox(y.x - step * (gradient - xi), step)
-        return problem.point(x), self._feature_sums(x, y.x, L), intercept_gradient
+    def step(
+        self, beta: float, L: float, ahead: Point, residual: Array
+    ) -> tuple[Point, Sequence[Any], Any]:
+        """x⁺, its sums over the features, and the intercept's slope. ∇f is taken at `ahead`."""
+        problem, penalty, step = self.problem, self.problem.penalty, self.problem.metric / L
+        x, (gradient, slope) = self.now.x, problem.gradient(ahead, residual)
+        y = x + beta * (x - self.before.x)
+        xi = penalty.subgradient(x)
+        new = penalty.convex_prox(y - step * (ops.cast(gradient, x.dtype) - xi), step)
+        return problem.point(new), self._feature_sums(new, y, L), slope
 
     def advance(self, most: int, gap_tol: float, move_tol: float = 0.0) -> int:
         """Do from one to `most` iterations, and none after one that meets a tolerance.
@@ -77,8 +79,9 @@ class Iteration:
         """
         settings = self.settings
         for _ in range(RETRIES):
-            new, sums = self._trial(*settings._extrapolate(self))
-            if (needed := self._least_L(sums)) <= self.L:
+            new, sums = self._trial()
+            needed = self._least_L(sums)
+            if needed <= self.L:
                 break
             self.L = max(RAISE * self.L, min(MARGIN * needed, MOST_RAISE * self.L))
         else:
@@ -92,10 +95,14 @@ class Iteration:
             self.L *= DECAY
         return 1
 
-    def _trial(self, y: Point, residual: Array, L: float) -> tuple[Point, Sums]:
+    def _trial(self) -> tuple[Point, Sums]:
         """`step`, with the intercept as one more coordinate, and all sums read."""
-        data = self.problem.data
-        new, (distance, restart, *others), slope = self.step(y, residual, L)
+        data, images = self.problem.data, self.now._replace(x=None)
+        beta, lead, L = self.settings._coefficients(self.momentum, self.L)
+        ahead = images.extrapolated(self.before, lead)
+        y = ahead if lead == beta else images.extrapolated(self.before, beta)
+        residual = data.residual(ahead.z)
+        new, (distance, restart, *others), slope = self.step(beta, L, ahead, residual)
         if data.has_intercept:
             metric = self.problem.intercept_metric
             change = -metric / L * slope
@@ -170,10 +177,10 @@ class PDCAe(Method):
             return _checked_beta(self.beta(momentum.since_restart))
         return (momentum.theta_before - 1) / momentum.theta
 
-    def _extrapolate(self, iteration: Iteration) -> tuple[Point, Array, float]:
-        """y, the residual that gives the gradient, and the step constant."""
-        y = iteration.now.extrapolated(iteration.before, self._beta(iteration.momentum))
-        return y, iteration.problem.data.residual(y.z), iteration.L
+    def _coefficients(self, momentum: Momentum, L: float) -> tuple[float, float, float]:
+        """β, the weight of the point at which the gradient is taken, and the step constant."""
+        beta = self._beta(momentum)
+        return beta, beta, L
 
     def _measure_move(self, iteration: Iteration, new: Point) -> tuple[Any, Any]:
         """`Sums.stride` and `Sums.travel`, of which pDCAe needs neither."""

@@ -50,10 +50,13 @@ class SweepingIteration(Iteration):
         operator, _ = uncentred(problem.operator)
         return isinstance(operator, Sweeping) and operator.by_column and problem.penalty.is_plain
 
-    def step(self, y: Point, residual: Array, L: float) -> tuple[Point, Sequence[Any], Any]:
+    def step(
+        self, beta: float, L: float, ahead: Point, residual: Array
+    ) -> tuple[Point, Sequence[Any], Any]:
         problem, penalty, anchor = self.problem, self.problem.penalty, self._table[table.ANCHOR]
         (m, n), r = problem.operator.shape, host(residual)
-        x, extrapolated, xi = _wide(self.now.x), _wide(y.x), _xi_buffer(penalty, self.now.x)
+        x, xi = _wide(self.now.x), _xi_buffer(penalty, self.now.x)
+        extrapolated = x + beta * (x - _wide(self.before.x))
         planned, new, sums = np.empty((n, 3)), np.empty(n), np.empty(5)
         has_xi = penalty.coupling is Coupling.RANK
         given = (self._formula, self._table, x, extrapolated, xi, has_xi)
@@ -73,7 +76,7 @@ class SweepingIteration(Iteration):
             z -= self._means @ (new - anchor)
         features.measure(self._table, new, x, extrapolated, L, sums)
         point = Point(
-            self._place.put(new.astype(host(y.x).dtype, copy=False)),
+            self._place.put(new.astype(host(self.now.x).dtype, copy=False)),
             self._place.put(z.astype(r.dtype, copy=False)),
         )
         return point, sums.tolist(), total

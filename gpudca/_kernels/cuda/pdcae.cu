@@ -97,7 +97,7 @@ __device__ __forceinline__ bool decide(const Iteration& it, const double (&sums)
     return true;
 }
 
-// β, the gradient's own β and the step, as `_extrapolate` of the settings has them.
+// β, the gradient's own β and the step, as `_coefficients` of the settings has them.
 __device__ __forceinline__ void extrapolate(const double* s, double (&c)[CONTROLS]) {
     if (s[FISTA] != 0) c[BETA] = (c[THETA_BEFORE] - 1) / c[THETA];
     c[GRADIENT_BETA] = c[BETA], c[STEP_LENGTH] = 1 / c[STEP_CONSTANT];

@@ -134,9 +134,7 @@ def advance_together(task: Task, table: Table) -> Answers:
         xs[running[~goes_on]], counts[running[~goes_on]] = to_numpy(ops.take(now.x, finished)), done
         running = running[goes_on]
         if len(running):
-            now, table = (
-                _Rows(*(ops.take(part, kept) for part in now)),
-                table.rows(np.flatnonzero(goes_on)),
-            )
+            now = _Rows(*(ops.take(part, kept) for part in now))
+            table = table.rows(np.flatnonzero(goes_on))
             data = flat(problem.data, table)
     return Answers(xs, np.zeros((len(xs), 1)), counts)

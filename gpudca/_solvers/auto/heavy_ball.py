@@ -10,9 +10,8 @@ import math
 from typing import Any
 
 from ..._arrays import ops
-from ..._arrays.ops import Array
 from ..._problem.points import Point
-from ..pdcae import Iteration, PDCAe
+from ..pdcae import Iteration, Momentum, PDCAe
 
 #: The gradient is taken this share of the way from x to y.
 LOOK_AHEAD = 0.2
@@ -26,14 +25,11 @@ DAMPING = 0.4
 class HeavyBall(PDCAe):
     restart_every: int | None = None
 
-    def _extrapolate(self, iteration: Iteration) -> tuple[Point, Array, float]:
-        now, before, momentum, L = iteration.now, iteration.before, iteration.momentum, iteration.L
+    def _coefficients(self, momentum: Momentum, L: float) -> tuple[float, float, float]:
         damping = min(1.0, DAMPING * math.sqrt(momentum.curvature / L))
         beta = min(self._beta(momentum), (1 - damping) ** 2)
         longest = 2 * (1 + beta) / (1 + 2 * LOOK_AHEAD * beta)
-        ahead = now._replace(x=None).extrapolated(before, LOOK_AHEAD * beta)
-        y = now._replace(gradient=None).extrapolated(before, beta)._replace(gradient=ahead.gradient)
-        return y, iteration.problem.data.residual(ahead.z), L / (STABLE_SHARE * longest)
+        return beta, LOOK_AHEAD * beta, L / (STABLE_SHARE * longest)
 
     def _measure_move(self, iteration: Iteration, new: Point) -> tuple[Any, Any]:
         problem, now = iteration.problem, iteration.now
