@@ -6,7 +6,7 @@ GPU_VENV := .venv-cuda$(CUDA)
 # Packages are installed uncompiled. Without this, each process of the tests would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-gpu gpu-report lint bench clean
+.PHONY: demo docs test test-lowest test-gpu gpu-report lint bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/gpudca demo
@@ -16,6 +16,14 @@ docs: $(VENV)/.docs
 
 test: lint docs
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+
+# On the oldest release of each dependency that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	sed -nE '/^dependencies/,/^]/s/ *"(.*)>=(.*)",/\1==\2.*/p' pyproject.toml > .venv-lowest/pins.txt
+	.venv-lowest/bin/pip install -q --upgrade "pip>=25.1"
+	.venv-lowest/bin/pip install -q --no-compile -e ".[cli]" --group test -c .venv-lowest/pins.txt
+	.venv-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -55,4 +63,4 @@ $(GPU_VENV)/.test: pyproject.toml docker/requirements-cuda$(CUDA).txt
 	touch $@
 
 clean:
-	rm -rf $(VENV) .venv-cuda* build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) .venv-* build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
