@@ -116,7 +116,8 @@ def known_noise(m: int, n: int) -> Case:
 #: name → (the problem, a small one of the same kind)
 MODEL_CASES = {
     "many": (lambda: sparse_coding(300), lambda: sparse_coding(20)),
-    "many-patches": (lambda: sparse_coding(10000, 64, 256, 5), lambda: sparse_coding(99, 64, 256)),
+    "many-patches": (lambda: sparse_coding(10000, 64, 256), lambda: sparse_coding(99, 64, 256)),
+    "many-simple": (lambda: sparse_coding(10000, 64, 256, 5), lambda: sparse_coding(99, 64, 256)),
     "many-wide": (lambda: sparse_coding(256, 512, 10000), lambda: sparse_coding(20, 512, 3000)),
     "coherent-joint": (lambda: coherent_joint(128, 2011), lambda: coherent_joint(64, 500)),
     "group-path": (lambda: group_path(500, 5000), lambda: group_path(200, 500)),

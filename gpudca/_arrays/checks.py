@@ -113,7 +113,8 @@ def targets(name: str, value: Any, rows: int) -> Array:
 
 
 def starts(value: Any, count: int, columns: int) -> Array:
-    if tuple((array := as_array("x0", value)).shape) != (count, columns):
+    array = as_array("x0", value)
+    if tuple(array.shape) != (count, columns):
         raise ValueError(
             f"x0 must be of shape ({count}, {columns}), a row per target; got {array.shape}."
         )

@@ -68,10 +68,8 @@ def _entrywise(
 def _coupled(
     loss: CoupledLoss, sample: Sample, coefs: np.ndarray, intercepts: np.ndarray
 ) -> np.ndarray:
-    likelihood, points = (
-        loss.bound(sample.targets[0], sample.shares),
-        zip(coefs, intercepts, strict=True),
-    )
+    likelihood = loss.bound(sample.targets[0], sample.shares)
+    points = zip(coefs, intercepts, strict=True)
     return np.array([likelihood.value(sample.predictors(0, *point)) for point in points])
 
 

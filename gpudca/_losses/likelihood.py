@@ -106,7 +106,8 @@ class Likelihood(Record, abc.ABC):
         return float(self.evaluate(z, np.empty(z.shape)))
 
     def residual(self, z: np.ndarray) -> np.ndarray:
-        self.evaluate(z, found := np.empty(z.shape))
+        found = np.empty(z.shape)
+        self.evaluate(z, found)
         return found
 
     def gram(self, z: np.ndarray, directions: np.ndarray, damping: float) -> np.ndarray:

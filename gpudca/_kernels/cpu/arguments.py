@@ -65,7 +65,8 @@ class Arguments:
                 note((_SEEN, self._records.index(item)))
             else:
                 self._records.append(item)
-                note((type(item), own_names := tuple(vars(item))))
+                own_names = tuple(vars(item))
+                note((type(item), own_names))
                 self._add(vars(item).values(), item, own_names)
 
 

@@ -38,7 +38,8 @@ def summed(
     """Run `task(start, stop, out)` in threads, each with its own `out`, and add those up."""
 
     def run(start: int, stop: int) -> np.ndarray:
-        task(start, stop, out := aligned_zeros(size, dtype))
+        out = aligned_zeros(size, dtype)
+        task(start, stop, out)
         return out
 
     return functools.reduce(np.add, in_parallel(run, count, entries))

@@ -177,7 +177,8 @@ class CompiledDense(Dense, Sweeping):
         kernel = compress.column_statistics if self.by_column else compress.row_statistics
 
         def run(start: int, stop: int) -> np.ndarray:
-            kernel(data, start, stop, w, centre, v, out := np.zeros((3, n)))
+            out = np.zeros((3, n))
+            kernel(data, start, stop, w, centre, v, out)
             return out
 
         squares, peaks, dots = np.stack(in_parallel(run, len(data), self.entries), axis=1)

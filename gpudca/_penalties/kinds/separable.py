@@ -85,7 +85,8 @@ class SeparablePenalty(Thresholded):
         self, formula: Callable[..., Array], unpenalised: Array, u: Array, lam: Array, *more: Array
     ) -> Array:
         """`formula`, but `unpenalised` where λ = 0: a formula may divide by λ."""
-        if self._library not in (None, here := Place.of(u)):
+        here = Place.of(u)
+        if self._library not in (None, here):
             assert self._library is not None
             there = (
                 v if isinstance(v, float) else self._library.put(v) for v in (unpenalised, u, lam)

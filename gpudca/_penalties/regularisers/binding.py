@@ -101,7 +101,8 @@ def bind(
     if isinstance(penalty, Thresholded) and is_thresholded(penalty):
         if isinstance(penalty, SeparablePenalty) and _has_own_formulas(penalty):
             penalty = _checked(penalty, x)
-        penalty._require_fit("a row of A", features := x.shape[0] // outputs, ops.is_complex(x))
+        features = x.shape[0] // outputs
+        penalty._require_fit("a row of A", features, ops.is_complex(x))
         if (groups := penalty._groups) is not None and len(groups.sizes) == features:
             penalty = penalty._with(weights=groups.spread(penalty.weights), _groups=None)  # of one
         if outputs > 1:

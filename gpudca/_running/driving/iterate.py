@@ -62,9 +62,10 @@ class Iterate:
     @lazy
     def _checked(self) -> Evaluation:
         """On the caller's data."""
-        if (reference := self._check.problem) is self._problem:
+        reference, model = self._check.problem, self._check.problem.operator.model
+        if reference is self._problem:
             return self._at
-        with working_on(Place.of(model := reference.operator.model)):
+        with working_on(Place.of(model)):
             return reference.evaluate(like(self._at.x, model), self._at.intercept)
 
     @lazy

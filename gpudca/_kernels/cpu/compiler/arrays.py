@@ -222,7 +222,8 @@ def _store_filtered(builder: Any, target: View | Picked, value: Filtered) -> Non
     if isinstance(target, Picked):
         raise TypeError("entries that a mask picks can only be stored in a row")
     (room,), (size,) = target.shape, _common_shape(builder, (value.values, value.mask))
-    builder.store(INT(0), filled := builder.reserve(INT))
+    filled = builder.reserve(INT)
+    builder.store(INT(0), filled)
     with builder.counting(size) as i:
         # Every entry is written, and the next one that counts covers it. A branch would be slower.
         count, counts = builder.load(filled), value.mask.entry(builder, [i])
@@ -236,7 +237,8 @@ def _store_filtered(builder: Any, target: View | Picked, value: Filtered) -> Non
 
 def reduce(builder: Any, array: View | Entries, combine: Callable[..., Any], first: Any) -> Any:
     kind = number(select(builder, True, entry_type(builder, array)(0), first)).type
-    builder.store(convert(builder, first, kind), total := builder.reserve(kind))
+    total = builder.reserve(kind)
+    builder.store(convert(builder, first, kind), total)
 
     def body(indices: Indices) -> None:
         builder.store(combine(builder.load(total), array.entry(builder, indices)), total)

@@ -82,7 +82,8 @@ def _flatnonzero(builder: Any, vector: View | Entries) -> Filtered:
 def accumulate(builder: Any, combine: Callable[..., Any], vector: Any, out: View) -> None:
     (size,) = out.shape
     builder.require(lambda: compare(builder, "==", size, *vector.shape))
-    builder.store(DOUBLE(0), running := builder.reserve(DOUBLE))
+    running = builder.reserve(DOUBLE)
+    builder.store(DOUBLE(0), running)
     with builder.counting(size) as i:
         entry = vector.entry(builder, [i])
         combined = combine(builder.load(running), entry)

@@ -202,7 +202,8 @@ class Statements(Expressions):
         builder = self.builder
         start, stop, step, *_ = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)
         count = numbers.convert(builder, arrays.steps_between(builder, start, stop, step), INT)
-        builder.store(INT(0), counter := builder.reserve(INT))
+        counter = builder.reserve(INT)
+        builder.store(INT(0), counter)
 
         def begin() -> None:
             done = builder.load(counter)

@@ -30,10 +30,8 @@ class Jumps(Record):
     def __init__(self, moves: Moves, features: Features, is_allowed: bool) -> None:
         self._moves, self._features = moves, features
         room = min(len(features.weights), _MOST_COLUMNS) if is_allowed else 0
-        self._all, self._cross = (
-            np.arange(room, dtype=np.uint32),
-            np.empty((min(room, _MOST_NONZEROS), room)),
-        )
+        self._all = np.arange(room, dtype=np.uint32)
+        self._cross = np.empty((min(room, _MOST_NONZEROS), room))
         self._rests, self._gradients, self._sizes, self._gains, self._weights = np.empty((5, room))
 
     def _find_rests(self, index: Array) -> None:
