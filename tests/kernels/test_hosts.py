@@ -98,6 +98,14 @@ def test_an_engine_that_was_edited_before_its_compilation_is_interpreted(copy):
 
 
 @on_linux
+def test_no_kernel_reads_or_writes_outside_an_array(request):
+    """The kernels' own tests, and a path of every model, with each index checked."""
+    chosen = ["kernels/test_cpu_kernels.py", "solvers/test_engine.py::test_a_history_changes_no_answer"]
+    arguments = ["-q", "-p", "no:cacheprovider", *(f"tests/{name}" for name in chosen)]
+    code = f"import pytest; raise SystemExit(pytest.main({arguments}))"
+    run(code, request.config.rootpath, GPUDCA_CHECK_KERNELS="1")
+
+
 def test_memory_that_may_not_be_made_executable():
     deny = "import ctypes, sys\nif ctypes.CDLL(None).prctl(65, 1, 0, 0, 0): sys.exit()\n"
     if not (said := run(deny + SOLVE + FALLS_BACK)):

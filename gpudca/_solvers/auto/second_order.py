@@ -109,7 +109,7 @@ class _OnOperator(Newton):
 
     def _start_model(self, known: Factor | None = None) -> None:
         squares = self.model.loss.lines.diagonal()
-        self.working.lengths[:] = np.sqrt(abs(squares) + self.working.penalty.ridge) * (squares > 0)
+        self.working.lengths[:] = np.sqrt(abs(squares) + self.working.ridges) * (squares > 0)
         self.model.x[:] = self.point
         if isinstance(self.model, ActiveSet):
             warm_start(self.model, known)

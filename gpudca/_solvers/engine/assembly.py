@@ -41,11 +41,12 @@ def on_host(v: Array) -> np.ndarray:
 
 
 def describe(penalty: SparseRegulariser, is_useful: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A table of `Features` with the weights and the bounds, and each feature's group."""
+    """A table of `Features` with the weights, bounds and ridges, and each feature's group."""
     n, (low, high) = len(is_useful), penalty.box()
     features, member = Features(n), np.arange(n)
     np.copyto(features.lows, low, where=is_useful)
     np.copyto(features.highs, high, where=is_useful)
+    features.ridges[:] = penalty.ridge
     if not isinstance(penalty, GroupRegulariser):
         features.weights[:] = 1.0 if penalty.weights is None else penalty.weights
         return features.table, member

@@ -83,7 +83,7 @@ class Blocks(Record):
             lines.products(pull, loss.lines, loss.order[start:stop], self.x[:, :k])
             pull[:] = np.maximum(bound * x - pull - loss.base[:, start:stop], features.lows[start])
             size, cut = math.sqrt((pull * pull).sum()), features.slopes[start]
-            share = (1 - cut / size) / (bound + features.penalty.ridge) if size > cut else 0.0
+            share = (1 - cut / size) / (bound + features.ridges[start]) if size > cut else 0.0
             move = share * pull - x
             gap = max(gap, bound * math.sqrt((move * move).sum()) / features.scales[start])
             x[:] = share * pull
@@ -137,11 +137,11 @@ class Blocks(Record):
         out[:, moving] = found
 
     def _curve(self, direction: Array, image: Array) -> None:
-        k, ridge = self.features.size, self.features.penalty.ridge
+        k, ridges = self.features.size, self.features.ridges
         x, radial = self.x[:, :k], self._dots[:k]
         self._loss_times(image, direction)
         self.features.dots(radial, x, direction)
-        own = (self._across[:k] + ridge) * direction + self._along[:k] * radial * x
+        own = (self._across[:k] + ridges[:k]) * direction + self._along[:k] * radial * x
         image[:] = (image + own) * self._is_free[:, :k]
 
     def _conjugate_gradients(self) -> None:

@@ -16,7 +16,7 @@ _HALVINGS = 40
 class Features(Record):
     """The first `size` entries of each row of `table` are in use."""
 
-    ROWS = 6
+    ROWS = 7
 
     def __init__(self, room: int, rows: int = ROWS) -> None:
         self.size, self.table = 0, np.zeros((rows, room))
@@ -26,6 +26,8 @@ class Features(Record):
         self.scales, self.lengths = self.table[2:4]
         #: The bounds, which always allow zero.
         self.lows, self.highs = self.table[4:6]
+        #: The ridge term's curvature, which an intercept is free of.
+        self.ridges = self.table[6]
 
 
 class Grouped(Features):
@@ -76,14 +78,14 @@ class Grouped(Features):
             penalty.terms(terms, self.weights[:k], terms)
         else:
             terms *= np.where((self.weights[:k] > 0) & (terms > 0), self.thresholds[:k], 0.0)
-        return terms.sum() + 0.5 * penalty.ridge * (x * x).sum()
+        return terms.sum() + 0.5 * (self.ridges[:k] * x * x).sum()
 
     def whole_gradient(self, x: Array, gradient: Array) -> Array:
         """With the penalty's added where it has one, and zero where a bound blocks the way down."""
         k = self.size
         whole, sizes = self._gradient[:, :k], self.sizes[:k]
         self.find_slopes(x)
-        self._spare[:k] = self.penalty.ridge + np.where(sizes > 0, self.slopes[:k] / sizes, 0.0)
+        self._spare[:k] = self.ridges[:k] + np.where(sizes > 0, self.slopes[:k] / sizes, 0.0)
         whole[:] = gradient + self._spare[:k] * x
         is_blocked = np.where(whole > 0, x <= self.lows[:k], x >= self.highs[:k])
         whole[:] = np.where(is_blocked, 0.0, whole)

@@ -17,7 +17,7 @@ class PenaltyFormulas(Record):
     """For vectors of up to `room` entries. Only if it `is_traced` can it be compiled."""
 
     def __init__(self, penalty: SparseRegulariser, room: int, is_traced: bool) -> None:
-        self.lam, self.ridge = float(penalty.lam), float(penalty.ridge)
+        self.lam = float(penalty.lam)
         #: False while the concave part is left out.
         self.is_concave = penalty.is_concave
         #: How many coefficients may leave zero at no cost.

@@ -64,7 +64,7 @@ class Newton(Record, abc.ABC):
         working, hessian = self.working, self.model.loss.lines
         for j in range(first, working.size):
             square = hessian[j, j]
-            working.lengths[j] = math.sqrt(square + working.penalty.ridge) if square > 0 else 0.0
+            working.lengths[j] = math.sqrt(square + working.ridges[j]) if square > 0 else 0.0
 
     def measure(self) -> None:
         k = self.working.size

@@ -41,7 +41,7 @@ class ActiveSet(Record):
     ) -> None:
         n = len(loss.lines)
         self.loss, self.features, self.penalty, self.x = loss, features, penalty, np.zeros((1, n))
-        self.slots = Slots(loss, penalty.ridge, n + capacity + 2, capacity)
+        self.slots = Slots(loss, n + capacity + 2, capacity)
         self._moves = Moves(self.slots, penalty)
         self._jumps = Jumps(self._moves, features, may_jump)
         self._candidates, self._support = Candidates(self.slots, features), np.empty(n, np.int64)

@@ -24,10 +24,10 @@ class Slots(Features):
     The others are held at a bound, or are about to be taken in.
     """
 
-    def __init__(self, loss: Gram | Columns, ridge: float, room: int, capacity: int) -> None:
+    def __init__(self, loss: Gram | Columns, room: int, capacity: int) -> None:
         """The factor can hold `capacity` slots."""
         super().__init__(room, Features.ROWS + 2)
-        self.loss, self.ridge, self.count = loss, float(ridge), 0
+        self.loss, self.count = loss, 0
         #: The gradient is that of the loss and the ridge term.
         self.x, self.gradient = self.table[Features.ROWS :]
         self.features, self.order = np.zeros(room, np.int64), np.arange(capacity)
@@ -56,7 +56,7 @@ class Slots(Features):
         features, x = self.features[: self.count], self.x[: self.count]
         self.loss.refresh(features, x)
         self.loss.gradients(self.gradient[: self.count], features)
-        self.gradient[: self.count] += self.ridge * x
+        self.gradient[: self.count] += self.ridges[: self.count] * x
 
     def project(self) -> float:
         """Regress the first slot outside the factor on those inside.
@@ -79,8 +79,8 @@ class Slots(Features):
         left[:] = -loss.lines[self.features[k]]
         lines.add(left, loss.lines, self.features[:k], u)
         lines.dots(gradient, loss.lines, self.features[:k], left)
-        gradient += self.ridge * u
-        rest = left @ left + self.ridge * (1 + u @ u)
+        gradient += self.ridges[:k] * u
+        rest = left @ left + self.ridges[k] + self.ridges[:k] @ (u * u)
         rest -= lines.there_and_back(correction, self.factor, gradient)
         u -= correction
         return float(rest)

@@ -38,7 +38,7 @@ def _factor_for(method: ActiveSet, support: np.ndarray, known: Factor | None) ->
     if _FEW < len(support) <= capacity:
         lines, lengths = loss.lines[support], method.features.lengths[support]
         gram = lines @ lines.T if loss.has_columns else lines.take(support, axis=1)
-        lower = symmetric.cholesky(symmetric.add_diagonal(gram, method.penalty.ridge))
+        lower = symmetric.cholesky(symmetric.add_diagonal(gram, method.features.ridges[support]))
         if lower is not None and (lower.diagonal() > _INDEPENDENT * lengths).all():
             return Factor(support, symmetric.lower_inverse(lower))
     return Factor(support[:0], np.zeros((0, 0)))
