@@ -11,7 +11,7 @@ from .slots import Slots
 
 #: A feature stays a candidate while its gradient is this share of what it must pay.
 _NEAR = 0.95
-#: More would go stale before their turn.
+#: More would go stale before their turn. But a free coefficient is chosen among all.
 _MOST = 256
 #: Those that have left are taken out of the list once only this share remains.
 _REMAINING = 0.6
@@ -56,9 +56,9 @@ class Candidates(Record):
         flags[:] = is_open & (abs(gradient) > bars)
         self._count = int(np.count_nonzero(flags))
         self._index[: self._count] = np.flatnonzero(flags)
-        if self._count > _MOST:
+        if self._count > _MOST and to_pay:
             index, gains = self.index, self._gains[: self._count]
-            excess = abs(gradient[index]) - to_pay * features.thresholds[index]
+            excess = abs(gradient[index]) - features.thresholds[index]
             gains[:] = excess / features.lengths[index]
             gains[:] = gains > bar_for(gains, _MOST)
             self._keep(gains)
