@@ -94,13 +94,18 @@ def test_an_engine_that_was_edited_before_its_compilation_is_interpreted(copy):
     with warnings.catch_warnings(record=True) as caught:
         print(gpudca.solve(np.eye(2), [3, 0], gpudca.L1(1), kernels="fused").x, caught[0].message)
     """
-    assert run(code, copy.parent).startswith("[2. 0.] The CPU kernels cannot run, as the source")
+    assert run(code, copy.parent, NUMBA_CACHE_DIR="").startswith(
+        "[2. 0.] The CPU kernels cannot run, as the source"
+    )
 
 
 @on_linux
 def test_no_kernel_reads_or_writes_outside_an_array(request):
     """The kernels' own tests, and a path of every model, with each index checked."""
-    chosen = ["kernels/test_cpu_kernels.py", "solvers/test_engine.py::test_a_history_changes_no_answer"]
+    chosen = [
+        "kernels/test_cpu_kernels.py",
+        "solvers/test_engine.py::test_a_history_changes_no_answer",
+    ]
     arguments = ["-q", "-p", "no:cacheprovider", *(f"tests/{name}" for name in chosen)]
     code = f"import pytest; raise SystemExit(pytest.main({arguments}))"
     run(code, request.config.rootpath, GPUDCA_CHECK_KERNELS="1")
@@ -156,17 +161,20 @@ threading.Thread(target=later).start()
 @on_linux
 def test_ctrl_c_stops_the_workers_of_a_batch():
     code = """
-    import os, signal, threading, gpudca, numpy as np
+    import signal, threading, gpudca, numpy as np
     from gpudca._kernels.cpu import threads
     from gpudca._running.driving import batches
     threads._setting = lambda name: [2]
     threads._blas().limit(limits=2)
     rng, calls, solve = np.random.default_rng(0), [], batches._solve
+    both_have_begun = threading.Barrier(2, timeout=60)
 
     def interrupted_early(*given):
         calls.append(threading.current_thread())
-        if len(set(calls)) == 2 and threading.current_thread() is threading.main_thread():
-            os.kill(os.getpid(), signal.SIGINT)
+        if calls.count(threading.current_thread()) == 1:
+            both_have_begun.wait()
+        if threading.current_thread() is threading.main_thread():
+            signal.raise_signal(signal.SIGINT)
         return solve(*given)
 
     batches._solve, batches._ENTRIES = interrupted_early, 0
