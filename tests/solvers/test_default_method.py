@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+import scipy.sparse
 from reference import NAMES, assert_solved, make_penalty, small_problem
+from scipy.sparse.linalg import aslinearoperator
 
 import gpudca
 from gpudca._kernels.cpu import operators
+from gpudca._solvers.auto import method
 from gpudca._solvers.auto.gram import GramCache
 
 both_kernels = pytest.mark.parametrize("kernels", ["fused", "portable"])
@@ -111,3 +114,36 @@ def test_zero_is_left_where_it_is_stationary_but_no_minimum(lam, put):
 
 def test_the_papers_rule_runs_the_papers_loop():
     assert gpudca.solve(*small_problem(), gpudca.MCP(0.1), stop="step").method == "pdcae"
+
+
+def ricker(size):
+    lag = np.subtract.outer(np.arange(size), np.arange(size)) * np.pi * 0.05
+    A = (1 - 2 * lag**2) * np.exp(-(lag**2))
+    return A / np.linalg.norm(A[:, size // 2])
+
+
+def traces(A, count):
+    rng, shape = np.random.default_rng(0), (A.shape[1], count)
+    spikes = (rng.random(shape) < 0.03) * rng.choice([-1, 1], shape) * rng.uniform(0.3, 1, shape)
+    return A @ spikes + 0.01 * rng.standard_normal((len(A), count))
+
+
+@pytest.mark.parametrize(
+    "penalty", [gpudca.MCP(0.03), gpudca.SCAD(0.03), gpudca.LogSum(0.003, 0.1)]
+)
+@pytest.mark.parametrize("kind", ["square", "tall", "wide", "sparse", "operator", "complex"])
+def test_among_coherent_columns_it_ends_no_higher_than_from_l1(kind, penalty):
+    A = ricker(150)
+    A = {"tall": np.r_[A, A, A] / 3**0.5, "wide": A[::2] * 2**0.5, "complex": 1j * A}.get(kind, A)
+    B = traces(A, 4)
+    A = {"sparse": scipy.sparse.csc_array, "operator": aslinearoperator}.get(kind, np.array)(A)
+    batch = gpudca.solve_many(A, B, penalty, kernels="fused" if kind == "square" else "auto")
+    for b, in_batch in zip(B.T, batch.results, strict=True):
+        warm = gpudca.solve(A, b, penalty, x0=gpudca.solve(A, b, gpudca.L1(0.03)).x)
+        assert gpudca.solve(A, b, penalty).objective <= 1.001 * warm.objective
+        assert in_batch.objective <= 1.001 * warm.objective
+
+
+def test_columns_that_are_not_alike_get_one_start(monkeypatch):
+    monkeypatch.delattr(method, "_lowest_of_starts")
+    assert gpudca.solve(*gpudca.make_sparse_recovery(100, 400, 10)[:2], gpudca.MCP(0.01)).converged

@@ -62,7 +62,9 @@ def test_a_history_changes_no_answer_of_a_solve_or_a_batch():
     A, b = small_problem(60, 200, correlation=0.9)
     B, penalty = np.c_[b, b[::-1]], gpudca.MCP(0.02)
     for call, target, name in (gpudca.solve, b, "x"), (gpudca.solve_many, B, "xs"):
-        plain, recorded = (call(A, target, penalty, kernels="fused", history=h) for h in (False, True))
+        plain, recorded = (
+            call(A, target, penalty, kernels="fused", history=h) for h in (False, True)
+        )
         np.testing.assert_array_equal(getattr(plain, name), getattr(recorded, name))
 
 

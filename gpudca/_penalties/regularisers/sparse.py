@@ -113,10 +113,13 @@ class SparseRegulariser(Regulariser):
             return self
         return self._changed(weights=ops.take(self.penalty.weights, index))
 
-    def as_l1(self, factors: Array) -> "SparseRegulariser":
-        """The weighted ℓ1 norm whose thresholds are these times `factors`."""
-        plain = L1(1.0, positive=self.positive)._with(_excludes=self.penalty._excludes)
-        return self._around(plain._with(weights=self.thresholds * factors))
+    def as_l1(self, factors: Array = None) -> Self:
+        """The weighted ℓ1 norm whose thresholds are these, times any `factors`."""
+        thresholds = ops.times(SparseRegulariser.thresholds_at(self, self.lam), factors)
+        if isinstance(thresholds, float):
+            return self._around(L1(thresholds, positive=self.positive))
+        kept = {"_excludes": self.penalty._excludes, "_groups": self.penalty._groups}
+        return self._around(L1(1.0, positive=self.positive)._with(weights=thresholds, **kept))
 
     def for_continuation(self, lam: float) -> "SparseRegulariser":
         """For an early stage, at a larger λ."""
@@ -130,11 +133,8 @@ class SparseRegulariser(Regulariser):
     # The interface of every regulariser.
 
     def _value(self, x: Array) -> Array:
-        if (
-            x.shape[0] > _LONG
-            and isinstance(x, np.ndarray)
-            and len(support := np.flatnonzero(x != 0))
-        ):
+        if x.shape[0] > _LONG and isinstance(x, np.ndarray) and x.any():
+            support = np.flatnonzero(x != 0)
             return self.restricted(support).penalty._value(x[support])
         return self.penalty._value(x)
 

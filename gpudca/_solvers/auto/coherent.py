@@ -1,7 +1,8 @@
-"""A second start among coherent columns.
+"""More starts among coherent columns, where continuation in λ often ends in a poor minimum.
 
-A poor minimum there has spread one true coefficient over a run of like columns. Each holds too
-little for the concave part to favour it, but together they show where the coefficient belongs.
+It commits early to the wrong one of several like columns, which the ℓ1 fit does not. Or it spreads
+one true coefficient over a run of them: each holds too little for the concave part to favour it,
+but together they show where the coefficient belongs.
 """
 
 import numpy as np
@@ -9,28 +10,41 @@ import numpy as np
 from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.place import like, to_numpy
+from ..._problem.points import Evaluation
 from ..._problem.working_set import SparseProblem
 from . import tuning
 
 
-def may_be_coherent(problem: SparseProblem) -> bool:
-    """Whether a second start could matter, as far as the kind of problem tells."""
-    (m, n), penalty = problem.operator.shape, problem.penalty
-    return m < n and problem.data.quadratic and penalty.is_concave and not penalty.has_groups
+def _share_alike(problem: SparseProblem, index: Array) -> float:
+    """Of these columns, the share that is like another of them."""
+    columns, weights = problem.operator.columns(index), problem.data.weights
+    if columns.has_columns and not ops.is_complex(columns.model):
+        gram = columns.gram(columns, weights)
+    else:
+        images = columns.matmat(like(np.eye(index.shape[0]), columns.model))
+        gram = to_numpy(columns.rmatmat(ops.times(images, weights)))
+    squares = abs(gram.diagonal())
+    is_alike = abs(gram) ** 2 > tuning.ALIKE * np.outer(squares, squares)
+    return problem.read(float((is_alike.sum(axis=0) > 1).mean()))[0]  # each is like itself
+
+
+def is_coherent(problem: SparseProblem, zero: Evaluation) -> bool:
+    """Like columns have like gradients, so the few with the largest tell."""
+    if not problem.penalty.is_concave:
+        return False
+    pull = abs(zero.gradient) / ops.nonzero_or_one(problem.squares) ** 0.5
+    strongest = problem.operator.agreed(ops.largest(pull, tuning.COHERENCE_SAMPLE))
+    return _share_alike(problem, strongest) >= tuning.COHERENT_SHARE
 
 
 def reweighted(problem: SparseProblem, x: Array) -> SparseProblem | None:
-    """ℓ1, lighter on each column the more of x lies on columns like it; None if none is alike."""
+    """ℓ1, lighter on each column the more of x lies on columns like it; None if x is zero."""
     operator, support = problem.operator, ops.indices(x != 0)
-    if support.shape[0] < tuning.CROWDED * operator.shape[0]:
+    if not support.shape[0]:
         return None
     lengths, places = np.sqrt(ops.nonzero_or_one(to_numpy(problem.squares))), to_numpy(support)
     cross = operator.gram(operator.columns(support), problem.data.weights)
     correlations = cross / np.outer(lengths, lengths[places])
-    likeness = correlations * np.abs(correlations)
-    alike = np.count_nonzero(np.abs(likeness) > tuning.ALIKE, axis=0) > 1  # each is like itself
-    if alike.mean() < tuning.COHERENT_SHARE:
-        return None
-    mass = np.abs(likeness @ (lengths * to_numpy(x))[places])
+    mass = np.abs(correlations * np.abs(correlations) @ (lengths * to_numpy(x))[places])
     factors = 1 - tuning.LIGHTENING * mass / mass.max()
     return problem.with_penalty(problem.penalty.as_l1(like(factors, x)))

@@ -6,18 +6,20 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from ..._arrays.place import Place
 from ..._problem.points import Evaluation
 from ..._problem.problem import Problem
 from ..._problem.working_set import SparseProblem
 from ..base import Answers, Kernels, Method, State, Table, Task
 from ..engine.plan import Plan, is_far
 from ..pdcae import PDCAe, iterate
-from . import batch, coherent, tuning, whole
+from . import coherent, many, tuning, whole
 from .first_order import SETTINGS
 from .rounds import rounds
 from .starts import starting_lam
 from .workspace import Workspace
+
+#: It tells the driver of its iterations, and returns the point that it ends at.
+Descent = Generator[State, None, Evaluation]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,15 +44,11 @@ class Auto(Method):
             return
         yield _offered(problem, now)
         in_stages = not task.given_start and is_far(problem.stationarity(now))
-        is_solved = False
-        if engine := task.workspace.engine(problem, now):
-            now, is_solved = yield from whole.solve(task, engine, now, in_stages)
-        if is_solved and in_stages and coherent.may_be_coherent(problem):
-            now = yield from _second_start(task, problem, now)
+        now, is_solved = yield from _approach(task, problem, now, in_stages)
+        if not task.given_start and coherent.is_coherent(problem, task.start):
+            now, is_solved = (yield from _lowest_of_starts(task, problem, now, is_solved)), True
         if is_solved:
             yield _offered(problem, now)
-        elif in_stages:
-            now = yield from _early_stages(task, problem, now)
         yield from rounds(task, problem, now, task.gap_tol, last=True)
 
     def _answers(self, task: Task, table: Table) -> Iterator[Answers]:
@@ -60,11 +58,8 @@ class Auto(Method):
         if table.targets is None:
             if engine := task.workspace.engine(problem, task.start):
                 yield from whole.path(task, engine, table)
-        elif task.kernels.is_on_gpu or Place.of(table.targets).is_cuda:
-            if not table.keeps_iterates:
-                yield batch.advance_together(task, table)
-        elif table.starts is None and (engine := task.workspace.engine(problem, task.start)):
-            yield from whole.targets(task, engine, table)
+        else:
+            yield from many.answers(task, problem, table)
 
 
 def _offered(problem: SparseProblem, now: Evaluation) -> State:
@@ -72,38 +67,66 @@ def _offered(problem: SparseProblem, now: Evaluation) -> State:
     return State.at(now, 0.0 if now.exact and not problem.penalty.free_slots(now.x) else math.inf)
 
 
-def _early_stages(
-    task: Task, problem: SparseProblem, now: Evaluation
-) -> Generator[State, None, Evaluation]:
-    penalty, high = problem.penalty, starting_lam(problem, now)
-    plan = Plan(penalty, np.array([high]), np.array([penalty.lam]), task.gap_tol)
-    for lam, goal in zip(plan.lams[:-1].tolist(), plan.goals.tolist(), strict=False):
-        stage = problem.with_penalty(penalty.for_continuation(lam))
-        now = yield from rounds(task, stage, now, goal, last=False)
+def _approach(
+    task: Task, problem: SparseProblem, now: Evaluation, in_stages: bool
+) -> Generator[State, None, tuple[Evaluation, bool]]:
+    """The engine's answer, and True; or else a start for the rounds of the last stage."""
+    if engine := task.workspace.engine(problem, now):
+        now, is_solved = yield from whole.solve(task, engine, now, in_stages)
+        if is_solved:
+            return now, True
+    if in_stages:
+        penalty, high = problem.penalty, starting_lam(problem, now)
+        plan = Plan(penalty, np.array([high]), np.array([penalty.lam]), task.gap_tol)
+        for lam, goal in zip(plan.lams[:-1].tolist(), plan.goals.tolist(), strict=False):
+            stage = problem.with_penalty(penalty.for_continuation(lam))
+            now = yield from rounds(task, stage, now, goal, last=False)
+    return now, False
+
+
+def _finished(task: Task, problem: SparseProblem, now: Evaluation, is_solved: bool) -> Descent:
+    if is_solved:
+        return now
+    now = yield from rounds(task, problem, now, task.gap_tol, last=False)
+    return now if now.exact else problem.evaluate(now.x, now.intercept)
+
+
+def _through(task: Task, problems: list[SparseProblem], now: Evaluation) -> Descent:
+    """Each is solved from the answer to the one before."""
+    for problem in problems:
+        approached = yield from _approach(task, problem, now, in_stages=now is task.start)
+        now = yield from _finished(task, problem, *approached)
     return now
 
 
-def _second_start(
-    task: Task, problem: SparseProblem, first: Evaluation
-) -> Generator[State, None, Evaluation]:
-    """The lower of `first` and where that start leads. The driver sees `first` meanwhile."""
-    attempt = _reweight(task, problem, first)
+def _reweighted(task: Task, problem: SparseProblem, spread: Evaluation) -> Descent:
+    """Only for problems that the engine takes, as it solves several."""
+    now = spread
+    if problem.data.quadratic and not problem.penalty.has_groups and task.workspace.host_data:
+        for _ in range(tuning.REWEIGHTINGS):
+            if (lighter := coherent.reweighted(problem, now.x)) is None:
+                break
+            now = yield from _through(task, [lighter], now)
+    return spread if now is spread else (yield from _through(task, [problem], now))
+
+
+def _lowest_of_starts(
+    task: Task, problem: SparseProblem, now: Evaluation, is_solved: bool
+) -> Descent:
+    first = yield from _finished(task, problem, now, is_solved)
+    convex = problem.with_penalty(problem.penalty.as_l1())
+    second = yield from _behind(first, _through(task, [convex, problem], task.start))
+    best, other = sorted((first, second), key=problem.objective)
+    if math.isclose(*map(problem.objective, (best, other)), rel_tol=tuning.DIFFERENT_MINIMA):
+        return best
+    third = yield from _behind(best, _reweighted(task, problem, first))
+    return min(best, third, key=problem.objective)
+
+
+def _behind(best: Evaluation, attempt: Descent) -> Descent:
+    """If the driver stops meanwhile, it gets `best`."""
     try:
         while True:
-            yield State.at(first, math.inf, iterations=next(attempt).iterations)
+            yield State.at(best, math.inf, iterations=next(attempt).iterations)
     except StopIteration as end:
-        return min(first, end.value, key=problem.objective)
-
-
-def _reweight(
-    task: Task, problem: SparseProblem, first: Evaluation
-) -> Generator[State, None, Evaluation]:
-    now = first
-    for _ in range(tuning.REWEIGHTINGS):
-        lighter = coherent.reweighted(problem, now.x)
-        if lighter is None or not (engine := task.workspace.engine(lighter, now)):
-            break
-        now, _ = yield from whole.solve(task, engine, now, in_stages=False)
-    if now is not first and (engine := task.workspace.engine(problem, now)):
-        now, _ = yield from whole.solve(task, engine, now, in_stages=False)
-    return now
+        return end.value

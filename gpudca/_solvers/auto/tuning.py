@@ -71,9 +71,11 @@ BATCH_SAFETY = 0.4
 # Better minima.
 
 ESCAPE_HALVINGS = 30
-#: A fit with fewer nonzeros than this share of the rows has not spread, and gets no second start.
-CROWDED = 0.25
-#: Nor does one unless this share of its columns has a squared correlation above ALIKE with another.
-COHERENT_SHARE, ALIKE = 0.5, 0.4
-#: The second start is this many fits of ℓ1, with thresholds lowered by up to this share.
+#: Two columns are alike if their squared correlation exceeds this.
+ALIKE = 0.4
+#: A matrix is coherent if, of so many of its strongest columns, this share is like another of them.
+COHERENCE_SAMPLE, COHERENT_SHARE = 24, 0.25
+#: Two starts have found different minima if their objectives differ by this share.
+DIFFERENT_MINIMA = 1e-6
+#: A third start is then this many fits of ℓ1, with thresholds lowered by up to this share.
 REWEIGHTINGS, LIGHTENING = 4, 0.9

@@ -49,7 +49,7 @@ def _answers(task: Task, engine: Engine, plan: Plan, table: Table) -> Answers:
     return Answers(*engine.split(plan.xs), plan.rounds, iterates)
 
 
-def _parts(problem: SparseProblem, table: Table) -> Iterator[slice]:
+def parts(problem: SparseProblem, table: Table) -> Iterator[slice]:
     height = max(1, tuning.PLAN_ENTRIES // problem.operator.shape[1])
     return (slice(top, top + height) for top in range(0, len(table.lams), height))
 
@@ -62,7 +62,7 @@ def path(task: Task, engine: Engine, table: Table) -> Iterator[Answers]:
         highs = np.concatenate([[first], table.lams[:-1]])
     is_dense = problem.operator.entries == problem.operator.shape[0] * problem.operator.shape[1]
     gram = data.lines if data.is_gram and is_dense else None
-    for rows in _parts(problem, table):
+    for rows in parts(problem, table):
         plan = _plan(task, engine, None if highs is None else highs[rows], table.lams[rows])
         engine.load(plan, table.keeps_iterates)
         xs, intercepts, rounds, iterates, _ = _answers(task, engine, plan, table)
@@ -72,13 +72,14 @@ def path(task: Task, engine: Engine, table: Table) -> Iterator[Answers]:
             return
 
 
-def targets(task: Task, engine: Engine, table: Table) -> Iterator[Answers]:
+def targets(task: Task, engine: Engine, table: Table, from_l1: bool) -> Answers:
     """Of least squares without groups, each from zero. One that fails is handed back unfinished."""
     problem, data = engine.problem, engine.data
-    for part in map(table.rows, _parts(problem, table)):
-        highs = starting_lams(problem, part) if takes_stages(problem) else None
-        plan = _plan(task, engine, highs, part.lams)
-        bases = on_host(part.gradients) if data.is_gram else -on_host(part.targets) * data.roots
-        scales = to_numpy(part.gradient_scales)
-        engine.load(plan, table.keeps_iterates, np.ascontiguousarray(bases), scales)
-        yield _answers(task, engine, plan, part)
+    highs = starting_lams(problem, table) if takes_stages(problem) and not from_l1 else None
+    plan = _plan(task, engine, highs, table.lams)
+    if from_l1:
+        plan.start_each_from_l1()
+    bases = on_host(table.gradients) if data.is_gram else -on_host(table.targets) * data.roots
+    scales = to_numpy(table.gradient_scales)
+    engine.load(plan, table.keeps_iterates, np.ascontiguousarray(bases), scales)
+    return _answers(task, engine, plan, table)

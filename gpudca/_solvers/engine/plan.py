@@ -69,6 +69,11 @@ class Plan(Record):
         self.goals = np.where(is_last, self.goals[0], np.where(is_early, STAGE_TOL, _CONVEX_TOL))
         self.is_concave = np.where(is_last, penalty.is_concave, is_concave)
 
+    def start_each_from_l1(self) -> None:
+        """For a plan with no early stages."""
+        self.lams, self.goals = self.lams.repeat(2), self.goals.repeat(2)
+        self.answers, self.is_concave = self.answers.repeat(2), np.arange(len(self.lams)) % 2 == 1
+
     def fill(
         self, thresholds: np.ndarray, scales: np.ndarray, shape: Any, bases: Array, log_room: int
     ) -> None:
