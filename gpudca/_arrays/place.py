@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from . import checks, gpus, linalg, ops
+from . import checks, gpus, linalg, ops, upload
 from .errors import DeviceError
 from .ops import Array, Namespace
-
-#: CuPy stages a whole upload in pinned memory, which it never gives back; larger ones go in pieces.
-_UPLOAD_BYTES = 2**26
 
 
 def to_numpy(x: Array) -> np.ndarray:
@@ -72,25 +69,13 @@ class Place:
             x = x if source == self else self.xp.from_dlpack(x)
         elif source != self or self.backend == "numpy":
             host = to_numpy(x)
-            with np.errstate(over="ignore"):  # the finiteness check reports it
-                if self.is_cuda and host.nbytes > _UPLOAD_BYTES:
-                    return self._upload_in_pieces(host, dtype or host.dtype.name)
-                return self._from_host(host.astype(dtype or host.dtype, copy=False))
+            if self.is_cuda and host.nbytes > upload.PIECE_BYTES:
+                return upload.in_pieces(host, self.backend, self.device, dtype or host.dtype.name)
+            if dtype is not None:
+                with np.errstate(over="ignore"):  # the finiteness check reports it
+                    host = host.astype(dtype, copy=False)
+            return self._from_host(host)
         return ops.cast(x, getattr(self.xp, dtype)) if dtype else x
-
-    def _upload_in_pieces(self, x: np.ndarray, dtype: str) -> Array:
-        """The host then needs no second copy, converted or pinned, of a large array."""
-        if x.ndim == 2 and abs(x.strides[0]) < abs(x.strides[1]):
-            return self._upload_in_pieces(x.T, dtype).T
-        out = self.xp.empty(x.shape, dtype=getattr(self.xp, dtype), device=self._library_device)
-        lines = max(1, _UPLOAD_BYTES * len(x) // x.nbytes)
-        for start in range(0, len(x), lines):
-            piece = np.ascontiguousarray(x[start : start + lines], dtype)
-            if self.backend == "torch":
-                out[start : start + lines].copy_(Place("torch")._from_host(piece))
-            else:
-                out[start : start + lines].set(piece)
-        return out
 
     @property
     def _library_device(self) -> Any:
@@ -156,7 +141,7 @@ def _gpu(home: Place, device: str, backend: str | None, sparse: bool) -> Place:
             index = home.index if home.is_cuda else gpus.current(name)
         if index >= len(found.names):
             problems.append(f"{name} sees only cuda:0 to cuda:{len(found.names) - 1}")
-        elif missing := gpus.missing_library(name, index, sparse):
+        elif missing := gpus.fault(name, index, sparse):
             problems.append(missing)
         else:
             return Place(name, f"cuda:{index}")

@@ -4,6 +4,7 @@ They refuse to mix with host arrays, reduce to 0-d arrays, and start as NaN when
 """
 
 import operator
+import sys
 import types
 
 import numpy as np
@@ -61,6 +62,40 @@ def _wrap(value, found):
     return value
 
 
+def _inner(a, b, product):
+    return round((a.size * b.size / max(product.size, 1)) ** 0.5)
+
+
+class _Hollow:
+    """All of an array but its entries."""
+
+    def __init__(self, host):
+        for name in ("shape", "dtype", "ndim", "size", "nbytes", "itemsize", "strides"):
+            setattr(self, name, getattr(host, name))
+        orders = {name: getattr(host.flags, name) for name in ("c_contiguous", "f_contiguous")}
+        self.flags = types.SimpleNamespace(**orders)
+        self.ctypes = types.SimpleNamespace(data=host.ctypes.data)
+
+    def __len__(self):
+        return self.shape[0]
+
+
+def hollow(answer):
+    if isinstance(answer, tuple):
+        return tuple(map(hollow, answer))
+    if isinstance(answer, np.ndarray):
+        return answer.copy("K")  # the host may write into what it has read
+    if not isinstance(answer, ndarray):
+        return answer.hollow() if hasattr(answer, "hollow") else answer
+    empty = object.__new__(ndarray)
+    empty._host = _Hollow(answer._host)
+    return empty
+
+
+def taped(function):
+    return DEVICE.taped(function, hollow)
+
+
 def on_device(function, name=None, reads_input=True):
     """`function` of NumPy arrays as one device operation; none if it returns a view."""
     name = name or function.__name__
@@ -70,6 +105,8 @@ def on_device(function, name=None, reads_input=True):
         with DEVICE.working():
             keywords = {key: _unwrap(value, inputs) for key, value in keywords.items()}
             result = _wrap(function(*_unwrap(given, inputs), **keywords), outputs)
+        if name == "matmul":
+            DEVICE.product(outputs[0].size, _inner(*inputs, outputs[0]), outputs[0].dtype)
         owners = {id(_owner(array)) for array in inputs}
         if fresh := [array for array in outputs if id(_owner(array)) not in owners]:
             DEVICE.operation(
@@ -78,7 +115,7 @@ def on_device(function, name=None, reads_input=True):
         return result
 
     call.__name__ = name
-    return call
+    return taped(call)
 
 
 def needing(library, function):
@@ -115,12 +152,14 @@ class ndarray:
     def __len__(self):
         return len(self._host)
 
+    @taped
     def __getitem__(self, key):
         if _is_mask(key):
             DEVICE.read(8)  # the size of the result
         key = key if isinstance(key, tuple) else (key,)
         return _index(self, key if Ellipsis in map(_plain, key) else (*key, ...))
 
+    @taped
     def __setitem__(self, key, value):
         given = []
         with DEVICE.working():
@@ -132,17 +171,20 @@ class ndarray:
     def data(self):
         return types.SimpleNamespace(ptr=self._host.ctypes.data)
 
+    @taped
     def get(self, stream=None, order="C", out=None, blocking=True):
         DEVICE.read(self.nbytes)
         with DEVICE.working():
             return self._host.copy(order)
 
+    @taped
     def set(self, arr, stream=None):
         assert type(arr) is np.ndarray
         assert (arr.dtype, arr.shape) == (self.dtype, self.shape)
         assert self.flags.c_contiguous or self.flags.f_contiguous
-        DEVICE.operation("upload", arr.nbytes)
-        DEVICE.read()
+        DEVICE.upload(arr.nbytes, is_pinned(arr))
+        if stream is None:
+            DEVICE.read()
         with DEVICE.working():
             self._host[...] = arr
 
@@ -166,7 +208,7 @@ def _in_place(function):
         DEVICE.operation(function.__name__, sum(array.nbytes for array in given))
         return self
 
-    return update
+    return taped(update)
 
 
 def _reflected(function):
@@ -177,7 +219,7 @@ for _name in ("shape", "dtype", "ndim", "size", "nbytes", "itemsize", "strides",
     setattr(ndarray, _name, property(operator.attrgetter(f"_host.{_name}")))
 for _name in ("T", "real", "imag"):
     setattr(ndarray, _name, property(on_device(operator.attrgetter(_name), _name)))
-for _name in ("astype", "clip", "conj", "copy", "max", "ravel", "reshape", "sum", "view"):
+for _name in ("astype", "clip", "conj", "copy", "cumsum", "max", "ravel", "reshape", "sum", "view"):
     setattr(ndarray, _name, on_device(getattr(np.ndarray, _name)))
 for _name in ("abs", "neg", "invert", "lt", "le", "gt", "ge", "eq", "ne"):
     setattr(ndarray, f"__{_name}__", on_device(getattr(operator, _name)))
@@ -191,16 +233,35 @@ ndarray.__matmul__ = needing("cublas", ndarray.__matmul__)
 ndarray.item, ndarray.tolist = _read(np.ndarray.item), _read(np.ndarray.tolist)
 
 
+_pinned = {}
+
+
+def pinned(size):
+    """The libraries keep such blocks, and hand them out again."""
+    blocks = _pinned.setdefault(size, [])
+    free = [block for block in blocks if sys.getrefcount(block) <= 3]
+    if not free:
+        blocks.append(np.ones(size, np.uint8))
+    DEVICE.pinned_bytes = max(DEVICE.pinned_bytes, size * len(blocks))
+    return (free or blocks)[-1]
+
+
+def is_pinned(array):
+    return any(np.may_share_memory(array, block) for blocks in _pinned.values() for block in blocks)
+
+
 def poison(array):
     array[...] = np.nan if array.dtype.kind in "fc" else np.iinfo(array.dtype).max
     return array
 
 
+@taped
 def empty(shape, dtype=float, order="C"):
     with DEVICE.working():
         return ndarray(poison(np.empty(shape, dtype, order)))
 
 
+@taped
 def asarray(a, dtype=None, order=None):
     if isinstance(a, ndarray):
         return a.astype(dtype or a.dtype, order=order or "K", copy=False)
@@ -209,10 +270,11 @@ def asarray(a, dtype=None, order=None):
     assert host.dtype.isnative
     # CuPy stages an upload in a pinned block of a power of two, which its pool then keeps.
     DEVICE.pinned_bytes = max(DEVICE.pinned_bytes, 1 << max(host.nbytes - 1, 0).bit_length())
-    DEVICE.operation("upload", host.nbytes)
+    DEVICE.upload(host.nbytes)
     return ndarray(host)
 
 
+@taped
 def nonzero(a):
     DEVICE.read(8)  # the size of the result
     return on_device(np.nonzero)(a)

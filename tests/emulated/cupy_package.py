@@ -6,7 +6,7 @@ import types
 import numpy as np
 
 from . import cupy_arrays, cupy_sparse, kernels
-from .cupy_arrays import Device, ndarray, needing, on_device
+from .cupy_arrays import Device, ndarray, needing, on_device, taped
 from .ledger import DEVICE
 
 _FUNCTIONS = """
@@ -41,6 +41,7 @@ def _device_count():
     return 1
 
 
+@taped
 def _gemv(transa, alpha, a, x, beta, y):
     assert a.dtype == x.dtype == y.dtype
     assert (x.flags.c_contiguous, y.flags.c_contiguous, beta) == (True, True, 0)
@@ -64,6 +65,14 @@ class Stream:
     def __eq__(self, other):
         return self.ptr == other.ptr
 
+    def record(self):
+        """Waiting for an upload is counted in its time."""
+        return types.SimpleNamespace(synchronize=lambda: None)
+
+
+class CompileException(Exception):
+    pass
+
 
 class RawModule:
     def __init__(self, *, code, options=(), name_expressions=()):
@@ -71,14 +80,20 @@ class RawModule:
         self._code, self._names = code, name_expressions
 
     def get_function(self, name):
+        if DEVICE.is_too_old:
+            raise CompileException("nvrtc: error: invalid value for --gpu-architecture (-arch)")
+        if self._code.startswith('extern "C"'):
+            return needing("nvrtc", lambda: None)()
         assert name in self._names
         kernel = needing("nvrtc", kernels.Kernel)(self._code, name)
 
+        @taped
         @DEVICE.working()
         def launch(grid, block, args, *, shared_mem=0):
-            # CuPy would take a Python number at 64 bits, whatever the kernel declares.
-            assert all(isinstance(a, ndarray | np.generic) for a in args)
-            kernel(*grid, *block, [a._host if isinstance(a, ndarray) else a for a in args])
+            # CuPy takes a Python number as NumPy does, whatever the kernel declares.
+            assert all(isinstance(a, ndarray | np.generic | int | float) for a in args)
+            given = [a._host if isinstance(a, ndarray) else np.array(a)[()] for a in args]
+            kernel(*grid, *block, given)
 
         return launch
 
@@ -104,6 +119,7 @@ _module(
     "cupy.cuda",
     Device=Device,
     Stream=Stream,
+    alloc_pinned_memory=cupy_arrays.pinned,
     get_current_stream=lambda: Stream(DEVICE.current_stream),
 )
 _module("cupy.cuda.device", Device=Device)
@@ -117,7 +133,7 @@ _module(
         "name": b"Emulated A100",
         "multiProcessorCount": kernels.MULTIPROCESSORS,
     },
-    memGetInfo=lambda: (DEVICE.capacity - DEVICE.held, DEVICE.capacity),
+    memGetInfo=taped(lambda: (DEVICE.capacity - DEVICE.held, DEVICE.capacity)),
 )
 _module("cupy._core")
 _module(

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from .cupy_arrays import asarray, ndarray, needing
+from .cupy_arrays import asarray, hollow, ndarray, needing, taped
 from .ledger import DEVICE
 
 
@@ -24,7 +24,7 @@ class spmatrix:
 
     dtype = property(lambda self: self.data.dtype)
     nnz = property(lambda self: self.data.size)
-    has_canonical_format = property(lambda self: self._scipy().has_canonical_format)
+    has_canonical_format = property(taped(lambda self: self._scipy().has_canonical_format))
 
     @property
     def _parts(self):
@@ -34,6 +34,10 @@ class spmatrix:
         kind = getattr(scipy.sparse, f"{self.format}_matrix")
         return kind(tuple(map(_through_pointer, self._parts)), shape=self.shape)
 
+    def hollow(self):
+        return type(self)(hollow(self._parts), self.shape)
+
+    @taped
     def _apply(self, name, function, *others):
         with DEVICE.working():
             result = needing("cusparse", function)(self._scipy())
@@ -44,13 +48,18 @@ class spmatrix:
         else:
             result = ndarray(result)
         moved = (part for one in (self, result, *others) for part in getattr(one, "_parts", [one]))
-        DEVICE.operation(name, sum(part.nbytes for part in moved))
+        size = sum(part.nbytes for part in moved)
+        if name == "spmv":  # each entry picks one of the vector's, or adds to one of the result's
+            size += self.data.nbytes * (1 if self.format == "csr" else 2)
+            name += "" if self.format == "csr" else " by columns"
+        DEVICE.operation(name, size)
         return result
 
     @property
     def T(self):
         return (csc_matrix if self.format == "csr" else csr_matrix)(self._parts, self.shape[::-1])
 
+    @taped
     def get(self):
         DEVICE.read(sum(part.nbytes for part in self._parts))
         return self._scipy().copy()
@@ -74,6 +83,7 @@ class spmatrix:
         summed = self._apply("sum_duplicates", lambda own: own.tocoo().asformat(self.format))
         self.data, self.indices, self.indptr = summed._parts
 
+    @taped
     def __getitem__(self, key):
         DEVICE.read(8)  # the number of entries in the result
         key = tuple(k._host if isinstance(k, ndarray) else k for k in key)

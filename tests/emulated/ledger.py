@@ -16,6 +16,11 @@ class Ledger:
         self.sanitizer = None
         self.current_stream = 0
         self._blocks, self._depth = {}, 0
+        #: What a library raises on a GPU that it has no code for; and what NVRTC can compile for.
+        self.is_too_old, self.architectures = False, [75, 80]
+        #: While it is a list, each call into the device adds its answer. While it is an iterator,
+        #: calls compute nothing and take their answers from it.
+        self.tape, self._taping = None, False
         self.reset()
 
     def reset(self):
@@ -23,6 +28,9 @@ class Ledger:
         self.calls, self.traffic = collections.Counter(), collections.Counter()
         #: The size of each read by the host. A bare synchronisation is a read of nothing.
         self.read_sizes = []
+        #: The bytes that went up, by whether they were pinned; and the arithmetic of matrix
+        #: products, by the bytes of a real number.
+        self.uploads, self.flops = collections.Counter(), collections.Counter()
         self.streams, self.pinned_bytes, self.seconds = set(), 0, 0.0
         self.peak = self.held
 
@@ -47,9 +55,36 @@ class Ledger:
         self.traffic[name] += size
         self.streams.add(self.current_stream)
 
+    def upload(self, size, is_pinned=False):
+        self.operation("upload", 0)
+        self.uploads[is_pinned] += size
+
+    def product(self, result, inner, dtype):
+        """Of two matrices: `result` entries, each a sum of `inner` terms."""
+        is_complex, size = "complex" in str(dtype), dtype.itemsize
+        self.flops[size // 2 if is_complex else size] += (8 if is_complex else 2) * result * inner
+
     def read(self, size=0):
         self.read_sizes.append(size)
-        self.traffic["read"] += size
+
+    def taped(self, function, hollow=lambda answer: answer):
+        """`hollow` makes what stands for an answer on the tape."""
+
+        def call(*given, **keywords):
+            if self.tape is None or self._taping:
+                return function(*given, **keywords)
+            if type(self.tape) is not list:
+                return next(self.tape)
+            self._taping = True
+            try:
+                answer = function(*given, **keywords)
+                self.tape.append(hollow(answer))
+            finally:
+                self._taping = False
+            return answer
+
+        call.__name__ = function.__name__
+        return call
 
     def allocate(self, owner, size):
         """Hold `size` bytes for as long as `owner` lives. False if they do not fit."""

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from . import kernels
-from .cupy_arrays import poison
+from .cupy_arrays import is_pinned, pinned, poison
 from .cupy_package import Stream
 from .ledger import DEVICE
 
@@ -62,8 +62,8 @@ def _is_cuda(device):
     return isinstance(device, str | torch.device) and str(device).startswith("cuda")
 
 
-def _upload(size, non_blocking):
-    DEVICE.operation("upload", size)
+def _upload(size, non_blocking, from_pinned=False):
+    DEVICE.upload(size, from_pinned)
     if not non_blocking:
         DEVICE.read()
 
@@ -91,12 +91,14 @@ def _compute(name, function, given, keywords, tensors):
     own = [tensor for tensor in tensors if _is_marked(tensor)]
     hosts = [tensor for tensor in tensors if tensor.ndim and not _is_marked(tensor)]
     if name == "copy_" and hosts and _is_marked(given[0]):
-        _upload(_size(hosts), keywords.get("non_blocking"))
+        _upload(_size(hosts), keywords.get("non_blocking"), is_pinned(hosts[0].numpy()))
         return function(*given, **keywords)
     if own and (hosts or any(isinstance(v, np.ndarray) for v in given)):
         raise RuntimeError(f"{name}: expected all tensors to be on the same device")
     result = function(*given, **keywords)
     outputs = [leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
+    if name in ("matmul", "__matmul__") and given[0].layout == torch.strided:
+        DEVICE.product(result.numel(), given[0].shape[-1], result.dtype)
     known = _storages(own)
     fresh = [tensor for tensor in outputs if _storages([tensor]).keys() - known]
     masked = name == "__getitem__" and any(tensor.dtype == torch.bool for tensor in own[1:])
@@ -114,27 +116,57 @@ def _compute(name, function, given, keywords, tensors):
     return result
 
 
+def _hollow(answer):
+    """Every question about a tensor is answered from the tape, so any marked one stands for it."""
+    if type(answer) in (tuple, list):
+        return type(answer)(map(_hollow, answer))
+    if not _is_marked(answer):
+        return answer.clone() if isinstance(answer, torch.Tensor) else answer
+    stand_in = torch.empty(0)
+    stand_in._emulated = True
+    return stand_in
+
+
+def _on_device(function, given, keywords):
+    keywords, name = dict(keywords), function.__name__
+    name = function.__self__.__name__ if name == "__get__" else name
+    tensors = [v for v in tree_leaves((given, keywords)) if isinstance(v, torch.Tensor)]
+    with DEVICE.working():
+        if DEVICE.is_too_old:
+            raise RuntimeError("CUDA error: no kernel image is available for execution")
+        if name in ("to", "cpu"):
+            return _move(*given, *(["cpu"] if name == "cpu" else []), **keywords)
+        if _is_cuda(keywords.get("device")):
+            keywords["device"] = "cpu"
+        if name in ("device", "is_cuda"):
+            return _CUDA if name == "device" else True
+        if name in ("numpy", "__array__", "__dlpack__"):
+            raise TypeError("can't convert cuda:0 device type tensor to numpy")
+        if name == "data_ptr":
+            _addresses[function(*given)] = given[0].detach().numpy()
+        if name in _READS:
+            DEVICE.read(_size(tensors))
+        return _compute(name, function, given, keywords, tensors)
+
+
+def _needs_device(values):
+    return any(
+        _needs_device(v) if type(v) in (tuple, list) else _is_marked(v) or _is_cuda(v)
+        for v in values
+    )
+
+
 class _Cuda(TorchFunctionMode):
+    _call = staticmethod(DEVICE.taped(_on_device, _hollow))
+
     def __torch_function__(self, function, kinds, given=(), keywords=None):
-        keywords, name = dict(keywords or {}), function.__name__
-        name = function.__self__.__name__ if name == "__get__" else name
-        tensors = [v for v in tree_leaves((given, keywords)) if isinstance(v, torch.Tensor)]
-        with DEVICE.working():
-            if name in ("to", "cpu"):
-                return _move(*given, *(["cpu"] if name == "cpu" else []), **keywords)
-            if _is_cuda(keywords.get("device")):
-                keywords["device"] = "cpu"
-            elif not any(map(_is_marked, tensors)):
-                return function(*given, **keywords)
-            if name in ("device", "is_cuda"):
-                return _CUDA if name == "device" else True
-            if name in ("numpy", "__array__", "__dlpack__"):
-                raise TypeError("can't convert cuda:0 device type tensor to numpy")
-            if name == "data_ptr":
-                _addresses[function(*given)] = given[0].detach().numpy()
-            if name in _READS:
-                DEVICE.read(_size(tensors))
-            return _compute(name, function, given, keywords, tensors)
+        keywords = keywords or {}
+        if _needs_device(given) or _needs_device(keywords.values()):
+            return self._call(function, given, keywords)
+        if keywords.get("pin_memory"):
+            dtype = keywords["dtype"]
+            return torch.from_numpy(pinned(given[0] * dtype.itemsize)).view(dtype)
+        return function(*given, **keywords)
 
 
 class _Bindings:
@@ -167,6 +199,7 @@ class _Bindings:
             assert name.decode() == module[1]
             return ran, kernels.Kernel(*module)
 
+        @DEVICE.taped
         @DEVICE.working()
         def launch(kernel, blocks, gy, gz, threads, by, bz, shared, stream, table, extra):
             assert (gy, gz, by, bz, shared, extra) == (1, 1, 1, 1, 0, 0)
@@ -192,6 +225,7 @@ class _Bindings:
                 "nvrtcGetLoweredName": lambda program, name: (compiled, name),
                 "nvrtcGetCUBINSize": lambda program: (compiled, len(cubin(program))),
                 "nvrtcGetCUBIN": get_cubin,
+                "nvrtcGetSupportedArchs": lambda: (compiled, DEVICE.architectures),
                 "nvrtcDestroyProgram": lambda program: (compiled,),
             },
         )
@@ -210,6 +244,7 @@ class _Bindings:
 
 class _TorchStream(Stream):
     cuda_stream = property(lambda self: self.ptr)
+    record_event = Stream.record
 
 
 @contextlib.contextmanager
@@ -225,7 +260,9 @@ def cuda_build():
         "get_device_properties": lambda index: properties,
         "device": lambda index: contextlib.nullcontext(),
         "synchronize": lambda device=None: DEVICE.read(),
-        "mem_get_info": lambda index: (DEVICE.capacity - DEVICE.held, DEVICE.capacity),
+        "mem_get_info": DEVICE.taped(
+            lambda index: (DEVICE.capacity - DEVICE.held, DEVICE.capacity)
+        ),
         "memory_reserved": lambda index: DEVICE.held,
         "memory_allocated": lambda index: DEVICE.held,
         "Stream": _TorchStream,
