@@ -14,6 +14,12 @@ _NO_DRIVER = (
     "no NVIDIA driver or GPU is visible; check nvidia-smi, CUDA_VISIBLE_DEVICES and, "
     "in Docker, --gpus all"
 )
+_OLDER_GPU = {
+    "cupy": 'CUDA 13 needs Turing or later, so for an older GPU install the "cuda12" extra '
+    '(pip install "cupy-cuda12x[ctk]"), and else the "cuda13" extra',
+    "torch": 'its CUDA 13 builds need Turing or later, so for an older GPU install the "cuda12" '
+    "extra, which brings CuPy, or a CUDA 12 build of PyTorch",
+}
 _MISMATCH = "update the driver, or install the library's build for the driver's version of CUDA"
 
 
@@ -77,36 +83,59 @@ def find(backend: str) -> Gpus:
         return Gpus((), f"{backend} fails to start ({error}); {_NO_DRIVER}")
 
 
-@functools.cache
-def missing_library(backend: str, index: int, sparse: bool) -> str | None:
-    """What CuPy lacks, if anything: it loads each CUDA library only on its first use."""
-    if backend != "cupy":
-        return None
+def _try_cupy(index: int, sparse: bool) -> None:
+    """It loads each CUDA library only on its first use."""
     import cupy
+    import cupy.cublas
 
+    with cupy.cuda.Device(index):
+        # Its own reductions would take seconds to compile, and may never be needed.
+        cupy.RawModule(code='extern "C" __global__ void probe() {}').get_function("probe")
+        matrix, vector = cupy.zeros((2, 2)), cupy.zeros(2)
+        cupy.cublas.gemv("N", 1.0, matrix, cupy.zeros(2), 0.0, vector)
+        if sparse:
+            import cupyx.scipy.sparse
+            import scipy.sparse
+
+            cupyx.scipy.sparse.csc_matrix(scipy.sparse.identity(2, format="csc")) @ vector
+        vector.get()
+
+
+def _try_torch(index: int, sparse: bool) -> None:
+    """A build has kernels only for some generations of GPU."""
+    import torch
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it warns of such a GPU too, and the error says the same
+        matrix = torch.ones((2, 2), device=f"cuda:{index}")
+        float((matrix @ matrix).sum())
+
+
+@functools.cache
+def fault(backend: str, index: int, sparse: bool) -> str | None:
+    """Why the library cannot work on this GPU, if it cannot."""
     try:
-        with cupy.cuda.Device(index):
-            matrix = cupy.ones((2, 2))
-            float((matrix @ matrix).sum())  # NVRTC and cuBLAS
-            if sparse:
-                import cupyx.scipy.sparse
-                import scipy.sparse
-
-                cupyx.scipy.sparse.csc_matrix(scipy.sparse.identity(2, format="csc")) @ matrix[0]
-    except (ImportError, OSError, RuntimeError) as error:
-        return f"CuPy finds the GPU, but not a CUDA library ({error}); {INSTALL['cupy']}"
+        (_try_cupy if backend == "cupy" else _try_torch)(index, sparse)
+    except (ImportError, OSError) as error:
+        return f"{backend} finds the GPU, but not a CUDA library ({error}); {INSTALL[backend]}"
+    except Exception as error:  # CuPy's CompileException has no narrower base
+        if "out of memory" in str(error).lower():  # that may pass, and the solve will say so
+            return None
+        cause = str(error).strip().partition("\n")[0]
+        name = find(backend).names[index]
+        return f"{backend} cannot run on the {name} ({cause}); {_OLDER_GPU[backend]}"
     return None
 
 
 def started() -> bool:
     """Whether this process has chosen a GPU before."""
-    return missing_library.cache_info().currsize > 0
+    return fault.cache_info().currsize > 0
 
 
 def forget() -> None:
     """Look again next time."""
     find.cache_clear()
-    missing_library.cache_clear()
+    fault.cache_clear()
 
 
 def current(backend: str) -> int:

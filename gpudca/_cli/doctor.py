@@ -72,9 +72,7 @@ def _check(place: Place, name: str) -> dict[str, Any]:
     found: dict[str, Any] = {"backend": place.backend, "device": place.device, "name": name}
     for kind in ("portable", "fused"):
         try:
-            if place.is_cuda and (
-                missing := gpus.missing_library(place.backend, place.index, True)
-            ):
+            if place.is_cuda and (missing := gpus.fault(place.backend, place.index, True)):
                 raise DeviceError(missing)
             for dtype in ("float64", "float32"):
                 with working_on(place):

@@ -11,6 +11,7 @@ import warnings
 import pytest
 import scipy.sparse
 import torch
+from devices import emulation
 from reference import small_problem
 
 import gpudca
@@ -87,6 +88,16 @@ def test_a_cuda_library_that_is_missing(library, ledger, capsys):
     )
     code, report = doctor(capsys)
     assert (code, library in report["checks"][-1]["fused"]) == (1, True)
+
+
+@pytest.mark.usefixtures("gpu_is_modelled_faster")
+@pytest.mark.parametrize("library", ["cupy", "torch"])
+def test_a_card_that_the_library_has_no_code_for(library):
+    with emulation(library) as ledger:
+        ledger.is_too_old = True
+        with pytest.raises(gpudca.DeviceError, match=r'cannot run on the Emulated.*"cuda12" extra'):
+            gpudca.solve(A, b, MCP, device="cuda")
+        assert gpudca.solve(A, b, MCP, device="auto").device == "cpu"
 
 
 def test_auto_keeps_a_small_problem_on_the_cpu_and_device_data_where_they_are(backend, put_on_gpu):

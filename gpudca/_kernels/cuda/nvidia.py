@@ -21,12 +21,22 @@ def _checked(status: Any, *results: Any) -> Any:
 def compile_kernels(
     source: str, names: Sequence[str], architecture: int, *options: str
 ) -> tuple[list[bytes], bytes, str]:
-    """The kernels' symbols in the cubin, the cubin, and the compiler's log."""
+    """The kernels' symbols in the image, the image, and the compiler's log.
+
+    For a GPU that NVRTC does not know, the image is PTX, which the driver compiles further.
+    """
+    known = _checked(*nvrtc.nvrtcGetSupportedArchs())
+    older = [one for one in known if one < architecture]
+    is_ptx = architecture not in known and bool(older)
+    target = f"compute_{max(older)}" if is_ptx else f"sm_{architecture}"
+    size_of, get = nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN
+    if is_ptx:
+        size_of, get = nvrtc.nvrtcGetPTXSize, nvrtc.nvrtcGetPTX
     program = _checked(*nvrtc.nvrtcCreateProgram(source.encode(), b"gpudca.cu", 0, [], []))
     try:
         for name in names:
             _checked(*nvrtc.nvrtcAddNameExpression(program, name.encode()))
-        flags = [flag.encode() for flag in (*OPTIONS, f"-arch=sm_{architecture}", *options)]
+        flags = [flag.encode() for flag in (*OPTIONS, f"-arch={target}", *options)]
         (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
         log = bytes(_checked(*nvrtc.nvrtcGetProgramLogSize(program)))
         _checked(*nvrtc.nvrtcGetProgramLog(program, log))
@@ -34,9 +44,9 @@ def compile_kernels(
         if status.value:
             raise DeviceError(f"NVRTC reports {status.name}: {text}")
         symbols = [bytes(_checked(*nvrtc.nvrtcGetLoweredName(program, n.encode()))) for n in names]
-        cubin = bytes(_checked(*nvrtc.nvrtcGetCUBINSize(program)))
-        _checked(*nvrtc.nvrtcGetCUBIN(program, cubin))
-        return symbols, cubin, text
+        image = bytes(_checked(*size_of(program)))
+        _checked(*get(program, image))
+        return symbols, image, text
     finally:
         nvrtc.nvrtcDestroyProgram(program)
 
