@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from common import print_table
 
-from gpudca._kernels.cuda import gist, nvidia, source
-from gpudca._kernels.cuda.iteration import row_formulas
-from gpudca._kernels.cuda.rows import trace_row
+from gpudca._kernels.cuda import gist, nvidia, products, source
+from gpudca._kernels.cuda.model import penalty_formulas
+from gpudca._kernels.cuda.rows import row_formulas, trace_row
 from gpudca._losses import LOSSES
 from gpudca._penalties import named_penalty
 from gpudca._penalties.regularisers.sparse import SparseRegulariser
@@ -24,6 +24,7 @@ from gpudca._problem.data_term import DataTerm
 
 #: Architecture → the threads and the kB of shared memory that a multiprocessor holds.
 LIMITS = {75: (1024, 64), 80: (2048, 164), 86: (1536, 100), 89: (1536, 100), 90: (2048, 228)}
+LIMITS |= {100: (2048, 228), 120: (1536, 100)}
 _REGISTERS, _REGISTER_UNIT = 65536, 8  # of a multiprocessor; a thread gets a multiple of the unit
 _WIDTHS = {"short": 8, "float": 4, "double": 2}
 #: The types of the entries and of the vectors that are used together.
@@ -46,15 +47,15 @@ def _products() -> Iterator[str]:
         for width in (_WIDTHS[entry],) if rough else (_WIDTHS[entry], 1):
             for kernel in ("line_sums", "line_combination"):
                 yield f"{kernel}<{entry}, {vector}, {width}, {by_column}, {squares}>"
-    for entry, out, by_column in itertools.product(
-        ("float", "double"), ("short", "double"), truths
-    ):
-        yield f"copy_columns<{entry}, {out}, {by_column}>"
+    for entry, by_column in itertools.product(("float", "double"), truths):
+        for out in {"short", "double", entry}:
+            yield f"copy_columns<{entry}, {out}, {by_column}>"
 
 
 def _sweeps() -> Iterator[str]:
     yield from ("advance<float>", "advance<double>")
     for entry, vector in _PAIRS:
+        yield f"long_sweep<{entry}, {vector}, {products.LONG_COLUMNS}>"
         narrow = (entry, vector) in [("short", "float"), ("float", "double")]
         for packs in (1, 2, 4) if narrow else (1, 2, 4, 8):
             yield f"sweep<{entry}, {vector}, {packs}, {min(8 // packs, 4)}>"
@@ -68,15 +69,14 @@ def programs() -> Iterator[tuple[str, list[str]]]:
     for loss, name in zip(LOSSES.values(), ("log", "transformed-l1", "scad", "mcp"), strict=True):
         penalty = SparseRegulariser(named_penalty(name, 0.3, None), 0.1)
         data = DataTerm(loss(), one, one, 1.0)
-        formulas = {"subgradient": penalty.subgradient_program()}
-        formulas |= row_formulas(data.around(one, one, one))
+        formulas = penalty_formulas(penalty) | row_formulas(data)
         steps = [f"{kernel}<{v}>" for kernel in ("measure", "plan") for v in ("float", "double")]
         yield source.assemble("iteration.cu", "pdcae.cu", formulas=formulas), steps
+        steps = ["weigh", "load", "survey<float>", "survey<double>", "unload<float>"]
+        yield source.assemble("iteration.cu", "rounds.cu", formulas=formulas), steps
         for program in (penalty.trace(gist.on_feature, 4), trace_row(data, gist.on_row, 3, 1)):
-            yield (
-                source.assemble("entrywise.cu", formulas={"formula": program}),
-                ["entrywise<double>"],
-            )
+            text = source.assemble("entrywise.cu", formulas={"formula": program})
+            yield text, ["entrywise<double>"]
 
 
 def compile_all(architecture: int) -> Iterator[tuple[str, Resources]]:
@@ -96,7 +96,7 @@ def compile_all(architecture: int) -> Iterator[tuple[str, Resources]]:
 
 
 def occupancy(name: str, used: Resources, architecture: int) -> float:
-    threads = source.SWEEP_THREADS if name.startswith("sweep") else source.THREADS
+    threads = source.SWEEP_THREADS if "sweep" in name else source.THREADS
     most_threads, shared_kb = LIMITS[architecture]
     registers = -(-used.registers // _REGISTER_UNIT) * _REGISTER_UNIT
     blocks = min(

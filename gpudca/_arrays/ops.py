@@ -190,6 +190,18 @@ def real(x: Array) -> Array:
     return namespace(x).real(x) if is_complex(x) else x
 
 
+def interleaved(v: Array) -> Array:
+    """A vector's real and imaginary parts in turn; a real one as it is."""
+    if not is_complex(v):
+        return v
+    return packed(v.resolve_conj() if library(v) == "torch" else v).view(real_dtype(v))
+
+
+def paired(v: Array) -> Array:
+    """The complex vector that is `interleaved` to this."""
+    return packed(v).view(getattr(namespace(v), "complex64" if is_single(v) else "complex128"))
+
+
 def modulus_squared(x: Array) -> Array:
     return real(conj(x) * x) if is_complex(x) else x * x
 

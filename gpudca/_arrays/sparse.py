@@ -30,6 +30,8 @@ def map_entries(matrix: Any, function: Callable[[Array], Array]) -> Any:
 
 def entry_columns(matrix: Any) -> Array:
     """The column of each stored value."""
+    if isinstance(matrix.indptr, np.ndarray):
+        return np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
     places = ops.cast(ops.arange(int(matrix.nnz), matrix.indptr), matrix.indptr.dtype)
     return ops.namespace(places).searchsorted(matrix.indptr, places, side="right") - 1
 

@@ -33,7 +33,7 @@ class Cox(CoupledLoss):
         return 1
 
     def bound(self, b: np.ndarray, weights: np.ndarray) -> Likelihood:
-        return _RiskSets(b[:, 0], b[:, 1] > 0, weights, self.ties == "efron")
+        return RiskSets(b[:, 0], b[:, 1] > 0, weights, self.ties == "efron")
 
 
 def read_survival(name: str, y: Any) -> np.ndarray:
@@ -72,7 +72,7 @@ def _accumulate_logs(logs: Array) -> None:
         np.logaddexp.accumulate(logs, out=logs)
 
 
-class _RiskSets(Likelihood):
+class RiskSets(Likelihood):
     """Each event has one term. The d events of a time form a tie, and share their mean weight.
 
     A term's risk set has one or two parts, each a share of a prefix. The longest parts come first.
@@ -82,28 +82,28 @@ class _RiskSets(Likelihood):
         self, times: np.ndarray, is_event: np.ndarray, weights: np.ndarray, is_efron: bool
     ) -> None:
         super().__init__(1, len(times))
-        order = np.lexsort((is_event, -times))
-        self._order = order = order[weights[order] > 0]
-        self._weights, events = weights[order], np.flatnonzero(is_event[order])
-        self._log_weights = np.log(self._weights)
-        self._event_weights = self._weights * is_event[order]
+        self.rows, order = len(times), np.lexsort((is_event, -times))
+        order = self.order = order[weights[order] > 0]
+        self.weights, events = weights[order], np.flatnonzero(is_event[order])
+        self._log_weights = np.log(self.weights)
+        self.event_weights = self.weights * is_event[order]
         _, firsts, tie, sizes = np.unique(
             -times[order[events]], return_index=True, return_inverse=True, return_counts=True
         )
-        self._term_weights = (np.bincount(tie, self._weights[events]) / sizes)[tie]
+        self.term_weights = (np.bincount(tie, self.weights[events]) / sizes)[tie]
         #: For each term: the lengths of its two prefixes, and the share of the shorter, l/d.
-        self._without, self._with = events[firsts][tie], (events[firsts] + sizes)[tie]
-        self._gone = is_efron * (events - self._without) / sizes[tie]
+        self.shorter, self.longer = events[firsts][tie], (events[firsts] + sizes)[tie]
+        self.gone = is_efron * (events - self.shorter) / sizes[tie]
 
-        lengths = np.concatenate([self._with, self._without])
-        shares = np.concatenate([1 - self._gone, self._gone])
+        lengths = np.concatenate([self.longer, self.shorter])
+        shares = np.concatenate([1 - self.gone, self.gone])
         parts = np.argsort(-lengths, kind="stable")
         parts = parts[shares[parts] > 0]
-        self._part_terms = np.tile(np.arange(len(events)), 2)[parts]
-        self._part_weights = shares[parts] * self._term_weights[self._part_terms]
-        self._log_part_weights = np.log(self._part_weights)
+        self.part_terms = np.tile(np.arange(len(events)), 2)[parts]
+        self.part_weights = shares[parts] * self.term_weights[self.part_terms]
+        self._log_part_weights = np.log(self.part_weights)
         #: For each row, how many parts hold it.
-        self._holders = np.searchsorted(-lengths[parts], -np.arange(len(order)))
+        self.holders = np.searchsorted(-lengths[parts], -np.arange(len(order)))
 
         #: Running sums over the rows and over the parts, each after a first entry for none.
         self._prefixes, self._hazards = np.empty(len(order) + 1), np.empty(len(parts) + 1)
@@ -113,46 +113,46 @@ class _RiskSets(Likelihood):
     def _find_expected(self, z: Array) -> float:
         """Each sorted row's expected number of events. Returns the loss."""
         log_risks, prefixes, hazards = self._log_risks, self._prefixes, self._hazards
-        log_risks[:] = z[0, self._order]
+        log_risks[:] = z[0, self.order]
         log_risks -= log_risks.max(initial=-math.inf)
-        own = self._event_weights @ log_risks
+        own = self.event_weights @ log_risks
         log_risks += self._log_weights
         prefixes[0] = hazards[0] = -math.inf
         prefixes[1:] = log_risks
         _accumulate_logs(prefixes[1:])
-        longer, shorter = prefixes[self._with], prefixes[self._without]
-        self._log_sets[:] = longer + np.log(1 - self._gone + self._gone * np.exp(shorter - longer))
-        hazards[1:] = self._log_part_weights - self._log_sets[self._part_terms]
+        longer, shorter = prefixes[self.longer], prefixes[self.shorter]
+        self._log_sets[:] = longer + np.log(1 - self.gone + self.gone * np.exp(shorter - longer))
+        hazards[1:] = self._log_part_weights - self._log_sets[self.part_terms]
         _accumulate_logs(hazards[1:])
-        self._expected[:] = np.exp(log_risks + hazards[self._holders])
-        return self._term_weights @ self._log_sets - own
+        self._expected[:] = np.exp(log_risks + hazards[self.holders])
+        return self.term_weights @ self._log_sets - own
 
     def evaluate(self, z: Array, residual: Array) -> float:
         value = self._find_expected(z)
         residual[:] = 0.0
-        residual[0, self._order] = self._expected - self._event_weights
+        residual[0, self.order] = self._expected - self.event_weights
         return value
 
     def freeze(self, z: Array, damping: float) -> None:
         """A risk set that is too small keeps its mean in, which overstates the curvature."""
         self._find_expected(z)
         self._risks[:] = np.exp(self._log_risks)
-        self._kept[:] = self._expected + damping * (self._expected + self._weights)
+        self._kept[:] = self._expected + damping * (self._expected + self.weights)
         logs = self._log_sets
         self._inverse_squares[:] = np.exp(np.where(logs > _LEAST_LOG_SET, -2 * logs, -math.inf))
 
     def curve(self, direction: Array, image: Array) -> None:
         prefixes, hazards, sorted_direction = self._prefixes, self._hazards, self._log_risks
-        sorted_direction[:] = direction[0, self._order]
+        sorted_direction[:] = direction[0, self.order]
         prefixes[0] = hazards[0] = 0.0
         np.add.accumulate(self._risks * sorted_direction, out=prefixes[1:])
-        totals = (1 - self._gone) * prefixes[self._with] + self._gone * prefixes[self._without]
+        totals = (1 - self.gone) * prefixes[self.longer] + self.gone * prefixes[self.shorter]
         self._means[:] = totals * self._inverse_squares
-        np.add.accumulate(self._part_weights * self._means[self._part_terms], out=hazards[1:])
+        np.add.accumulate(self.part_weights * self._means[self.part_terms], out=hazards[1:])
         image[:] = 0.0
-        image[0, self._order] = self._kept * sorted_direction - self._risks * hazards[self._holders]
+        image[0, self.order] = self._kept * sorted_direction - self._risks * hazards[self.holders]
 
     def diagonal(self) -> np.ndarray:
         found = np.zeros(self._image.shape)
-        found[0, self._order] = self._kept
+        found[0, self.order] = self._kept
         return found

@@ -26,15 +26,15 @@ class Multinomial(CoupledLoss):
                 f"The multinomial loss needs class shares that sum to one, but row {i} of B "
                 f"is {b[i]}; give each class a column of zeros and ones."
             )
-        return _Softmax(np.ascontiguousarray(b.T / b.sum(axis=1)), weights)
+        return Softmax(np.ascontiguousarray(b.T / b.sum(axis=1)), weights)
 
 
-class _Softmax(Likelihood):
+class Softmax(Likelihood):
     ignores_shifts = True
 
     def __init__(self, shares: np.ndarray, weights: np.ndarray) -> None:
         super().__init__(*shares.shape)
-        self._shares, self._weights, self._damping = shares, np.ascontiguousarray(weights), 0.0
+        self.shares, self.weights, self._damping = shares, np.ascontiguousarray(weights), 0.0
         self._kept = np.empty(shares.shape)
         self._top, self._total = np.empty((2, len(weights)))
 
@@ -51,7 +51,7 @@ class _Softmax(Likelihood):
         out /= total
 
     def evaluate(self, z: Array, residual: Array) -> float:
-        weights, shares = self._weights, self._shares
+        weights, shares = self.weights, self.shares
         self._probabilities(z, residual)
         residual[:] = (residual - shares) * weights
         return weights @ np.log(self._total) + (weights * shares * (self._top - z)).sum()
@@ -65,7 +65,7 @@ class _Softmax(Likelihood):
         mean[:] = 0.0
         for k in range(len(direction)):
             mean += probabilities[k] * direction[k]
-        image[:] = self._weights * (probabilities * (direction - mean) + self._damping * direction)
+        image[:] = self.weights * (probabilities * (direction - mean) + self._damping * direction)
 
     def diagonal(self) -> np.ndarray:
-        return self._kept * (1 - self._kept) * self._weights
+        return self._kept * (1 - self._kept) * self.weights

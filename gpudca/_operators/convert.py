@@ -23,10 +23,16 @@ class Source:
     data: Any
     kind: str
     home: Place
+    #: What each column is divided by, if anything.
+    scale: np.ndarray | None = None
+    #: Its copies on GPUs, if they are kept for later solves.
+    uploads: dict[tuple[Place, str], Any] | None = None
 
     @classmethod
     def of(cls, A: Any, b: Any = None) -> "Source":
         """A matrix-free operator has no place of its own, and takes that of `b`."""
+        if isinstance(A, Source):
+            return A
         if sparse.is_sparse(A):
             source = cls(A, "sparse", Place.of(A))
         elif is_matrix_free(A):
@@ -84,15 +90,34 @@ class Source:
             operator = MatrixFree(self.data, place.put(np.zeros(0), dtype))
             operator.check_adjoint()
             return operator
+        matrix = self._matrix(place, dtype)
+        scale = None if self.scale is None else place.put(self.scale, dtype)
+        if self.kind == "sparse" and scale is not None:
+            divisors = scale[sparse.entry_columns(matrix)]
+            return Sparse(sparse.map_entries(matrix, lambda values: values / divisors))
+        if self.kind == "sparse":
+            return Sparse(matrix)
+        if scale is not None:
+            memory.require(place, self.size(dtype, place), "the standardised A")
+            return Dense(matrix / scale)
+        is_uploaded = place.is_cuda and self.home.device == "cpu" and self.precision == dtype
+        return Dense(matrix, to_numpy(self.data) if is_uploaded else None)
+
+    def _matrix(self, place: Place, dtype: str) -> Any:
+        if self.uploads and (place, dtype) in self.uploads:
+            return self.uploads[place, dtype]
         usable = self.kind == "dense" and linalg.is_contiguous(self.data)
         if not (usable and place.device == self.home.device and self.precision == dtype):
             memory.require(place, self.size(dtype, place))
         if self.kind == "sparse":
-            return Sparse(sparse.by_column(self.data, place, dtype))
-        matrix = place.put(self.data, dtype)
-        if not linalg.is_contiguous(matrix) or not _aligned(matrix):
-            matrix = matrix.contiguous() if place.backend == "torch" else matrix.copy(order="K")
-        return Dense(matrix)
+            matrix = sparse.by_column(self.data, place, dtype)
+        else:
+            matrix = place.put(self.data, dtype)
+            if not linalg.is_contiguous(matrix) or not _aligned(matrix):
+                matrix = matrix.contiguous() if place.backend == "torch" else matrix.copy(order="K")
+        if self.uploads is not None and place.is_cuda:
+            self.uploads[place, dtype] = matrix
+        return matrix
 
 
 def _needs_numpy(A: Any) -> bool:

@@ -22,8 +22,9 @@ _JOINED_ENTRIES = 2**21
 class Dense(Operator):
     _room: np.ndarray | None = None
 
-    def __init__(self, matrix: Array) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: Array, on_host: np.ndarray | None = None) -> None:
+        """`on_host` has the same entries, if `matrix` was uploaded from it."""
+        self.matrix, self.on_host = matrix, on_host
         self.shape = (matrix.shape[0], matrix.shape[1])
         self.model = ops.empty(0, matrix)
         self.entries = self.shape[0] * self.shape[1]
@@ -93,9 +94,8 @@ class Dense(Operator):
         return ops.cast(sums, ops.real_dtype(self.model))
 
     def host_columns(self) -> np.ndarray | None:
-        if Place.of(self.model).is_cuda:
-            return None
-        return to_numpy(self.matrix).T.astype(np.float64, copy=False)
+        matrix = to_numpy(self.matrix) if self.on_host is None else self.on_host
+        return matrix.T.astype(np.float64, copy=False)
 
     def _sum_over_rows(self, part: Callable[[slice], Array], width: int) -> Array:
         """The sum of `part` of each run of rows. Its temporaries have `width` entries to a row."""

@@ -46,8 +46,12 @@ class Repeated(Operator):
     def rmatmat(self, rs: Array) -> Array:
         return self._each(self.base.rmatmat, rs) if self._index is None else super().rmatmat(rs)
 
+    def on(self, base: Operator) -> "Repeated":
+        """With another form of the same matrix."""
+        return Repeated(base, self.outputs, self._places)
+
     def widened(self) -> Operator:
-        return Repeated(self.base.widened(), self.outputs, self._places)
+        return self.on(self.base.widened())
 
     def _subset(self, index: Array) -> tuple[Array, np.ndarray]:
         """The columns of `base` that these need, and their places on those."""

@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import ops, sparse
 from .._arrays.lazy import lazy
 from .._arrays.ops import Array
-from .._arrays.place import Place, to_numpy
+from .._arrays.place import to_numpy
 from .base import Operator
 
 #: A matrix whose full shape has at most this many entries is quicker to work on in full.
@@ -23,14 +23,19 @@ class Sparse(Operator):
         self.model = ops.full(0, 0, matrix.data)
         self.entries = int(matrix.nnz)
 
+    @lazy
+    def _by_row(self) -> Any:
+        """cuSPARSE multiplies by columns with scattered sums, which are slow and not repeatable."""
+        return self.matrix.tocsr() if ops.library(self.model) == "cupy" else self.matrix
+
     def matvec(self, x: Array) -> Array:
-        return self.matrix @ x
+        return self._by_row @ x
 
     def rmatvec(self, r: Array) -> Array:
         return ops.conj(self.transpose @ ops.conj(r))
 
     def matmat(self, xs: Array) -> Array:
-        return (self.matrix @ xs.T).T
+        return (self._by_row @ xs.T).T
 
     def rmatmat(self, rs: Array) -> Array:
         return ops.conj(self.transpose @ ops.conj(rs).T).T
@@ -39,7 +44,7 @@ class Sparse(Operator):
         return type(self)(self.matrix[:, index])
 
     def host_columns(self) -> np.ndarray | None:
-        if Place.of(self.model).is_cuda or self.shape[0] * self.shape[1] > _SMALL:
+        if self.shape[0] * self.shape[1] > _SMALL:
             return None
         return to_numpy(self.matrix.toarray()).T.astype(np.float64, copy=False)
 

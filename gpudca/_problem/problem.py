@@ -47,6 +47,10 @@ class Problem:
         (typical,) = self.read(ops.namespace(self.squares).mean(self.squares))
         return typical * self.data.curvature_bound or 1.0
 
+    @lazy
+    def lengths(self) -> Array:
+        return self.squares**0.5
+
     # From scratch.
 
     def evaluate(self, x: Array, intercept: complex = 0.0) -> Evaluation:

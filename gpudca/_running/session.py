@@ -90,8 +90,9 @@ class Session:
     def _set_up(self, stack: contextlib.ExitStack) -> None:
         inputs, options, ranks = self.inputs, self.options, self.ranks
         dtype, solves = self.dtype, self._lams * self._targets
+        wishes = options.device, options.backend, options.dtype
         with ranks.together():
-            self.place = choose_device(inputs.source, options, solves)
+            self.place = choose_device(inputs.source, *wishes, solves)
             stack.enter_context(working_on(self.place, inputs.source.size(dtype, self.place)))
             if self._x0 is not None:
                 checks.finite("x0", self.place.put(self._x0, dtype))

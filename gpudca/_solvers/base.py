@@ -29,6 +29,8 @@ class Kernels:
     #: Nanoseconds for the fixed part of an iteration, and for reading one entry of a working set
     #: or one multiply-add of a matrix product. Only their ratios matter; see `auto/costs.py`.
     call_price, read_price, flop_price = 100_000.0, 0.15, 0.025
+    #: And for the transfers between the host and a device, in one Newton step.
+    trips_price = 0.0
 
     def active(self) -> contextlib.AbstractContextManager[object]:
         """The settings that these kernels need while they run."""

@@ -10,7 +10,7 @@ from devices import emulation, to_gpu
 from reference import LOSSES, NAMES, assert_solved, make_penalty, small_problem
 
 import gpudca
-from gpudca._arrays import place
+from gpudca._arrays import place, upload
 from gpudca._operators.convert import Source
 from gpudca._operators.dense import Dense
 
@@ -63,13 +63,17 @@ def test_other_iterations_are_capped(keywords, operations, reads, ledger):
 
 
 @each_backend
-def test_the_default_method_stays_within_its_modelled_time(backend, capsys):
+def test_the_default_method_stays_within_its_modelled_time(backend, capsys, monkeypatch):
+    monkeypatch.setattr(device_counts, "_MOST_ROUNDS", 1)
     emulation(backend)
     device_counts.main(["--json", "--cases", "log-1", "mcp-path", "--backend", backend])
     rows = {row["case"]: row for row in json.loads(capsys.readouterr().out)}
-    for name, limit in {"log-1": 0.010, "mcp-path": 0.045}.items():
+    for name, limit in {"log-1": 0.010, "mcp-path": 0.001}.items():
         assert device_counts.modelled_seconds(rows[name]) <= limit
         assert rows[name]["stationarity"] <= 1e-3
+        parts = (rows[name][f"{part}_seconds"] for part in ("host", "modelled", "transfer"))
+        assert rows[name]["end_to_end_seconds"] == pytest.approx(sum(parts))
+        assert rows[name]["transfer_seconds"] >= rows[name]["upload_bytes"] / 24e9
     assert abs(rows["log-1"]["objective_over_cpu"]) <= 1e-5
     assert rows["log-1"]["extra_memory"] <= 0.35
 
@@ -92,12 +96,13 @@ def test_the_ledger_counts_the_bytes_that_a_kernel_moves(ledger):
 @pytest.mark.parametrize("layout", [np.asfortranarray, np.ascontiguousarray, lambda A: A[::-1]])
 @each_backend
 def test_a_large_upload_goes_in_pieces(layout, backend, monkeypatch):
-    monkeypatch.setattr(place, "_UPLOAD_BYTES", 2**14)
+    monkeypatch.setattr(upload, "PIECE_BYTES", 2**14)
     A = layout(small_problem(300, 200)[0])
     with emulation(backend) as ledger:
         uploaded = place.Place(backend, "cuda:0").put(A, "float32")
-        assert (ledger.pinned_bytes, ledger.peak) == (0, A.nbytes // 2)
-        assert ledger.calls["upload"] >= A.nbytes // 2**14
+        assert ledger.pinned_bytes <= 2 * 2**14
+        assert ledger.peak == ledger.uploads[True] == A.nbytes // 2
+        assert ledger.calls["upload"] >= A.nbytes // 2**15
         np.testing.assert_array_equal(place.to_numpy(uploaded), A.astype("f4"))
 
 

@@ -9,6 +9,7 @@ from gpudca._arrays.place import HOST, Place
 from gpudca._kernels.cuda.dense import DeviceDense
 from gpudca._kernels.cuda.launcher import launcher_for
 from gpudca._kernels.cuda.lines import Lines
+from gpudca._kernels.cuda.source import FEATURE_ROWS, SETTINGS
 from gpudca._kernels.quantisation import LEVELS
 
 SHAPES = [(1, 1), (1, 9), (9, 1), (72, 132), (67, 131), (3, 20000), (20000, 4)]
@@ -91,5 +92,6 @@ def test_offsets_beyond_32_bits(ledger, tmp_path):
     operator = operator._changed(lines=lines, index=last)
     state, fixed, work = (cupy.zeros(10_000) for _ in range(3))
     work[2:5] = cupy.asarray([0.0, -1.0, 0.0])  # planned, so that x⁺ is the gradient
-    parts = Sweep(operator, 1)((state, fixed, work, 1, 1024, 0, 1), cupy.ones(1024, "f4"))
+    fixed[len(SETTINGS) + FEATURE_ROWS.index("HIGH")] = np.inf
+    parts = Sweep(operator)((state, fixed, work, 1, 1024, 0, 1), cupy.ones(1024, "f4"))
     assert parts.tolist() == [4096] * 1024

@@ -8,6 +8,7 @@ from reference import LOSSES, METHODS, NAMES, assert_solved, host, make_penalty,
 import gpudca
 from gpudca._kernels.cuda.launcher import Launcher
 from gpudca._running.setup import kernel_choice
+from gpudca._solvers.auto import tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore:The solve did not converge")
 MCP = gpudca.MCP(0.1)
@@ -74,9 +75,10 @@ def test_a_batch_stops_at_the_iteration_that_meets_the_rule(stop, backend):
     assert on_device.n_iter == gpudca.solve(A, b, MCP, **keywords).n_iter
 
 
-@pytest.fixture(scope="module")
-def medium():
-    """Large enough for the default method to run pDCAe on the 16-bit copy."""
+@pytest.fixture
+def medium(monkeypatch):
+    """For the default method to run pDCAe on the 16-bit copy."""
+    monkeypatch.setattr(tuning, "WHOLE_ENTRIES_BESIDE_A_GPU", 0)
     return gpudca.make_sparse_recovery(300, 900, 40)[:2]
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,19 +13,20 @@ from test_cuda_products import assert_products_match
 from test_cuda_solves import assert_same_iterates
 
 import gpudca
-from gpudca._kernels.cuda import source
+from gpudca._kernels.cuda import products, source
+from gpudca._solvers.auto import coherent, tuning
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="the tools are Linux's"),
     pytest.mark.filterwarnings("ignore:The solve did not converge"),
 ]
-FILES = ("products.cu", "sweep.cu", "pdcae.cu", "entrywise.cu")
+FILES = ("products.cu", "sweep.cu", "pdcae.cu", "rounds.cu", "entrywise.cu")
 KERNELS = {
     name for file in FILES for name in re.findall(r"__global__.*?\) (\w+)\(", source._read(file))
 }
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90])
+@pytest.mark.parametrize("architecture", [75, 80, 86, 90, 100, 120])
 def test_nvrtc_compiles_every_kernel_without_spills(architecture):
     import kernel_resources
 
@@ -32,6 +34,22 @@ def test_nvrtc_compiles_every_kernel_without_spills(architecture):
     assert {name.partition("<")[0] for name, _ in found} == KERNELS
     assert all(used.registers > 0 for _, used in found)
     assert [name for name, used in found if used.spilled_bytes] == []
+
+
+def test_a_gpu_that_is_newer_than_nvrtc_gets_ptx():
+    from gpudca._kernels.cuda import nvidia
+
+    _, image, _ = nvidia.compile_kernels(source.assemble("products.cu"), ["add_parts<float>"], 990)
+    assert b".target sm_1" in image
+
+
+def test_a_sweep_issues_its_loads_back_to_back():
+    from gpudca._kernels.cuda import nvidia
+
+    text = source.assemble("iteration.cu", "sweep.cu")
+    ptx = nvidia.compile_kernels(text, ["sweep<short, float, 4, 2>"], 990)[1].decode()
+    between_branches = re.split(r"\bbra\b", ptx)
+    assert max(part.count("ld.global.cg.v4") for part in between_branches) == 8
 
 
 def run_products(shape, order):
@@ -43,6 +61,21 @@ def run_steps(shape, order):
     A, model = np.asarray(A, order=order), {"loss": "huber", "fit_intercept": True, "lipschitz": 9}
     assert_same_iterates("cupy", A, b, p, count=2, method="pdcae", **model)
     assert_same_iterates("cupy", A, b, gpudca.L1(0.05), count=1, method="gist", **model)
+
+
+def run_rounds():
+    """A tall matrix, and groups of which the working set cuts one."""
+    with mock.patch.object(products, "SWEEP_THREADS", 32):
+        A, b = small_problem(520, 9)
+        assert_same_iterates(
+            "cupy", np.asfortranarray(A), b, gpudca.L1(0.05), count=1, method="pdcae"
+        )
+    penalty = gpudca.L1MinusL2(0.01, groups=np.arange(40) % 7)
+    with (
+        mock.patch.object(tuning, "WHOLE_ENTRIES_BESIDE_A_GPU", 0),
+        mock.patch.object(coherent, "is_coherent", return_value=False),
+    ):
+        gpudca.solve(*small_problem(10, 40), penalty, device="cuda", max_iter=2)
 
 
 @pytest.fixture
@@ -60,6 +93,7 @@ def test_every_kernel_is_clean_under_the_sanitizers(kind, checked_already):
             run_products(shape, order)
         for shape, order in [((1, 1), "F"), ((66, 19), "F"), ((5, 259), "C")]:
             run_steps(shape, order)
+        run_rounds()
     assert sanitizer.kernels_run == KERNELS
 
 

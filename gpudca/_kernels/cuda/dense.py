@@ -11,21 +11,27 @@ from ..._arrays.lazy import lazy
 from ..._arrays.ops import Array
 from ..._arrays.place import Place, to_numpy
 from ..._operators.base import Operator
+from ..._operators.centred import Centred
+from ..._operators.dense import Dense
 from ..quantisation import levels
 from .launcher import Launcher
 from .lines import LOAD_BYTES, Lines, ceil_divide
 
 #: The copies behind a Gram matrix take at most this share of A's entries, or this many.
 _GRAM_SHARE, _GRAM_FLOOR = 1 / 16, 2**18
+#: Up to this share of a row-major matrix's columns, picking them out reads less than all.
+_PACKED_SHARE = 1 / 4
 
 
 class DeviceDense(Operator):
-    """A subset of its columns is a list of places, never a copy."""
+    """A subset of its columns is a list of places."""
 
-    def __init__(self, launch: Launcher, matrix: Array, vectors: Place) -> None:
+    def __init__(
+        self, launch: Launcher, matrix: Array, vectors: Place, on_host: Array = None
+    ) -> None:
         by_column, (m, n) = linalg.is_column_major(matrix), matrix.shape
-        wide = ops.namespace(matrix).float64
-        means, scales = (ops.full(n, value, matrix, wide) for value in (0, 1))
+        both = launch.place.put(np.repeat([0.0, 1.0], n))
+        means, scales, self.on_host = both[:n], both[n:], on_host
         self.lines = Lines(launch, matrix.T if by_column else matrix, by_column, means, scales)
         self.shape, self.entries = (m, n), m * n
         self.model = vectors.put(np.zeros(0), ops.precision(matrix.dtype))
@@ -36,6 +42,8 @@ class DeviceDense(Operator):
     def _changed(self, **attributes: Any) -> Self:
         other = copy.copy(self)
         vars(other).update(attributes)
+        for name in ("_library", "_read"):
+            vars(other).pop(name, None)
         if "index" in attributes:
             vars(other).pop("chosen", None)
             other.shape = (self.shape[0], int(attributes["index"].shape[0]))
@@ -52,9 +60,7 @@ class DeviceDense(Operator):
         return self.lines.launch.place
 
     def with_vectors_on_device(self) -> Self:
-        model = ops.empty(
-            0, self.lines.data, getattr(self._place.xp, ops.precision(self.model.dtype))
-        )
+        model = self.lines.launch.empty(0, ops.precision(self.model.dtype))
         return self._changed(model=model, **({} if self.index is None else {"index": self.chosen}))
 
     def _sent(self, v: Array, size: int = 0) -> Array:
@@ -67,45 +73,57 @@ class DeviceDense(Operator):
     def _delivered(self, v: Array) -> Array:
         return Place.of(self.model).put(v)
 
+    @lazy
+    def _read(self) -> tuple[Lines, Array | None]:
+        """The lines of its products, and which. Few columns of a row-major matrix are packed."""
+        lines, (m, k) = self.lines, self.shape
+        if lines.by_column or self.index is None or k > _PACKED_SHARE * lines.length:
+            return lines, self.chosen
+        packed = ops.empty(k * m, lines.data).reshape(k, m)
+        lines.copy_columns(self.chosen, range(m), None, packed)
+        return Lines(lines.launch, packed, True, lines.means, lines.scales), None
+
     def matvec(self, x: Array) -> Array:
-        lines = self.lines
+        lines, chosen = self._read
         if lines.by_column:
-            return self._delivered(lines.combination(self.chosen, self._sent(x))[: self.shape[0]])
+            return self._delivered(lines.combination(chosen, self._sent(x))[: self.shape[0]])
         whole = x if self.index is None else ops.scatter(x, self.index, lines.length)
         return self._delivered(lines.sums(None, self._sent(whole)))
 
     def rmatvec(self, r: Array) -> Array:
-        lines = self.lines
+        lines, chosen = self._read
         if lines.by_column:
-            return self._delivered(lines.sums(self.chosen, self._sent(r, lines.length)))
+            return self._delivered(lines.sums(chosen, self._sent(r, lines.length)))
         whole = self._delivered(lines.combination(None, self._sent(r)))
         return whole if self.index is None else ops.take(whole, self.index)
 
-    def _for_the_library(self, vectors: Array) -> tuple[Array, Array, Array] | None:
-        """The matrix, its means and `vectors` on the device, if the library can multiply them."""
-        lines, vectors = self.lines, self._place.put(vectors)
-        if lines.data.dtype != vectors.dtype:
-            return None
-        matrix, means = lines.data.T if lines.by_column else lines.data, lines.means
-        if self.chosen is not None:
-            matrix, means = linalg.gather_columns(matrix, self.chosen), means[self.chosen]
-        return matrix, ops.cast(means, vectors.dtype), vectors
+    @lazy
+    def _library(self) -> Operator:
+        """The same matrix with the array library's products. A subset is copied, once."""
+        lines = self.lines
+        operator: Operator = Dense(lines.data.T if lines.by_column else lines.data)
+        operator = Centred(operator, lines.means) if lines.centred else operator
+        operator = operator if self.chosen is None else operator.columns(self.chosen)
+        return operator if ops.is_single(self.model) else operator.widened()
 
     def matmat(self, xs: Array) -> Array:
-        if (found := self._for_the_library(xs)) is None:
-            return super().matmat(xs)
-        matrix, means, xs = found
-        products = xs @ matrix.T
-        return self._delivered(products - (xs @ means)[:, None] if self.lines.centred else products)
+        return self._delivered(self._library.matmat(self._place.put(xs)))
 
     def rmatmat(self, rs: Array) -> Array:
-        if (found := self._for_the_library(rs)) is None:
-            return super().rmatmat(rs)
-        matrix, means, rs = found
-        products = rs @ matrix
-        if self.lines.centred:
-            products = products - ops.namespace(rs).sum(rs, axis=1)[:, None] * means
-        return self._delivered(products)
+        return self._delivered(self._library.rmatmat(self._place.put(rs)))
+
+    def host_columns(self) -> np.ndarray:
+        """From the caller's own array, if that is on the host."""
+        lines, index = self.lines, slice(None) if self.index is None else to_numpy(self.index)
+        if self.on_host is not None:
+            columns = self.on_host.T[index]
+        elif self.index is None:
+            columns = to_numpy(lines.data if lines.by_column else lines.data.T)
+        else:
+            return to_numpy(self._copy(range(self.shape[0]), None))
+        if lines.centred:
+            return np.subtract(columns, to_numpy(lines.means)[index, None], order="C")
+        return columns.astype(np.float64, copy=False)
 
     def columns(self, index: Array) -> Self:
         return self._changed(index=index if self.index is None else ops.take(self.index, index))
@@ -118,7 +136,7 @@ class DeviceDense(Operator):
         return self._changed(index=ops.namespace(self.index).concat([self.index, other.index]))
 
     def shifted(self, means: Array) -> Self:
-        means = self._place.put(means, "float64")
+        means = self._place.put(ops.widen(means))
         means = self.lines.means + means if self.lines.centred else means
         return self._changed(lines=dataclasses.replace(self.lines, means=means, centred=True))
 
@@ -127,7 +145,7 @@ class DeviceDense(Operator):
         assert self.index is None
         lines, (m, n) = (self if means is None else self.shifted(means)).lines, self.shape
         if weights is None:
-            weights = ops.full(m, 1, lines.scales)
+            weights = np.ones(m)
         weights = self._sent(ops.widen(weights))
         both = (lines.sums if lines.by_column else lines.combination)(None, weights, squares=True)
         both = self._delivered(both)

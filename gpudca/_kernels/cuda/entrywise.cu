@@ -4,9 +4,9 @@ template <class V>
 __global__ void __launch_bounds__(THREADS, 2) entrywise(const double* constants, const V* a, const V* b, const V* c,
                                                      const V* d, const V* e, double number, Index count, V* out,
                                                      double* parts) {
-    enum { VECTORS = formula::INPUTS - 1, TOTALS = formula::OUTPUTS - 1 };
+    enum { VECTORS = formula::INPUTS - 1, REDUCED = formula::OUTPUTS - 1 };
     const V* vectors[] = {a, b, c, d, e};
-    double totals[TOTALS] = {};
+    double totals[REDUCED] = {};
     EACH(i, count) {
         double in[formula::INPUTS], found[formula::OUTPUTS];
 #pragma unroll
@@ -15,11 +15,11 @@ __global__ void __launch_bounds__(THREADS, 2) entrywise(const double* constants,
         formula::apply(constants, in, found);
         out[i] = V(found[0]);
 #pragma unroll
-        for (int k = 0; k < TOTALS; ++k)
-            totals[k] = k < TOTALS - 1 ? totals[k] + found[k + 1] : most(totals[k], found[k + 1]);
+        for (int k = 0; k < REDUCED; ++k)
+            totals[k] = k < REDUCED - 1 ? totals[k] + found[k + 1] : most(totals[k], found[k + 1]);
     }
-    across_block(totals, TOTALS - 1);
+    across_block(totals, REDUCED - 1);
 #pragma unroll
-    for (int k = 0; k < TOTALS; ++k)
-        if (threadIdx.x == 0) parts[blockIdx.x * TOTALS + k] = totals[k];
+    for (int k = 0; k < REDUCED; ++k)
+        if (threadIdx.x == 0) parts[blockIdx.x * REDUCED + k] = totals[k];
 }

@@ -1,174 +1,133 @@
-"""pDCAe with its scalars on the device. The host queues a batch of trials, then looks once."""
+"""The twins of pDCAe's iteration, and of the default method's first-order rounds."""
 
-import math
-from collections.abc import Mapping
-from typing import Any
+import functools
+from collections.abc import Callable, Generator
 
 import numpy as np
 
 from ..._arrays import ops
-from ..._arrays.place import HOST, Place, to_numpy
-from ..._arrays.tracing import Program
-from ..._penalties.kinds.thresholded import Coupling
-from ..._problem.data_term import DataTerm
-from ..._problem.points import Point
+from ..._arrays.ops import Array
+from ..._operators.base import Operator
+from ..._problem.points import Evaluation, Point
 from ..._problem.working_set import SparseProblem
-from ..._solvers.auto.heavy_ball import HeavyBall
-from ..._solvers.pdcae import RETRIES, Iteration, Momentum, Sums
-from .. import table
-from .launcher import Launcher, blocks_for
-from .lines import lanes_per_entry
-from .products import LAUNCH_SECONDS, products_for
-from .rows import row_fields, trace_row
-from .source import CONTROLS, SETTINGS, SUMS, THREADS, assemble, instance
-
-#: A look costs about three launches.
-_LOOK_SECONDS = 3 * LAUNCH_SECONDS
-#: A run is taken to last at least this many iterations, or as many again as it has had.
-_SHORT_RUN = 12
-#: A batch is at most this long, so that Ctrl-C and `max_time` are noticed at once.
-_LONGEST_BATCH, _LONGEST_BATCH_SECONDS = 32, 0.02
+from ..._solvers.auto.first_order import FirstOrder, settings_for
+from ..._solvers.auto.survey import Survey
+from ..._solvers.base import Kernels, State, Task
+from ..._solvers.pdcae import Iteration, PDCAe
+from .model import DeviceModel, Stage
+from .products import RealProducts, on_device
+from .survey import DeviceSurvey, Resident
+from .trials import Pace, Trials
 
 
-def row_formulas(data: DataTerm) -> dict[str, Program]:
-    return {
-        "residual_at": trace_row(data, lambda data, z: data.residual(z), 1),
-        "divergence": trace_row(data, lambda d, new, z: d.divergences(new, z, d.residual(z)), 2),
-    }
+def _fetched_x(stage: Stage, point: Array) -> Array:
+    return Resident.of(stage, point, None, 0.0).x
 
 
 class DeviceIteration(Iteration):
-    """`iteration.cu` describes the buffers. After each look, the attributes are up to date."""
+    """On all columns. After each look, `now`, `sums`, `count` and `L` are up to date."""
 
-    problem: SparseProblem
-
-    def __init__(
-        self, launch: Launcher, formulas: Mapping[str, Program], *others: Any, **more: Any
-    ) -> None:
-        super().__init__(*others, **more)
-        (m, n), self._launch = self.problem.operator.shape, launch
-        self._formulas = {"subgradient": self.problem.penalty.subgradient_program(), **formulas}
-        self._source = assemble("iteration.cu", "pdcae.cu", formulas=self._formulas)
-        self._plan_blocks = min(THREADS, blocks_for(max(m, n)))
-        self._products = products_for(launch, self.problem.operator, self._plan_blocks)
-        self._groups = lanes_per_entry(self._products.part_count)
-        self._measure_blocks = min(THREADS, blocks_for(max(m * self._groups, n)))
-        self._turn = self._batch = 0
+    def __init__(self, stage: Stage, settings: PDCAe, start: Point, L: float, local: bool) -> None:
+        super().__init__(stage.problem, settings, start, L, local)
+        self._stage, model = stage, stage.model
+        at = Evaluation(start.x, start.z, start.intercept, 0.0, 0 * start.z, 0 * start.x)
+        order = model.launch.place.put(np.arange(model.size))
+        pace = Pace(L, intercept=float(start.intercept), old_intercept=float(start.intercept))
+        survey, operator = DeviceSurvey(stage, at, None), on_device(stage.problem.operator)
+        self._trials = Trials(survey, order, model.size, operator, settings, pace, local)
 
     def advance(self, most: int, gap_tol: float, move_tol: float = 0.0) -> int:
-        if not self._batch:
-            self._upload()
-        before, failures = self.count, 0.0
-        while self.count == before and failures < RETRIES:
-            self._batch += 1
-            for _ in range(min(most, self._batch_length(gap_tol))):
-                self._queue_trial(gap_tol, move_tol)
-            failures = self._look()
-        return self.count - before
+        trials = self._trials
+        count = trials.advance(most, gap_tol, move_tol)
+        self.L, self.count, self.sums = trials.pace.L, trials.count, trials.sums
+        at = Resident.of(self._stage, trials.unload()[0], None, trials.pace.intercept)
+        self.now = Point(at.x, at.z, at.intercept)
+        return count
 
-    def _batch_length(self, gap_tol: float) -> int:
-        """It balances the looks against the idle trials after the last iteration."""
-        if self.sums.gap <= gap_tol:
-            return 1
-        products, expected = self._products, max(self.count, _SHORT_RUN)
-        balanced = math.sqrt(2 * expected * _LOOK_SECONDS / products.idle_seconds)
-        return max(
-            1, round(min(balanced, _LONGEST_BATCH, _LONGEST_BATCH_SECONDS / products.seconds))
-        )
 
-    @property
-    def _buffers(self) -> tuple[Any, ...]:
-        m, n = self.problem.operator.shape
-        return self._state, self._fixed, self._work, n, m, self._turn, self._batch
+class DeviceFirstOrder(FirstOrder):
+    """The point, its gradient and the momentum stay on the device from one round to the next."""
 
-    def _queue_trial(self, gap_tol: float, move_tol: float) -> None:
-        products = self._products
-        parts = products(self._buffers, self._residual)
-        arguments = (*self._buffers, parts, products.part_count, products.length, self._groups)
-        self._launch(self._source, instance("measure", parts), self._measure_blocks, *arguments)
-        if self.problem.penalty.coupling is Coupling.RANK:
-            keys = self._work[: self.problem.operator.shape[1]]
-            self._order = ops.namespace(keys).argsort(keys, stable=True)
-        self._plan(True, gap_tol, move_tol)
+    def __init__(
+        self, model_of: Callable[[SparseProblem], DeviceModel | None], kernels: Kernels, L: float
+    ) -> None:
+        super().__init__(kernels, L)
+        self._model_of = model_of
+        self._survey: DeviceSurvey | None = None
 
-    def _plan(self, has_trial: bool, gap_tol: float, move_tol: float) -> None:
-        residual = self._residual
-        arguments = (has_trial, gap_tol, move_tol, self._order, residual, self._products.length)
-        name = instance("plan", residual)
-        self._launch(self._source, name, self._plan_blocks, *self._buffers, *arguments)
-        self._turn = 1 - self._turn
+    def forget_momentum(self) -> None:
+        super().forget_momentum()
+        self._old_point, self._old_intercept = None, 0.0
 
-    def _upload(self) -> None:
-        """Everything goes up in one array, and the first trial is planned."""
-        problem, now, before, xp = self.problem, self.now, self.before, ops.namespace(self.now.x)
-        (m, n), vectors = problem.operator.shape, Place.of(now.x)
-        controls = dict.fromkeys(CONTROLS, 0.0) | {
-            "BETA": self.settings._beta(self.momentum),
-            "STEP_CONSTANT": self.L,
-            **{name.upper(): value for name, value in self.momentum._asdict().items()},
-            "HALTED": -1,
-            "INTERCEPT": float(now.intercept),
-            "OLD_INTERCEPT": float(before.intercept),
-        }
-        settings, means = self._settings(), self._products.means
-        constants = [value for program in self._formulas.values() for value in program.constants]
-        state = [
-            vectors.put(np.tile(list(controls.values()), 2)),
-            *(now.x, before.x, now.z, before.z, problem.penalty.subgradient(now.x)),
-        ]
-        fixed = [
-            vectors.put(np.array([settings[name] for name in SETTINGS], float)),
-            *table.feature_rows(problem),
-            *table.filled([0.0 if means is None else means], now.x),
-            *row_fields(problem.data).values(),
-            vectors.put(np.array(constants, float)),
-        ]
-        whole = xp.concat([ops.cast(part, xp.float64) for part in (*state, *fixed)])
-        whole, size = self._launch.place.put(whole), sum(part.shape[0] for part in state)
-        self._state, self._fixed = whole[:size], whole[size:]
-        self._work = ops.empty(5 * n + m + (len(SUMS) + 2) * THREADS + 1, whole)
-        self._residual = ops.empty(self._products.length, self._products.model)
-        self._order = ops.empty(1, whole, ops.namespace(whole).int64)
-        self._plan(False, 0.0, 0.0)
+    def _on_device(self, problem: SparseProblem, now: Evaluation) -> DeviceSurvey | None:
+        last = self._survey
+        if last is not None and last.problem is problem and last.now is now:
+            return last
+        if last is not None and last.problem is problem:
+            return DeviceSurvey(last.stage, now, self._old_point)
+        model = self._model_of(problem)
+        return None if model is None else DeviceSurvey(Stage(model, problem), now, self._old_point)
 
-    def _settings(self) -> dict[str, float]:
-        problem, penalty, settings = self.problem, self.problem.penalty, self.settings
-        return {
-            "LAM": penalty.lam,
-            "RIDGE": penalty.ridge,
-            "POSITIVE": penalty.positive,
-            "COUPLING": penalty.coupling,
-            "FREE_COUNT": min(penalty.free_count, problem.operator.shape[1]),
-            "ROW_FIELD_COUNT": len(row_fields(problem.data)),
-            "CENTRED": self._products.means is not None,
-            "INTERCEPT_METRIC": problem.intercept_metric if problem.data.has_intercept else 0,
-            "FISTA": settings.beta is None,
-            "RESTART_EVERY": settings.restart_every or 0,
-            "ADAPTIVE_RESTART": settings.adaptive_restart,
-            "HEAVY_BALL": isinstance(settings, HeavyBall),
-            "LOCAL": self.local,
-            "ROUNDING": self.rounding,
-            "PLAN_BLOCKS": self._plan_blocks,
-            "MEASURE_BLOCKS": self._measure_blocks,
-        }
+    def survey(self, problem: SparseProblem, now: Evaluation) -> Survey:
+        """A point on the host is surveyed there, as its round may not need the device's trials."""
+        if (
+            isinstance(now, Resident)
+            or self._old_point is not None
+            or not isinstance(now.x, np.ndarray)
+        ):
+            self._survey = self._on_device(problem, now)
+            return self._survey or super().survey(problem, now)
+        return super().survey(problem, now)
 
-    def _look(self) -> float:
-        """One read. Returns how many trials in a row have failed."""
-        (m, n), head = self.problem.operator.shape, 2 * len(CONTROLS)
-        state = self._state[: head + 2 * n + 2 * m]
-        state = to_numpy(state) if Place.of(self.now.x) == HOST else ops.copy(state)
-        numbers = to_numpy(state[:head]).reshape(2, -1)[self._turn].tolist()
-        control = dict(zip(CONTROLS, numbers, strict=True))
-        self.L, self.count = control["STEP_CONSTANT"], int(control["COUNT"])
-        if self.count:
-            sums = dict(zip(SUMS, numbers[-len(SUMS) :], strict=True))
-            self.sums = Sums(*(sums[name.upper()] for name in Sums._fields))
-        since_restart, *others = (control[name.upper()] for name in Momentum._fields)
-        self.momentum = Momentum(int(since_restart), *others)
+    def improve(
+        self,
+        survey: Survey,
+        goal: float,
+        budget: int,
+        task: Task,
+        may_be_rough: bool,
+        compressed: Operator | None,
+    ) -> Generator[State, None, tuple[Evaluation, int]]:
+        problem, now = survey.problem, survey.now
+        if (own := self._on_device(problem, now)) is None:
+            return (
+                yield from super().improve(survey, goal, budget, task, may_be_rough, compressed)
+            )
+        operator, stage = on_device(compressed or problem.operator), own.stage
+        own.rounding = ops.epsilon(operator.model.dtype)
+        pace = Pace(self.L, self._momentum, 0.0, self._old_intercept)
+        trials = Trials(own, own.order, own.variables, operator, settings_for(problem), pace, True)
+        while count := trials.advance(min(budget - trials.count, task.allowance()), goal):
+            if trials.sums.gap <= goal or trials.count >= budget:
+                break
+            # The driver reads this before the next trial, unless it keeps it for a callback.
+            x = functools.partial(self._latest, stage, trials)
+            if task.allowance() <= max(count, 1):
+                x = functools.partial(_fetched_x, stage, trials.unload()[0])
+            yield State(x, now.intercept, iterations=count)
 
-        def point(k: int, intercept: float) -> Point:
-            x, z = state[head + k * n :][:n], state[head + 2 * n + k * m :][:m]
-            return Point(ops.cast(x, self.now.x.dtype), ops.cast(z, self.now.z.dtype), intercept)
+        self.L, self._momentum, change, old_change = trials.pace
+        self.iterations += trials.count
+        point, self._old_point, residual = trials.unload()
+        self._old_intercept, intercept = old_change - change, now.intercept + change
+        if not may_be_rough:
+            self._survey = own
+            return problem.evaluate(_fetched_x(stage, point), intercept), max(count, 1)
+        return self._evaluate(stage, operator, point, residual, intercept), max(count, 1)
 
-        self.now, self.before = point(0, control["INTERCEPT"]), point(1, control["OLD_INTERCEPT"])
-        return control["FAILURES"]
+    @staticmethod
+    def _latest(stage: Stage, trials: Trials) -> Array:
+        return _fetched_x(stage, trials.unload()[0])
+
+    def _evaluate(
+        self, stage: Stage, operator: Operator, point: Array, residual: Array, intercept: float
+    ) -> Resident:
+        model, loss = stage.model, None
+        if model.likelihood:
+            z, wide = point[2 * model.size :].reshape(2, -1)
+            wide[:], loss = model.coupled(z, with_loss=True)
+            residual = ops.cast(wide, residual.dtype)
+        at = Resident.of(stage, point, RealProducts(model, operator).gradient(residual), intercept)
+        self._survey = DeviceSurvey(stage, at, self._old_point, loss)
+        vars(at)["loss"] = self._survey.totals["LOSS"]
+        return at

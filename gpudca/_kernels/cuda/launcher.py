@@ -2,13 +2,14 @@
 
 import abc
 import functools
+import struct
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import ops
 from ..._arrays.errors import DeviceError
+from ..._arrays.ops import Array
 from ..._arrays.place import Place
 from .source import OPTIONS, THREADS
 
@@ -26,6 +27,18 @@ class Launcher(abc.ABC):
     def __init__(self, place: Place) -> None:
         self.place = place
         self._functions: dict[tuple[str, str], Function] = {}
+        #: For parameters that a launch does not read.
+        self.no_numbers, self.no_places = self.empty(1), self.empty(1, "int64")
+
+    @abc.abstractmethod
+    def empty(self, size: int, dtype: str = "float64") -> Array: ...
+
+    @abc.abstractmethod
+    def zeros(self, size: int, dtype: Any) -> Array: ...
+
+    @abc.abstractmethod
+    def argsort(self, keys: Array) -> Array:
+        """A stable one."""
 
     @abc.abstractmethod
     def _compile(self, source: str, name: str) -> Function: ...
@@ -33,30 +46,42 @@ class Launcher(abc.ABC):
     def __call__(
         self, source: str, name: str, blocks: int, *arguments: Any, threads: int = THREADS
     ) -> None:
-        """A kernel checks nothing: arrays must be contiguous, and numbers go with 64 bits."""
-        if (source, name) not in self._functions:
-            self._functions[source, name] = self._compile(source, name)
-        exact = tuple(
-            np.int64(a) if isinstance(a, int) else np.float64(a) if isinstance(a, float) else a
-            for a in arguments
-        )
-        self._functions[source, name](blocks, threads, exact)
+        """A kernel checks nothing: arrays must be contiguous, and numbers are Python's."""
+        function = self._functions.get((source, name))
+        if function is None:
+            function = self._functions[source, name] = self._compile(source, name)
+        function(blocks, threads, arguments)
 
 
 class CupyLauncher(Launcher):
     def __init__(self, place: Place) -> None:
         import cupy
 
+        self._library = cupy
         super().__init__(place)
         properties = cupy.cuda.runtime.getDeviceProperties(place.index)
         self.multiprocessors = properties["multiProcessorCount"]
+
+    def empty(self, size: int, dtype: str = "float64") -> Array:
+        return self._library.empty(size, dtype)
+
+    def zeros(self, size: int, dtype: Any) -> Array:
+        return self._library.zeros(size, dtype)
+
+    def argsort(self, keys: Array) -> Array:
+        return self._library.argsort(keys, kind="stable")
 
     def _compile(self, source: str, name: str) -> Function:
         import cupy
 
         module = cupy.RawModule(code=source, options=OPTIONS, name_expressions=[name])
         kernel = module.get_function(name)
-        return lambda blocks, threads, arguments: kernel((blocks,), (threads,), arguments)
+
+        def launch(blocks: int, threads: int, arguments: tuple[Any, ...]) -> None:
+            # CuPy passes Python's int and float with 64 bits, but a bool with 8.
+            kernel((blocks,), (threads,), tuple([+a if type(a) is bool else a for a in arguments]))
+
+        return launch
 
 
 class TorchLauncher(Launcher):
@@ -72,11 +97,21 @@ class TorchLauncher(Launcher):
                 f"they need NVIDIA's bindings ({error}); pip install cuda-bindings, in the major "
                 "version of torch's CUDA"
             ) from error
+        self._library, self._device = torch, torch.device(place.device)
         super().__init__(place)
         properties = torch.cuda.get_device_properties(place.index)
         self.multiprocessors = properties.multi_processor_count
         self._architecture = 10 * properties.major + properties.minor
         self._context = nvidia.Context(place.index)
+
+    def empty(self, size: int, dtype: str = "float64") -> Array:
+        return self._library.empty(size, dtype=getattr(self._library, dtype), device=self._device)
+
+    def zeros(self, size: int, dtype: Any) -> Array:
+        return self._library.zeros(size, dtype=dtype, device=self._device)
+
+    def argsort(self, keys: Array) -> Array:
+        return keys.argsort(stable=True)
 
     def _compile(self, source: str, name: str) -> Function:
         import torch
@@ -84,11 +119,11 @@ class TorchLauncher(Launcher):
         kernel = self._context.load(source, name, self._architecture)
 
         def launch(blocks: int, threads: int, arguments: tuple[Any, ...]) -> None:
-            words = [
-                a.view(np.int64) if isinstance(a, np.generic) else ops.address(a) for a in arguments
-            ]
+            codes = "".join(["d" if isinstance(a, float) else "q" for a in arguments])
+            values = [a if isinstance(a, int | float) else a.data_ptr() for a in arguments]
+            words = np.frombuffer(struct.pack(codes, *values), np.int64)
             stream = torch.cuda.current_stream(self.place.index).cuda_stream
-            self._context.launch(kernel, blocks, threads, np.array(words, np.int64), stream)
+            self._context.launch(kernel, blocks, threads, words, stream)
 
         return launch
 

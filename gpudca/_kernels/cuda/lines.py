@@ -61,9 +61,7 @@ class Lines:
 
     def places(self, chosen: Array | None) -> tuple[Array, bool]:
         """The arguments `chosen` and `indexed` of a kernel."""
-        if chosen is None:
-            return ops.empty(1, self.data, self.launch.place.xp.int64), False
-        return chosen, True
+        return (self.launch.no_places, False) if chosen is None else (chosen, True)
 
     def _matrix(self, chosen: Array | None, count: int) -> tuple[Any, ...]:
         columns = (self.means, self.centred, self.scales)

@@ -1,16 +1,6 @@
 // The rest of a trial: the twin of pdcae.py's `Iteration`. The formulas `subgradient`, `residual_at`
 // and `divergence` are printed from the penalty and the data term.
 
-// A formula of `given` and of row i of the data term.
-template <class Formula, class... Given>
-__device__ __forceinline__ double on_row(const Iteration& it, Index i, Given... given) {
-    double in[Formula::INPUTS] = {given...}, out[1];
-#pragma unroll
-    for (int k = sizeof...(Given); k < Formula::INPUTS; ++k) in[k] = it.rows[(k - sizeof...(Given)) * it.m + i];
-    Formula::apply(it.constants, in, out);
-    return out[0];
-}
-
 // z⁺ from the parts of the product, the intercept's step, and each block's share of `Sums`.
 template <class V>
 __global__ void __launch_bounds__(THREADS, 2) measure(ITERATION, Stream<V> parts, Index count, Index length, Index groups) {
@@ -24,7 +14,8 @@ __global__ void __launch_bounds__(THREADS, 2) measure(ITERATION, Stream<V> parts
         double totals[2] = {has_part ? it.residual_sums[threadIdx.x] : 0,
                             has_part && it.settings[CENTRED] != 0 ? it.mean_sums[threadIdx.x] : 0};
         across_block(totals);
-        double metric = it.settings[INTERCEPT_METRIC], change = -metric / L * totals[0], c = it.control[INTERCEPT];
+        double metric = it.settings[INTERCEPT_METRIC], c = it.control[INTERCEPT];
+        double change = -metric / L * (totals[0] + it.settings[ANCHOR_SLOPE]);
         double intercept = c + beta * (c - it.control[OLD_INTERCEPT]) + change;
         shift = intercept - totals[1];
         if (thread_number() == 0 && metric > 0) {
@@ -40,21 +31,22 @@ __global__ void __launch_bounds__(THREADS, 2) measure(ITERATION, Stream<V> parts
         double fresh = layout.total(parts, i, false) + shift;
         if (i >= m || layout.group() > 0) continue;
         it.z_fresh[i] = fresh;
-        sums[DIVERGENCE] += on_row<divergence>(it, i, fresh, it.z[i] + beta * (it.z[i] - it.z_old[i]));
-        if (it.settings[HEAVY_BALL] != 0) sums[STRIDE] += on_row<divergence>(it, i, fresh, it.z[i]);
+        sums[DIVERGENCE] += on_row<divergence>(it.constants, it.rows, m, i, fresh, it.z[i] + beta * (it.z[i] - it.z_old[i]));
+        if (it.settings[HEAVY_BALL] != 0) sums[STRIDE] += on_row<divergence>(it.constants, it.rows, m, i, fresh, it.z[i]);
     }
 
     EACH(j, n) {
         double x = it.x[j], fresh = it.fresh[j], weight = 1 / it.feature(METRIC, j);
         double d = fresh - (x + beta * (x - it.old[j])), move = fresh - x, offset = fresh - it.feature(ANCHOR, j);
-        double magnitude = it.feature(WEIGHT, j) * fabs(fresh);
-        it.keys[j] = 0 - magnitude;  // a sort puts the largest first
+        double weighted = it.feature(WEIGHT, j) * fresh;
+        if (it.settings[COUPLING] != 0)
+            it.keys[j] = key_of(it.feature(FIRST, j) == j, it.feature(WEIGHT, j) * it.fresh_size(j));
         sums[DISTANCE] += weight * d * d;
         sums[RESTART] -= weight * d * move;
         sums[TRAVEL] += it.settings[HEAVY_BALL] * weight * move * move;
         sums[MOVE] += move * move;
         sums[SIZE] += weight * offset * offset;
-        sums[NORM] += magnitude * magnitude;
+        sums[NORM] += weighted * weighted;
         sums[GAP] = most(sums[GAP], L * weight * fabs(d) / it.feature(SCALE, j));
     }
     across_block(sums, GAP);
@@ -107,14 +99,6 @@ __device__ __forceinline__ void extrapolate(const double* s, double (&c)[CONTROL
     c[STEP_LENGTH] *= STABLE_SHARE * 2 * (1 + c[BETA]) / (1 + 2 * c[GRADIENT_BETA]);
 }
 
-// The coupling's share for feature j of x⁺. `order` has the places of the sorted keys.
-__device__ __forceinline__ double share(const Iteration& it, Index j, double norm, const Index* order) {
-    if (it.settings[COUPLING] == BY_NORM) return norm > 0 ? -it.keys[j] / norm : 0;
-    if (it.settings[COUPLING] != BY_RANK || it.settings[FREE_COUNT] == 0) return 0;
-    Index last = order[Index(it.settings[FREE_COUNT]) - 1];
-    return it.keys[j] < it.keys[last] || (it.keys[j] == it.keys[last] && j <= last);
-}
-
 // Judges the last trial, if there was one, and prepares the next: y, ξ and the residual at y.
 // Every block takes the same decision from the same sums, so none has to wait for another.
 template <class V>
@@ -142,18 +126,20 @@ __global__ void __launch_bounds__(THREADS, 2) plan(ITERATION, Index has_trial, d
     EACH(j, n) {
         if (accepted) {
             it.old[j] = it.x[j], it.x[j] = it.fresh[j];
-            double in[] = {it.settings[LAM] * it.feature(WEIGHT, j), it.x[j], share(it, j, norm, order)};
-            subgradient::apply(it.constants, in, &it.xi[j]);
+            double size = it.fresh_size(j), part = share(it.settings, it.keys, it.feature(FIRST, j), norm, order);
+            double in[] = {it.settings[LAM] * it.feature(WEIGHT, j), size, part}, slope;
+            subgradient::apply(it.constants, in, &slope);
+            it.xi[j] = size > 0 ? it.x[j] / size * slope : 0;
         }
         double y = it.x[j] + beta * (it.x[j] - it.old[j]), step = it.feature(METRIC, j) * c[STEP_LENGTH];
-        double damping = 1 / (1 + step * it.settings[RIDGE]);
+        double damping = j < it.settings[INTERCEPTS] ? 1 : 1 / (1 + step * it.settings[RIDGE]);
         double centre = y - step * (it.feature(ANCHOR_GRADIENT, j) - it.xi[j]);
         ((Planned*)it.planned)[j] = {damping * centre, damping * step, damping * step * it.feature(THRESHOLD, j)};
     }
     double total[1] = {};
     EACH(i, length) {
         if (accepted && i < m) it.z_old[i] = it.z[i], it.z[i] = it.z_fresh[i];
-        residual[i] = i < m ? V(on_row<residual_at>(it, i, it.z[i] + ahead * (it.z[i] - it.z_old[i]))) : 0;
+        residual[i] = i < m ? V(on_row<residual_at>(it.constants, it.rows, m, i, it.z[i] + ahead * (it.z[i] - it.z_old[i]))) : 0;
         total[0] += residual[i];
     }
     across_block(total);

@@ -2,7 +2,7 @@
 //
 // A line is a run of memory: a column if BY_COLUMN, else a row. E is the type of the entries, V that
 // of the vectors, and WIDTH entries are loaded at once. The columns are centred as they are read.
-// With SQUARES, the entries are squared, and a second vector gets their largest magnitudes.
+// With SQUARED, the entries are squared, and a second vector gets their largest magnitudes.
 
 // The parameters that describe a matrix. Line k is lines[chosen[k]] if `indexed`.
 #define MATRIX(E) \
@@ -10,7 +10,7 @@
     const double* means, Index centred, const double* scales
 
 // out[k] = Σᵢ lineₖ[i]·v[i]. `lanes` threads share each segment of a line, and write one part.
-template <class E, class V, int WIDTH, bool BY_COLUMN, bool SQUARES>
+template <class E, class V, int WIDTH, bool BY_COLUMN, bool SQUARED>
 __global__ void __launch_bounds__(THREADS, 2) line_sums(MATRIX(E), const V* v, Index lanes, Index segment_length,
                                                      Index segments, Stream<V> out) {
     Index item = thread_number() / lanes, k = item % count, segment = item / count;
@@ -29,22 +29,22 @@ __global__ void __launch_bounds__(THREADS, 2) line_sums(MATRIX(E), const V* v, I
 #pragma unroll
         for (int q = 0; q < WIDTH; ++q) {
             V entry = V(a.entries[q]) - (BY_COLUMN ? line_mean : V(centres.entries[q]));
-            if (SQUARES) peak = most(peak, fabs(entry));
+            if (SQUARED) peak = most(peak, fabs(entry));
             if (!BY_COLUMN && b.entries[q] == 0) entry = 0;  // a column that is not used is not read
-            few += (SQUARES ? entry * entry : entry) * b.entries[q];
+            few += (SQUARED ? entry * entry : entry) * b.entries[q];
         }
         sum += few;
     }
     sum = across_lanes(sum, 1, lanes);
-    if (SQUARES) peak = across_lanes(peak, 1, lanes, true);
+    if (SQUARED) peak = across_lanes(peak, 1, lanes, true);
     if (!active || lane > 0) return;
-    Index at = segment * count * (SQUARES ? 2 : 1) + k;
+    Index at = segment * count * (SQUARED ? 2 : 1) + k;
     out.store(at, V(BY_COLUMN ? sum * scales[line] : sum));
-    if (SQUARES) out.store(at + count, peak);
+    if (SQUARED) out.store(at + count, peak);
 }
 
 // out[i] = Σₖ factors[k]·lineₖ[i]. Each thread takes WIDTH places in `share` lines, which make a part.
-template <class E, class V, int WIDTH, bool BY_COLUMN, bool SQUARES>
+template <class E, class V, int WIDTH, bool BY_COLUMN, bool SQUARED>
 __global__ void __launch_bounds__(THREADS, 2) line_combination(MATRIX(E), const V* factors, Index share, Stream<V> out) {
     enum { AT_ONCE = 4 };  // loads in flight for each thread
     Index packs = length / WIDTH, part = thread_number() / packs, i = thread_number() % packs * WIDTH;
@@ -58,9 +58,9 @@ __global__ void __launch_bounds__(THREADS, 2) line_combination(MATRIX(E), const 
         V factor[AT_ONCE] = {}, line_mean[AT_ONCE] = {};
 #pragma unroll
         for (int r = 0; r < AT_ONCE; ++r) {
-            Index k = SQUARES ? least(first + r, end - 1) : first + r;
+            Index k = SQUARED ? least(first + r, end - 1) : first + r;
             if (first + r < end) factor[r] = factors[k];
-            if (!SQUARES && factor[r] == 0) continue;
+            if (!SQUARED && factor[r] == 0) continue;
             Index line = indexed ? chosen[k] : k;
             a[r] = lines.template load<WIDTH>(line * length + i);
             if (BY_COLUMN) factor[r] *= V(scales[line]), line_mean[r] = centred ? V(means[line]) : 0;
@@ -70,13 +70,13 @@ __global__ void __launch_bounds__(THREADS, 2) line_combination(MATRIX(E), const 
 #pragma unroll
             for (int q = 0; q < WIDTH; ++q) {
                 V entry = V(a[r].entries[q]) - (BY_COLUMN ? line_mean[r] : centres.entries[q]);
-                if (SQUARES) peaks.entries[q] = most(peaks.entries[q], fabs(entry));
-                sums.entries[q] += factor[r] * (SQUARES ? entry * entry : entry);
+                if (SQUARED) peaks.entries[q] = most(peaks.entries[q], fabs(entry));
+                sums.entries[q] += factor[r] * (SQUARED ? entry * entry : entry);
             }
     }
-    Index at = part * length * (SQUARES ? 2 : 1) + i;
+    Index at = part * length * (SQUARED ? 2 : 1) + i;
     out.store(at, sums);
-    if (SQUARES) out.store(at + length, peaks);
+    if (SQUARED) out.store(at + length, peaks);
 }
 
 // Adds the parts up; the entries from `first_maximum` on are maxima.

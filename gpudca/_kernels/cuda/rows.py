@@ -34,3 +34,37 @@ def is_traceable(data: DataTerm) -> bool:
     except Exception:  # a user's code may fail on a symbol in any way
         return False
     return True
+
+
+def row_formulas(data: DataTerm) -> dict[str, tracing.Program]:
+    """The first two are of changes from an anchor, whose predictor and residual they also get."""
+
+    def residual_at(data: DataTerm, change: Array, z: Array, residual: Array) -> Array:
+        return data.residual(z + change) - residual
+
+    def divergence(data: DataTerm, new: Array, old: Array, z: Array, residual: Array) -> Array:
+        if data.quadratic:
+            return data.divergences(new, old, None)
+        return data.divergences(z + new, z + old, data.residual(z + old))
+
+    return {
+        "residual_at": trace_row(data, residual_at, 3),
+        "divergence": trace_row(data, divergence, 4),
+        "loss_term": trace_row(data, DataTerm.terms, 1),
+    }
+
+
+def coupled_formulas() -> dict[str, tracing.Program]:
+    """For a loss that is evaluated between the kernels. They hand it the change of the predictor.
+
+    The two fields are its residuals at the ends of a step, for the trapezoid rule.
+    """
+
+    def divergence(new: Array, old: Array, *rows: Array) -> Array:
+        return 0.5 * (rows[3] - rows[2]) * (new - old)
+
+    return {
+        "residual_at": tracing.trace(lambda change: change, 1),
+        "divergence": tracing.trace(divergence, 6),
+        "loss_term": tracing.trace(lambda z: 0 * z, 1),
+    }

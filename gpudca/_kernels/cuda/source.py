@@ -10,7 +10,6 @@ from ..._arrays.tracing import Program
 from ..._penalties.kinds.thresholded import Coupling
 from ..._solvers import pdcae
 from ..._solvers.auto import heavy_ball
-from .. import table
 
 OPTIONS = ("--std=c++17",)
 #: Threads in a block, and in the largest block of `sweep`. The first is a power of four.
@@ -24,11 +23,20 @@ CONTROLS = (
     *("HALTED", "INTERCEPT", "OLD_INTERCEPT", "LAST_SUMS", *(f"LAST_{name}" for name in SUMS[1:])),
 )
 SETTINGS = (
-    *("LAM", "RIDGE", "POSITIVE", "COUPLING", "FREE_COUNT", "ROW_FIELD_COUNT", "CENTRED"),
+    *("LAM", "RIDGE", "COUPLING", "FREE_COUNT", "ROW_FIELD_COUNT", "CONSTANT_COUNT", "CENTRED"),
     *("INTERCEPT_METRIC", "FISTA", "RESTART_EVERY", "ADAPTIVE_RESTART", "LOCAL", "ROUNDING"),
-    *("HEAVY_BALL", "PLAN_BLOCKS", "MEASURE_BLOCKS"),
+    *("HEAVY_BALL", "PLAN_BLOCKS", "MEASURE_BLOCKS", "ANCHORED", "ANCHOR_SLOPE", "ALL_COLUMNS"),
+    *("INTERCEPTS", "PARTS_OF_A_NUMBER"),
 )
-FEATURE_ROWS = (*table.ROWS, "MEAN")
+#: What is known of each variable: at one λ, at any, and in one round. `model.py` describes them.
+STAGE_ROWS = ("WEIGHT", "THRESHOLD", "SCALE")
+TABLE_ROWS = ("METRIC", "LOW", "HIGH", "MEAN", "SQUARES", "FIRST", "MEMBERS", "PLACE")
+FEATURE_ROWS = (*STAGE_ROWS, *TABLE_ROWS, "ANCHOR", "ANCHOR_GRADIENT")
+#: What `survey` adds up; the last two are maxima.
+TOTALS = (
+    *("LOSS", "PENALTY", "RESIDUAL_SUM", "RESIDUAL_SQUARES", "DRIFT_SQUARES", "SUPPORT", "WANTED"),
+    *("WORST", "SENSITIVITY"),
+)
 
 _C_TYPES = {"int16": "short", "float32": "float", "float64": "double"}
 _EXPRESSIONS = {
@@ -41,10 +49,11 @@ _EXPRESSIONS = {
 
 def _constants() -> str:
     places = {"SUMS": SUMS, "CONTROLS": CONTROLS, "SETTINGS": SETTINGS}
-    places |= {"FEATURE_ROWS": FEATURE_ROWS}
+    places |= {"FEATURE_ROWS": FEATURE_ROWS, "TOTALS": TOTALS}
     sizes = {"THREADS": THREADS, "SWEEP_THREADS": SWEEP_THREADS, "TILE": TILE}
     sizes |= {name: k for names in places.values() for k, name in enumerate(names)}
     sizes |= {name: len(names) for name, names in places.items()}
+    sizes |= {"STAGE_ROWS": len(STAGE_ROWS), "TABLE_ROWS": len(TABLE_ROWS)}
     sizes |= {"BY_NORM": int(Coupling.NORM), "BY_RANK": int(Coupling.RANK)}
     factors = ("DECAY", "RAISE", "MARGIN", "MOST_RAISE", "RETRIES", "PRODUCT_ROUNDINGS")
     values = sizes | {name: getattr(pdcae, name) for name in factors}

@@ -261,7 +261,3 @@ class SparseRegulariser(Regulariser):
             return method(at, x, shares)
 
         return Formula(function, self.trace(method, 2) if is_traced else None)
-
-    def subgradient_program(self) -> tracing.Program:
-        """ξⱼ from λⱼ, xⱼ and the coupling's share."""
-        return self.trace(SparseRegulariser.subgradient, 2)

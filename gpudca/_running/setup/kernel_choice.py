@@ -21,7 +21,7 @@ from .self_test import verify
 #: Below this many entries of A, summed over the solves, compiling costs more than it saves.
 _WORTH_COMPILING = 1_000_000
 #: Up to this length, NumPy is done with a vector before a GPU would have begun.
-_SHORT_VECTORS = 2**16
+_SHORT_VECTORS = 2**17
 #: From this many targets, a batch keeps its vectors on the GPU, and advances them together.
 MANY = 16
 #: After this many small solves in a process, compiling their solver is likely to pay. One from
@@ -57,7 +57,7 @@ def _obstacle(inputs: Inputs, place: Place) -> str | None:
     if not is_thresholded(inputs.penalty):
         name = type(inputs.penalty).__name__
         return f"{name} is neither a built-in penalty nor defined by term and slope"
-    if inputs.is_complex:
+    if inputs.is_complex and not place.is_cuda:
         return "the data are complex"
     if not (place.is_cuda or place.device == "cpu"):
         return f"there are none for {place.backend} on {place.device}"
@@ -86,17 +86,20 @@ def choose_kernels(
             _cpu_family().records.warn_of(cause)
         if small or cause:
             return _SmallKernels(solves)
-    # Between its runs of iterations, the default method does many small things to its vectors. A
-    # user's loss is promised them on the device.
+    # Set-up and checks do many small things to their vectors, for each of which CuPy would compile
+    # a kernel. A user's loss is promised them on the device.
     vectors_on_host = (
         isinstance(options.method, Auto)
         and source.kind == "dense"
-        and sum(source.shape) * inputs.outputs <= _SHORT_VECTORS
+        and not inputs.is_complex
+        and (sum(source.shape) <= _SHORT_VECTORS or isinstance(inputs.loss, CoupledLoss))
         and targets < MANY
         and (type(inputs.loss) in LOSSES.values() or isinstance(inputs.loss, CoupledLoss))
     )
+    precision = inputs.source.dtype(options.dtype).replace("complex64", "float32")
+    precision = precision.replace("complex128", "float64")
     try:
-        return fused_kernels(place, inputs.dtype(options.dtype), vectors_on_host, ranks.size == 1)
+        return fused_kernels(place, precision, vectors_on_host, ranks.size == 1)
     except DeviceError as error:
         if request == "fused":
             raise

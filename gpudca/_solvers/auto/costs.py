@@ -35,8 +35,8 @@ class Costs:
         self.columns = operator.shape[1]
         self.height = entries / self.columns  # stored entries in a column
         self.dense = self.height >= self.rows
-        prices = kernels.call_price, kernels.read_price, kernels.flop_price
-        self.call, self.read, self.flop = problem.read(*prices)
+        prices = kernels.call_price, kernels.read_price, kernels.flop_price, kernels.trips_price
+        self.call, self.read, self.flop, self.trips = problem.read(*prices)
         self.memory = max(tuning.GRAM_MEMORY_SHARE * entries, tuning.GRAM_MEMORY_FLOOR)
         self.newton_steps = 1 if problem.data.quadratic else _NEWTON_STEPS
         #: A Hessian that couples the rows is formed from the columns in full, this long each.
@@ -56,7 +56,7 @@ class Costs:
         """A round on the Gram matrix of `size` columns, of which `new` are not cached."""
         if not self.has_gram or _GRAM_COPIES * self.full_height * size > self.memory:
             return math.inf
-        if size <= tuning.SMALL:
+        if size <= tuning.SMALL and not self.trips:
             return 0.0
         if size > tuning.LARGEST_GRAM or _GRAM_COPIES * size**2 > self.memory:
             return math.inf
@@ -64,4 +64,4 @@ class Costs:
         gram += self.full_height * size * (_SQUARE + 2 * self.flop * size)
         gather = _GATHER * self.read * self.height * (new + size)
         model = _SQUARE * size**2 + _CUBE * size**3
-        return self.newton_steps * (gram + gather + model + _NEWTON_STEP)
+        return self.newton_steps * (gram + gather + model + _NEWTON_STEP + self.trips)

@@ -1,17 +1,23 @@
 """A round by pDCAe with a local step, on rough columns around an exact anchor."""
 
 import functools
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 
 from ..._arrays import ops
 from ..._arrays.ops import Array
+from ..._operators.base import Operator
 from ..._problem.points import Evaluation, Point
-from ..._problem.working_set import Anchored
-from ..base import Kernels, State
+from ..._problem.working_set import Anchored, SparseProblem
+from ..base import Kernels, State, Task
 from ..pdcae import Iteration, Momentum, PDCAe
 from .heavy_ball import HeavyBall
+from .survey import Survey
 
 SETTINGS, _FOR_LEAST_SQUARES = PDCAe(restart_every=None), HeavyBall()
+
+
+def settings_for(problem: SparseProblem) -> PDCAe:
+    return _FOR_LEAST_SQUARES if problem.data.quadratic else SETTINGS
 
 
 class FirstOrder:
@@ -28,27 +34,41 @@ class FirstOrder:
         self._before: Point | None = None
         self._momentum = Momentum()
 
-    def moving(self, x: Array) -> Array:
-        """The features that the next working set must hold."""
-        return x != 0 if self._before is None else (x != 0) | (self._before.x != 0)
+    def survey(self, problem: SparseProblem, now: Evaluation) -> Survey:
+        return Survey(problem, now, None if self._before is None else self._before.x)
 
     def improve(
         self,
-        problem: Anchored,
-        anchor: Evaluation,
+        survey: Survey,
         goal: float,
         budget: int,
-        allowance: Callable[[], int],
+        task: Task,
+        may_be_rough: bool,
+        compressed: Operator | None,
+    ) -> Generator[State, None, tuple[Evaluation, int]]:
+        """The new point, and the iterations that no state has told the driver of."""
+        problem, now, chosen = survey.problem, survey.now, survey.chosen
+        columns = source = compressed or problem.operator
+        if survey.size < source.shape[1]:
+            columns = source.rough_columns(chosen) if may_be_rough else source.columns(chosen)
+        anchored = problem.restricted(chosen, columns).around(now)
+        x, product, intercept, count = yield from self._iterate(anchored, now, goal, budget, task)
+        if may_be_rough and (compressed or ops.is_single(columns.model)):
+            return problem.evaluate_from(x, product, intercept, source, now.last_exact_x), count
+        return problem.evaluate(x, intercept), count
+
+    def _iterate(
+        self, problem: Anchored, anchor: Evaluation, goal: float, budget: int, task: Task
     ) -> Generator[State, None, tuple[Array, Array, float, int]]:
         """The new x, its rough product A x, its intercept, and the iterations since a state."""
-        start, settings = problem.start, _FOR_LEAST_SQUARES if problem.data.quadratic else SETTINGS
+        start, settings = problem.start, settings_for(problem)
         iteration = self.kernels.twin(Iteration)(problem, settings, start, self.L, local=True)
         if self._before is not None:
             x, z, intercept, _ = self._before
             iteration.before = Point(problem.part(x), ops.cast(z, start.z.dtype), intercept)
             iteration.momentum = self._momentum
 
-        while count := iteration.advance(min(budget - iteration.count, allowance()), goal):
+        while count := iteration.advance(min(budget - iteration.count, task.allowance()), goal):
             if iteration.sums.gap <= goal or iteration.count >= budget:
                 break
             x = functools.partial(problem.embedded, iteration.now.x)

@@ -24,6 +24,10 @@ class GramCache:
         #: Of the last solve on it, with features given by their places in the cache.
         self.factor: Factor | None = None
 
+    @property
+    def size(self) -> int:
+        return len(self._index)
+
     def missing(self, chosen: Array) -> int:
         if not len(self._index) or chosen.shape[0] > tuning.LARGEST_GRAM:
             return int(chosen.shape[0])

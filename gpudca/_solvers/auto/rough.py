@@ -5,12 +5,12 @@ import math
 
 from ..._arrays import ops
 from ..._arrays.lazy import lazy
-from ..._arrays.ops import Array
 from ..._operators.base import Operator
 from ..._operators.precise import precise
 from ..._problem.points import Accuracy, Evaluation
 from ..._problem.working_set import SparseProblem
 from . import tuning
+from .survey import Survey
 
 
 class RoughCopy:
@@ -30,32 +30,25 @@ class RoughCopy:
         xp = ops.namespace(squares)
         return [math.sqrt(v) for v in self._problem.read(xp.min(squares), xp.max(squares))]
 
-    def is_in_range(self, now: Evaluation) -> bool:
+    def is_in_range(self, survey: Survey) -> bool:
         """Whether float32 can hold the products at this point."""
-        (squares,) = self._problem.data.read([ops.inner(now.residual, now.residual)])
-        sizes = (math.sqrt(squares) or 1.0, *self._lengths)
+        sizes = (math.sqrt(survey.roughness[0]) or 1.0, *self._lengths)
         return all(1 / tuning.FLOAT32_RANGE < size < tuning.FLOAT32_RANGE for size in sizes)
 
-    def columns(self, chosen: Array) -> Operator:
-        operator = self.compressed or self._problem.operator
-        return operator if chosen.shape[0] == operator.shape[1] else operator.rough_columns(chosen)
+    @lazy
+    def _rows(self) -> float:
+        data = self._problem.data
+        return data.read([data.target.shape[0] / data.outputs])[0]
 
-    def in_doubt(self, problem: SparseProblem, now: Evaluation, gap: float) -> bool:
+    def in_doubt(self, survey: Survey) -> bool:
         """Whether the errors of rough products may be as large as the gap that they show."""
-        if gap > tuning.FAR and now.accuracy is Accuracy.RESIDUAL:
+        if survey.gap > tuning.FAR and survey.now.accuracy is Accuracy.RESIDUAL:
             return False  # the Gram rounds take their own gradients, and need only a rough guide
-        xp, data, drift = ops.namespace(now.x), problem.data, now.x - now.last_exact_x
-        residual_squares, rows, drift_squares, sensitivity = data.read(
-            [ops.inner(now.residual, now.residual), now.z.shape[0] / data.outputs],
-            [
-                ops.inner(drift, problem.squares * drift),
-                xp.max(xp.sqrt(problem.squares) / problem.scale),
-            ],
-        )
-        error = data.curvature_bound * math.sqrt(drift_squares / rows)
+        data, (residual_squares, drift_squares, sensitivity) = self._problem.data, survey.roughness
+        error = data.curvature_bound * math.sqrt(drift_squares / self._rows)
         error += math.sqrt(residual_squares / data.total_weight)
         noise = max(self.compressed.noise if self.compressed else 0.0, tuning.FLOAT32_NOISE)
-        return not tuning.NOISE_MARGIN * noise * sensitivity * error < gap < math.inf
+        return not tuning.NOISE_MARGIN * noise * sensitivity * error < survey.gap < math.inf
 
     def refined(
         self, problem: SparseProblem, now: Evaluation, may_end: bool, is_last: bool

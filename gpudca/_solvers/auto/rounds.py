@@ -10,7 +10,7 @@ from ..._problem.working_set import SparseProblem
 from ..base import State, Task
 from . import tuning
 from .escape import escape
-from .selection import choose_working_set
+from .survey import Survey
 from .workspace import Workspace
 
 _ANY_PRICE = 1e9  # iterations: more than a Gram round that fits in memory can cost
@@ -24,12 +24,14 @@ def rounds(
     rough, first_order = workspace.rough, workspace.first_order
     best_gap = best_objective = math.inf
     idle, just_escaped, is_stalling = 0, False, False
-    may_be_rough = rough.is_in_range(now)
     first_order.forget_momentum()
+    survey = first_order.survey(problem, now)
+    may_be_rough = rough.is_in_range(survey)
     while idle < tuning.IDLE_ROUNDS:
         # Measure. Rough products may guide a round, but never end the last stage.
-        violations, gap = problem.violations(now)
-        if not now.exact and (gap <= (tol if last else 0) or rough.in_doubt(problem, now, gap)):
+        survey = survey if survey.now is now else first_order.survey(problem, now)
+        gap = survey.gap
+        if not now.exact and (gap <= (tol if last else 0) or rough.in_doubt(survey)):
             now = rough.refined(problem, now, may_end=last and gap <= tol, is_last=last)
             continue
 
@@ -46,35 +48,34 @@ def rounds(
         just_escaped = False
 
         # Once progress stops, read A exactly and favour Newton steps.
-        objective = problem.objective(now)
-        is_lower = objective < best_objective - 4 * ops.epsilon(now.x.dtype) * abs(objective)
+        objective, rounding = survey.objective, 4 * ops.epsilon(problem.squares.dtype)
+        is_lower = objective < best_objective - rounding * abs(objective)
         idle = 0 if is_lower or gap < tuning.PROGRESS * best_gap else idle + 1
         best_gap, best_objective = min(gap, best_gap), min(objective, best_objective)
         if idle > tuning.IDLE_ROUNDS_WHILE_ROUGH:
             may_be_rough, is_stalling = False, True
             first_order.forget_momentum()
             now = now if now.exact else problem.evaluate(now.x, now.intercept)
+            survey = first_order.survey(problem, now)
 
-        # Choose the features, and the inner solver. Newton steps pay once pDCAe has spent as much,
-        # over the whole path, as they would cost.
-        held = first_order.moving(now.x)
-        chosen = choose_working_set(problem, held, violations, gap, workspace.inverse_lengths)
-        size, costs = chosen.shape[0], workspace.costs
-        missing = workspace.second_order.gram.missing(chosen)
-        price = costs.second_order(size, missing) / costs.iteration(size)
+        # Choose the inner solver. Newton steps pay once pDCAe has spent as much, over the whole
+        # path, as they would cost.
         spent = _ANY_PRICE if is_stalling else first_order.iterations
+        affordable = max(spent, tuning.FEW_ITERATIONS)
+        price = _price_of_newton_steps(workspace, survey, affordable)
 
-        # Improve.
+        # Improve, on the survey's working set.
         finest = tuning.SAFETY * tol
-        if price <= max(spent, tuning.FEW_ITERATIONS):
+        if price <= affordable:
             first_order.forget_momentum()
-            new = _second_order_round(task, problem, now, chosen, finest, may_be_rough)
+            new = _second_order_round(task, problem, now, survey.chosen, finest, may_be_rough)
             iterations = 1
         else:
             reduction = tuning.REDUCTION_FAR if gap > tuning.FAR else tuning.REDUCTION_NEAR
-            goal, budget = max(finest, reduction * gap), price - spent
-            new, iterations = yield from _first_order_round(
-                task, problem, now, chosen, goal, budget, may_be_rough
+            compressed = rough.compressed if may_be_rough else None
+            budget = _budget(workspace, survey, price - spent, may_be_rough)
+            new, iterations = yield from first_order.improve(
+                survey, max(finest, reduction * gap), budget, task, may_be_rough, compressed
             )
         if not (new.exact or math.isfinite(new.loss)):
             may_be_rough, is_stalling = False, True
@@ -83,6 +84,24 @@ def rounds(
         now, news = new, f"stationarity {gap:.1e}" if last else "warming up"
         yield State.at(now, math.inf, news=news, iterations=iterations)
     return now
+
+
+def _price_of_newton_steps(workspace: Workspace, survey: Survey, affordable: float) -> float:
+    """In iterations. The features are not fetched from a device if a lower bound is too high."""
+    costs, gram, size = workspace.costs, workspace.second_order.gram, survey.size
+    price = costs.second_order(size, max(size - gram.size, 0)) / costs.iteration(size)
+    if price > affordable:
+        return price
+    return costs.second_order(size, gram.missing(survey.chosen)) / costs.iteration(size)
+
+
+def _budget(workspace: Workspace, survey: Survey, until_newton: float, is_rough: bool) -> int:
+    """The most iterations of a first-order round."""
+    budget, costs = until_newton, workspace.costs
+    if is_rough:
+        renewal = costs.renewal(workspace.rough.compressed is not None)
+        budget = min(budget, tuning.RENEWALS_PER_ROUND * renewal / costs.iteration(survey.size))
+    return int(min(budget + tuning.FEW_ITERATIONS, tuning.MOST_ITERATIONS))
 
 
 def _second_order_round(
@@ -99,32 +118,3 @@ def _second_order_round(
     uses_copy = may_be_rough and (has_paid or workspace.first_order.iterations > 0)
     rough = workspace.rough.compressed if uses_copy else None
     return problem.evaluate_from(x, product, intercept, rough)
-
-
-def _first_order_round(
-    task: Task,
-    problem: SparseProblem,
-    now: Evaluation,
-    chosen: Array,
-    goal: float,
-    budget: float,
-    may_be_rough: bool,
-) -> Generator[State, None, tuple[Evaluation, int]]:
-    """The new point, and the iterations that no state has told the driver of."""
-    workspace: Workspace = task.workspace
-    costs, size, compressed = workspace.costs, chosen.shape[0], None
-    if may_be_rough:
-        compressed, columns = workspace.rough.compressed, workspace.rough.columns(chosen)
-        renewal = costs.renewal(compressed is not None) / costs.iteration(size)
-        budget = min(budget, tuning.RENEWALS_PER_ROUND * renewal)
-    else:
-        operator = problem.operator
-        columns = operator if size == operator.shape[1] else operator.columns(chosen)
-    budget = min(budget + tuning.FEW_ITERATIONS, tuning.MOST_ITERATIONS)
-    x, product, intercept, iterations = yield from workspace.first_order.improve(
-        problem.restricted(chosen, columns).around(now), now, goal, int(budget), task.allowance
-    )
-    if not (may_be_rough and (compressed or ops.is_single(columns.model))):
-        return problem.evaluate(x, intercept), iterations
-    rough = compressed or problem.operator
-    return problem.evaluate_from(x, product, intercept, rough, now.last_exact_x), iterations

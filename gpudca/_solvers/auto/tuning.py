@@ -57,6 +57,8 @@ MOST_BLOCKS, ENTRIES_PER_BLOCK = 12, 20_000
 #: On a path of at least LONG_PATH strengths it pays only for what changes, and wins for longer.
 #: Neither is a power of two, whose rows would compete for the same lines of the cache.
 WHOLE_NONZEROS, WHOLE_PATH_NONZEROS, LONG_PATH = 280, 520, 10
+#: Beside a GPU, the host takes a single solve only up to this size: about a millisecond a round.
+WHOLE_ENTRIES_BESIDE_A_GPU = 2**20
 #: The tables of one plan have at most this many entries each.
 PLAN_ENTRIES = 2**19
 

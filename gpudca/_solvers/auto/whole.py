@@ -79,7 +79,7 @@ def targets(task: Task, engine: Engine, table: Table, from_l1: bool) -> Answers:
     plan = _plan(task, engine, highs, table.lams)
     if from_l1:
         plan.start_each_from_l1()
-    bases = on_host(table.gradients) if data.is_gram else -on_host(table.targets) * data.roots
+    bases = on_host(table.gradients) if data.is_gram else -data.weighted(on_host(table.targets))
     scales = to_numpy(table.gradient_scales)
     engine.load(plan, table.keeps_iterates, np.ascontiguousarray(bases), scales)
     return _answers(task, engine, plan, table)

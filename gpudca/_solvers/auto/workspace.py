@@ -3,9 +3,7 @@
 Each part is made on first use, as a problem that the engine takes whole needs few of them.
 """
 
-from ..._arrays import ops
 from ..._arrays.lazy import lazy
-from ..._arrays.ops import Array
 from ..._arrays.place import Place
 from ..._problem.points import Evaluation
 from ..._problem.working_set import SparseProblem
@@ -28,11 +26,17 @@ class Workspace:
         self._capacity = tuning.WHOLE_PATH_NONZEROS if is_long else tuning.WHOLE_NONZEROS
         is_on_gpu = kernels.is_on_gpu or Place.of(problem.squares).is_cuda
         self._targets = targets = 1 if is_on_gpu else targets  # there they advance together
+        #: A GPU's rounds overtake the engine sooner, unless a path repays the copy of the columns.
+        self._is_for_the_device = is_on_gpu and lams < tuning.LONG_PATH
         if targets > 1 and problem.data.quadratic:
             _ = self.host_data  # before several threads ask for it
 
     @lazy
     def host_data(self) -> HostData | None:
+        (m, n), is_quadratic = self._problem.operator.shape, self._problem.data.quadratic
+        is_tall = is_quadratic and m > n and n <= self._capacity
+        if self._is_for_the_device and m * n > tuning.WHOLE_ENTRIES_BESIDE_A_GPU and not is_tall:
+            return None
         return HostData.of(self._problem, self._capacity, self._targets)
 
     def engine(self, problem: SparseProblem, start: Evaluation) -> Engine | None:
@@ -47,16 +51,12 @@ class Workspace:
         return Costs(self._problem, self._kernels)
 
     @lazy
-    def inverse_lengths(self) -> Array:
-        return 1 / ops.nonzero_or_one(self._problem.squares) ** 0.5
-
-    @lazy
     def rough(self) -> RoughCopy:
         return RoughCopy(self._problem)
 
     @lazy
     def first_order(self) -> FirstOrder:
-        return FirstOrder(self._kernels, self._problem.data.curvature_bound)
+        return self._kernels.twin(FirstOrder)(self._kernels, self._problem.data.curvature_bound)
 
     @lazy
     def second_order(self) -> SecondOrder:

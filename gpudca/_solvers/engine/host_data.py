@@ -34,9 +34,11 @@ class HostData:
         if not is_gram:
             self.weights, self.offset = data.host_weights(), data.host_offset()
         if not is_gram and likelihood is None:
-            self.roots = np.sqrt(self.weights)
-            self.target = to_numpy(data.target) * self.roots
-            lines = lines if data.weights is None else np.multiply(lines, self.roots, order="C")
+            #: The rows that have any weight, and its root.
+            self._rows = slice(None) if self.weights.all() else np.flatnonzero(self.weights)
+            self._roots = np.sqrt(self.weights[self._rows])
+            self.target = self.weighted(to_numpy(data.target))
+            lines = lines if data.weights is None else self.weighted(lines)
         if self.has_intercepts:
             lines, columns = np.empty((len(lines) + 1, lines.shape[1])), lines
             lines[:-1], lines[-1] = columns, 1.0
@@ -44,6 +46,13 @@ class HostData:
         if likelihood is None:
             squares = lines.diagonal() if is_gram else np.einsum("ij,ij->i", lines, lines)
             self.squares = abs(squares)
+
+    def weighted(self, vectors: np.ndarray) -> np.ndarray:
+        """For least squares: vectors along the last axis, as its lines have them."""
+        if isinstance(self._rows, slice):
+            return np.multiply(vectors, self._roots, order="C")
+        found = np.ascontiguousarray(vectors.T[self._rows].T, np.float64)
+        return np.multiply(found, self._roots, out=found)
 
     @classmethod
     def of(cls, problem: SparseProblem, capacity: int, targets: int) -> "HostData | None":

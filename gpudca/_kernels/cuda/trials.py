@@ -1,0 +1,181 @@
+"""pDCAe with its scalars on the device. The host queues a batch of trials, then looks once."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import ops
+from ..._arrays.ops import Array
+from ..._arrays.place import to_numpy
+from ..._operators.base import Operator
+from ..._penalties.kinds.thresholded import Coupling
+from ..._solvers.auto.heavy_ball import HeavyBall
+from ..._solvers.pdcae import RETRIES, Momentum, PDCAe, Sums
+from .launcher import blocks_for
+from .lines import lanes_per_entry
+from .products import LAUNCH_SECONDS, Sweep, TwoProducts, can_sweep, centres_apart
+from .source import CONTROLS, FEATURE_ROWS, SETTINGS, SUMS, THREADS, instance
+from .survey import DeviceSurvey
+
+#: A look costs about three launches.
+_LOOK_SECONDS = 3 * LAUNCH_SECONDS
+#: A run is taken to last at least this many iterations, or as many again as it has had.
+_SHORT_RUN = 12
+#: A batch is at most this long, so that Ctrl-C and `max_time` are noticed at once.
+_LONGEST_BATCH, _LONGEST_BATCH_SECONDS = 32, 0.02
+
+
+class Pace(NamedTuple):
+    """Where the iteration stands, but for its vectors. Intercepts are from the anchor's, if any."""
+
+    L: float
+    momentum: Momentum = Momentum()
+    intercept: float = 0.0
+    old_intercept: float = 0.0
+
+
+class Trials:
+    """On the first `size` variables of a survey's order. `iteration.cu` describes the buffers."""
+
+    def __init__(
+        self,
+        survey: DeviceSurvey,
+        order: Array,
+        size: int,
+        operator: Operator,
+        settings: PDCAe,
+        pace: Pace,
+        local: bool,
+    ) -> None:
+        """`operator` has all columns, and its vectors on the device."""
+        stage, model = survey.stage, survey.stage.model
+        self._survey, self._stage, self._order, self._launch = survey, stage, order, model.launch
+        self.pace, self.count, self.sums = pace, 0, Sums(*[math.inf] * len(Sums._fields))
+        n, m, empty = size, model.rows, model.launch.empty
+        self._n, self._turn, self._batch = n, 0, 0
+        self._state = empty(2 * len(CONTROLS) + 3 * n + 2 * m)
+        first_row, rows = len(SETTINGS) + len(FEATURE_ROWS) * n, (2 + model.fields) * m
+        self._fixed = empty(first_row + rows + int(stage.settings["CONSTANT_COUNT"]))
+        self._work = empty(5 * n + m + (len(SUMS) + 2) * THREADS + 1)
+        self._rows = self._fixed[first_row:][:rows].reshape(-1, m) if model.likelihood else None
+        self._plan_blocks = min(THREADS, blocks_for(max(m, n)))
+        self._ranks = model.launch.no_places
+
+        columns = empty((n - model.intercepts) // model.width, "int64")
+        if can_sweep(model, operator):  # a subset is only a list, which `load` is about to fill
+            self._products: Any = Sweep(operator.columns(columns))  # type: ignore[arg-type]
+        parts = self._products.part_count if can_sweep(model, operator) else 1
+        self._groups = lanes_per_entry(parts)
+        self._measure_blocks = min(THREADS, blocks_for(max(m * self._groups, n)))
+        is_whole = not can_sweep(model, operator) and not (operator.has_columns and n < model.size)
+        self._load(settings, local, is_whole, centres_apart(model, operator), columns)
+        if not can_sweep(model, operator):
+            own = operator if is_whole else operator.columns(columns)
+            self._products = TwoProducts(model, own, self._plan_blocks)
+        self._residual = ops.empty(self._products.length, self._products.model)
+        self._names = {name: instance(name, self._residual) for name in ("measure", "plan")}
+        self._plan(False, 0.0, 0.0)
+
+    def _load(
+        self, settings: PDCAe, local: bool, is_whole: bool, centres: bool, columns: Array
+    ) -> None:
+        survey, problem, pace = self._survey, self._stage.problem, self.pace
+        controls = dict.fromkeys(CONTROLS, 0.0) | {
+            "BETA": settings._beta(pace.momentum),
+            "STEP_CONSTANT": pace.L,
+            **{name.upper(): value for name, value in pace.momentum._asdict().items()},
+            "HALTED": -1,
+            "INTERCEPT": pace.intercept,
+            "OLD_INTERCEPT": pace.old_intercept,
+        }
+        is_anchored, metric = self._stage.model.is_anchored, 0.0
+        if problem.data.has_intercept:
+            metric = 1 / problem.data.total_weight if is_anchored else problem.intercept_metric
+        own = self._stage.settings | {
+            "FREE_COUNT": min(problem.penalty.free_count, self._n),
+            "CENTRED": centres,
+            "ALL_COLUMNS": is_whole,
+            "INTERCEPT_METRIC": metric,
+            "ANCHOR_SLOPE": survey.totals["RESIDUAL_SUM"] if is_anchored else 0.0,
+            "FISTA": settings.beta is None,
+            "RESTART_EVERY": settings.restart_every or 0,
+            "ADAPTIVE_RESTART": settings.adaptive_restart,
+            "HEAVY_BALL": isinstance(settings, HeavyBall),
+            "LOCAL": local,
+            "ROUNDING": survey.rounding,
+            "PLAN_BLOCKS": self._plan_blocks,
+            "MEASURE_BLOCKS": self._measure_blocks,
+        }
+        numbers = self._launch.place.put(np.array([*controls.values(), *own.values()], float))
+        point = (survey.point, survey.found, *survey.before, self._order, self._n)
+        arguments = (*self._stage.arguments, numbers, *point, self._state, self._fixed, columns)
+        self._launch(self._stage.rounds_source, "load", self._plan_blocks, *arguments)
+
+    def advance(self, most: int, gap_tol: float, move_tol: float = 0.0) -> int:
+        """As `Iteration.advance`."""
+        before, failures = self.count, 0.0
+        while self.count == before and failures < RETRIES:
+            self._batch += 1
+            for _ in range(min(most, self._batch_length(gap_tol))):
+                self._queue_trial(gap_tol, move_tol)
+            failures = self._look()
+        return self.count - before
+
+    def _batch_length(self, gap_tol: float) -> int:
+        """It balances the looks against the idle trials after the last iteration."""
+        if self.sums.gap <= gap_tol:
+            return 1
+        products, expected = self._products, max(self.count, _SHORT_RUN)
+        balanced = math.sqrt(2 * expected * _LOOK_SECONDS / products.idle_seconds)
+        longest = min(_LONGEST_BATCH, _LONGEST_BATCH_SECONDS / products.seconds)
+        return max(1, round(min(balanced, longest)))
+
+    @property
+    def _buffers(self) -> tuple[Any, ...]:
+        sizes = self._n, self._stage.model.rows
+        return self._state, self._fixed, self._work, *sizes, self._turn, self._batch
+
+    def _queue_trial(self, gap_tol: float, move_tol: float) -> None:
+        products, buffers = self._products, self._buffers
+        parts = products(buffers, self._residual, self._rows)
+        arguments = (*buffers, parts, products.part_count, products.length, self._groups)
+        source, name = self._stage.trials_source, self._names["measure"]
+        self._launch(source, name, self._measure_blocks, *arguments)
+        if self._stage.problem.penalty.coupling is Coupling.RANK:
+            self._ranks = self._launch.argsort(self._work[: self._n])
+        self._plan(True, gap_tol, move_tol)
+
+    def _plan(self, has_trial: bool, gap_tol: float, move_tol: float) -> None:
+        rest = (has_trial, gap_tol, move_tol, self._ranks, self._residual, self._products.length)
+        source, name = self._stage.trials_source, self._names["plan"]
+        self._launch(source, name, self._plan_blocks, *self._buffers, *rest)
+        self._turn = 1 - self._turn
+
+    def _look(self) -> float:
+        """One small read. Returns how many trials in a row have failed."""
+        first = self._turn * len(CONTROLS)
+        numbers = to_numpy(self._state[first : first + len(CONTROLS)]).tolist()
+        control = dict(zip(CONTROLS, numbers, strict=True))
+        self.count = int(control["COUNT"])
+        if self.count:
+            sums = dict(zip(SUMS, numbers[-len(SUMS) :], strict=True))
+            self.sums = Sums(*(sums[name.upper()] for name in Sums._fields))
+        since_restart, *others = (control[name.upper()] for name in Momentum._fields)
+        intercepts = control["INTERCEPT"], control["OLD_INTERCEPT"]
+        self.pace = Pace(
+            control["STEP_CONSTANT"], Momentum(int(since_restart), *others), *intercepts
+        )
+        return control["FAILURES"]
+
+    def unload(self, dtype: Any = None) -> tuple[Array, Array, Array]:
+        """The buffers of the iterate and of the one before it; and its residual, of this dtype."""
+        model, empty = self._stage.model, self._launch.empty
+        point, before = empty(2 * (model.size + model.rows)), empty(model.size + model.rows)
+        residual = ops.empty(model.rows, self._residual, dtype)
+        arguments = (*self._buffers, self._order, self._survey.point, point, before, residual)
+        name = instance("unload", residual)
+        self._launch(
+            self._stage.rounds_source, name, model.blocks, *self._stage.arguments, *arguments
+        )
+        return point, before, residual
