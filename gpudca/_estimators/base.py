@@ -1,5 +1,6 @@
 """What all four estimators share: their parameters, and the way from (X, y) to a problem."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import checks, ops
 from .._arrays.errors import ConvergenceWarning
+from .._arrays.place import to_numpy
 from .._losses import Loss, as_loss
 from .._losses.coupled import CoupledLoss
 from .._penalties import Penalty, Thresholded, as_penalty, named_penalty
@@ -20,6 +22,7 @@ from .._running.calls.solve import DEFAULTS
 from .._running.outcome.advice import Remedies
 from .._running.outcome.fits import Fits
 from .._running.session import Session
+from .._running.setup.device_choice import choose_device
 from . import reading
 from .sample import Sample
 
@@ -153,26 +156,36 @@ class DCModel(BaseEstimator):
         X, y = reading.read_training_data(self, X, y)
         weights = self._row_weights(y, reading.read_weights(sample_weight, len(y)))
         if not (kept := weights > 0).all():
-            X, y, weights = X[kept], y[kept], weights[kept]
+            X, y, weights = reading.kept_rows(X, kept), y[kept], weights[kept]
         targets, offsets = self._targets(y), None
         if offset is not None:
             offsets = reading.read_offset(offset, len(kept), self._outputs(targets))[kept].T
         if self._is_one_problem() and len(targets) > 1:
             targets, offsets = targets.T[None], None if offsets is None else offsets.T[None]
-        return Sample(X, targets, weights, offsets), y, kept
+        sample = Sample(X, targets, weights, offsets)
+        if self.device is not None or not sample.is_on_host:
+            sample = sample.on(choose_device(sample.source, self.device, solves=self._solves()))
+        return sample, y, kept
+
+    def _solves(self) -> int:
+        """About how many a fit takes."""
+        return 1
 
     def _outputs(self, targets: np.ndarray) -> int:
         return len(targets)
 
     def _problem(self, sample: Sample) -> tuple[Any, np.ndarray, dict[str, Any]]:
         """The matrix to solve on, what its columns were divided by, and the keywords."""
-        X, scale = sample.X, np.ones(sample.X.shape[1], sample.X.dtype)
+        X = sample.source
+        scale = np.ones(X.shape[1], X.dtype())
         if checks.flag("standardize", self.standardize):
             # Only scaled here: the solver centres, and does so without filling a sparse matrix.
-            scale = ops.nonzero_or_one(sample.spreads().astype(X.dtype))
-            X = reading.scaled(X, scale)
-        names = ("ridge", "fit_intercept", "method", "tol", "max_iter", "device")
+            scale = ops.nonzero_or_one(sample.spreads().astype(X.dtype()))
+            X = dataclasses.replace(X, scale=scale)
+        names = ("ridge", "fit_intercept", "method", "tol", "max_iter")
         keywords = {name: getattr(self, name) for name in names}
+        if self.device is not None:
+            keywords["device"] = sample.place.device
         if self.bounds is not None:
             keywords["bounds"] = tuple(checked_bounds(self.bounds, len(scale)) * scale)
         return X, scale, keywords | {"loss": self._loss(), "sample_weight": sample.shares}
@@ -193,7 +206,7 @@ class DCModel(BaseEstimator):
 
     def _unscaled(self, xs: Any, scale: np.ndarray) -> np.ndarray:
         """Coefficients in the caller's units, with a row for each output of each of `xs`."""
-        coef = np.reshape(xs, (-1, len(scale))) / scale
+        coef = np.reshape(to_numpy(xs), (-1, len(scale))) / scale
         if self.bounds is not None:  # rounding may have carried one across
             coef = np.clip(coef, *checked_bounds(self.bounds, len(scale)).astype(coef.dtype))
         return coef
@@ -205,7 +218,7 @@ class DCModel(BaseEstimator):
 
     def _predictor(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        z = np.asarray(reading.read_features(self, X) @ self.coef_.T + self.intercept_)
+        z = reading.times_coefficients(self, X) + self.intercept_
         if offset is None:
             return z
         return z + reading.read_offset(offset, len(z), z[0].size).reshape(z.shape)

@@ -8,10 +8,11 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import PredefinedSplit, check_cv
 
 from .._arrays.errors import warn
+from .._arrays.place import to_numpy
 from .._losses import Squared
 from .._losses.cox import Cox
 from .._penalties import Penalty
-from .._running.calls.path import trace, unpenalised_fit
+from .._running.calls.path import Path, trace, unpenalised_fit
 from .._running.driving.driver import INTERRUPT
 from .._running.outcome.fits import Fits
 from .base import DCModel, FitWarning
@@ -61,7 +62,8 @@ def make_splits(
     generated = model.cv is None or isinstance(model.cv, numbers.Integral) or splitter is model.cv
     if generated and not isinstance(splitter, PredefinedSplit):
         others = {k: _kept(value, kept) for k, value in given.items() if k != "groups"}
-        pairs = list(splitter.split(sample.X, labels, _kept(groups, kept), **others))
+        X = sample.X if sample.is_on_host else np.empty((len(labels), 0))
+        pairs = list(splitter.split(X, labels, _kept(groups, kept), **others))
     else:  # these name the caller's rows, the weightless ones included
         place = np.cumsum(kept) - 1
         pairs = [[place[rows][kept[rows]] for rows in pair] for pair in splitter.split()]
@@ -118,8 +120,9 @@ def fit_paths(
                 if rung is not ladder[0]:
                     session.use(rung.penalty)
                 path, fits = trace(session, start, rung.grid)
-                paths.paths.append(path)
-                paths.fits.append(fits)
+                xs = to_numpy(fits.xs)
+                paths.paths.append(Path(path.lams, xs, (), path._deviances, path._observations))
+                paths.fits.append(fits.changed(xs=xs))
     return found
 
 
@@ -133,7 +136,7 @@ def fit_fold(
     if before is not None:
         ladder = [ladder[0]._replace(grid=ladder[0].grid[before.losses.size :])]
     starts = None if before is None else before.ends[0]
-    fitted = fit_paths(model, sample.rows(split.train), ladder, starts, progress=False)
+    fitted = fit_paths(model, sample.training(split.train), ladder, starts, progress=False)
     with np.errstate(all="ignore"):
         losses, floor = score_paths(loss, sample, split.train, split.test, fitted)
     fits = [one.changed(xs=one.xs[..., :0].copy()) for paths in fitted for one in paths.fits]

@@ -40,14 +40,12 @@ def _has_more_samples_than_features(sample: Sample) -> bool:
     probe = np.random.default_rng(0).standard_normal(n)
     for rows in (min(m, 2 * n + 2), m) if m > n else ():
         # Unlike BLAS, einsum rounds all rows alike.
-        dense = isinstance(X, np.ndarray)
-        keys = np.einsum("ij,j->i", X[:rows], probe) if dense else (X @ probe)[:rows]
-        if (
-            np.unique(
-                np.vstack([keys, *np.moveaxis(sample.targets[:, :rows], 1, -1)]), axis=1
-            ).shape[1]
-            > n
-        ):
+        if isinstance(X, np.ndarray):
+            keys = np.einsum("ij,j->i", X[:rows], probe)
+        else:
+            keys = sample.times(probe[None])[:rows, 0]
+        described = np.vstack([keys, *np.moveaxis(sample.targets[:, :rows], 1, -1)])
+        if np.unique(described, axis=1).shape[1] > n:
             return True
     return False
 
@@ -139,7 +137,7 @@ def overlooked(model: Any, sample: Sample, rung: Rung, whole: Paths) -> float:
             model._loss(), sample, problem, sample.predictors(problem, coefs, intercepts)
         )
         for x, residual in zip(coefs, residuals, strict=True):
-            gradient = (residual - sample.shares * residual.sum()) @ sample.X
+            gradient = sample.gradient(residual - sample.shares * residual.sum())
             low, high = checked_bounds(
                 (None, None) if model.bounds is None else model.bounds, len(x)
             )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from .._losses import Loss
 from .._losses.coupled import CoupledLoss
@@ -41,7 +42,7 @@ def score_paths(
     if isinstance(loss, CoupledLoss):
         return np.array([_coupled(loss, held_out, *paths.points(0)) for paths in fitted]), 0.0
     targets = loss._target(held_out.targets.ravel()).reshape(held_out.targets.shape)
-    X = held_out.X if isinstance(held_out.X, np.ndarray) else held_out.X.tocsr()
+    X = held_out.X.tocsr() if scipy.sparse.issparse(held_out.X) else held_out.X
     held_out = held_out._replace(X=X, targets=targets)
     losses = [
         [_entrywise(loss, held_out, k, *paths.points(k)) for k in problems] for paths in fitted
@@ -55,9 +56,9 @@ def _entrywise(
 ) -> np.ndarray:
     (count, outputs, features), shares = coefs.shape, sample.shares
     total, height = np.zeros(count), max(1, _PREDICTORS // (count * outputs))
-    coefs = coefs.reshape(-1, features).T.astype(np.float64)
+    coefs, height = coefs.reshape(-1, features), height if sample.is_on_host else len(shares)
     for rows in (slice(top, top + height) for top in range(0, len(shares), height)):
-        z = (sample.X[rows] @ coefs).reshape(-1, count, outputs) + intercepts
+        z = sample.times(coefs, rows).reshape(-1, count, outputs) + intercepts
         if sample.offsets is not None:
             z += sample.offsets[problem, rows].reshape(-1, 1, outputs)
         b = np.broadcast_to(sample.targets[problem, rows].reshape(-1, 1, outputs), z.shape)

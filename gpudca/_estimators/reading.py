@@ -3,12 +3,13 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from sklearn.utils import get_tags
 from sklearn.utils.validation import validate_data
 
 from .._arrays import checks, ops, sparse
-from .._arrays.place import to_numpy
+from .._arrays.place import Place, to_numpy
+from .._arrays.settings import working_on
+from .._operators.convert import Source
 
 _FLOATS = (np.float64, np.float32)
 
@@ -35,7 +36,29 @@ def _is_plain(X: Any, dimensions: int, dtypes: tuple[Any, ...]) -> bool:
         return bool(np.isfinite(X.sum()))
 
 
+def _on_gpu(X: Any) -> Any:
+    """It stays there."""
+    X = X if sparse.is_sparse(X) else checks.as_array("X", X)
+    checks.matrix_shape("X", X.shape)
+    if ops.is_complex(X):
+        raise ValueError(f"Complex data not supported: X has dtype {X.dtype}; use gpudca.solve.")
+    with working_on(Place.of(X)):
+        return X if sparse.is_sparse(X) else checks.finite("X", X)
+
+
+def kept_rows(X: Any, kept: np.ndarray) -> Any:
+    if not Place.of(X).is_cuda or sparse.is_sparse(X):
+        return on_host("X", X).tocsr()[kept] if sparse.is_sparse(X) else X[kept]
+    with working_on(Place.of(X)):
+        return ops.take_rows(X, np.flatnonzero(kept))
+
+
 def read_training_data(model: Any, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+    if Place.of(X).is_cuda:
+        X = _on_gpu(X)
+        _, y = read_training_data(model, np.zeros((X.shape[0], 1)), y)
+        model.n_features_in_ = int(X.shape[1])
+        return X, y
     X, y = on_host("X", X), on_host("y", y)
     several = getattr(y, "ndim", 2) == 2 and get_tags(model).target_tags.multi_output
     if (
@@ -51,10 +74,22 @@ def read_training_data(model: Any, X: Any, y: Any) -> tuple[Any, np.ndarray]:
     )
 
 
-def read_features(model: Any, X: Any) -> Any:
-    """For a fitted model."""
-    X = on_host("X", X)
-    return validate_data(model, X, accept_sparse=("csc", "csr"), dtype=_FLOATS, reset=False)
+def times_coefficients(model: Any, X: Any) -> np.ndarray:
+    """For a fitted model. The product is taken where X lives."""
+    if not (place := Place.of(X)).is_cuda:
+        X = on_host("X", X)
+        X = validate_data(model, X, accept_sparse=("csc", "csr"), dtype=_FLOATS, reset=False)
+        return np.asarray(X @ model.coef_.T)
+    source = Source.of(_on_gpu(X))
+    if source.shape[1] != model.n_features_in_:
+        raise ValueError(
+            f"X has {source.shape[1]} features, but {type(model).__name__} is expecting "
+            f"{model.n_features_in_} features as input."
+        )
+    dtype, coefs = source.dtype(), np.atleast_2d(model.coef_)
+    with working_on(place):
+        z = to_numpy(source.operator(place, dtype).matmat(place.put(coefs, dtype))).T
+    return checks.finite("the product with X", z.reshape(-1, *model.coef_.shape[:-1]))
 
 
 def read_weights(sample_weight: Any, rows: int) -> np.ndarray:
@@ -74,8 +109,3 @@ def read_offset(offset: Any, rows: int, outputs: int) -> np.ndarray:
     """With a column for each output."""
     given = to_numpy(checks.real("offset", checks.offsets(offset, rows, outputs)))
     return np.broadcast_to(checks.finite("offset", given.astype(np.float64)), (rows, outputs))
-
-
-def scaled(X: Any, scale: np.ndarray) -> Any:
-    """X with its columns divided by `scale`."""
-    return X @ scipy.sparse.diags_array(1 / scale) if scipy.sparse.issparse(X) else X / scale

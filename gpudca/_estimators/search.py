@@ -25,6 +25,8 @@ from .sample import Sample
 _FURTHER = 0.1
 #: Bounded penalties give runs of equal fits: rounding must not choose among them.
 _TIE = 1e-9
+#: Five folds, and all rows.
+_USUAL_PATHS = 6
 
 
 class CrossValidated(DCModel):
@@ -61,7 +63,11 @@ class CrossValidated(DCModel):
             factor, cause = 1.0, ""
             if folds and all(fits.converged.all() for fits in whole.fits):
                 factor, cause = self._shortfall(sample, rung, whole, further, is_automatic)
-            more = grid.extended(rung, factor, sample.X.dtype) if is_automatic else None
+            more = (
+                grid.extended(rung, factor, np.dtype(sample.source.dtype()))
+                if is_automatic
+                else None
+            )
             if more is None:
                 break
             ladder, further = [more], further**2
@@ -69,6 +75,11 @@ class CrossValidated(DCModel):
             warn(cause, FitWarning)
         self._finish(folds, whole)
         return self
+
+    def _solves(self) -> int:
+        return _USUAL_PATHS * (
+            self.alphas if isinstance(self.alphas, int) else np.size(self.alphas)
+        )
 
     def get_metadata_routing(self) -> MetadataRouter:
         """The splitter gets what it asks for, as in ``LassoCV``."""
@@ -102,9 +113,9 @@ class CrossValidated(DCModel):
         settings = type(self)(**self.get_params(deep=False) | {"cv": None})  # light to send
         pairs = itertools.zip_longest(splits, shorter)
         jobs = (delayed(fit_fold)(settings, sample, s, ladder, before) for s, before in pairs)
-        folds = []
+        folds, n_jobs = [], 1 if sample.place.is_cuda else self.n_jobs  # they share one upload
         with Progress(None, "cross-validation", len(splits), " folds") as progress:
-            for fold in Parallel(self.n_jobs, return_as="generator")(jobs):
+            for fold in Parallel(n_jobs, return_as="generator")(jobs):
                 folds += [fold] if fold else []
                 progress.advance()
         losses = np.reshape([fold.losses for fold in folds], (-1, len(ladder), count))
