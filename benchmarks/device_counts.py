@@ -1,92 +1,109 @@
-"""What the default method asks of a GPU, counted on the emulated device; no GPU is needed.
+"""What a call with device="cuda" would take end to end, beside the CPU's time; no GPU is needed.
 
-The time is a model of an A100, not a measurement. `A` is on the device beforehand, and its upload
-is shown apart. "host" is measured here: the solve's time outside the emulated device.
+The call runs on the emulated device, which counts what it is asked to do and records every answer.
+The counts are priced at a card's published rates: that part is a model, not a measurement. The
+call then runs again on a device that only repeats those answers, which times the host by itself.
+The times are added, and only an upload overlaps with the filling of its buffers.
 """
 
 import argparse
+import contextlib
 import json
 import pathlib
+import statistics
 import sys
 from typing import Any
+from unittest import mock
 
 import numpy as np
-from cases import CASES, Case
 from common import print_table, timed
-from model_cases import sparse_coding
+from device_cases import CALLS, Call
 
 import gpudca
+from gpudca._arrays import upload
+from gpudca._running.setup.device_choice import CARDS, LIBRARY_SECONDS, Card
 
 sys.path.insert(0, str(pathlib.Path(__file__).parents[1] / "tests"))
 
-OPERATION_SECONDS, READ_SECONDS, BYTES_PER_SECOND = 5e-6, 15e-6, 1.5e12
-UPLOAD_BYTES_PER_SECOND = 12e9  # pageable memory over PCIe 4
-NAMES = [*(name for name in CASES if name.startswith(("log-", "l1-l2-"))), "mcp-path", "many"]
-_PENALTIES = {"log": gpudca.LogSum, "l1-l2": gpudca.L1MinusL2, "mcp": gpudca.MCP}
+Row = dict[str, Any]
+#: The host and the CPU take turns, for this many rounds or this many seconds.
+_MOST_ROUNDS, _SECONDS = 7, 8.0
 
 
-def make_case(name: str) -> Case:
-    if name == "many":
-        return sparse_coding(300)
-    if name != "mcp-path":
-        return CASES[name][0]()
-    A, b, _ = gpudca.make_sparse_recovery(500, 3000, 30, noise=0.05)
-    return Case(A, b, "mcp", np.abs(A.T @ b).max() * np.geomspace(1, 0.01, 50))
+def modelled_seconds(row: Row, card: Card = CARDS["a100"]) -> float:
+    """On the device. A matrix product is priced for its arithmetic as well as for its bytes."""
+    waiting = card.launch * row["operations"] + card.read * row["reads"]
+    arithmetic = row["float32_flops"] / card.single + row["float64_flops"] / card.double
+    return float(waiting + row["bytes"] / card.memory + arithmetic)
 
 
-def solve(case: Case, A: Any, b: Any) -> Any:
-    """One row of coefficients for each λ or target, wherever `A` lives."""
-    if case.job == "many":
-        return gpudca.solve_many(A, b, gpudca.L1(case.lams[0] / case.weight), progress=False).xs
-    penalty = _PENALTIES[case.penalty](case.lams[0])
-    if len(case.lams) == 1:
-        return gpudca.solve(A, b, penalty, progress=False).x[None]
-    return gpudca.solve_path(A, b, penalty, progress=False).xs
+def transfer_seconds(row: Row, card: Card) -> float:
+    pinned = max(row["pinned_upload_bytes"] / card.pinned, row["filling_seconds"])
+    return float(pinned + (row["pageable_upload_bytes"] + row["read_bytes"]) / card.pageable)
 
 
-def modelled_seconds(row: dict[str, Any]) -> float:
-    waiting = OPERATION_SECONDS * row["operations"] + READ_SECONDS * row["reads"]
-    return float(waiting + row["bytes"] / BYTES_PER_SECOND)
+def end_to_end_seconds(row: Row, card: Card) -> float:
+    return float(row["host_seconds"] + modelled_seconds(row, card) + transfer_seconds(row, card))
 
 
-def transfers(backend: str) -> tuple[Any, Any]:
-    if backend == "cupy":
-        import cupy
-
-        return cupy.asarray, cupy.asnumpy
-    import torch
-
-    return lambda x: torch.from_numpy(x).to("cuda"), lambda x: x.cpu().numpy()
+def _counts(ledger: Any) -> Row:
+    row = {"operations": ledger.operations, "reads": ledger.reads, "bytes": ledger.bytes}
+    row |= {"float32_flops": ledger.flops[4], "float64_flops": ledger.flops[8]}
+    row |= {"pinned_upload_bytes": ledger.uploads[True], "read_bytes": sum(ledger.read_sizes)}
+    return row | {"pageable_upload_bytes": ledger.uploads[False]}
 
 
-def count(name: str, backend: str = "cupy", order: str = "F") -> dict[str, Any]:
+def _replayed(ledger: Any, tape: list[Any], work: Any) -> tuple[float, float]:
+    """The host's seconds, and apart from them those in which it fills the pinned buffers."""
+    filling, fill = [], upload.fill
+    ledger.tape = iter([v.copy("K") if isinstance(v, np.ndarray) else v for v in tape])
+    with mock.patch.object(upload, "fill", lambda *v: filling.append(timed(lambda: fill(*v))[0])):
+        seconds, _ = timed(work)
+    assert next(ledger.tape, tape) is tape, "the replay left the course of the recorded call"
+    ledger.tape = None
+    return seconds - sum(filling), sum(filling)
+
+
+def _check_the_device(call: Call, where: dict[str, str]) -> None:
+    """The first call of a process checks the device, which would put the replay out of step."""
+    A = np.eye(3, dtype=call.A.dtype)
+    gpudca.solve(
+        A if isinstance(call.A, np.ndarray) else type(call.A)(A), A[0], gpudca.L1(9), **where
+    )
+
+
+def count(name: str, backend: str = "cupy", order: str = "C") -> Row:
     import emulated
 
-    case = make_case(name)
-    small = case if name in ("mcp-path", "many") else make_case(name.rpartition("-")[0] + "-1")
-    with emulated.device(backend) as ledger:
-        put, get = transfers(backend)
-        # Kernels are compiled and checked on their first use in a process.
-        solve(small, put(np.asarray(small.A, order=order)), put(small.b))
-        A, b = put(np.asarray(case.A, order=order)), put(case.b)
+    call, where = CALLS[name](), {"device": "cuda", "backend": backend}
+    A = np.asarray(call.A, order=order) if isinstance(call.A, np.ndarray) else call.A
+    size = A.nbytes if isinstance(A, np.ndarray) else A.data.nbytes + A.indices.nbytes
+    on_cpu = call.check(call.run(A))[0]  # this also compiles
+    with emulated.device(backend) as ledger, contextlib.ExitStack() as stack:
+        stack.callback(setattr, ledger, "tape", None)
+        _check_the_device(call, where)
         ledger.reset()
-        before = ledger.held
-        seconds, xs = timed(lambda: solve(case, A, b))
-        row = {"case": name, "operations": ledger.operations, "reads": ledger.reads}
-        row |= {"bytes": ledger.bytes, "extra_memory": (ledger.peak - before) / case.bytes}
-        row |= {"host_seconds": seconds - ledger.seconds, "upload_bytes": case.bytes}
-        xs = get(xs)
-    objectives, gaps = case.measures(xs).T
-    on_cpu = case.measures(solve(case, case.A, case.b))[:, 0]
-    row |= {"stationarity": gaps.max(), "objective_over_cpu": objectives.mean() / on_cpu.mean() - 1}
-    return row | {"modelled_seconds": modelled_seconds(row)}
+        tape = ledger.tape = []
+        objective, stationarity = call.check(call.run(A, **where))
+        row = {"case": name, "upload_bytes": size, **_counts(ledger)}
+        row["extra_memory"], times = ledger.peak / size - 1, []
+        while len(times) < _MOST_ROUNDS and np.sum(times) < _SECONDS:
+            host = _replayed(ledger, tape, lambda: call.run(A, **where))
+            times.append((*host, timed(lambda: call.run(A))[0]))
+    host, filling, cpu = map(statistics.median, zip(*times, strict=True))
+    row |= {"host_seconds": host + LIBRARY_SECONDS * row["operations"], "filling_seconds": filling}
+    row |= {"stationarity": stationarity, "objective_over_cpu": objective / on_cpu - 1}
+    row |= {"modelled_seconds": modelled_seconds(row), "cpu_seconds": cpu}
+    row["transfer_seconds"] = transfer_seconds(row, CARDS["a100"])
+    row["end_to_end_seconds"] = end_to_end_seconds(row, CARDS["a100"])
+    return row | {"consumer_end_to_end_seconds": end_to_end_seconds(row, CARDS["rtx-4090"])}
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", default=["log-1", "mcp-path"], choices=NAMES)
+    parser.add_argument("--cases", nargs="+", default=["log-1", "mcp-path"], choices=CALLS)
     parser.add_argument("--backend", default="cupy", choices=("cupy", "torch"))
-    parser.add_argument("--order", default="F", choices="FC", help="of A in memory")
+    parser.add_argument("--order", default="C", choices="FC", help="of A in memory")
     parser.add_argument("--json", action="store_true", help="print the counts as JSON")
     options = parser.parse_args(arguments)
 
@@ -94,19 +111,24 @@ def main(arguments: list[str] | None = None) -> None:
     if options.json:
         print(json.dumps(rows, indent=1))
         return
-    columns = {
-        "case": lambda row: row["case"],
-        "operations": lambda row: row["operations"],
-        "reads": lambda row: row["reads"],
-        "bytes / A": lambda row: f"{row['bytes'] / row['upload_bytes']:.1f}",
-        "extra memory / A": lambda row: f"{row['extra_memory']:.2f}",
-        "modelled, ms": lambda row: f"{1e3 * row['modelled_seconds']:.1f}",
-        "host, ms": lambda row: f"{1e3 * row['host_seconds']:.0f}",
-        "upload, modelled ms": lambda r: f"{1e3 * r['upload_bytes'] / UPLOAD_BYTES_PER_SECOND:.0f}",
-        "stationarity": lambda row: f"{row['stationarity']:.1e}",
-        "objective / CPU's − 1": lambda row: f"{row['objective_over_cpu']:+.1e}",
-    }
-    print_table(list(columns), [[cell(row) for cell in columns.values()] for row in rows])
+    times = {"host": "host", "device": "modelled", "transfers": "transfer"}
+    times |= {"end to end": "end_to_end", "CPU": "cpu"}
+    header = ["case", "operations", "reads", "uploads / A", "bytes / A"]
+    header += [f"{title}, ms" for title in times]
+    table = [
+        [
+            *(row["case"], row["operations"], row["reads"]),
+            f"{(row['pinned_upload_bytes'] + row['pageable_upload_bytes']) / row['upload_bytes']:.2f}",
+            f"{row['bytes'] / row['upload_bytes']:.0f}",
+            *(f"{1e3 * row[f'{key}_seconds']:.0f}" for key in times.values()),
+            f"{row['cpu_seconds'] / row['end_to_end_seconds']:.1f}×",
+            f"{row['cpu_seconds'] / row['consumer_end_to_end_seconds']:.1f}×",
+            f"{row['stationarity']:.1e}",
+            f"{row['objective_over_cpu']:+.1e}",
+        ]
+        for row in rows
+    ]
+    print_table([*header, "A100", "RTX 4090", "stationarity", "objective / CPU's − 1"], table)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,9 @@ from collections.abc import Callable
 
 import cpu_vs_gpu
 import device_counts
-from common import hardware, median_seconds, print_table, timed
+import numpy as np
+from common import hardware, median_seconds, print_table
+from device_cases import CALLS
 
 from gpudca import _cli
 
@@ -40,14 +42,14 @@ def _gpu_tests(selection: str) -> int:
 
 
 def _beside_the_model(target: cpu_vs_gpu.Target, name: str, counts: dict[str, float]) -> list[str]:
-    case = device_counts.make_case(name)
-    upload, (A, b) = timed(lambda: (target.put(case.A), target.put(case.b), target.wait())[:2])
-    xs = target.get(device_counts.solve(case, A, b))  # this also compiles
-    seconds = median_seconds(lambda: (device_counts.solve(case, A, b), target.wait()))
-    stationarity = max(case.measure(x, lam)[1] for x, lam in zip(xs, case.lams, strict=True))
+    call = CALLS[name]()
+    A = np.ascontiguousarray(call.A) if isinstance(call.A, np.ndarray) else call.A
+    run = functools.partial(call.run, A, device=target.device, backend=target.backend)
+    stationarity = call.check(run())[1]  # this also compiles
     if stationarity > 1e-3:
         raise RuntimeError(f"{name} ended at a stationarity of {stationarity:.1e}")
-    times = (seconds, counts["modelled_seconds"], counts["host_seconds"], upload)
+    seconds = median_seconds(run)
+    times = (seconds, counts["end_to_end_seconds"], counts["cpu_seconds"])
     return [
         *(name, f"{target.backend} {target.device}"),
         *(f"{1e3 * value:.1f}" for value in times),
@@ -66,9 +68,9 @@ def _measured_and_modelled(names: list[str]) -> int:
         for counts in json.loads(done.stdout)
         for target in targets
     ]
-    header = ["case", "on", "measured, ms", "modelled, ms", "host, ms", "upload, ms"]
+    header = ["case", "on", "measured, ms", "modelled, ms", "on the CPU, ms"]
     print_table([*header, "achieved GB/s", "stationarity"], rows)
-    print("The model is of an A100, and leaves out the host's own work.")
+    print("The times are end to end, from A on the host. The model is of an A100.")
     print("The achieved bandwidth is over the whole solve.")
     return 0
 
