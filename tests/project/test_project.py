@@ -15,7 +15,6 @@ import zipfile
 import pytest
 
 ROOT, TOOLS = pathlib.Path(__file__).parents[2], pathlib.Path(sys.executable).parent
-DOCKERFILE = (ROOT / "docker" / "Dockerfile").read_text()
 LAYERS = [
     {"_arrays", "_plots"},
     {"_operators"},
@@ -52,6 +51,11 @@ def imports():
     return found
 
 
+def dockerfile():
+    """It is read late, as the image collects these tests and has none."""
+    return (ROOT / "docker" / "Dockerfile").read_text()
+
+
 def test_each_layer_imports_only_those_before_it():
     depth = {name: k for k, names in enumerate(LAYERS) for name in names}
     for name, others in imports().items():
@@ -74,7 +78,7 @@ def test_a_wheel_built_from_what_the_image_copies_runs_the_demo_elsewhere(tmp_pa
     shutil.copytree(
         ROOT / "gpudca", source / "gpudca", ignore=shutil.ignore_patterns("__pycache__")
     )
-    for name in re.search(r"COPY (.*) /source/\n", DOCKERFILE)[1].split():
+    for name in re.search(r"COPY (.*) /source/\n", dockerfile())[1].split():
         shutil.copy(ROOT / name, source)
     pip = [sys.executable, "-m", "pip", "-q"]
     subprocess.run(
@@ -94,10 +98,38 @@ def test_a_wheel_built_from_what_the_image_copies_runs_the_demo_elsewhere(tmp_pa
     assert list(site.rglob("*.kernel")), "the kernels were not cached beside the installed copy"
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="the image is Linux's")
+def test_the_images_commands_run_on_just_the_files_that_it_copies(tmp_path):
+    for line in re.findall(r"^COPY (?!--from)(.* /opt/gpudca\S*)$", dockerfile(), re.MULTILINE):
+        *names, target = line.split()
+        target = tmp_path / target.lstrip("/")
+        for name in names:
+            if (ROOT / name).is_dir():
+                shutil.copytree(ROOT / name, target, dirs_exist_ok=True)
+            else:
+                target.mkdir(parents=True, exist_ok=True)
+                shutil.copy(ROOT / name, target)
+    text = (ROOT / "docs" / "gpu.md").read_text() + (ROOT / ".github/workflows/ci.yml").read_text()
+    scripts = set(re.findall(r"python /(opt/gpudca/\S+)", text))
+    assert len(scripts) >= 2
+    for script in scripts:
+        subprocess.run([sys.executable, script, "--help"], cwd=tmp_path, check=True)
+    # The report's own command, which must collect every file before it can select any test.
+    code = "import emulated, gpu_report; raise SystemExit(gpu_report._gpu_tests('run_to_run'))"
+    folders = os.pathsep.join(
+        str(tmp_path / "opt/gpudca" / name) for name in ("tests", "benchmarks")
+    )
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([folders, str(ROOT)])}
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert (done.returncode, "2 passed" in done.stdout) == (0, True), done.stdout
+
+
 def test_the_dockerfile_copies_what_exists_and_is_not_ignored():
     """hadolint does not look at this."""
     allowed = re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.MULTILINE)
-    for line in re.findall(r"^COPY (?!--from)(.*) \S+$", DOCKERFILE, re.MULTILINE):
+    for line in re.findall(r"^COPY (?!--from)(.*) \S+$", dockerfile(), re.MULTILINE):
         for name in line.split():
             assert (ROOT / name).exists()
             assert name.split("/")[0] in allowed
