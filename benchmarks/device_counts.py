@@ -39,7 +39,8 @@ def modelled_seconds(row: Row, card: Card = CARDS["a100"]) -> float:
 
 def transfer_seconds(row: Row, card: Card) -> float:
     pinned = max(row["pinned_upload_bytes"] / card.pinned, row["filling_seconds"])
-    return float(pinned + (row["pageable_upload_bytes"] + row["read_bytes"]) / card.pageable)
+    others = row["all_upload_bytes"] - row["pinned_upload_bytes"] + row["read_bytes"]
+    return float(pinned + others / card.pageable)
 
 
 def end_to_end_seconds(row: Row, card: Card) -> float:
@@ -50,7 +51,7 @@ def _counts(ledger: Any) -> Row:
     row = {"operations": ledger.operations, "reads": ledger.reads, "bytes": ledger.bytes}
     row |= {"float32_flops": ledger.flops[4], "float64_flops": ledger.flops[8]}
     row |= {"pinned_upload_bytes": ledger.uploads[True], "read_bytes": sum(ledger.read_sizes)}
-    return row | {"pageable_upload_bytes": ledger.uploads[False]}
+    return row | {"all_upload_bytes": sum(ledger.uploads.values())}
 
 
 def _replayed(ledger: Any, tape: list[Any], work: Any) -> tuple[float, float]:
@@ -118,7 +119,7 @@ def main(arguments: list[str] | None = None) -> None:
     table = [
         [
             *(row["case"], row["operations"], row["reads"]),
-            f"{(row['pinned_upload_bytes'] + row['pageable_upload_bytes']) / row['upload_bytes']:.2f}",
+            f"{row['all_upload_bytes'] / row['upload_bytes']:.2f}",
             f"{row['bytes'] / row['upload_bytes']:.0f}",
             *(f"{1e3 * row[f'{key}_seconds']:.0f}" for key in times.values()),
             f"{row['cpu_seconds'] / row['end_to_end_seconds']:.1f}×",

@@ -124,7 +124,7 @@ class DeviceFirstOrder(FirstOrder):
     ) -> Resident:
         model, loss = stage.model, None
         if model.likelihood:
-            z, wide = point[2 * model.size :].reshape(2, -1)
+            z, wide = point[-2 * model.rows : -model.rows], point[-model.rows :]
             wide[:], loss = model.coupled(z, with_loss=True)
             residual = ops.cast(wide, residual.dtype)
         at = Resident.of(stage, point, RealProducts(model, operator).gradient(residual), intercept)
