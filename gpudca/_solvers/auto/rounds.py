@@ -27,6 +27,7 @@ def rounds(
     first_order.forget_momentum()
     survey = first_order.survey(problem, now)
     may_be_rough = rough.is_in_range(survey)
+    forgiven = max(first_order.iterations - tuning.CREDIT_BESIDE_A_GPU, 0) * task.kernels.is_on_gpu
     while idle < tuning.IDLE_ROUNDS:
         # Measure. Rough products may guide a round, but never end the last stage.
         survey = survey if survey.now is now else first_order.survey(problem, now)
@@ -60,7 +61,7 @@ def rounds(
 
         # Choose the inner solver. Newton steps pay once pDCAe has spent as much, over the whole
         # path, as they would cost.
-        spent = _ANY_PRICE if is_stalling else first_order.iterations
+        spent = _ANY_PRICE if is_stalling else first_order.iterations - forgiven
         affordable = max(spent, tuning.FEW_ITERATIONS)
         price = _price_of_newton_steps(workspace, survey, affordable)
 

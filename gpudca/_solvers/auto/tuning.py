@@ -42,6 +42,9 @@ SCREENED_SHARE = 0.1
 
 #: Up to this many features, Newton steps are always the cheaper.
 SMALL = 64
+#: A GPU's iterations stay cheap as the support grows, and the host's Newton steps do not. So there,
+#: only so many from earlier strengths count towards their price.
+CREDIT_BESIDE_A_GPU = 100
 #: This keeps one factorisation well under a second.
 LARGEST_GRAM = 3000
 #: The Gram matrix and its factors may hold this share of A's entries, or this many if that is more.
