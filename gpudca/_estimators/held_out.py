@@ -21,7 +21,7 @@ _EMPTY_COX_MODEL = 1.0
 class Paths(NamedTuple):
     """One path per problem, on columns divided by `scale`."""
 
-    paths: list[Path]
+    paths: list[Path]  #: not for a fold
     fits: list[Fits]
     scale: np.ndarray
 
@@ -82,12 +82,12 @@ def _partial_likelihoods(
     On their own, a few test rows have risk sets that are too small to say much.
     """
     both, unit = sample.rows(np.concatenate([train, test])), sample.weights[test].sum()
-    with_test = loss.bound(both.targets[0], both.weights / unit)
-    without = loss.bound(sample.targets[0, train], sample.weights[train] / unit)
+    with_test = loss.bound(both.targets[0], both.weights)
+    without = loss.bound(sample.targets[0, train], sample.weights[train])
 
     def added(coef: np.ndarray) -> float:
         z = both.predictors(0, coef, 0.0)
-        return with_test.value(z) - without.value(z[:, : len(train)])
+        return float(with_test.value(z) - without.value(z[:, : len(train)])) / unit
 
     losses = np.array([[added(coef) for coef in paths.points(0)[0]] for paths in fitted])
     return losses, added(np.zeros((1, sample.X.shape[1]))) - _EMPTY_COX_MODEL

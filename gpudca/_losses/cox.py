@@ -21,6 +21,7 @@ from .likelihood import Likelihood
 _RANGE = 600.0
 #: The square of a risk set with a smaller logarithm would underflow.
 _LEAST_LOG_SET = -340.0
+_TINY = 1e-300
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +110,8 @@ class RiskSets(Likelihood):
         self._prefixes, self._hazards = np.empty(len(order) + 1), np.empty(len(parts) + 1)
         self._log_risks, self._expected, self._risks, self._kept = np.empty((4, len(order)))
         self._log_sets, self._inverse_squares, self._means = np.empty((3, len(events)))
+        self._kept_log_risks, self._damping = np.empty((2, len(order)))
+        self._kept_log_sets, self._needs_logs = np.empty(len(events)), False
 
     def _find_expected(self, z: Array) -> float:
         """Each sorted row's expected number of events. Returns the loss."""
@@ -134,25 +137,62 @@ class RiskSets(Likelihood):
         return value
 
     def freeze(self, z: Array, damping: float) -> None:
-        """A risk set that is too small keeps its mean in, which overstates the curvature."""
         self._find_expected(z)
+        self._kept_log_risks[:], self._kept_log_sets[:] = self._log_risks, self._log_sets
+        self._damping[:] = damping * (self._expected + self.weights)
+        self._kept[:] = self._expected
         self._risks[:] = np.exp(self._log_risks)
-        self._kept[:] = self._expected + damping * (self._expected + self.weights)
-        logs = self._log_sets
-        self._inverse_squares[:] = np.exp(np.where(logs > _LEAST_LOG_SET, -2 * logs, -math.inf))
+        self._inverse_squares[:] = np.exp(-2 * np.maximum(self._log_sets, _LEAST_LOG_SET))
+        self._needs_logs = self._log_sets.min(initial=0.0) < _LEAST_LOG_SET
 
     def curve(self, direction: Array, image: Array) -> None:
-        prefixes, hazards, sorted_direction = self._prefixes, self._hazards, self._log_risks
-        sorted_direction[:] = direction[0, self.order]
+        along, found = self._log_risks, self._expected
+        along[:] = direction[0, self.order]
+        if self._needs_logs:
+            self._means_in_logs(along, found)
+        else:
+            self._means_in_sums(along, found)
+        image[:] = 0.0
+        image[0, self.order] = (self._kept + self._damping) * along - found
+
+    def _means_in_sums(self, along: Array, out: Array) -> None:
+        """For each row, over the risk sets that hold it: its share times their mean of `along`."""
+        prefixes, hazards = self._prefixes, self._hazards
         prefixes[0] = hazards[0] = 0.0
-        np.add.accumulate(self._risks * sorted_direction, out=prefixes[1:])
+        np.add.accumulate(self._risks * along, out=prefixes[1:])
         totals = (1 - self.gone) * prefixes[self.longer] + self.gone * prefixes[self.shorter]
         self._means[:] = totals * self._inverse_squares
         np.add.accumulate(self.part_weights * self._means[self.part_terms], out=hazards[1:])
-        image[:] = 0.0
-        image[0, self.order] = self._kept * sorted_direction - self._risks * hazards[self.holders]
+        out[:] = self._risks * hazards[self.holders]
+
+    def _means_in_logs(self, along: Array, out: Array) -> None:
+        """The same where those sums would underflow. A shift makes `along` positive."""
+        prefixes, hazards, sets = self._prefixes, self._hazards, self._kept_log_sets
+        shift = 2 * abs(along).max(initial=_TINY)
+        prefixes[0] = hazards[0] = -math.inf
+        prefixes[1:] = self._kept_log_risks + np.log(along + shift)
+        _accumulate_logs(prefixes[1:])
+        longer, shorter = (
+            np.exp(prefixes[self.longer] - sets),
+            np.exp(prefixes[self.shorter] - sets),
+        )
+        self._means[:] = np.log((1 - self.gone) * longer + self.gone * shorter) - sets
+        hazards[1:] = self._log_part_weights + self._means[self.part_terms]
+        _accumulate_logs(hazards[1:])
+        out[:] = np.exp(self._kept_log_risks + hazards[self.holders]) - shift * self._kept
+
+    def orderings(self) -> tuple[np.ndarray, np.ndarray]:
+        """An event is above all that are at risk, if the last of each tie is above its successors.
+
+        Those are the rows that first join at its time, and the last event of the next later tie.
+        Tied events are at risk for each other.
+        """
+        lasts, events = np.unique(self.longer) - 1, np.flatnonzero(self.event_weights)
+        rows = np.arange(lasts.max(initial=0))
+        high = np.r_[lasts[np.searchsorted(lasts, rows, side="right")], events]
+        return self.order[high], self.order[np.r_[rows, self.longer - 1]]
 
     def diagonal(self) -> np.ndarray:
         found = np.zeros(self._image.shape)
-        found[0, self.order] = self._kept
+        found[0, self.order] = self._kept + self._damping
         return found

@@ -14,6 +14,9 @@ from .._arrays.place import like, to_numpy
 from .base import Loss
 from .likelihood import Likelihood
 
+#: A predictor beyond every target.
+_FAR = 1e30
+
 
 def _slopes(loss: Loss, z: Array, b: Array) -> tuple[Array, Array]:
     return autograd.call(loss.value, z, b), autograd.call(loss.derivative, z, b)
@@ -88,6 +91,14 @@ class Entrywise(Likelihood):
 
     def curve(self, direction: Array, image: Array) -> None:
         image[:] = self._kept * direction
+
+    def orderings(self) -> tuple[np.ndarray, np.ndarray]:
+        far_down, far_up = (self.residual(np.full(self._targets.shape, z)) for z in (-_FAR, _FAR))
+        counts = np.broadcast_to(self._weights > 0, far_up.shape)
+        may_not_fall = np.flatnonzero(counts & ~(far_down >= 0))
+        may_not_rise = np.flatnonzero(counts & ~(far_up <= 0))
+        zeros = [np.full(len(places), -1) for places in (may_not_fall, may_not_rise)]
+        return np.r_[may_not_fall, zeros[1]], np.r_[zeros[0], may_not_rise]
 
     def diagonal(self) -> np.ndarray:
         return self._kept.copy()

@@ -46,6 +46,14 @@ class Likelihood(Record, abc.ABC):
     def diagonal(self) -> np.ndarray:
         """About that of the Hessian that was kept."""
 
+    @abc.abstractmethod
+    def orderings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of places in the flat z, where −1 stands for the number zero.
+
+        The loss never rises along a direction that is at least as high at the first of each pair
+        as at the second. Along any other it grows without bound.
+        """
+
     def image_of(self, output: int, column: Array) -> Array:
         """`curve` for a direction in one output. The next call overwrites it."""
         self._direction[:] = 0.0

@@ -29,6 +29,15 @@ class Multinomial(CoupledLoss):
         return Softmax(np.ascontiguousarray(b.T / b.sum(axis=1)), weights)
 
 
+def refuse_common_offset(loss: object, offset: Array) -> None:
+    """`offset` has a column for each class, or one for all."""
+    if isinstance(loss, Multinomial) and offset.shape[1] == 1:
+        raise ValueError(
+            "One offset for all classes cancels in a multinomial fit. Give offset a column for "
+            "each class, or for two classes use loss='logistic'."
+        )
+
+
 class Softmax(Likelihood):
     ignores_shifts = True
 
@@ -66,6 +75,12 @@ class Softmax(Likelihood):
         for k in range(len(direction)):
             mean += probabilities[k] * direction[k]
         image[:] = self.weights * (probabilities * (direction - mean) + self._damping * direction)
+
+    def orderings(self) -> tuple[np.ndarray, np.ndarray]:
+        """A row's own class against each of the others."""
+        (classes, m), (own, rows) = self.shares.shape, np.nonzero(self.shares * self.weights)
+        others = (own[:, None] + np.arange(1, classes)) % classes
+        return (own * m + rows).repeat(classes - 1), (others * m + rows[:, None]).ravel()
 
     def diagonal(self) -> np.ndarray:
         return self._kept * (1 - self._kept) * self.weights

@@ -43,8 +43,7 @@ def test_the_likelihood_and_its_derivatives(ties, size):
     np.testing.assert_allclose(bound.residual(z[None])[0], slopes, atol=1e-5)
     gram = bound.gram(z[None], X.T[:, None], 0.0)
     exact = differences(lambda c: bound.residual((z + X @ c)[None])[0] @ X, np.zeros(6))
-    assert np.linalg.eigvalsh(gram - exact).min() > -1e-5
-    assert size > 1 or np.allclose(gram, exact, atol=1e-6)
+    np.testing.assert_allclose(gram, exact, atol=1e-6 if size == 1 else 1e-4)
 
 
 @each_ties
@@ -81,7 +80,7 @@ def test_folds_are_scored_by_what_they_add_to_the_partial_likelihood():
             negative_log_likelihood(z[rows], Y[rows], "efron", np.ones(90)[rows])
             for rows in (slice(None), train)
         )
-        assert losses[1] == pytest.approx((whole - part) / 30 - Y[test, 1].mean() * np.log(30))
+        assert losses[1] == pytest.approx((whole - part) / len(test))
 
 
 def test_the_score_counts_pairs_and_takes_a_structured_array():

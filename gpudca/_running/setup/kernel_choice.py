@@ -40,7 +40,8 @@ class _SmallKernels(Kernels):
         self._solves, self._spent = _FROM_SCRATCH + solves, self._interpreted.copy()
 
     def run(self, method: Callable[..., None], *given: Any) -> None:
-        may_wait = self._spent[method] >= _SOLVES_BEFORE_COMPILING
+        effort = max(getattr(record, "compile_effort", 1) for record in given)
+        may_wait = self._spent[method] >= effort * _SOLVES_BEFORE_COMPILING
         if not _cpu_family().records.run(method, *given, may_wait=may_wait):
             self._interpreted[method] = self._spent[method] + self._solves
 

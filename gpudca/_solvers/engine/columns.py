@@ -36,6 +36,8 @@ _ROUNDING = 2.0**-52
 
 class OnColumns(Newton):
     takes_targets = False
+    #: It takes about this many times as long to compile as the active-set method alone.
+    compile_effort = 4
 
     def __init__(
         self,
