@@ -56,3 +56,27 @@ def test_the_ends_of_the_range(name):
             gpudca.recover(tall, b, p, noise=noise)
     with pytest.raises(ValueError, match="needs loss='squared'"):
         gpudca.recover(A, b, p, noise=1, loss="huber")
+
+
+@pytest.mark.filterwarnings("ignore:The solve did not converge")
+@pytest.mark.parametrize(("dtype", "unit"), [("f4", 1e5), ("f8", 1e11)])
+def test_columns_of_very_unequal_lengths(dtype, unit):
+    rng = np.random.default_rng(0)
+    X = np.c_[unit * rng.normal(5, 2, 200), rng.normal(size=(200, 5))]
+    y = X @ [1 / unit, 1, 1, 0, 0, 0] + 0.1 * rng.normal(size=200)
+    x = gpudca.recover(X.astype(dtype), y.astype(dtype), gpudca.L1(1), noise=2.0).x
+    assert np.linalg.norm(X @ x - y) <= 2.01
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"method": "pdcae", "max_iter": 3}, "The search got.*max_iter=3"),
+        ({"ridge": 1.0}, "With ridge=1 "),
+        ({"bounds": (-1e-3, 1e-3)}, "No x.*do without bounds"),
+    ],
+)
+def test_a_level_that_is_not_reached_names_the_cause(keywords, cause):
+    X = np.random.default_rng(0).normal(size=(40, 100))
+    with pytest.raises(ValueError, match=cause):
+        gpudca.recover(X, X[:, :6].sum(axis=1), gpudca.L1(1), **keywords)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays import checks, ops
 from ..._arrays.errors import warn
+from ..._arrays.place import to_numpy
 from ..._losses import Squared
 from ..._penalties import Penalty, as_penalty
 from ..._penalties.kinds.base import with_lam
@@ -29,6 +30,8 @@ _STEP, _LEAP, _FLAT = 0.1, 0.01, 0.99
 _ORTHOGONAL = {False: 1e-9, True: 1e-4}
 #: While the residual is this many times too large, this stationarity will do.
 _FAR, _LOOSE = 1.2, 0.05
+#: With a larger cosine than this, the residual is not the least.
+_SETTLED = 1e-2
 _MOST_SOLVES = 100
 
 
@@ -106,10 +109,7 @@ class _Search:
         for _ in range(_MOST_SOLVES):
             lam = _interpolated(before, last, (1 - _CLOSE / 2) * self.goal)
             if below is None:
-                if (
-                    above.lam / first.lam
-                    < _ORTHOGONAL[self.is_single] * above.residual / first.residual
-                ):
+                if self._pull(above.lam) < _ORTHOGONAL[self.is_single] * above.residual:
                     break
                 is_flat = last is not before and last.residual > _FLAT * before.residual
                 lam = max(lam, (_LEAP if is_flat else _STEP) * above.lam)
@@ -125,8 +125,46 @@ class _Search:
                 if self.is_exact or has_jumped or self._miss(below) <= _CLOSE:
                     break
         if below is None:
-            raise _unreachable(above, self.goal)
+            raise ValueError(self._why_not(above))
         return below.fit
+
+    def _pull(self, lam: float) -> float:
+        """The most that the penalty holds against a column, for each unit of its length."""
+        problem = self.session.problem.at(lam)
+        lengths, thresholds = to_numpy(problem.lengths), to_numpy(problem.penalty.thresholds)
+        pulls = thresholds / np.where(lengths > 0, lengths, np.inf)
+        return float(np.max(pulls, where=np.isfinite(pulls), initial=0.0))
+
+    def _why_not(self, last: _Trial) -> str:
+        problem, options, penalty = (
+            self.session.problem,
+            self.session.options,
+            self.session.inputs.penalty,
+        )
+        goal, least = f"{self.goal:.6g}", f"{last.residual:.6g}"
+        limits = {
+            "bounds": options.bounds is not None,
+            "positive=True": getattr(penalty, "positive", False),
+            "the infinite weights": getattr(penalty, "_excludes", False),
+        }
+        in_use = " and ".join(name for name, is_used in limits.items() if is_used)
+        gradient = to_numpy(problem.evaluate(last.at.x).gradient)
+        cosine = (
+            abs(gradient) / ops.nonzero_or_one(to_numpy(problem.lengths))
+        ).max() / last.residual
+        is_short = cosine > _SETTLED and not (in_use or options.ridge)
+        if last.fit.statuses[0] == "max_iter" or is_short:
+            cause = last.fit.causes[0] or "Lower tol."
+            return f"The search got the residual down to {least}, and not to {goal}. {cause}"
+        if options.ridge:
+            return (
+                f"With ridge={options.ridge:g} the residual falls only to about {least}, and not "
+                f"to {goal}. Lower ridge, or raise noise above that."
+            )
+        return (
+            f"No x brings the residual down to {goal}: the least is about {least}. "
+            f"Raise noise above that{f', or do without {in_use}' if in_use else ''}."
+        )
 
     def _miss(self, trial: _Trial) -> float:
         return abs(trial.residual / self.goal - 1)
@@ -157,10 +195,3 @@ def _interpolated(one: _Trial, other: _Trial, aim: float) -> float:
     if not power > 0:
         return 0.0
     return other.lam * math.exp(min(math.log(aim / other.residual) / power, -math.log(_LEAP)))
-
-
-def _unreachable(trial: _Trial, goal: float) -> ValueError:
-    return ValueError(
-        f"No x brings the residual down to {goal:.6g}: the least is about {trial.residual:.6g}. "
-        "Raise noise above that, or loosen any bounds."
-    )
