@@ -54,6 +54,30 @@ def choice(name: str, value: Any, options: Iterable[str], other: str = "") -> st
     raise error(f"{name} must be one of {listed}; got {value!r}.{suggestion(value, options)}")
 
 
+def refuse_masks(name: str, value: Any) -> None:
+    """NumPy would drop them, also from the rows of a list."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    if count := sum(np.ma.count_masked(v) for v in parts if isinstance(v, np.ma.MaskedArray)):
+        raise ValueError(f"{name} has {count} masked entries; fill or drop them first.")
+
+
+def refuse_operators(name: str, value: Any) -> None:
+    """Where entries are needed, or an operator lacks what `Source` asks of one."""
+    if any(hasattr(value, way) for way in ("__array__", "__len__", "__buffer__", "toarray")):
+        return
+    if hasattr(value, "matvec") and hasattr(value, "shape"):
+        raise TypeError(
+            f"{name} is an operator, and here its entries are needed; pass an array or a sparse "
+            "matrix. gpudca.solve and solve_path take an operator as A."
+        )
+    if callable(value) or any(hasattr(value, a) for a in ("matvec", "rmatvec", "__matmul__")):
+        lacks = [a for a in ("shape", "matvec", "rmatvec") if not hasattr(value, a)]
+        raise TypeError(
+            f"{name} is no array, and as an operator it has no {' or '.join(lacks)}. Only "
+            "gpudca.solve and its kin take one, with shape, matvec (A x) and rmatvec (Aᴴ r)."
+        )
+
+
 def as_array(name: str, value: Any) -> Array:
     """`value` as a numeric array of its own library, without a copy where possible."""
     kind = ops.library(value)
@@ -61,10 +85,9 @@ def as_array(name: str, value: Any) -> Array:
         return value.detach().resolve_conj().resolve_neg()
     if kind != "numpy":
         return value
-    if hasattr(value, "_mask") and np.ma.is_masked(value):
-        raise ValueError(
-            f"{name} has {np.ma.count_masked(value)} masked entries; fill or drop them first."
-        )
+    if type(value) is not np.ndarray:
+        refuse_masks(name, value)
+        refuse_operators(name, value)
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and not any(isinstance(v, str | bytes) for v in array.flat):

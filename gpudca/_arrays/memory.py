@@ -46,18 +46,20 @@ def size_text(size: float) -> str:
     return f"{size:.3g} {unit}"
 
 
-def too_large(place: Place, need: str) -> DeviceMemoryError:
+def too_large(place: Place, need: str, smaller: tuple[str, ...] = ()) -> DeviceMemoryError:
+    """`smaller` are the forms of the data that would take less."""
     free = free_bytes(place)
-    elsewhere = "device='cpu', another GPU, " if place.is_cuda else "a memory-mapped .npy file, "
+    elsewhere = ("device='cpu'", "another GPU") if place.is_cuda else ()
+    remedies = ", ".join((*smaller, *elsewhere, "or fewer rows to a process"))
     return DeviceMemoryError(
         f"Out of memory on {place.device}: {need}, and "
-        f"{'an unknown amount' if free is None else size_text(free)} is free. Use dtype='float32', "
-        f"a sparse matrix, {elsewhere}or split the rows with gpudca.distributed.solve."
+        f"{'an unknown amount' if free is None else size_text(free)} is free. "
+        f"Use {remedies.removeprefix('or ')}: gpudca.distributed.solve splits them."
     )
 
 
-def require(place: Place, size: int, what: str = "A") -> None:
+def require(place: Place, size: int, what: str = "A", smaller: tuple[str, ...] = ()) -> None:
     """Refuse, before allocating, what cannot fit."""
     free = free_bytes(place) if size > 2**20 else None
     if free is not None and size > free:
-        raise too_large(place, f"{what} needs {size_text(size)}")
+        raise too_large(place, f"{what} needs {size_text(size)}", smaller)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import checks, linalg, memory, ops, sparse
+from .._arrays import checks, labelled, linalg, memory, ops, sparse
 from .._arrays.ops import Array
 from .._arrays.place import Place, to_numpy
 from .._arrays.settings import working_on
@@ -23,6 +23,8 @@ class Source:
     data: Any
     kind: str
     home: Place
+    #: Of the columns, if it came as a table.
+    names: list[Any] | None = None
     #: What each column is divided by, if anything.
     scale: np.ndarray | None = None
     #: Its copies on GPUs, if they are kept for later solves.
@@ -41,7 +43,7 @@ class Source:
             with working_on(home):
                 source = cls(read_operator(A, home), "matrix-free", home)
         else:
-            source = cls(checks.as_array("A", A), "dense", Place.of(A))
+            source = cls(checks.as_array("A", A), "dense", Place.of(A), labelled.column_names(A))
         checks.matrix_shape("A", source.data.shape)
         return source
 
@@ -108,7 +110,12 @@ class Source:
             return self.uploads[place, dtype]
         usable = self.kind == "dense" and linalg.is_contiguous(self.data)
         if not (usable and place.device == self.home.device and self.precision == dtype):
-            memory.require(place, self.size(dtype, place))
+            forms = {
+                "float32": dtype in ("float64", "complex128"),
+                "a sparse matrix": self.kind == "dense",
+            }
+            smaller = tuple(form for form, helps in forms.items() if helps)
+            memory.require(place, self.size(dtype, place), "A", smaller)
         if self.kind == "sparse":
             matrix = sparse.by_column(self.data, place, dtype)
         else:

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import ops
+from ..._arrays import labelled, ops
 from ..._arrays.lazy import lazy
 from ..._arrays.ops import Array
 from ..._arrays.place import Place, to_numpy
+
+_COLLECTIONS = (list, tuple, set, frozenset, range, np.ndarray)
 
 
 class Groups:
@@ -62,16 +64,54 @@ class Groups:
         return ops.take(values, self._on_device(values)[0])
 
 
-def checked_labels(name: str, labels: Any) -> np.ndarray:
-    labels = np.array(to_numpy(labels))
-    if labels.ndim != 1 or not labels.size or (labels != labels).any():
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas's NA
+        return True
+
+
+def checked_labels(name: str, given: Any) -> np.ndarray:
+    example = "write [0, 0, 1] for a group of two and a group of one"
+    if isinstance(given, set | frozenset | str):
+        raise TypeError(f"{name} must have a label for each feature, in order; {example}.")
+    if isinstance(given, list | tuple) and any(isinstance(v, _COLLECTIONS) for v in given):
+        raise ValueError(f"{name} must be a vector of labels, not of lists of features; {example}.")
+    if np.ma.is_masked(given):
+        raise ValueError(f"{name} has masked entries; give every feature a label.")
+    labels = np.array(to_numpy(given))
+    each = given if isinstance(given, list | tuple) else labels.ravel()
+    is_plain = labels.dtype.kind in "biu"
+    if labels.ndim != 1 or not labels.size or (not is_plain and any(map(_is_missing, each))):
         raise ValueError(
             f"{name} must be a vector with one label per feature and none missing, got shape "
-            f"{labels.shape}; write [0, 0, 1] for a group of two and a group of one."
+            f"{labels.shape}; {example}."
         )
-    try:
-        np.sort(labels)
-    except TypeError:
-        raise TypeError(f"{name} must hold labels that can be sorted: numbers, or text.") from None
+    if labels.dtype.kind == "O" and not _can_be_sorted(labels):
+        raise TypeError(f"{name} must hold labels that can be sorted: numbers, or text.")
     labels.flags.writeable = False
     return labels
+
+
+def _can_be_sorted(labels: np.ndarray) -> bool:
+    try:
+        np.sort(labels)
+    except (TypeError, ValueError):
+        return False
+    return not any(isinstance(label, set | frozenset | list) for label in labels)
+
+
+def in_sorted_order(name: str, weights: Any, given: Any, labels: np.ndarray) -> Any:
+    """The groups' `weights` for the sorted `labels`, of which `given` is the caller's form.
+
+    They follow their own labels if they have any, and else the levels of an ordered Categorical.
+    """
+    wanted, kind = np.unique(labels).tolist(), getattr(given, "dtype", None)
+    values, own = labelled.split(weights)
+    order = labelled.places(name, own, wanted, "group")
+    if order is None and getattr(kind, "ordered", False) and own != wanted:
+        levels = list(kind.categories)  # type: ignore[union-attr]
+        used = [level for level in levels if level in set(wanted)]
+        own = levels if np.size(values) == len(levels) else used
+        order = labelled.places(name, own, wanted, "group") if np.size(values) == len(own) else None
+    return values if order is None else to_numpy(values)[order]

@@ -9,11 +9,11 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 
 from ... import _plots
-from ..._arrays import checks, ops
+from ..._arrays import checks, labelled, ops
 from ..._arrays.ops import Array
 from ..._arrays.place import Place, like, to_numpy
 from .base import Penalty
-from .groups import Groups, checked_labels
+from .groups import Groups, checked_labels, in_sorted_order
 
 
 class Coupling(enum.IntEnum):
@@ -44,6 +44,8 @@ class Thresholded(Penalty):
     _excludes = False
     #: With groups, u has their lengths, and the weights are theirs.
     _groups = cast(Groups | None, None)
+    #: The labels that came with `groups`, or else with `weights`.
+    _names = cast(list[Any] | None, None)
 
     def __init_subclass__(cls) -> None:
         # `dataclass` would write its own, which cannot compare or hash an array of weights.
@@ -57,14 +59,16 @@ class Thresholded(Penalty):
         }
         if self._shape_name:
             checked[self._shape_name] = self._checked_shape(getattr(self, self._shape_name))
-        weights, count = self.weights, None
+        (weights, names), count = labelled.split(self.weights), None
         if self.groups is not None:
-            checked["groups"] = checked_labels("groups", self.groups)
-            checked["_groups"] = groups = Groups.of(checked["groups"])
-            weights, count = (
-                np.sqrt(groups.sizes) if weights is None else weights,
-                len(groups.sizes),
-            )
+            given, names = labelled.split(self.groups)
+            checked["groups"] = labels = checked_labels("groups", given)
+            checked["_groups"] = groups = Groups.of(labels)
+            weights, count = np.sqrt(groups.sizes), len(groups.sizes)
+            if self.weights is not None:
+                weights = in_sorted_order("weights", self.weights, given, labels)
+        if names is not None:
+            checked["_names"] = names
         if weights is not None:
             given = to_numpy(
                 checks.real("weights", checks.vector("weights", weights, count, "group"))
@@ -200,6 +204,21 @@ class Thresholded(Penalty):
         other = object.__new__(type(self))  # `copy` would take longer than a small formula
         vars(other).update(vars(self), **attributes)
         return other
+
+    def _following(self, features: list[Any] | None) -> Self:
+        """For features of these names."""
+        field = "weights" if self.groups is None else "groups"
+        order = labelled.places(field, self._names, features, "feature")
+        if order is None:
+            return self
+        changes = {field: getattr(self, field)[order], "_names": features}
+        if self.groups is not None:
+            kept = np.isin(np.unique(self.groups), changes[field])
+            changes |= {
+                "_groups": Groups.of(changes[field]),
+                "weights": to_numpy(self.weights)[kept],
+            }
+        return self._with(**changes)
 
     def _require_fit(self, name: str, size: int, is_complex: bool) -> None:
         if self.groups is not None and len(self.groups) != size:

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._arrays import checks, ops
+from ..._arrays import checks, labelled, ops
 from ..._arrays.ops import Array
 from ..._arrays.place import like, to_numpy
 from ..kinds.separable import SeparablePenalty
@@ -13,12 +13,13 @@ from ..kinds.thresholded import Thresholded
 from .sparse import SparseRegulariser
 
 
-def checked_bounds(bounds: Any, size: int) -> np.ndarray:
+def checked_bounds(bounds: Any, size: int, names: list[Any] | None = None) -> np.ndarray:
     """The low and the high bound of each feature, as two rows."""
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair (low, high), got {bounds!r}.")
     rows = np.empty((2, size))
     for row, given, sign, name in zip(rows, bounds, (-1, 1), ("low", "high"), strict=True):
+        given = labelled.aligned("bounds", given, names)
         given = checks.as_array("bounds", sign * math.inf if given is None else given)
         given = checks.vector("bounds", given, size, "feature") if given.ndim else given
         row[:] = to_numpy(checks.real("bounds", given))

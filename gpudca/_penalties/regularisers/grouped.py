@@ -37,11 +37,8 @@ class GroupRegulariser(SparseRegulariser):
         means = groups.spread(groups.sums(squares) / groups.sums(1 + 0 * squares))
         return ops.namespace(squares).where(self.thresholds > 0, means, squares)
 
-    def _lengths(self, v: Array) -> Array:
-        return self.groups.spread(self.groups.lengths(v))
-
     def _phase(self, x: Array) -> Array:
-        return x / ops.nonzero_or_one(self._lengths(x))
+        return x / ops.nonzero_or_one(self.magnitudes(x))
 
     def _value(self, x: Array) -> Array:
         return self.penalty._value(x)
@@ -49,16 +46,16 @@ class GroupRegulariser(SparseRegulariser):
     def _convex_prox(self, v: Array, step: Array) -> Array:
         v = ops.at_least(v, 0.0) if self.positive else v
         return v * ops.at_least(
-            1 - step * self.thresholds / ops.nonzero_or_one(self._lengths(v)), 0.0
+            1 - step * self.thresholds / ops.nonzero_or_one(self.magnitudes(v)), 0.0
         )
 
     def violations(self, x: Array, gradient: Array, curvature: float = 1.0) -> Array:
-        xp, is_active = ops.namespace(x), self._lengths(x) > 0
+        xp, is_active = ops.namespace(x), self.magnitudes(x) > 0
         slope = xp.where(is_active, gradient + self.gradient(x), gradient)
         if self.positive:
             slope = xp.where(x > 0, slope, ops.at_most(slope, 0.0))
         # With no threshold the group does not matter, and each column keeps its own units.
-        size = xp.where(self.thresholds > 0, self._lengths(slope), abs(slope))
+        size = xp.where(self.thresholds > 0, self.magnitudes(slope), abs(slope))
         return xp.where(is_active, size, size - self.thresholds)
 
     def measure_rows(self, lams: Array, xs: Array, gradients: Array) -> tuple[Array, Array]:

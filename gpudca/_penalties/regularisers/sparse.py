@@ -194,6 +194,10 @@ class SparseRegulariser(Regulariser):
         slope = slope - self.subgradient(x) if self.is_concave else slope
         return slope + self.ridge * x if self.ridge else slope
 
+    def magnitudes(self, v: Array) -> Array:
+        """Each feature gets that of its group."""
+        return self.penalty._per_feature(self.penalty._size(v))
+
     def _phase(self, x: Array) -> Array:
         return ops.phase(x)
 

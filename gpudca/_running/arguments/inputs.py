@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import checks, ops
+from ..._arrays import checks, labelled, ops
 from ..._arrays.ops import Array
 from ..._arrays.place import like
 from ..._arrays.settings import working_on
 from ..._losses import Loss, Squared
 from ..._losses.coupled import CoupledLoss
 from ..._losses.cox import Cox, read_survival
+from ..._losses.multinomial import refuse_common_offset
 from ..._operators.convert import Source
 from ..._operators.user_products import Stacked, stack
-from ..._penalties import Penalty
+from ..._penalties import Penalty, Thresholded
 from ..._penalties.regularisers.binding import bind
 from ..._penalties.regularisers.bounded import checked_bounds
 from ..._penalties.regularisers.general import Regulariser
@@ -67,11 +68,14 @@ class Inputs:
         if weights is not None:
             weights = checks.vector("sample_weight", weights, rows, "row of A")
             checks.real("sample_weight", weights)
-        bounds = None if options.bounds is None else checked_bounds(options.bounds, columns)
+        bounds = options.bounds
+        bounds = None if bounds is None else checked_bounds(bounds, columns, source.names)
         model = (options.fit_intercept, options.ridge, None, bounds, bool(joint))
+        penalty = penalty._following(source.names) if isinstance(penalty, Thresholded) else penalty
         inputs = cls(source, b, weights, loss, penalty, *model)
         if offset is not None:
             offset = checks.offsets(offset, rows, inputs.outputs)
+            refuse_common_offset(loss, offset)
             offset = offset if inputs.is_complex or is_stacked else checks.real("offset", offset)
             inputs = dataclasses.replace(inputs, offset=offset)
         if (inputs.is_complex or is_stacked) and type(loss) is not Squared:
@@ -128,6 +132,7 @@ class Inputs:
 
     def flat_start(self, x0: Any) -> Array:
         if len(self.shape_of_x) == 1:
+            x0 = labelled.aligned("x0", x0, self.source.names)
             return checks.vector("x0", x0, *self.shape_of_x, "column of A")
         x0 = checks.starts(x0, *self.shape_of_x)
         return ops.namespace(x0).reshape(x0, (-1,))
