@@ -27,6 +27,7 @@ from .driving.driver import Driver, halted
 from .outcome import advice
 from .outcome.check import Check, Measures
 from .outcome.fits import Fits
+from .outcome.runaways import Runaways
 from .setup.building import build_problem, data_term, on_callers_data, starting_point
 from .setup.centring import Centring
 from .setup.device_choice import choose_device
@@ -64,6 +65,8 @@ class Session:
             penalty = as_penalty(penalty)
             self.options = options = Options.checked(penalty, keywords)
             self.inputs = inputs = Inputs.of(A, b, penalty, options, joint)
+            if remedies.names is None:
+                self._remedies = remedies._replace(names=inputs.source.names)
             if isinstance(inputs.loss, CoupledLoss) and self.ranks.size > 1:
                 raise ValueError("loss='cox' needs all rows in one process; use gpudca.solve.")
             if inputs.centring.means is not None and self.ranks.size > 1:
@@ -128,7 +131,8 @@ class Session:
             with working_on(self.home, inputs.source.size(inputs.dtype(), self.home)):
                 reference, centring = on_callers_data(inputs, self.problem, centring, ranks)
         #: Its problem is another than this one's only where the working copy is coarser.
-        self.check = Check(reference, centring, self.kernels, self.options.tol)
+        told = Runaways(reference), self._remedies
+        self.check = Check(reference, centring, self.kernels, self.options.tol, *told)
         method = self.options.method
         self._workspace = method._workspace(self.problem, self.kernels, self._lams, self._targets)
         #: What really runs.
@@ -151,6 +155,10 @@ class Session:
         self.check = dataclasses.replace(
             self.check, problem=self.problem if reference is working else own
         )
+
+    def ignore_runaways(self) -> None:
+        """For fits that are only scored."""
+        self.check = dataclasses.replace(self.check, runaways=None)
 
     def retarget(self, b: Array, offset: Array | None) -> None:
         """Go on with another target, on the same columns."""
@@ -215,30 +223,34 @@ class Session:
         """Solve from `start`, at another strength if `lam` is given, with some options changed."""
         problem, options = self.problem.at(lam), self.options
         options = dataclasses.replace(options, **changes) if changes else options
-        check = Check(problem, self._centring, self.kernels, options.tol)
-        if on_callers_data and self.check.problem is not self.problem:
-            check = dataclasses.replace(self.check.at(lam), tol=options.tol)
+        check = dataclasses.replace(self.check, problem=problem, tol=options.tol)
+        if self.check.problem is not self.problem and on_callers_data:
+            check = dataclasses.replace(check, problem=self.check.problem.at(lam))
+        elif self.check.problem is not self.problem:
+            check = Check(problem, self._centring, self.kernels, options.tol)
         driver = Driver(problem, check, options, self.started, self.export)
         end = driver.run(self.kernels, start, given, self.lipschitz, self._workspace)
         self.last, cause = end._at.for_any_penalty, None
         if driver.status != "converged":
-            ending = (driver.status, end.n_iter, end.stationarity, self.labels["method"])
+            ending = (driver.status, end.n_iter, end.stationarity)
             cause = advice.why_not_converged(*ending, options, start.x, self._remedies)
         intercepts = check.centring.intercepts_at(check.problem, end._checked)
         lam, history = getattr(problem.penalty.penalty, "lam", None), driver.history
-        objects = np.empty((4, 1), object)
-        objects[:, 0] = lam, driver.status, cause, history
+        if driver.has_run_away:
+            cause = f"The solve did not converge: it was ended after {end.n_iter} iterations."
+        names = ("lams", "statuses", "causes", "runaways", "histories")
+        objects = np.empty((len(names), 1), object)
+        objects[:, 0] = lam, driver.status, cause, end._runaway, history
         return Fits(
             xs=self.export(end._at.x)[None, ...],
             intercepts=intercepts.reshape(1, *self.shape[:-1]),
             losses=np.array([end._at.loss]),
             objectives=np.array([end.objective]),
             stationarities=np.array([end.stationarity]),
-            separated=np.array([advice.is_separated(problem, end._at)]),
             n_iters=np.array([end.n_iter]),
             seconds=np.array(problem.read(time.perf_counter() - self.started)),
             labels=self.labels,
-            **dict(zip(("lams", "statuses", "causes", "histories"), objects, strict=True)),
+            **dict(zip(names, objects, strict=True)),
         )
 
     def task(self, start: Evaluation, given: bool) -> Task:

@@ -98,3 +98,29 @@ def test_information_criteria():
 def test_bad_arguments(keywords, words):
     with pytest.raises((ValueError, TypeError), match=words):
         gpudca.solve_path(A, b, gpudca.MCP(1), **keywords)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_on_noisy_wide_data_ebicc_is_near_the_best_and_the_others_warn(seed):
+    X, y, truth = gpudca.make_sparse_recovery(m=200, n=1000, s=20, noise=0.05, seed=seed)
+    path = gpudca.solve_path(X, y, gpudca.MCP(1.0))
+    k, deviances = np.count_nonzero(path.xs, axis=1), path.criterion("aic")
+    prices = path.criterion("ebic") - (deviances - 2 * k)
+    np.testing.assert_allclose(
+        path.criterion("ebicc"), deviances - 2 * k + prices * 200 / (199 - k)
+    )
+    errors = np.linalg.norm(path.xs - truth, axis=1)
+    assert np.linalg.norm(path.select("ebicc").x - truth) < 1.6 * errors.min()
+    for name in ("aic", "bic", "ebic"):
+        with pytest.warns(UserWarning, match=f"{name.upper()} keeps.*'ebicc'"):
+            path.select(name)
+
+
+def test_a_group_counts_by_how_little_it_is_shrunk():
+    """With orthonormal columns this is Yuan and Lin's unbiased estimate."""
+    X = np.linalg.qr(A[:, :12])[0]
+    penalty = gpudca.L1(1, groups=np.arange(12) // 4)
+    path = gpudca.solve_path(X, b, penalty, n_lams=5, min_ratio=0.1, tol=1e-9)
+    fitted, free = (np.linalg.norm(v.reshape(-1, 3, 4), axis=2) for v in (path.xs, X.T @ b))
+    freedom = (path.criterion("bic") - path.criterion("aic")) / (np.log(60) - 2)
+    np.testing.assert_allclose(freedom, ((fitted > 0) + 3 * fitted / free).sum(axis=1), atol=1e-6)

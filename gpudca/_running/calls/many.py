@@ -84,7 +84,7 @@ def solve_many_quietly(
     B = checks.targets("B", B, m)
     count, x0, offset = B.shape[1], keywords["x0"], keywords["offset"]
     if (joint and count > 1) or isinstance(loss, CoupledLoss):
-        with Session(A, B, penalty, keywords, None, count, remedies, joint) as session:
+        with Session(source, B, penalty, keywords, None, count, remedies, joint) as session:
             given = session.given_start()
             return session.solve(given or session.zero, given is not None).by_output()
     x0 = None if x0 is None else checks.starts(x0, count, n)
@@ -93,8 +93,8 @@ def solve_many_quietly(
         fits = []
         for j in range(count):
             own = {"x0": None if x0 is None else x0[j, :], "offset": offset_of(offset, j)}
-            fits.append(solve_quietly(A, B[:, j], penalty, keywords | own, None, remedies))
+            fits.append(solve_quietly(source, B[:, j], penalty, keywords | own, None, remedies))
         return Fits.joined(fits)
     first, keywords = checks.finite("B", B)[:, 0], keywords | {"x0": None, "offset": None}
-    with Session(A, first, penalty, keywords, remedies=remedies, targets=count) as session:
+    with Session(source, first, penalty, keywords, remedies=remedies, targets=count) as session:
         return solve_targets(session, B, offset, x0)

@@ -1,7 +1,6 @@
 """Regularisation paths."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from ..._problem.points import Evaluation
 from ..._problem.problem import gradient_scale
 from ..._problem.working_set import SparseProblem
 from ..driving.tables import solve_strengths
+from ..outcome import criteria
 from ..outcome.fits import Fits, HoldsResults, ResultsOnDemand
 from ..outcome.result import Result
 from ..session import Session
@@ -27,8 +27,6 @@ from .solve import DEFAULTS
 
 #: The unpenalised features decide where the grid starts, so they are fitted nearly to rounding.
 _FREE_TOL_POWER, _FREE_MAX_ITER = 0.6, 2000
-#: AIC is overfitting if its small-sample form keeps less than this share of its nonzeros.
-_AIC_OVERFIT = 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +48,7 @@ class Path(HoldsResults):
     results: ResultsOnDemand = ResultsOnDemand()  # noqa: RUF009
     _deviances: np.ndarray  # type: ignore[misc]
     _observations: float  # type: ignore[misc]
+    _groups: Any = None
 
     def _flat(self) -> np.ndarray:
         return to_numpy(self.xs).reshape(len(self.lams), -1)
@@ -58,35 +57,33 @@ class Path(HoldsResults):
         """An information criterion at each strength; lower is better.
 
         With ``k`` nonzeros of ``n`` and sample size ``m``, it is ``D + 2k`` ("aic"),
-        ``D + k log m`` ("bic") or ``D + k log m + 2 gamma log C(n, k)`` ("ebic"). ``D`` is
-        ``m log(2 loss/m)`` for the squared and Huber losses, and twice the loss for the others.
+        ``D + k log m`` ("bic") or ``D + k log m + 2 gamma log C(n, k)`` ("ebic"). "ebicc" is the
+        last with all but ``D`` multiplied by ``m/(m − k − 1)``. ``D`` is ``m log(2 loss/m)`` for
+        the squared and Huber losses, and twice the loss for the others.
+
+        With groups, ``C`` counts groups. In ``k``, a group then has one for its length, and its
+        other coefficients count by the share of their size that the penalty has left them.
 
         Sample weights that average at least one are counts, and ``m`` is their sum. Smaller ones,
         such as ``1/m``, are first scaled to average one, so ``m`` is the number of rows. Rows of
         zero weight do not count.
         """
-        checks.choice("criterion", name, ("aic", "bic", "ebic"))
-        gamma, n = checks.number("gamma", gamma), math.prod(self.xs.shape[1:])
-        sizes = np.count_nonzero(self._flat(), axis=1)
-        price = 2 if name == "aic" else math.log(self._observations)
-        subsets = [math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1) for k in sizes]
-        extension = 2 * gamma * np.array(subsets) if name == "ebic" else 0
-        return np.asarray(self._deviances + price * sizes + extension)
+        return criteria.values(name, self._deviances, self._sizes(), self._observations, gamma)
+
+    def _sizes(self) -> criteria.Sizes:
+        if self._groups is None:
+            return criteria.Sizes.by_count(self._flat())
+        return criteria.Sizes._make(self._groups)
 
     def select(self, criterion: str = "bic", *, gamma: float = 0.5) -> Result:
-        """The result with the lowest `criterion`. AIC warns if it has too few rows to go by."""
-        values = self.criterion(criterion, gamma=gamma)
-        best, m = int(np.argmin(values)), self._observations
-        if criterion == "aic":
-            k = np.count_nonzero(self._flat(), axis=1)
-            correction = np.where(k < m - 1, 2 * k * (k + 1) / np.maximum(m - k - 1, 1), np.inf)
-            if (fewer := k[np.argmin(values + correction)]) < _AIC_OVERFIT * k[best]:
-                warn(
-                    f"AIC keeps {k[best]} nonzeros, but only {fewer} once it is corrected for a "
-                    f"sample size of {m:g}; use 'bic' or 'ebic'.",
-                    UserWarning,
-                )
-        return self.results[best]
+        """The result with the lowest `criterion`. It warns if that seems to have fitted the noise.
+
+        With more columns than rows, use "ebicc".
+        """
+        given = (criterion, self._deviances, self._sizes(), self._observations, gamma)
+        if doubt := criteria.doubt(*given):
+            warn(doubt, UserWarning)
+        return self.results[int(criteria.values(*given).argmin())]
 
     def __repr__(self) -> str:
         converged = sum(result.converged for result in self.results)
@@ -120,6 +117,7 @@ def solve_path(
     lams : array of shape (n_lams,), optional
         By default a geometric grid that starts at the smallest λ for which zero is stationary in
         every penalised coefficient. ℓ1−ℓ2 and trimmed ℓ1 have their free nonzeros there already.
+        That grid ends, with a warning, at the first fit that has no finite minimiser.
     n_lams : int
     min_ratio : float
         The last λ of the default grid, relative to the first.
@@ -144,24 +142,42 @@ def solve_path(
     ) as session:
         start = unpenalised_fit(session)
         if grid is None:
-            grid = first_lam(session, start) * np.geomspace(1, min_ratio, n_lams)
-        path, fits = trace(session, start, grid)
+            fits = _to_the_first_runaway(session, start, n_lams, min_ratio)
+        else:
+            fits = trace(session, start, grid)
+        path = path_of(session, fits)
     if trouble := fits.summary("values of lam"):
-        warn(trouble)
+        early = f"The path ends after {len(fits)} of its {n_lams} strengths. "
+        warn(early + trouble if len(fits) < n_lams else trouble)
     return path
 
 
-def trace(session: Session, start: Evaluation, grid: np.ndarray) -> tuple[Path, Fits]:
-    """`solve_path` from the `unpenalised_fit` on a checked grid, with no warning."""
-    order, data = np.argsort(-grid, kind="stable"), session.problem.data
+def _to_the_first_runaway(session: Session, start: Evaluation, count: int, ratio: float) -> Fits:
+    grid = first_lam(session, start) * np.geomspace(1, ratio, count)
+    fits = solve_strengths(session, start, grid, ends_at_a_runaway=True)
+    endless = np.flatnonzero(fits.runaways)
+    with working_on(session.home):
+        return fits.rows(slice(endless[0] + 1)) if len(endless) else fits
+
+
+def trace(session: Session, start: Evaluation, grid: np.ndarray) -> Fits:
+    """From the `unpenalised_fit` along a checked grid, with no warning."""
+    order = np.argsort(-grid, kind="stable")
     fits = solve_strengths(session, start, grid[order])
     if (np.diff(order) < 0).any():
         with working_on(session.home):
-            fits = fits.rows(np.argsort(order))
+            return fits.rows(np.argsort(order))
+    return fits
+
+
+def path_of(session: Session, fits: Fits) -> Path:
+    problem, data, lams = session.problem, session.problem.data, fits.lams.astype(np.float64)
     rows = data.target.shape[0] if data.weights is None else ops.count(data.weights > 0)
-    observations = max(data.total_weight, rows)
+    observations, groups = max(data.total_weight, rows), None
     deviances = data.loss._deviance(fits.losses / data.total_weight * observations, observations)
-    return Path(grid, fits.xs, fits, deviances, observations), fits
+    if getattr(problem.penalty, "has_groups", False):
+        groups = criteria.group_sizes(problem, lams, to_numpy(fits.xs).reshape(len(fits), -1))
+    return Path(lams, fits.xs, fits, deviances, observations, groups)
 
 
 def checked_grid(name: str, lams: Any) -> np.ndarray:

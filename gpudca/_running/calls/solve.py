@@ -113,7 +113,7 @@ def solve(
     Warns
     -----
     ConvergenceWarning
-        If the result has not converged, or logistic labels are perfectly separated.
+        If the result has not converged, or the objective has no finite minimiser.
     """
     keywords = {name: value for name, value in locals().items() if name in DEFAULTS}
     fit = solve_quietly(A, b, penalty, keywords)

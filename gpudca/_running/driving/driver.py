@@ -25,6 +25,8 @@ from .stopping import PATIENCE, StationarityRule, StepRule
 INTERRUPT = threading.Event()
 #: No Lipschitz constant need exceed the trace of the Hessian's bound; this many times is hopeless.
 _HOPELESS = 1e4
+#: A direction of endless descent is looked for after this many iterations, and at each doubling.
+_FIRST_SEARCH = 500
 
 
 def halted(ranks: Ranks, options: Options, started: float) -> str | None:
@@ -51,7 +53,7 @@ class Driver:
         self.started, self.export, self.ranks = started, export, problem.data.ranks
         self.n_iter, self.status = 0, "stalled"  # which it is if the solver gives up
         self._records: list[tuple[float, float, float]] = []
-        self._recording_seconds = 0.0
+        self._recording_seconds, self._next_search, self.has_run_away = 0.0, _FIRST_SEARCH, False
 
     @property
     def history(self) -> History | None:
@@ -89,9 +91,19 @@ class Driver:
                 if status := rule(now, state) or limit:
                     self.status = status
                     break
+                if self._runs_away(now):
+                    break
         if not by_step and now._passes:
-            self.status = "converged"
+            self.status, self.has_run_away = "converged", False
         return now
+
+    def _runs_away(self, now: Iterate) -> bool:
+        """First-order steps would follow an objective with no minimiser for all of `max_iter`."""
+        runaways = self.check.runaways
+        if self.n_iter < self._next_search or not (runaways and runaways.are_possible):
+            return False
+        self._next_search, self.has_run_away = 2 * self.n_iter, now._runaway is not None
+        return self.has_run_away
 
     def _allowance(self) -> int:
         return 1 if self.options.is_watched else self.options.max_iter - self.n_iter

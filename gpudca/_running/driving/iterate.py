@@ -75,6 +75,13 @@ class Iterate:
         with working_on(Place.of(self._checked.x)):
             return self._check.point(self._checked)
 
+    @lazy
+    def _runaway(self) -> str | None:
+        if self._check.problem is self._problem:
+            return self._check.runaway(self._at)
+        with working_on(Place.of(self._checked.x)):
+            return self._check.runaway(self._checked)
+
     @property
     def _passes(self) -> bool:
         return bool(self._check.passes(self.stationarity))

@@ -4,6 +4,7 @@ The method answers as many rows as it can at once, and those are checked at once
 leaves out, or whose check fails, goes through the driver.
 """
 
+import dataclasses
 import time
 from collections.abc import Callable, Iterator
 
@@ -27,8 +28,17 @@ def table_for(session: Session, lams: np.ndarray) -> Table:
     return Table(lams, session.options.max_iter, session.options.history)
 
 
-def solve_strengths(session: Session, start: Evaluation, lams: np.ndarray) -> Fits:
-    """Each from the answer before it. A fit's `seconds` is its own share of the time."""
+def solve_strengths(
+    session: Session, start: Evaluation, lams: np.ndarray, ends_at_a_runaway: bool = False
+) -> Fits:
+    """Each from the answer before it. A fit's `seconds` is its own share of the time.
+
+    If it `ends_at_a_runaway`, it may leave out the strengths after one.
+    """
+
+    def has_ended(fits: Fits) -> bool:
+        return ends_at_a_runaway and bool(fits.runaways.any())
+
     given, parts, done = session.given_start(), [], 0
     with Progress(session.options.progress, "path", len(lams), " λ") as progress:
         task = session.task(given or start, given is not None)
@@ -41,9 +51,14 @@ def solve_strengths(session: Session, start: Evaluation, lams: np.ndarray) -> Fi
             parts.append(completed(session, timed(session, fits), is_done))
             before, done = (answers.xs[-1], answers.intercepts[-1]), done + len(fits)
             progress.advance(count=len(fits))
+            if has_ended(parts[-1]):
+                return Fits.joined(parts)
         if 0 < done < len(lams):
             start, given = session.evaluate(parts[-1].xs[-1, ...]), None
-        parts += _one_by_one(session, given or start, bool(given), lams[done:], progress)
+        for fits in _one_by_one(session, given or start, bool(given), lams[done:], progress):
+            parts.append(fits)
+            if has_ended(fits):
+                break
     return Fits.joined(parts)
 
 
@@ -57,7 +72,8 @@ def _one_by_one(
 ) -> Iterator[Fits]:
     options, is_coarser = session.options, session.check.problem is not session.problem
     checks_later = is_coarser and options.stop == "stationarity" and not options.is_watched
-    height = max(_FEWEST_WAITING, _WAITING_ENTRIES // sum(session.inputs.source.shape))
+    room = max(_FEWEST_WAITING, _WAITING_ENTRIES // sum(session.inputs.source.shape))
+    height = room if checks_later else 1
     for top in range(0, len(lams), height):
         some, found, guesses = lams[top : top + height], [], []
         for lam in some.tolist():
@@ -120,7 +136,9 @@ def _histories(
     )
     owners = points.rows(np.repeat(np.arange(len(counts)), counts + 1))
     xs = _widened(xs.astype(session.dtype, copy=False))
-    measures = session.check.rows(owners._replace(xs=xs, intercepts=intercepts))
+    measures = dataclasses.replace(session.check, runaways=None).rows(
+        owners._replace(xs=xs, intercepts=intercepts)
+    )
     seconds = np.linspace(session.last_lap - session.started, now, len(xs))
     columns = np.array([measures.objectives, measures.stationarities, seconds])
     ends = np.cumsum(counts + 1).tolist()

@@ -19,6 +19,7 @@ from ..._problem.working_set import SparseProblem
 from ..._solvers.base import Kernels
 from ..setup.centring import Centring
 from . import advice
+from .runaways import Runaways
 
 #: Rows are measured so many at a time, or as many as have this many entries and stay in cache.
 _FEWEST_ROWS, _ENTRIES = 16, 2**18
@@ -49,7 +50,7 @@ class Measures(NamedTuple):
     objectives: np.ndarray
     stationarities: np.ndarray
     intercepts: np.ndarray  #: the best, for the caller's columns
-    separated: np.ndarray
+    runaways: np.ndarray  #: of objects; see `Check.runaway`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +61,9 @@ class Check:
     centring: Centring
     kernels: Kernels
     tol: float
+    #: None if nobody would be told.
+    runaways: Runaways | None = None
+    remedies: advice.Remedies = advice.FOR_SOLVE
 
     def passes(self, stationarity: Array) -> Array:
         return stationarity <= self.tol
@@ -70,6 +74,20 @@ class Check:
     def point(self, at: Evaluation) -> tuple[float, float]:
         """The objective and the stationarity."""
         return self.problem.objective(at), self.problem.stationarity(at)
+
+    def runaway(self, at: Evaluation) -> str | None:
+        """What to tell the caller, if the objective only falls from here in some direction."""
+        data = self.problem.data
+        if not (self.runaways and self.runaways.are_possible):
+            return None
+        z = to_numpy(data.predictor(ops.widen(at.z))).reshape(data.outputs, -1)
+        shifts = 0.0 if data.is_entrywise else data.intercepts_at(at)[:, None]
+        return self._runaway(self.problem, to_numpy(ops.widen(at.x)), z + shifts)
+
+    def _runaway(self, problem: Problem, x: np.ndarray, z: np.ndarray) -> str | None:
+        assert self.runaways is not None
+        found = self.runaways.find(problem, x, z) if np.isfinite(z).all() else None
+        return None if found is None else advice.no_minimiser(problem, found, self.remedies)
 
     def rows(self, points: Points, gram: np.ndarray | None = None) -> Measures:
         """`gram` is the loss's Hessian, if that is constant and at hand."""
@@ -85,7 +103,7 @@ class Check:
         return Measures._make(map(np.concatenate, zip(*measured, strict=True)))
 
     def _on_data(self, points: Points) -> tuple[np.ndarray, ...]:
-        """The losses, their gradients, the intercepts of the centred columns, and `separated`."""
+        """The losses, their gradients, the intercepts of the centred columns, and `runaways`."""
         operator = self.problem.operator.widened()
         products = operator.matmat(like(points.xs, operator.model))
         on_rows = self._least_squares if self.problem.data.quadratic else self._likelihood
@@ -103,7 +121,7 @@ class Check:
             errors, intercepts = errors - means, -to_numpy(means)
         residuals = ops.times(errors, weights)
         losses = 0.5 * to_numpy(xp.sum(ops.real(ops.conj(errors) * residuals), axis=1))
-        return losses, residuals, intercepts, np.zeros(len(losses), bool)
+        return losses, residuals, intercepts, np.full(len(losses), None)
 
     def _likelihood(self, points: Points, products: Array) -> tuple[Array, ...]:
         data, count = self.problem.data, len(points.xs)
@@ -113,8 +131,22 @@ class Check:
         residuals, losses = np.empty(zs.shape), np.empty(count)
         given = (likelihood, zs, data.fits_intercepts, intercepts, residuals, losses)
         (self.kernels if likelihood.is_traced else Kernels()).run(evaluate_each, *given)
-        separated = advice.separated_rows(self.problem, points.xs, points.lams, zs[:, 0])
-        return losses, residuals.reshape(count, -1), intercepts, separated
+        runaways = np.full(count, None)
+        if self.runaways and self.runaways.are_possible and points.gradient_scales is None:
+            for k in self._may_run_away(points):
+                runaways[k] = self._runaway(self.problem.at(points.lams[k]), points.xs[k], zs[k])
+        return losses, residuals.reshape(count, -1), intercepts, runaways
+
+    def _may_run_away(self, points: Points) -> range:
+        """The last come first, as what is harmless there mostly covers the others."""
+        penalty = self.problem.penalty
+        is_convex = not getattr(penalty, "is_concave", True)
+        if (is_convex or penalty.ridge) and np.all(points.lams):  # all have the same flat variables
+            probe = self.problem.at(points.lams[0])
+            z = self.problem.data.host_offset()
+            if self._runaway(probe, 0 * points.xs[0], z) is None:
+                return range(0)
+        return range(len(points.xs) - 1, -1, -1)
 
     def _from_the_last(self, points: Points, gram: np.ndarray) -> tuple[np.ndarray, ...] | None:
         """`_on_data` at the last point, carried to the others; None if that may err too much."""
@@ -131,7 +163,7 @@ class Check:
         loss, gradient, *_ = self._on_data(points.rows(slice(-1, None)))
         images = changes @ gram
         losses = loss + np.vecdot(gradient + 0.5 * images, changes)
-        return losses, gradient + images, 0 * points.intercepts, np.zeros(len(losses), bool)
+        return losses, gradient + images, 0 * points.intercepts, np.full(len(losses), None)
 
     def _scales(self, points: Points) -> np.ndarray:
         assert isinstance(self.problem, SparseProblem)
@@ -141,7 +173,7 @@ class Check:
         return stationarity_scale(thresholds, sizes)
 
     def _measures(self, points: Points, *on_data: np.ndarray) -> Measures:
-        (losses, gradients, intercepts, separated), problem = on_data, self.problem
+        (losses, gradients, intercepts, runaways), problem = on_data, self.problem
         if isinstance(problem, SparseProblem):
             penalty = problem.penalty.like(points.xs)
             values, violations = penalty.measure_rows(points.lams, points.xs, gradients)
@@ -156,5 +188,5 @@ class Check:
         centring = self.centring if points.targets is None else Centring(self.centring.means)
         intercepts = centring.intercepts(points.xs, intercepts)
         return Measures(
-            losses, objectives, np.where(gaps == gaps, gaps, np.inf), intercepts, separated
+            losses, objectives, np.where(gaps == gaps, gaps, np.inf), intercepts, runaways
         )

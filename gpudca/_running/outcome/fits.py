@@ -10,7 +10,6 @@ from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.place import Place
 from ..._arrays.settings import working_on
-from . import advice
 from .result import Result
 
 
@@ -25,12 +24,13 @@ class Fits:
     losses: np.ndarray
     objectives: np.ndarray
     stationarities: np.ndarray
-    separated: np.ndarray
     n_iters: np.ndarray
     seconds: np.ndarray
-    #: These hold objects. A cause says why that solve did not converge.
+    #: These hold objects. A cause says why that solve did not converge, and a runaway why it
+    #: has no finite minimiser.
     statuses: np.ndarray
     causes: np.ndarray
+    runaways: np.ndarray
     histories: np.ndarray
     #: What really ran, by the names that `Result` has.
     labels: dict[str, Any]
@@ -88,7 +88,7 @@ class Fits:
     @property
     def trouble(self) -> str | None:
         """What the caller should be warned of about the first solve, if anything."""
-        parts = (self.causes[0], advice.SEPARATION if self.separated[0] else None)
+        parts = (self.causes[0], self.runaways[0])
         return " ".join(filter(None, parts)) or None
 
     def summary(self, what: str) -> str | None:
@@ -97,8 +97,9 @@ class Fits:
         if len(failed):
             parts.append(f"{len(failed)} of {len(self)} {what} did not converge. The first:")
             parts.append(str(self.rows(failed[:1]).trouble))
-        if (separated := self.separated.sum()) and not self.separated[failed[:1]].any():
-            parts.append(f"At {separated} of {len(self)} {what}: {advice.SEPARATION}")
+        endless = np.flatnonzero(self.runaways)
+        if len(endless) and not self.runaways[failed[:1]].any():
+            parts.append(f"At {len(endless)} of {len(self)} {what}: {self.runaways[endless[0]]}")
         return " ".join(parts) or None
 
 

@@ -1,0 +1,178 @@
+"""Finds a direction along which the loss only falls and the penalty stays as it is.
+
+A fit with one has no finite minimiser: its gradient is small only because it has gone far. The
+direction may use the intercepts, and the features on which the penalty is flat. Each likelihood
+says which directions it allows by linear inequalities, so one test serves every loss.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import ops
+from ..._arrays.lazy import lazy
+from ..._arrays.place import Place, like, to_numpy
+from ..._losses.base import UnknownScale
+from ..._losses.likelihood import Likelihood
+from ..._problem.problem import Problem
+from ..._problem.working_set import SparseProblem
+
+#: A slope below this share of the threshold is flat; a margin below it, of the largest, is zero.
+_ROUNDING = 1e-9
+#: A penalty of unknown form is flat if it grows by at most _LEVEL between these multiples of x.
+_FAR_OUT, _LEVEL = (1e4, 1e6), 1.01
+#: Along such a direction Newton's step moves the predictors by about one, however far out it is
+#: taken. So a step below this shows that there is none.
+_SETTLED = 0.05
+#: Directions are formed for so many entries at a time. Combinations of them are searched only if
+#: they all fit, and are at most so many.
+_ENTRIES, _MOST_COMBINED = 2**23, 1000
+
+
+class Runaways:
+    """For one set of data. It remembers which sets of variables have been found harmless."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._harmless = problem, np.zeros(0, np.int64)
+        self._has_looked = False
+
+    @lazy
+    def _likelihood(self) -> Likelihood:
+        return self._problem.data.host_likelihood()
+
+    @lazy
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._likelihood.orderings()
+
+    @property
+    def are_possible(self) -> bool:
+        return not isinstance(self._problem.data.loss, UnknownScale)
+
+    def find(self, problem: Problem, x: np.ndarray, z: np.ndarray) -> np.ndarray | None:
+        """The variables of such a direction, if there is one. `z` is the whole predictor at x."""
+        free = _flat_variables(problem, x)
+        if self._has_looked and np.isin(free, self._harmless).all():
+            return None
+        found = self._search(problem, free, x, z)
+        if found is None:
+            self._harmless, self._has_looked = free, True
+        return found
+
+    def _margins(self, directions: np.ndarray) -> np.ndarray:
+        """Of each direction of the predictor, on each of the likelihood's inequalities."""
+        flat, (high, low) = directions.reshape(-1, math.prod(directions.shape[1:])), self._pairs
+        padded = np.c_[flat, np.zeros(len(flat))]
+        return padded[:, high] - padded[:, low]
+
+    def _is_ray(self, margins: np.ndarray) -> bool:
+        """Over the rows of all processes."""
+        noise = _ROUNDING * abs(margins).max(initial=0.0)
+        counts = [float((margins < -noise).sum()), float((margins > noise).sum())]
+        rises, falls = self._problem.data.read(counts)
+        return falls > 0 and not rises
+
+    def _search(
+        self, problem: Problem, free: np.ndarray, x: np.ndarray, z: np.ndarray
+    ) -> np.ndarray | None:
+        data, (up, down) = problem.data, _open_sides(problem, free)
+        shifts = np.eye(data.outputs)[:, :, None].repeat(z.shape[1], axis=2)
+        shifts = shifts[: data.outputs * data.fits_intercepts]
+        if any(self._is_ray(sign * one) for one in self._margins(shifts) for sign in (1, -1)):
+            return free[:0]
+        if not len(free):
+            return None
+        is_whole = len(free) == np.count_nonzero(x) and np.where(x[free] > 0, up, down).all()
+        if is_whole and self._is_ray(self._margins((z - data.host_offset())[None])):
+            return free
+        if data.ranks.size > 1:  # no process has the rows for more
+            return None
+
+        height, alone = max(1, _ENTRIES // z.size), []
+        for top in range(0, len(free), height):
+            some = slice(top, top + height)
+            directions = _columns(problem, free[some]).reshape(-1, *z.shape)
+            alone.append(self._runs_alone(directions, len(shifts) > 0, up[some], down[some]))
+        if (runs := np.concatenate(alone)).any():
+            return free[runs]
+        if len(free) > min(height, _MOST_COMBINED):
+            return None
+        directions = np.concatenate([directions, shifts])
+        margins = self._margins(directions)
+        if self._has_settled(z, directions, margins):
+            return None
+        both = np.ones(len(shifts), bool)
+        ray = _sparsest_ray(margins, np.r_[up, both], np.r_[down, both])
+        return None if ray is None else free[ray[: len(free)] != 0]
+
+    def _runs_alone(
+        self, directions: np.ndarray, may_shift: bool, up: np.ndarray, down: np.ndarray
+    ) -> np.ndarray:
+        """With intercepts, a column is taken from its usual value: a rare flag, from zero."""
+        if may_shift:
+            directions = directions - np.median(directions, axis=2, keepdims=True)
+        margins = self._margins(directions)
+        least, most = margins.min(axis=1, initial=0.0), margins.max(axis=1, initial=0.0)
+        return (up & (-least < _ROUNDING * most)) | (down & (most < -_ROUNDING * least))
+
+    def _has_settled(self, z: np.ndarray, directions: np.ndarray, margins: np.ndarray) -> bool:
+        """Whether Newton's step is short. A curvature that is lost in rounding shows nothing."""
+        lengths = ops.nonzero_or_one(np.linalg.norm(margins, axis=1))
+        sizes, basis = np.linalg.eigh(margins @ margins.T / np.outer(lengths, lengths))
+        is_kept = sizes > _ROUNDING * sizes[-1]
+        basis = basis[:, is_kept] / np.sqrt(sizes[is_kept]) / lengths[:, None]
+        flat = basis.T @ directions.reshape(len(directions), -1)
+        hessian = self._likelihood.gram(z, flat.reshape(-1, *z.shape), 0.0)
+        if not (is_kept.any() and np.isfinite(hessian).all()):
+            return not is_kept.any()
+        curvatures, axes = np.linalg.eigh(hessian)
+        if not curvatures[0] > _ROUNDING * max(curvatures[-1], _ROUNDING):
+            return False
+        step = axes @ (axes.T @ (flat @ self._likelihood.residual(z).ravel()) / curvatures)
+        return bool(abs(step @ flat).max() < _SETTLED)
+
+
+def _flat_variables(problem: Problem, x: np.ndarray) -> np.ndarray:
+    penalty, support = problem.penalty, np.flatnonzero(x)
+    if penalty.ridge:
+        return support[:0]
+    if not isinstance(problem, SparseProblem):
+        far, farther = (like(factor * x, problem.operator.model) for factor in _FAR_OUT)
+        values = problem.read(penalty.value(far), penalty.value(farther))
+        return support if values[1] <= _LEVEL * values[0] < math.inf else support[:0]
+    own = problem.penalty.like(x)
+    is_flat = np.zeros(len(x), bool) | (own.thresholds == 0)
+    if own.is_concave and len(support):
+        part = own.restricted(support)
+        slopes = part.magnitudes(part.gradient(x[support]))
+        is_flat[support] |= slopes <= _ROUNDING * part.thresholds
+    return np.flatnonzero(is_flat & (to_numpy(problem.squares) > 0))
+
+
+def _open_sides(problem: Problem, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each may rise without limit, and fall."""
+    low, high = -math.inf, math.inf
+    if isinstance(problem, SparseProblem):
+        low, high = problem.penalty.like(np.zeros(0)).box()
+    size = problem.operator.shape[1]
+    up, down = (np.isinf(np.broadcast_to(side, size)[free]) for side in (high, low))
+    return up, down
+
+
+def _columns(problem: Problem, index: np.ndarray) -> np.ndarray:
+    return problem.operator.columns(Place.of(problem.squares).put(index)).dense_columns()
+
+
+def _sparsest_ray(margins: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray | None:
+    """The combination of least ℓ1 norm with no negative margin and a positive sum, if any."""
+    from scipy.optimize import linprog
+
+    margins = margins / ops.nonzero_or_one(abs(margins).max(axis=1, keepdims=True))
+    signed = np.concatenate([margins, -margins]).T  # a variable for each way
+    limits: Any = [(0, None if is_open else 0) for is_open in np.r_[up, down]]
+    rows, sides = -np.r_[signed, signed.sum(axis=0)[None]], -np.r_[np.zeros(len(signed)), 1.0]
+    found = linprog(np.ones(len(limits)), rows, sides * len(signed), bounds=limits)
+    if found.status:
+        return None
+    ray = np.subtract(*found.x.reshape(2, -1))
+    return ray * (abs(ray) > math.sqrt(_ROUNDING) * abs(ray).max())
