@@ -154,6 +154,10 @@ def run(options: argparse.Namespace) -> int:
     data, scores = read_training(options), None
     settings = keywords | _settings(options, data) | {"alpha": options.alpha}
     model = _estimator(options, data, settings)
+    titles = [title for feature in data.features for title in feature.titles]
+    model._wording = model._wording._replace(
+        single="", scales="leave --no-standardize out", l1="--penalty l1", names=titles
+    )
     with common.gentle_interrupt() as pressed:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)

@@ -2,21 +2,21 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import sklearn.exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import checks, ops
-from .._arrays.errors import ConvergenceWarning
+from .._arrays import checks, labelled, ops
+from .._arrays.errors import ConvergenceWarning, warn
 from .._arrays.place import to_numpy
 from .._losses import Loss, as_loss
 from .._losses.coupled import CoupledLoss
 from .._penalties import Penalty, Thresholded, as_penalty, named_penalty
 from .._penalties.kinds.base import with_lam
-from .._penalties.kinds.groups import checked_labels
+from .._penalties.kinds.groups import checked_labels, in_sorted_order
 from .._penalties.regularisers.bounded import checked_bounds
 from .._running.calls.solve import DEFAULTS
 from .._running.outcome.advice import Remedies
@@ -26,7 +26,14 @@ from .._running.setup.device_choice import choose_device
 from . import reading
 from .sample import Sample
 
-REMEDIES = Remedies("Fit again", "convert X to float64", "use standardize=True")
+REMEDIES = Remedies(
+    "Fit again", "convert X to float64", "use standardize=True", "penalty_weights", "penalty='l1'"
+)
+_LOST_OFFSET = (
+    "This model was fitted with an offset, and got none here, so it is taken as zero. Pass offset, "
+    "or offset=0 if that is meant. In a scikit-learn search, use sklearn.set_config("
+    "enable_metadata_routing=True) and the estimator's own score, which then gets the offset."
+)
 PARAMETERS = """penalty : str or Penalty, default "mcp"
         "l1", "l1-l2", "log", "mcp", "scad", "transformed-l1", "capped-l1", "trimmed-l1", or a
         penalty object.
@@ -97,6 +104,13 @@ class DCModel(BaseEstimator):
     feature_groups: Any = None
     bounds: Any = None
     joint: Any = False
+    #: The columns' labels, if X had any; and whether the fit had an offset.
+    _names: Any = None
+    _has_offset = False
+    #: The command line puts its own here.
+    _wording = REMEDIES
+    # With scikit-learn's metadata routing enabled, an offset arrives without being asked for.
+    __metadata_request__fit: ClassVar = {"offset": True}
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         """Store a constructor's arguments as they are, as scikit-learn requires."""
@@ -123,6 +137,16 @@ class DCModel(BaseEstimator):
     def _loss(self) -> Loss:
         return as_loss(self.loss)
 
+    def _remedies(self) -> Remedies:
+        own = self._wording
+        scales, names = "" if self.standardize else own.scales, own.names or self._names
+        return own._replace(scales=scales, names=names)
+
+    def _bounds(self, size: int) -> np.ndarray:
+        return checked_bounds(
+            (None, None) if self.bounds is None else self.bounds, size, self._names
+        )
+
     def _is_one_problem(self) -> bool:
         """Whether all outputs are solved together."""
         return checks.flag("joint", self.joint) or isinstance(self._loss(), CoupledLoss)
@@ -131,12 +155,21 @@ class DCModel(BaseEstimator):
         """With None, a penalty object keeps its own strength."""
         weights, positive = self.penalty_weights, checks.flag("positive", self.positive)
         groups, count, per = self.feature_groups, self.n_features_in_, "feature"
-        if groups is not None:
-            if len(groups := checked_labels("feature_groups", groups)) != count:
+        if groups is None:
+            weights = labelled.aligned("penalty_weights", weights, self._names)
+        else:
+            given, own = labelled.split(groups)
+            groups = checked_labels("feature_groups", given)
+            order = labelled.places("feature_groups", own, self._names, "feature")
+            groups = groups if order is None else groups[order]
+            if len(groups) != count:
                 raise ValueError(f"feature_groups must have {count} labels, got {len(groups)}.")
             count, per = len(np.unique(groups)), "group"
+            if weights is not None:
+                weights = in_sorted_order("penalty_weights", weights, given, groups)
         if weights is not None:
-            checks.factors("penalty_weights", checks.vector("penalty_weights", weights, count, per))
+            weights = checks.vector("penalty_weights", weights, count, per)
+            checks.factors("penalty_weights", weights)
         if isinstance(self.penalty, str):
             keywords = {"weights": weights, "positive": positive, "groups": groups}
             return named_penalty(self.penalty, alpha or 0.0, gamma, **keywords)
@@ -147,19 +180,22 @@ class DCModel(BaseEstimator):
                 "gamma, penalty_weights, feature_groups and positive go with a penalty's name, but "
                 f"penalty is {penalty!r}; give them {where}."
             )
+        penalty = penalty._following(self._names) if isinstance(penalty, Thresholded) else penalty
         return penalty if alpha is None else with_lam(penalty, alpha)
 
     def _sample(
         self, X: Any, y: Any, sample_weight: Any, offset: Any
     ) -> tuple[Sample, np.ndarray, np.ndarray]:
         """The rows that count, their labels, and which of the caller's rows they are."""
+        self._names, self._has_offset = labelled.column_names(X), offset is not None
         X, y = reading.read_training_data(self, X, y)
         weights = self._row_weights(y, reading.read_weights(sample_weight, len(y)))
         if not (kept := weights > 0).all():
             X, y, weights = reading.kept_rows(X, kept), y[kept], weights[kept]
         targets, offsets = self._targets(y), None
         if offset is not None:
-            offsets = reading.read_offset(offset, len(kept), self._outputs(targets))[kept].T
+            offsets = reading.read_offset(offset, len(kept), self._outputs(targets), self._loss())
+            offsets = offsets[kept].T
         if self._is_one_problem() and len(targets) > 1:
             targets, offsets = targets.T[None], None if offsets is None else offsets.T[None]
         sample = Sample(X, targets, weights, offsets)
@@ -187,7 +223,7 @@ class DCModel(BaseEstimator):
         if self.device is not None:
             keywords["device"] = sample.place.device
         if self.bounds is not None:
-            keywords["bounds"] = tuple(checked_bounds(self.bounds, len(scale)) * scale)
+            keywords["bounds"] = tuple(self._bounds(len(scale)) * scale)
         return X, scale, keywords | {"loss": self._loss(), "sample_weight": sample.shares}
 
     def _sessions(
@@ -202,13 +238,13 @@ class DCModel(BaseEstimator):
                 "x0": None if starts is None else starts[problem],
             }
             given = DEFAULTS | keywords | own | more
-            yield Session(A, b, penalty, given, None, solves, REMEDIES, joint), scale
+            yield Session(A, b, penalty, given, None, solves, self._remedies(), joint), scale
 
     def _unscaled(self, xs: Any, scale: np.ndarray) -> np.ndarray:
         """Coefficients in the caller's units, with a row for each output of each of `xs`."""
         coef = np.reshape(to_numpy(xs), (-1, len(scale))) / scale
         if self.bounds is not None:  # rounding may have carried one across
-            coef = np.clip(coef, *checked_bounds(self.bounds, len(scale)).astype(coef.dtype))
+            coef = np.clip(coef, *self._bounds(len(scale)).astype(coef.dtype))
         return coef
 
     def _store_fits(self, fits: Fits, scale: np.ndarray) -> None:
@@ -219,9 +255,11 @@ class DCModel(BaseEstimator):
     def _predictor(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")
         z = reading.times_coefficients(self, X) + self.intercept_
+        if offset is None and self._has_offset:
+            warn(_LOST_OFFSET, UserWarning)
         if offset is None:
             return z
-        return z + reading.read_offset(offset, len(z), z[0].size).reshape(z.shape)
+        return z + reading.read_offset(offset, len(z), z[0].size, self._loss()).reshape(z.shape)
 
     def _score(self, metric: Any, predicted: np.ndarray, y: Any, sample_weight: Any) -> float:
         y, weights = reading.on_host("y", y), reading.read_weights(sample_weight, len(predicted))

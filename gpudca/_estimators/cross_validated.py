@@ -15,6 +15,8 @@ CV_PARAMETERS = """alphas : int or array, default 50
         By default the grid goes on from there, if the held-out loss asks for it.
     cv : int, splitter or iterable, default 5
         As in scikit-learn.
+    random_state : int or RandomState, optional
+        If given, the rows of a whole-number ``cv`` are shuffled by it.
     rule : {"min", "1se"}
         The lowest mean held-out loss, or the largest strength within one standard error of it.
     n_jobs : int, optional
@@ -69,6 +71,7 @@ class DCRegressorCV(CrossValidated, Regression):
         feature_groups: Any = None,
         bounds: Any = None,
         joint: bool = False,
+        random_state: Any = None,
     ) -> None:
         self._keep(locals())
 
@@ -122,5 +125,6 @@ class DCClassifierCV(CrossValidated, Classification):
         bounds: Any = None,
         joint: bool = False,
         class_weight: Any = None,
+        random_state: Any = None,
     ) -> None:
         self._keep(locals())

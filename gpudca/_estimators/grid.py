@@ -12,7 +12,6 @@ from .._losses import Loss
 from .._losses.coupled import CoupledLoss
 from .._penalties import PENALTIES, Thresholded
 from .._penalties.kinds.base import with_lam
-from .._penalties.regularisers.bounded import checked_bounds
 from .._running.calls.path import checked_grid, checked_ratio, first_lam, unpenalised_fit
 from .folds import Rung
 from .held_out import Paths
@@ -138,9 +137,7 @@ def overlooked(model: Any, sample: Sample, rung: Rung, whole: Paths) -> float:
         )
         for x, residual in zip(coefs, residuals, strict=True):
             gradient = sample.gradient(residual - sample.shares * residual.sum())
-            low, high = checked_bounds(
-                (None, None) if model.bounds is None else model.bounds, len(x)
-            )
+            low, high = model._bounds(len(x))
             is_open = np.where(gradient > 0, (low < 0) & (not penalty.positive), high > 0)
             chance = spreads * np.linalg.norm(residual)
             significant = abs(gradient) > chance * math.sqrt(2 * math.log(len(x)) + _SIGNIFICANCE)

@@ -1,5 +1,6 @@
 """The one reading of X, y and the sample weights, for fitting, predicting and scoring alike."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from sklearn.utils.validation import validate_data
 from .._arrays import checks, ops, sparse
 from .._arrays.place import Place, to_numpy
 from .._arrays.settings import working_on
+from .._losses import Loss
+from .._losses.multinomial import refuse_common_offset
 from .._operators.convert import Source
 
 _FLOATS = (np.float64, np.float32)
@@ -24,6 +27,9 @@ def on_host(name: str, value: Any) -> Any:
         return sparse.canonical(matrix, dtype, by_row=matrix.format == "csr")
     if ops.library(value) != "numpy":
         return to_numpy(value)
+    if type(value) is not np.ndarray:
+        checks.refuse_masks(name, value)
+        checks.refuse_operators(name, value)
     needs_care = isinstance(value, np.matrix | np.ma.MaskedArray)
     return checks.as_array(name, value) if needs_care else value
 
@@ -105,7 +111,10 @@ def read_weights(sample_weight: Any, rows: int) -> np.ndarray:
     return weights / weights.max()
 
 
-def read_offset(offset: Any, rows: int, outputs: int) -> np.ndarray:
-    """With a column for each output."""
+def read_offset(offset: Any, rows: int, outputs: int, loss: Loss) -> np.ndarray:
+    """With a column for each output. A number is the same for all."""
+    if isinstance(offset, numbers.Real):
+        return np.full((rows, outputs), checks.finite("offset", np.array([offset], float)))
     given = to_numpy(checks.real("offset", checks.offsets(offset, rows, outputs)))
+    refuse_common_offset(loss, given)
     return np.broadcast_to(checks.finite("offset", given.astype(np.float64)), (rows, outputs))

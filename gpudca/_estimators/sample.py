@@ -55,9 +55,11 @@ class Sample(NamedTuple):
             return self.rows(index)
         return self._replace(weights=self.weights * np.bincount(index, minlength=len(self.weights)))
 
-    def problems(self, index: np.ndarray) -> "Sample":
-        offsets = None if self.offsets is None else self.offsets[index]
-        return self._replace(targets=self.targets[index], offsets=offsets)
+    def outputs(self, index: np.ndarray) -> "Sample":
+        """With only some, whether they are problems of their own or not."""
+        axis = 2 if self.targets.ndim == 3 else 0
+        offsets = None if self.offsets is None else self.offsets.take(index, axis)
+        return self._replace(targets=self.targets.take(index, axis), offsets=offsets)
 
     def offset(self, problem: int) -> np.ndarray | None:
         return None if self.offsets is None else self.offsets[problem]

@@ -17,9 +17,10 @@ from .._running.driving.progress import Progress
 from .._running.outcome.fits import Fits
 from . import grid
 from .base import DCModel, FitWarning
-from .folds import Fold, Rung, Split, fit_fold, fit_paths, make_splits
+from .folds import Fold, Rung, fit_fold, fit_paths
 from .held_out import Paths
 from .sample import Sample
+from .splits import Split, make_splits
 
 #: While the loss is still falling, the grid goes on by this factor, then its square, and so on.
 _FURTHER = 0.1
@@ -35,6 +36,7 @@ class CrossValidated(DCModel):
     cv: Any
     rule: Any
     n_jobs: Any
+    random_state: Any = None  # for pickles from before it was a parameter
     #: Of each fold's losses, the part that is the same for every model.
     _floors: Any = 0.0
 
@@ -111,6 +113,7 @@ class CrossValidated(DCModel):
         # With one rung it goes first: an interruption then has a whole path to choose from.
         whole = fit_paths(self, sample, ladder) if len(ladder) == 1 else None
         settings = type(self)(**self.get_params(deep=False) | {"cv": None})  # light to send
+        settings._names, settings._wording = self._names, self._wording
         pairs = itertools.zip_longest(splits, shorter)
         jobs = (delayed(fit_fold)(settings, sample, s, ladder, before) for s, before in pairs)
         folds, n_jobs = [], 1 if sample.place.is_cuda else self.n_jobs  # they share one upload
@@ -162,9 +165,8 @@ class CrossValidated(DCModel):
         every, failed = whole.fits + [fits for fold in folds for fits in fold.fits], None
         if not all(fits.converged.all() for fits in every):
             joined = Fits.joined([fits.changed(xs=fits.xs[..., :0]) for fits in every])
-            failed = joined.changed(separated=np.zeros(len(joined), bool)).summary(
-                "fits on the paths"
-            )
+            finite = joined.rows(np.flatnonzero(~joined.runaways.astype(bool)))
+            failed = finite.summary("fits on the paths")
         if trouble := failed or final.summary("final fits"):
             warn(trouble, FitWarning)
 

@@ -9,7 +9,7 @@ from .._arrays import checks
 from .._arrays.errors import warn
 from .._running.calls.many import solve_many_quietly
 from .._running.calls.solve import solve_quietly
-from .base import REMEDIES, DCModel, FitWarning, documented
+from .base import DCModel, FitWarning, documented
 from .tasks import Classification, Regression
 
 
@@ -36,13 +36,13 @@ class Single(DCModel):
             start = previous * scale if previous.shape == (outputs, len(scale)) else None
         if outputs == 1:
             keywords |= {"x0": None if start is None else start[0], "offset": sample.offset(0)}
-            fits = solve_quietly(A, targets[0], penalty, keywords, remedies=REMEDIES)
+            fits = solve_quietly(A, targets[0], penalty, keywords, remedies=self._remedies())
         else:
             B, offset = (
                 v if v is None else v[0] if v.ndim == 3 else v.T for v in (targets, sample.offsets)
             )
             keywords |= {"x0": start, "offset": offset}
-            fits = solve_many_quietly(A, B, penalty, keywords, bool(self.joint), REMEDIES)
+            fits = solve_many_quietly(A, B, penalty, keywords, bool(self.joint), self._remedies())
         self._store_fits(fits, scale)
         self.n_iter_ = int(fits.n_iters.max())
         what = "classes" if is_classifier(self) else "targets"

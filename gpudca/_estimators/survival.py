@@ -1,6 +1,6 @@
 """Cox's proportional hazards model."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Survival(DCModel):
     ties: Any
     fit_intercept = True  # it centres the columns, which a partial likelihood does not notice
     _default_alpha = 0.01
+    __metadata_request__predict: ClassVar = {"offset": True}
+    __metadata_request__score: ClassVar = {"offset": True}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -149,5 +151,6 @@ class DCCoxCV(CrossValidated, Survival):
         max_iter: int | None = None,
         n_jobs: int | None = None,
         device: str | None = None,
+        random_state: Any = None,
     ) -> None:
         self._keep(locals())

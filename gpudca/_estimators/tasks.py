@@ -1,7 +1,7 @@
 """What makes an estimator a regressor or a classifier."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import log_expit, log_softmax
@@ -26,6 +26,8 @@ def _unless_cox(loss: Loss) -> Loss:
 
 class Regression(RegressorMixin, DCModel):
     _default_alpha = 1.0
+    __metadata_request__predict: ClassVar = {"offset": True}
+    __metadata_request__score: ClassVar = {"offset": True}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -67,6 +69,11 @@ class Classification(ClassifierMixin, DCModel):
     """One output for two classes, else one per class. Targets are ±1, but for the multinomial."""
 
     _default_alpha = 0.01
+    __metadata_request__predict: ClassVar = {"offset": True}
+    __metadata_request__score: ClassVar = {"offset": True}
+    __metadata_request__decision_function: ClassVar = {"offset": True}
+    __metadata_request__predict_proba: ClassVar = {"offset": True}
+    __metadata_request__predict_log_proba: ClassVar = {"offset": True}
     class_weight: Any = None  # for pickles from before it was a parameter
 
     def _loss(self) -> Loss:
