@@ -2,6 +2,7 @@
 
 The dictionaries are Gaussian, or cosines oversampled tenfold with the nonzeros at least 20 apart.
 The nonzeros are standard normal. Recovered means a relative error below 1e-2.
+It also deconvolves sparse spikes, whose columns are as coherent as columns come.
 """
 
 import argparse
@@ -53,16 +54,40 @@ def success_rates(is_coherent: bool, nonzeros: int, trials: int) -> np.ndarray:
     return recovered / trials
 
 
+def deconvolution(traces: int) -> list[list[str]]:
+    """Spikes of up to 1 in 3% of 500 places, under a Ricker wavelet of 25 Hz sampled every 2 ms."""
+    rng, lag = np.random.default_rng(0), np.subtract.outer(*[np.arange(500)] * 2) * np.pi * 0.05
+    A = (1 - 2 * lag**2) * np.exp(-(lag**2))
+    A, mcp, found = A / np.linalg.norm(A[:, 250]), gpudca.MCP(0.03), []
+    for _ in range(traces):
+        truth = (rng.random(500) < 0.03) * rng.choice([-1, 1], 500) * rng.uniform(0.3, 1, 500)
+        b = A @ truth + 0.01 * rng.standard_normal(500)
+        convex = gpudca.solve(A, b, gpudca.L1(0.03)).x
+        xs = convex, gpudca.solve(A, b, mcp, x0=convex).x, gpudca.solve(A, b, mcp).x
+        objectives = [0.5 * np.linalg.norm(A @ x - b) ** 2 + mcp.value(x) for x in xs]
+        errors = np.linalg.norm(xs - truth, axis=1) / np.linalg.norm(truth)
+        found.append([errors, np.abs(xs).max(axis=1), np.divide(objectives, objectives[1])])
+    names = "ℓ1", "MCP from the ℓ1 fit", "MCP by default"
+    return [
+        [name, f"{errors.mean():.2f}", f"{spikes.max():.1f}", f"{(ratios > 1.001).sum()}"]
+        for name, (errors, spikes, ratios) in zip(names, np.transpose(found), strict=True)
+    ]
+
+
 def main(arguments: list[str] | None = None) -> None:
     from matplotlib.figure import Figure
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nonzeros", nargs="+", type=int, default=range(6, 27, 2))
     parser.add_argument("--trials", type=int, default=30)
+    parser.add_argument("--traces", type=int, default=100, help="for the deconvolution")
     parser.add_argument("--output", type=pathlib.Path, default="results/recovery.png")
     options = parser.parse_args(arguments)
 
     print(hardware(), end="\n\n")
+    print(f"Deconvolution of {options.traces} traces\n")
+    header = ["fit", "mean relative error", "largest spike", "MCP objective above the ℓ1 start's"]
+    print_table(header, deconvolution(options.traces))
     figure = Figure((10, 3.9), layout="constrained")
     for is_coherent, ax in enumerate(figure.subplots(1, 2, sharey=True)):
         title, start = ("Gaussian", "Oversampled cosines")[is_coherent], time.perf_counter()

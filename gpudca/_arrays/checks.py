@@ -154,7 +154,7 @@ def offsets(value: Any, rows: int, outputs: int) -> Array:
 
 
 def _refuse_first(name: str, array: Array, bad: Array, rule: str, fix: str) -> None:
-    if ops.namespace(bad).any(bad):
+    if ops.count(bad):
         place = tuple(int(index[0]) for index in ops.namespace(bad).nonzero(bad))
         value = complex(array[place]) if ops.is_complex(array) else float(array[place])
         entry = f"{name}[{', '.join(map(str, place))}]"

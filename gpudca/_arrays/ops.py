@@ -260,6 +260,8 @@ def indices(mask: Array) -> Array:
 
 
 def count(mask: Array) -> int:
+    if library(mask) == "cupy":  # its own count, like its `any`, would compile for seconds
+        return int(mask.astype("float64").sum())
     return int(namespace(mask).count_nonzero(mask))
 
 

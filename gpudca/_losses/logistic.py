@@ -35,7 +35,7 @@ class Logistic(Loss):
 
     def _target(self, b: Array) -> Array:
         xp = ops.namespace(b)
-        signs = bool(xp.any(b == -1))
+        signs = ops.count(b == -1) > 0
         wrong = ops.indices(xp.abs(b) != 1 if signs else (b < 0) | (b > 1))
         if wrong.shape[0]:
             i = int(wrong[0])

@@ -9,7 +9,9 @@ template <class T> __device__ __forceinline__ T most(T a, T b) { return a < b ? 
 template <class T> __device__ __forceinline__ T least(T a, T b) { return b < a ? b : a; }
 __device__ __forceinline__ Index thread_number() { return Index(blockIdx.x) * blockDim.x + threadIdx.x; }
 
-#define EACH(i, count) for (Index i = thread_number(); i < count; i += Index(gridDim.x) * blockDim.x)
+// Unrolling it would gain nothing, and take the compiler twice as long.
+#define EACH(i, count) \
+    _Pragma("unroll 1") for (Index i = thread_number(); i < count; i += Index(gridDim.x) * blockDim.x)
 
 // N neighbouring entries, which one instruction loads if they fill 16 bytes.
 template <class T, int N> struct __align__(N == 1 ? sizeof(T) : 16) Pack { T entries[N]; };

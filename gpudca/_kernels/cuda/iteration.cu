@@ -33,6 +33,7 @@ struct Iteration {
         Index first = feature(FIRST, j), members = feature(MEMBERS, j);
         if (members == 1) return fabs(fresh[j]);
         double squares = 0;
+#pragma unroll 1
         for (Index k = first; k < first + members; ++k) squares += fresh[k] * fresh[k];
         return sqrt(squares);
     }

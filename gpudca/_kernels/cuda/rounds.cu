@@ -24,6 +24,7 @@ struct Model {
         Index first = feature(FIRST, j), members = feature(MEMBERS, j);
         if (members == 1) return fabs(entry(j));
         double squares = 0;
+#pragma unroll 1
         for (Index p = first; p < first + members; ++p) squares += entry(at(p)) * entry(at(p));
         return sqrt(squares);
     }
@@ -128,6 +129,7 @@ __global__ void __launch_bounds__(THREADS, 2) load(MODEL, const double* numbers,
     EACH(i, M) {
         z[i] = anchored ? 0 : now.z[i], z_old[i] = has_before ? before[N + i] : z[i];
         rows[i] = anchored ? now.z[i] : 0, rows[M + i] = anchored ? now.residual[i] : 0;
+#pragma unroll 1
         for (Index k = 0; k < fields; ++k) rows[(2 + k) * M + i] = model.rows[k * M + i];
     }
 }

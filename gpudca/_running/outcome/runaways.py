@@ -72,13 +72,20 @@ class Runaways:
         rises, falls = self._problem.data.read(counts)
         return falls > 0 and not rises
 
+    def _has_endless_intercept(self, outputs: int, rows: int) -> bool:
+        """Whether some output is only ever on one side of its inequalities with others."""
+        high, low = (side // rows for side in self._pairs)
+        counts = [
+            np.bincount(side[high != low] + 1, minlength=outputs + 1)[1:] for side in (high, low)
+        ]
+        above, below = np.reshape(self._problem.data.read(np.ravel(counts).tolist()), (2, -1)) > 0
+        return bool((above != below).any())
+
     def _search(
         self, problem: Problem, free: np.ndarray, x: np.ndarray, z: np.ndarray
     ) -> np.ndarray | None:
         data, (up, down) = problem.data, _open_sides(problem, free)
-        shifts = np.eye(data.outputs)[:, :, None].repeat(z.shape[1], axis=2)
-        shifts = shifts[: data.outputs * data.fits_intercepts]
-        if any(self._is_ray(sign * one) for one in self._margins(shifts) for sign in (1, -1)):
+        if data.fits_intercepts and self._has_endless_intercept(*z.shape):
             return free[:0]
         if not len(free):
             return None
@@ -92,11 +99,12 @@ class Runaways:
         for top in range(0, len(free), height):
             some = slice(top, top + height)
             directions = _columns(problem, free[some]).reshape(-1, *z.shape)
-            alone.append(self._runs_alone(directions, len(shifts) > 0, up[some], down[some]))
+            alone.append(self._runs_alone(directions, data.fits_intercepts, up[some], down[some]))
         if (runs := np.concatenate(alone)).any():
             return free[runs]
         if len(free) > min(height, _MOST_COMBINED):
             return None
+        shifts = np.eye(len(z))[: len(z) * data.fits_intercepts, :, None].repeat(z.shape[1], axis=2)
         directions = np.concatenate([directions, shifts])
         margins = self._margins(directions)
         if self._has_settled(z, directions, margins):

@@ -5,6 +5,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import numpy as np
+
 from ..._arrays.cache import COMPILING
 from ..._arrays.errors import DeviceError, warn
 from ..._arrays.place import Place
@@ -16,7 +18,7 @@ from ..._solvers import Auto
 from ..._solvers.base import Kernels
 from ..arguments.inputs import Inputs
 from ..arguments.options import Options
-from .self_test import verify
+from .self_test import require_same
 
 #: Below this many entries of A, summed over the solves, compiling costs more than it saves.
 _WORTH_COMPILING = 1_000_000
@@ -97,8 +99,7 @@ def choose_kernels(
         and targets < MANY
         and (type(inputs.loss) in LOSSES.values() or isinstance(inputs.loss, CoupledLoss))
     )
-    precision = inputs.source.dtype(options.dtype).replace("complex64", "float32")
-    precision = precision.replace("complex128", "float64")
+    precision = np.finfo(inputs.dtype(options.dtype)).dtype.name  # of a complex number's parts
     try:
         return fused_kernels(place, precision, vectors_on_host, ranks.size == 1)
     except DeviceError as error:
@@ -128,9 +129,11 @@ def _family(place: Place, vectors_on_host: bool = False, has_all_rows: bool = Tr
 def _fault(place: Place, dtype: str) -> str | None:
     """Why the fused kernels cannot be used, if they cannot. It is found once per process."""
     try:
-        kernels = _family(place)
+        _family(place)
         if place.is_cuda:
-            verify(kernels, place, dtype, thorough=False)
+            from ..._kernels.cuda import probe
+
+            require_same(probe.pairs(place, dtype), "the products and a step", dtype)
     except MemoryError:
         raise
     except Exception as error:  # compilers and drivers fail in many ways

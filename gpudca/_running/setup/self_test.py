@@ -1,6 +1,6 @@
 """A tiny comparison of a family of kernels, on its device, with the portable steps on NumPy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -21,12 +21,12 @@ from .building import build_problem
 
 _ROWS, _COLUMNS, _STEPS = 44, 301, 3  # more than one block, and off every block size
 _TOLERANCE = {"float32": 1e-3, "float64": 1e-9}
-#: Penalty, loss and memory order. The first is tried before a GPU's first solve, and all by doctor.
+#: Penalty, loss and memory order.
 _CASES = [("l1-l2", "squared", "F"), ("log", "logistic", "C"), ("trimmed-l1", "huber", "F")]
 
 
 def _outputs(
-    kernels: Kernels, place: Place, dtype: str, case: tuple[str, str, str], thorough: bool
+    kernels: Kernels, place: Place, dtype: str, case: tuple[str, str, str]
 ) -> Iterator[object]:
     (name, loss, order), rng = case, np.random.default_rng(0)
     A = np.asarray(rng.standard_normal((_ROWS, _COLUMNS)) / 6, order=order)  # type: ignore[call-overload]
@@ -45,19 +45,20 @@ def _outputs(
     while iteration.count < _STEPS and iteration.advance(_STEPS - iteration.count, 0.0):
         pass
     yield from (iteration.now.x, iteration.now.z, np.array(iteration.sums))
-    if thorough:
-        x, sums = kernels.twin(ProximalStep)(problem).features(start.x, start.gradient, 2.0)
-        yield from (x, np.array(ops.read(sums)))
+    x, sums = kernels.twin(ProximalStep)(problem).features(start.x, start.gradient, 2.0)
+    yield from (x, np.array(ops.read(sums)))
 
 
-def verify(kernels: Kernels, place: Place, dtype: str, thorough: bool = True) -> None:
+def require_same(pairs: Iterable[tuple[object, object]], what: str, dtype: str) -> None:
+    for found, expected in (map(to_numpy, pair) for pair in pairs):
+        error = np.abs(found - expected).max() / np.abs(expected).max()
+        if not error <= _TOLERANCE[dtype]:
+            raise DeviceError(f"they disagree with NumPy by {error:.1e} for {what} in {dtype}")
+
+
+def verify(kernels: Kernels, place: Place, dtype: str) -> None:
     """Raise DeviceError if a product or a step differs."""
-    for case in _CASES if thorough else _CASES[:1]:
-        ours = _outputs(kernels, place, dtype, case, thorough)
-        reference = _outputs(Kernels(), HOST, "float64", case, thorough)
-        for mine, theirs in zip(map(to_numpy, ours), map(to_numpy, reference), strict=True):
-            error = np.abs(mine - theirs).max() / np.abs(theirs).max()
-            if not error <= _TOLERANCE[dtype]:
-                raise DeviceError(
-                    f"they disagree with NumPy by {error:.1e} for {case[0]} in {dtype}"
-                )
+    for case in _CASES:
+        ours = _outputs(kernels, place, dtype, case)
+        reference = _outputs(Kernels(), HOST, "float64", case)
+        require_same(zip(ours, reference, strict=True), case[0], dtype)
