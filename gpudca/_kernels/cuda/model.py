@@ -13,7 +13,7 @@ import numpy as np
 from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.place import Place, to_numpy
-from ..._arrays.tracing import Program
+from ..._arrays.tracing import Program, trace
 from ..._losses.coupled import CoupledLoss
 from ..._operators.centred import uncentred
 from ..._penalties.regularisers.grouped import GroupRegulariser
@@ -29,6 +29,7 @@ from .source import SETTINGS, STAGE_ROWS, TABLE_ROWS, THREADS, assemble
 
 #: Each variable reads all of its group, so groups must have a mean size, by variable, within this.
 _LARGEST_GROUPS = 1024
+_NO_PENALTY = dict.fromkeys(("subgradient", "penalty_term"), trace(lambda *given: 0.0, 3))
 
 
 def _by_entry(data: DataTerm) -> DataTerm:
@@ -72,6 +73,10 @@ class DeviceModel:
             by_entry = _by_entry(data)
             self.formulas, fields = row_formulas(by_entry), list(row_fields(by_entry).values())
         self.fields = len(fields)
+        # The kernels that apply no penalty are compiled once, whichever the stages have.
+        formulas = self.formulas | _NO_PENALTY
+        self.trials_source = assemble("iteration.cu", "pdcae.cu", formulas=formulas)
+        self.rounds_source = assemble("iteration.cu", "rounds.cu", formulas=formulas)
         table = [*self._table(problem).ravel()[None], *map(to_numpy, fields)]
         self.table = launch.place.put(np.concatenate(table, dtype=np.float64))
 
@@ -150,7 +155,7 @@ class Stage:
 
     def __init__(self, model: DeviceModel, problem: SparseProblem) -> None:
         self.model, self.problem, penalty = model, problem, problem.penalty
-        formulas = penalty_formulas(penalty) | model.formulas
+        formulas = model.formulas | penalty_formulas(penalty)
         self.trials_source = assemble("iteration.cu", "pdcae.cu", formulas=formulas)
         self.rounds_source = assemble("iteration.cu", "rounds.cu", formulas=formulas)
         constants = [value for program in formulas.values() for value in program.constants]

@@ -110,7 +110,7 @@ class Trials:
         numbers = self._launch.place.put(np.array([*controls.values(), *own.values()], float))
         point = (survey.point, survey.found, *survey.before, self._order, self._n)
         arguments = (*self._stage.arguments, numbers, *point, self._state, self._fixed, columns)
-        self._launch(self._stage.rounds_source, "load", self._plan_blocks, *arguments)
+        self._launch(self._stage.model.rounds_source, "load", self._plan_blocks, *arguments)
 
     def advance(self, most: int, gap_tol: float, move_tol: float = 0.0) -> int:
         """As `Iteration.advance`."""
@@ -140,7 +140,7 @@ class Trials:
         products, buffers = self._products, self._buffers
         parts = products(buffers, self._residual, self._rows)
         arguments = (*buffers, parts, products.part_count, products.length, self._groups)
-        source, name = self._stage.trials_source, self._names["measure"]
+        source, name = self._stage.model.trials_source, self._names["measure"]
         self._launch(source, name, self._measure_blocks, *arguments)
         if self._stage.problem.penalty.coupling is Coupling.RANK:
             self._ranks = self._launch.argsort(self._work[: self._n])
@@ -176,6 +176,6 @@ class Trials:
         arguments = (*self._buffers, self._order, self._survey.point, point, before, residual)
         name = instance("unload", residual)
         self._launch(
-            self._stage.rounds_source, name, model.blocks, *self._stage.arguments, *arguments
+            self._stage.model.rounds_source, name, model.blocks, *self._stage.arguments, *arguments
         )
         return point, before, residual
