@@ -11,13 +11,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import checks, labelled, ops
 from .._arrays.errors import ConvergenceWarning, warn
-from .._arrays.place import to_numpy
+from .._arrays.place import Place, to_numpy
 from .._losses import Loss, as_loss
 from .._losses.coupled import CoupledLoss
+from .._operators.convert import Source
 from .._penalties import Penalty, Thresholded, as_penalty, named_penalty
 from .._penalties.kinds.base import with_lam
 from .._penalties.kinds.groups import checked_labels, in_sorted_order
 from .._penalties.regularisers.bounded import checked_bounds
+from .._running.arguments.options import checked_precision
 from .._running.calls.solve import DEFAULTS
 from .._running.outcome.advice import Remedies
 from .._running.outcome.fits import Fits
@@ -27,8 +29,10 @@ from . import reading
 from .sample import Sample
 
 REMEDIES = Remedies(
-    "Fit again", "convert X to float64", "use standardize=True", "penalty_weights", "penalty='l1'"
+    "Fit again", "use dtype='float64'", "use standardize=True", "penalty_weights", "penalty='l1'"
 )
+#: Up to this many entries of X, a fold copies its rows. Beyond, the others get no weight.
+_COPIED_BY_ROWS = 2**22
 _LOST_OFFSET = (
     "This model was fitted with an offset, and got none here, so it is taken as zero. Pass offset, "
     "or offset=0 if that is meant. In a scikit-learn search, use sklearn.set_config("
@@ -52,7 +56,7 @@ PARAMETERS = """penalty : str or Penalty, default "mcp"
     standardize : bool, default False
         Penalise the coefficients of columns scaled to unit variance. ``coef_`` is in the original
         units.
-    method, tol, max_iter, device
+    method, tol, max_iter, device, dtype
         As for `gpudca.solve`."""
 
 
@@ -104,6 +108,7 @@ class DCModel(BaseEstimator):
     feature_groups: Any = None
     bounds: Any = None
     joint: Any = False
+    dtype: Any = None
     #: The columns' labels, if X had any; and whether the fit had an offset.
     _names: Any = None
     _has_offset = False
@@ -190,18 +195,25 @@ class DCModel(BaseEstimator):
         self._names, self._has_offset = labelled.column_names(X), offset is not None
         X, y = reading.read_training_data(self, X, y)
         weights = self._row_weights(y, reading.read_weights(sample_weight, len(y)))
-        if not (kept := weights > 0).all():
-            X, y, weights = reading.kept_rows(X, kept), y[kept], weights[kept]
+        kept = weights > 0
+        if not kept.all():
+            y, weights = y[kept], weights[kept]
         targets, offsets = self._targets(y), None
         if offset is not None:
             offsets = reading.read_offset(offset, len(kept), self._outputs(targets), self._loss())
             offsets = offsets[kept].T
         if self._is_one_problem() and len(targets) > 1:
             targets, offsets = targets.T[None], None if offsets is None else offsets.T[None]
-        sample = Sample(X, targets, weights, offsets)
-        if self.device is not None or not sample.is_on_host:
-            sample = sample.on(choose_device(sample.source, self.device, solves=self._solves()))
-        return sample, y, kept
+        source, place = Source.of(X), Place.of(X)
+        if self.device is not None:
+            place = choose_device(
+                source, self.device, None, checked_precision(self.dtype), self._solves()
+            )
+        is_large = source.kind == "dense" and source.entries > _COPIED_BY_ROWS
+        if not (place.is_cuda or is_large or reading.stays_as_it_is(X)):
+            return Sample(X if kept.all() else X[kept], targets, weights, offsets), y, kept
+        picked = None if kept.all() else np.flatnonzero(kept)
+        return Sample(X, targets, weights, offsets, place, source.shared(), picked), y, kept
 
     def _solves(self) -> int:
         """About how many a fit takes."""
@@ -213,12 +225,13 @@ class DCModel(BaseEstimator):
     def _problem(self, sample: Sample) -> tuple[Any, np.ndarray, dict[str, Any]]:
         """The matrix to solve on, what its columns were divided by, and the keywords."""
         X = sample.source
-        scale = np.ones(X.shape[1], X.dtype())
+        precision = X.dtype(checked_precision(self.dtype))
+        scale = np.ones(X.shape[1], precision)
         if checks.flag("standardize", self.standardize):
             # Only scaled here: the solver centres, and does so without filling a sparse matrix.
-            scale = ops.nonzero_or_one(sample.spreads().astype(X.dtype()))
+            scale = ops.nonzero_or_one(sample.spreads().astype(precision))
             X = dataclasses.replace(X, scale=scale)
-        names = ("ridge", "fit_intercept", "method", "tol", "max_iter")
+        names = ("ridge", "fit_intercept", "method", "tol", "max_iter", "dtype")
         keywords = {name: getattr(self, name) for name in names}
         if self.device is not None:
             keywords["device"] = sample.place.device
@@ -230,6 +243,7 @@ class DCModel(BaseEstimator):
         self, sample: Sample, penalty: Penalty, solves: int, starts: Any = None, **more: Any
     ) -> Iterator[tuple[Session, np.ndarray]]:
         """One for each problem, not yet entered; and what the columns were divided by."""
+        sample = sample.on_all_rows()
         A, scale, keywords = self._problem(sample)
         joint = bool(self.joint) if sample.targets.ndim == 3 else None
         for problem, b in enumerate(sample.targets):

@@ -72,6 +72,7 @@ class DCRegressorCV(CrossValidated, Regression):
         bounds: Any = None,
         joint: bool = False,
         random_state: Any = None,
+        dtype: Any = None,
     ) -> None:
         self._keep(locals())
 
@@ -126,5 +127,6 @@ class DCClassifierCV(CrossValidated, Classification):
         joint: bool = False,
         class_weight: Any = None,
         random_state: Any = None,
+        dtype: Any = None,
     ) -> None:
         self._keep(locals())

@@ -35,12 +35,13 @@ _BEYOND_ENTRY = 0.03
 
 def _has_more_samples_than_features(sample: Sample) -> bool:
     """A repeated row counts once, like a weight, which must not matter whatever its size."""
-    (m, n), X = sample.X.shape, sample.X
+    m, n, X = len(sample.weights), sample.X.shape[1], sample.X
     probe = np.random.default_rng(0).standard_normal(n)
     for rows in (min(m, 2 * n + 2), m) if m > n else ():
         # Unlike BLAS, einsum rounds all rows alike.
-        if isinstance(X, np.ndarray):
-            keys = np.einsum("ij,j->i", X[:rows], probe)
+        if isinstance(X, np.ndarray) and sample.is_at_hand:
+            own = X[:rows] if sample.picked is None else X[sample.picked[:rows]]
+            keys = np.einsum("ij,j->i", own, probe)
         else:
             keys = sample.times(probe[None])[:rows, 0]
         described = np.vstack([keys, *np.moveaxis(sample.targets[:, :rows], 1, -1)])

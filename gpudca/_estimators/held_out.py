@@ -56,7 +56,7 @@ def _entrywise(
 ) -> np.ndarray:
     (count, outputs, features), shares = coefs.shape, sample.shares
     total, height = np.zeros(count), max(1, _PREDICTORS // (count * outputs))
-    coefs, height = coefs.reshape(-1, features), height if sample.is_on_host else len(shares)
+    coefs, height = coefs.reshape(-1, features), height if sample.is_at_hand else len(shares)
     for rows in (slice(top, top + height) for top in range(0, len(shares), height)):
         z = sample.times(coefs, rows).reshape(-1, count, outputs) + intercepts
         if sample.offsets is not None:

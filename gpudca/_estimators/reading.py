@@ -1,5 +1,6 @@
 """The one reading of X, y and the sample weights, for fitting, predicting and scoring alike."""
 
+import math
 import numbers
 from typing import Any
 
@@ -13,6 +14,8 @@ from .._arrays.settings import working_on
 from .._losses import Loss
 from .._losses.multinomial import refuse_common_offset
 from .._operators.convert import Source
+from .._operators.storage import is_sliceable
+from .._operators.stored import SMALL
 
 _FLOATS = (np.float64, np.float32)
 
@@ -42,30 +45,32 @@ def _is_plain(X: Any, dimensions: int, dtypes: tuple[Any, ...]) -> bool:
         return bool(np.isfinite(X.sum()))
 
 
-def _on_gpu(X: Any) -> Any:
-    """It stays there."""
-    X = X if sparse.is_sparse(X) else checks.as_array("X", X)
-    checks.matrix_shape("X", X.shape)
-    if ops.is_complex(X):
+def stays_as_it_is(X: Any) -> bool:
+    """Whether X is on a GPU or is read in blocks, so that only an operator may touch it."""
+    if Place.of(X).is_cuda:
+        return True
+    is_array = type(X) in (np.ndarray, np.memmap) and X.dtype.kind in "biuf"
+    is_tensor = ops.library(X) == "torch" and not sparse.is_sparse(X)
+    if not ((is_array or is_tensor or is_sliceable(X)) and len(X.shape) == 2):
+        return False
+    return math.prod(X.shape) > SMALL and Source.of(X).is_read_in_blocks
+
+
+def _in_place(X: Any) -> Any:
+    """Its entries are checked when they are read."""
+    source = Source.of(X)
+    if "complex" in source.precision:
         raise ValueError(f"Complex data not supported: X has dtype {X.dtype}; use gpudca.solve.")
-    with working_on(Place.of(X)):
-        return X if sparse.is_sparse(X) else checks.finite("X", X)
-
-
-def kept_rows(X: Any, kept: np.ndarray) -> Any:
-    if not Place.of(X).is_cuda or sparse.is_sparse(X):
-        return on_host("X", X).tocsr()[kept] if sparse.is_sparse(X) else X[kept]
-    with working_on(Place.of(X)):
-        return ops.take_rows(X, np.flatnonzero(kept))
+    return source.data
 
 
 def read_training_data(model: Any, X: Any, y: Any) -> tuple[Any, np.ndarray]:
-    if Place.of(X).is_cuda:
-        X = _on_gpu(X)
+    if stays_as_it_is(X):
+        X = _in_place(X)
         _, y = read_training_data(model, np.zeros((X.shape[0], 1)), y)
         model.n_features_in_ = int(X.shape[1])
         return X, y
-    X, y = on_host("X", X), on_host("y", y)
+    X, y = on_host("X", X[:, :] if is_sliceable(X) else X), on_host("y", y)
     several = getattr(y, "ndim", 2) == 2 and get_tags(model).target_tags.multi_output
     if (
         _is_plain(X, 2, _FLOATS)
@@ -82,11 +87,11 @@ def read_training_data(model: Any, X: Any, y: Any) -> tuple[Any, np.ndarray]:
 
 def times_coefficients(model: Any, X: Any) -> np.ndarray:
     """For a fitted model. The product is taken where X lives."""
-    if not (place := Place.of(X)).is_cuda:
+    if not stays_as_it_is(X):
         X = on_host("X", X)
         X = validate_data(model, X, accept_sparse=("csc", "csr"), dtype=_FLOATS, reset=False)
         return np.asarray(X @ model.coef_.T)
-    source = Source.of(_on_gpu(X))
+    source, place = Source.of(_in_place(X)), Place.of(X)
     if source.shape[1] != model.n_features_in_:
         raise ValueError(
             f"X has {source.shape[1]} features, but {type(model).__name__} is expecting "

@@ -1,6 +1,6 @@
 """The rows that an estimator learns from."""
 
-import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,10 @@ from .._arrays.place import HOST, Place, to_numpy
 from .._arrays.settings import working_on
 from .._operators.convert import Source
 from .._running.setup.centring import spreads
+from .reading import stays_as_it_is
+
+#: Below this share of the columns, picking those in use is quicker than copying whole rows.
+_FEW_COLUMNS = 0.25
 
 
 class Sample(NamedTuple):
@@ -22,10 +26,10 @@ class Sample(NamedTuple):
     targets: np.ndarray
     weights: np.ndarray
     offsets: np.ndarray | None = None
-    #: Where the solves run; and for a GPU, the copy of X that they all share.
+    #: Where the solves run; and X as they all share it, if its rows are not to be copied.
     place: Place = HOST
     shared: Source | None = None
-    #: For an X on a GPU, whose rows are not copied: those that the other fields are of.
+    #: Then, the rows of X that the other fields are of, if not all.
     picked: np.ndarray | None = None
 
     @property
@@ -33,27 +37,27 @@ class Sample(NamedTuple):
         return self.shared or Source.of(self.X)
 
     @property
-    def is_on_host(self) -> bool:
-        return not Place.of(self.X).is_cuda
-
-    def on(self, place: Place) -> "Sample":
-        if not place.is_cuda:
-            return self
-        return self._replace(place=place, shared=dataclasses.replace(self.source, uploads={}))
+    def is_at_hand(self) -> bool:
+        """Whether NumPy or SciPy can multiply by X as it is."""
+        return self.shared is None or not stays_as_it_is(self.X)
 
     def rows(self, index: np.ndarray) -> "Sample":
-        """To predict for, or on the CPU to learn from."""
         offsets = None if self.offsets is None else self.offsets[:, index]
         own = (self.targets[:, index], self.weights[index], offsets)
-        if self.is_on_host:
+        if self.shared is None:
             return Sample(self.X[index], *own)
-        return Sample(self.X, *own, self.place, self.shared, index)
+        picked = index if self.picked is None else self.picked[index]
+        return Sample(self.X, *own, self.place, self.shared, picked)
 
-    def training(self, index: np.ndarray) -> "Sample":
-        """Beside a GPU, the other rows stay and have no weight."""
-        if self.is_on_host and not self.place.is_cuda:
-            return self.rows(index)
-        return self._replace(weights=self.weights * np.bincount(index, minlength=len(self.weights)))
+    def on_all_rows(self) -> "Sample":
+        """As a solve takes it: the rows of X that are not picked have no weight."""
+        if self.picked is None:
+            return self
+        places = np.zeros(self.X.shape[0], np.int64)
+        places[self.picked] = np.arange(len(self.picked))
+        offsets = None if self.offsets is None else self.offsets[:, places]
+        weights = np.bincount(self.picked, self.weights, len(places))
+        return Sample(self.X, self.targets[:, places], weights, offsets, self.place, self.shared)
 
     def outputs(self, index: np.ndarray) -> "Sample":
         """With only some, whether they are problems of their own or not."""
@@ -75,24 +79,44 @@ class Sample(NamedTuple):
 
     def spreads(self) -> np.ndarray:
         """The columns' standard deviations."""
-        return self._on_operator(
-            self.place if self.shared else self.source.home, spreads, self.shares
-        )
+        foresee([self])
+        place = self.place if self.shared else self.source.home
+        return self._on_operator(place, spreads, self.on_all_rows().shares)
 
     def times(self, coefs: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """Some rows of X, times each row of `coefs`, in a column each."""
-        if self.is_on_host:
-            X = self.X if rows == slice(None) else self.X[rows]
-            return np.asarray(X @ coefs.T.astype(np.float64, copy=False))
-        z = self._on_operator(self.source.home, lambda A, xs: A.widened().matmat(xs), coefs).T
-        return (z if self.picked is None else z[self.picked])[rows]
+        index = rows if self.picked is None else self.picked[rows]
+        if not self.is_at_hand:
+            return self._on_operator(self.place, lambda A, xs: A.widened().matmat(xs), coefs).T[
+                index
+            ]
+        if self.shared is not None and isinstance(self.X, np.ndarray):  # it is large
+            used = np.flatnonzero(coefs.any(axis=0))
+            if len(used) < _FEW_COLUMNS * coefs.shape[1]:
+                return self.X[np.ix_(np.arange(len(self.X))[index], used)] @ coefs[:, used].T
+        X = self.X if self.picked is None and rows == slice(None) else self.X[index]
+        return np.asarray(X @ coefs.T.astype(np.float64, copy=False))
 
     def gradient(self, residual: np.ndarray) -> np.ndarray:
-        if self.is_on_host:
+        if self.picked is not None:
+            residual = np.bincount(self.picked, residual, self.X.shape[0])
+        if self.shared is None:
             return np.asarray(residual @ self.X)
-        return self._on_operator(self.source.home, lambda A, r: A.widened().rmatvec(r), residual)
+        return self._on_operator(self.place, lambda A, r: A.widened().rmatvec(r), residual)
 
     def predictors(self, problem: int, coefs: np.ndarray, intercepts: Any) -> np.ndarray:
         """`coefs` and the answer have a row for each output."""
         z = self.times(coefs) + intercepts
         return (z if self.offsets is None else z + self.offsets[problem].reshape(len(z), -1)).T
+
+
+def foresee(samples: Sequence[Sample]) -> None:
+    """If their X is read in blocks, one pass then serves the set-up of all."""
+    source, place = samples[0].shared, samples[0].place
+    if source is not None and source.is_read_in_blocks:
+        whole = [sample.on_all_rows() for sample in samples]
+        targets = [np.moveaxis(one.targets, 1, -1).reshape(-1, len(one.weights)) for one in whole]
+        with working_on(place):
+            source.storage(place).foresee(
+                [(one.shares, b) for one, b in zip(whole, targets, strict=True)]
+            )

@@ -1,6 +1,5 @@
 """The search by cross-validation that the CV estimators share."""
 
-import itertools
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +16,7 @@ from .._running.driving.progress import Progress
 from .._running.outcome.fits import Fits
 from . import grid
 from .base import DCModel, FitWarning
-from .folds import Fold, Rung, fit_fold, fit_paths
+from .folds import Fold, Rung, fit_folds, fit_paths, shares_passes
 from .held_out import Paths
 from .sample import Sample
 from .splits import Split, make_splits
@@ -65,11 +64,7 @@ class CrossValidated(DCModel):
             factor, cause = 1.0, ""
             if folds and all(fits.converged.all() for fits in whole.fits):
                 factor, cause = self._shortfall(sample, rung, whole, further, is_automatic)
-            more = (
-                grid.extended(rung, factor, np.dtype(sample.source.dtype()))
-                if is_automatic
-                else None
-            )
+            more = grid.extended(rung, factor, whole.scale.dtype) if is_automatic else None
             if more is None:
                 break
             ladder, further = [more], further**2
@@ -111,23 +106,26 @@ class CrossValidated(DCModel):
         count = len(ladder[0].grid)
         # The final fit is on a path too, so it is the kind of minimum that the folds scored.
         # With one rung it goes first: an interruption then has a whole path to choose from.
-        whole = fit_paths(self, sample, ladder) if len(ladder) == 1 else None
+        whole = fit_paths(self, [sample], ladder)[0] if len(ladder) == 1 else None
         settings = type(self)(**self.get_params(deep=False) | {"cv": None})  # light to send
         settings._names, settings._wording = self._names, self._wording
-        pairs = itertools.zip_longest(splits, shorter)
-        jobs = (delayed(fit_fold)(settings, sample, s, ladder, before) for s, before in pairs)
-        folds, n_jobs = [], 1 if sample.place.is_cuda else self.n_jobs  # they share one upload
+        size, n_jobs = (len(splits), 1) if shares_passes(sample) else (1, self.n_jobs)
+        parts = [slice(k, k + size) for k in range(0, len(splits), size)]
+        jobs = (delayed(fit_folds)(settings, sample, splits[p], ladder, shorter[p]) for p in parts)
+        folds = []
         with Progress(None, "cross-validation", len(splits), " folds") as progress:
-            for fold in Parallel(n_jobs, return_as="generator")(jobs):
-                folds += [fold] if fold else []
-                progress.advance()
+            for some in Parallel(1 if sample.place.is_cuda else n_jobs, return_as="generator")(
+                jobs
+            ):
+                folds += some
+                progress.advance(count=size)
         losses = np.reshape([fold.losses for fold in folds], (-1, len(ladder), count))
         best = int(losses.mean(axis=0).min(axis=1).argmin()) if folds else 0
         rung = ladder[best]
         self.gamma_, self.alphas_, self.cv_losses_ = rung.gamma, rung.grid, losses[:, best].T
         self._floors = np.array([fold.floor for fold in folds])
         folds = [fold.only(best) for fold in folds]
-        return folds, rung, (whole or fit_paths(self, sample, [rung]))[0]
+        return folds, rung, (whole or fit_paths(self, [sample], [rung])[0])[0]
 
     def _shortfall(
         self, sample: Sample, rung: Rung, whole: Paths, further: float, is_automatic: bool

@@ -23,7 +23,7 @@ class Single(DCModel):
 
         ``offset`` is added to the predictor: of shape ``(n_samples,)``, or a column per output.
         """
-        sample, _, _ = self._sample(X, y, sample_weight, offset)
+        sample = self._sample(X, y, sample_weight, offset)[0].on_all_rows()
         if isinstance(self.gamma, str) and self.gamma == "auto":
             raise ValueError(f"gamma='auto' needs cross-validation; use {type(self).__name__}CV.")
         alpha = self._default_alpha if isinstance(self.penalty, str) else None
@@ -94,6 +94,7 @@ class DCRegressor(Single, Regression):
         feature_groups: Any = None,
         bounds: Any = None,
         joint: bool = False,
+        dtype: Any = None,
     ) -> None:
         self._keep(locals())
 
@@ -143,5 +144,6 @@ class DCClassifier(Single, Classification):
         bounds: Any = None,
         joint: bool = False,
         class_weight: Any = None,
+        dtype: Any = None,
     ) -> None:
         self._keep(locals())

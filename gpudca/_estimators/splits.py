@@ -38,7 +38,7 @@ def make_splits(
     generated = _is_a_count(model.cv) or splitter is model.cv
     if generated and not isinstance(splitter, PredefinedSplit):
         others = {k: _kept(value, kept) for k, value in given.items() if k != "groups"}
-        X = sample.X if sample.is_on_host else np.empty((len(labels), 0))
+        X = sample.X if sample.is_at_hand and sample.picked is None else np.empty((len(labels), 0))
         pairs = list(splitter.split(X, labels, _kept(groups, kept), **others))
     else:  # these name the caller's rows, the weightless ones included
         place = np.cumsum(kept) - 1

@@ -106,6 +106,7 @@ class DCCox(Single, Survival):
         max_iter: int | None = None,
         warm_start: bool = False,
         device: str | None = None,
+        dtype: Any = None,
     ) -> None:
         self._keep(locals())
 
@@ -152,5 +153,6 @@ class DCCoxCV(CrossValidated, Survival):
         n_jobs: int | None = None,
         device: str | None = None,
         random_state: Any = None,
+        dtype: Any = None,
     ) -> None:
         self._keep(locals())

@@ -1,6 +1,7 @@
 """The interface that every kind of matrix offers to the solvers."""
 
 import abc
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class Operator(abc.ABC):
     one_pass = False
     #: The error of a stored column, relative to its length.
     noise = 0.0
+    #: Whether a pass over it, or the trip to it, costs much more than the work on a few columns.
+    is_far = False
 
     @abc.abstractmethod
     def matvec(self, x: Array) -> Array:
@@ -79,6 +82,27 @@ class Operator(abc.ABC):
     def gram(self, other: "Operator", weights: Array | None) -> np.ndarray:
         """Aᵀ diag(w) B for real column subsets of one operator, in float64 on the host."""
         raise NotImplementedError
+
+    # For one that `is_far`. Several may be views of one matrix, each centred in its own way.
+
+    def foresee(self, weights: Array | None, targets: Array) -> None:  # noqa: B027
+        """Set-up is about to ask for products with these weights, and these rows times them."""
+
+    def keep(self, index: np.ndarray) -> None:  # noqa: B027
+        """These sorted columns will be asked for, in several subsets."""
+
+    @property
+    def raw(self) -> object:
+        """It is the same for operators that can share `raw_rmatmat`."""
+        return self
+
+    def raw_rmatmat(self, rs: np.ndarray) -> np.ndarray:
+        """In float64 on the host. `from_raw` makes `rmatmat` of it."""
+        wide = self.widened()
+        return to_numpy(wide.rmatmat(like(rs, wide.model)))
+
+    def from_raw(self, products: np.ndarray, rs: np.ndarray) -> np.ndarray:
+        return products
 
     # Other forms of the same matrix.
 
@@ -134,3 +158,16 @@ class Operator(abc.ABC):
     def agreed(self, v: Array) -> Array:
         """One value of a vector of features, where processes may have rounded it differently."""
         return v
+
+
+def rmatmat_together(operators: Sequence[Operator], rows: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Each operator's `rmatmat` of its own rows, with one pass over each matrix that they share."""
+    found: dict[int, np.ndarray] = {}
+    kinds = [(id(operator.raw), operator.shape) for operator in operators]
+    for kind in dict.fromkeys(kinds):
+        own = [k for k in range(len(operators)) if kinds[k] == kind]
+        products = operators[own[0]].raw_rmatmat(np.concatenate([rows[k] for k in own]))
+        ends = np.cumsum([len(rows[k]) for k in own])
+        for k, part in zip(own, np.split(products, ends), strict=False):
+            found[k] = operators[k].from_raw(part, rows[k])
+    return [found[k] for k in range(len(operators))]

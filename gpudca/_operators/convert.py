@@ -1,19 +1,27 @@
 """From whatever the caller passed as A to an operator in the working place."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 
 from .._arrays import checks, labelled, linalg, memory, ops, sparse
 from .._arrays.ops import Array
-from .._arrays.place import Place, to_numpy
+from .._arrays.place import HOST, Place, to_numpy
 from .._arrays.settings import working_on
 from .base import Operator
 from .dense import Dense
 from .matrix_free import MatrixFree, is_matrix_free
 from .sparse import Sparse
+from .storage import Storage, is_sliceable
+from .stored import SMALL, Stored
 from .user_products import Stacked, read_operator
+
+#: Up to this many entries, columns are scaled in a copy.
+_COPIED = 2**22
+#: A matrix goes to a GPU if it leaves this share of the free memory for the work.
+_SPARE_SHARE = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +35,7 @@ class Source:
     names: list[Any] | None = None
     #: What each column is divided by, if anything.
     scale: np.ndarray | None = None
-    #: Its copies on GPUs, if they are kept for later solves.
+    #: Its copies on GPUs and its `Storage`, if they are kept for later solves.
     uploads: dict[tuple[Place, str], Any] | None = None
 
     @classmethod
@@ -42,10 +50,37 @@ class Source:
             home = Place() if _needs_numpy(A) else Place.of(b)
             with working_on(home):
                 source = cls(read_operator(A, home), "matrix-free", home)
+        elif is_sliceable(A) and math.prod(A.shape) > SMALL:
+            source = cls(A, "dense", HOST)
         else:
-            source = cls(checks.as_array("A", A), "dense", Place.of(A), labelled.column_names(A))
+            A = np.asarray(A[:, :]) if is_sliceable(A) else A
+            is_mapped = isinstance(A, np.memmap) and A.dtype.kind in "biuf"
+            source = cls(
+                A if is_mapped else checks.as_array("A", A),
+                "dense",
+                Place.of(A),
+                labelled.column_names(A),
+            )
         checks.matrix_shape("A", source.data.shape)
-        return source
+        return source.shared() if source.is_read_in_blocks else source
+
+    def shared(self) -> "Source":
+        """For several solves, which then share its uploads and its passes."""
+        return self if self.uploads is not None else dataclasses.replace(self, uploads={})
+
+    @property
+    def is_on_disk(self) -> bool:
+        return isinstance(self.data, np.memmap) or is_sliceable(self.data)
+
+    @property
+    def is_read_in_blocks(self) -> bool:
+        """Whether it is large, and its products would need a converted copy, or it in memory."""
+        if self.kind != "dense" or self.entries <= SMALL or "complex" in self.precision:
+            return False
+        is_native = self.precision in ("float32", "float64")
+        return (
+            self.is_on_disk or not is_native or (self.scale is not None and self.entries > _COPIED)
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -92,6 +127,9 @@ class Source:
             operator = MatrixFree(self.data, place.put(np.zeros(0), dtype))
             operator.check_adjoint()
             return operator
+        is_real = self.kind == "dense" and "complex" not in dtype
+        if is_real and (self.is_read_in_blocks or not self._fits(place, dtype)):
+            return Stored(self.storage(place), place, dtype, self.scale)
         matrix = self._matrix(place, dtype)
         scale = None if self.scale is None else place.put(self.scale, dtype)
         if self.kind == "sparse" and scale is not None:
@@ -104,6 +142,29 @@ class Source:
             return Dense(matrix / scale)
         is_uploaded = place.is_cuda and self.home.device == "cpu" and self.precision == dtype
         return Dense(matrix, to_numpy(self.data) if is_uploaded else None)
+
+    def _fits(self, place: Place, dtype: str) -> bool:
+        """Whether a copy on a GPU would, if one is needed."""
+        if not place.is_cuda or self.home.is_cuda or (place, dtype) in (self.uploads or ()):
+            return True
+        size = self.entries * np.dtype(dtype).itemsize
+        return size <= SMALL or size <= (1 - _SPARE_SHARE) * (memory.free_bytes(place) or math.inf)
+
+    def storage(self, place: Place) -> Storage:
+        """On the GPU in its own type, if it fits there; else where it is."""
+        kept = {} if self.uploads is None else self.uploads
+        if (place, "stored") not in kept:
+            data, is_torch_only = self.data, self.precision == "bfloat16"
+            may_move = (
+                place.is_cuda
+                and not is_sliceable(data)
+                and not (is_torch_only and place.backend != "torch")
+            )
+            if may_move and self._fits(place, "int16" if is_torch_only else self.precision):
+                data = place.put(data) if is_torch_only else self._matrix(place, self.precision)
+            kept[place, "stored"] = Storage(data)
+        found: Storage = kept[place, "stored"]
+        return found
 
     def _matrix(self, place: Place, dtype: str) -> Any:
         if self.uploads and (place, dtype) in self.uploads:
@@ -119,7 +180,7 @@ class Source:
         if self.kind == "sparse":
             matrix = sparse.by_column(self.data, place, dtype)
         else:
-            matrix = place.put(self.data, dtype)
+            matrix = place.put(self.data[:, :] if is_sliceable(self.data) else self.data, dtype)
             if not linalg.is_contiguous(matrix) or not _aligned(matrix):
                 matrix = matrix.contiguous() if place.backend == "torch" else matrix.copy(order="K")
         if self.uploads is not None and place.is_cuda:

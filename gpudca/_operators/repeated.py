@@ -19,7 +19,7 @@ class Repeated(Operator):
         is_all = np.array_equal(self._places, np.arange(self._whole))
         self._index = None if is_all else Place.of(base.model).put(places)
         self.shape = (outputs * base.shape[0], len(self._places))
-        self.entries = outputs * base.entries
+        self.entries, self.is_far = outputs * base.entries, base.is_far and is_all
 
     def total_size(self) -> tuple[float, float]:
         return self.base.shape[0], self.entries
@@ -45,6 +45,21 @@ class Repeated(Operator):
 
     def rmatmat(self, rs: Array) -> Array:
         return self._each(self.base.rmatmat, rs) if self._index is None else super().rmatmat(rs)
+
+    @property
+    def raw(self) -> object:
+        return self.base.raw if self._index is None else self
+
+    def raw_rmatmat(self, rs: np.ndarray) -> np.ndarray:
+        if self._index is not None:
+            return super().raw_rmatmat(rs)
+        return self.base.raw_rmatmat(rs.reshape(-1, self.base.shape[0])).reshape(len(rs), -1)
+
+    def from_raw(self, products: np.ndarray, rs: np.ndarray) -> np.ndarray:
+        if self._index is not None:
+            return products
+        each = products.reshape(-1, self.base.shape[1]), rs.reshape(-1, self.base.shape[0])
+        return self.base.from_raw(*each).reshape(len(rs), -1)
 
     def on(self, base: Operator) -> "Repeated":
         """With another form of the same matrix."""

@@ -1,6 +1,7 @@
 """Data made ready once, on which any number of penalties can then be solved."""
 
 import contextlib
+import copy
 import dataclasses
 import math
 import time
@@ -10,7 +11,7 @@ import numpy as np
 
 from .._arrays import checks, ops
 from .._arrays.ops import Array
-from .._arrays.place import like
+from .._arrays.place import HOST, like, to_numpy
 from .._arrays.settings import working_on
 from .._losses.coupled import CoupledLoss
 from .._operators.precise import precise
@@ -24,11 +25,12 @@ from .._solvers.base import Task
 from .arguments.inputs import Inputs
 from .arguments.options import Options
 from .driving.driver import Driver, halted
+from .driving.progress import Progress
 from .outcome import advice
 from .outcome.check import Check, Measures
 from .outcome.fits import Fits
 from .outcome.runaways import Runaways
-from .setup.building import build_problem, data_term, on_callers_data, starting_point
+from .setup.building import build_problem, data_term, narrowed, on_callers_data, starting_point
 from .setup.centring import Centring
 from .setup.device_choice import choose_device
 from .setup.kernel_choice import choose_kernels
@@ -101,6 +103,10 @@ class Session:
                 checks.finite("x0", self.place.put(self._x0, dtype))
             self.kernels = choose_kernels(options, inputs, self.place, ranks, solves, self._targets)
             stack.enter_context(self.kernels.active())
+        if inputs.source.is_on_disk and inputs.source.is_read_in_blocks:
+            wanted = options.progress if ranks.leads else False
+            bar = stack.enter_context(Progress(wanted, "reading A", None, " million entries"))
+            inputs.source.storage(self.place).report = lambda size: bar.advance(count=size / 1e6)
         ranks.require_same(
             {
                 "the number of columns": inputs.source.shape[1],
@@ -155,6 +161,26 @@ class Session:
         self.check = dataclasses.replace(
             self.check, problem=self.problem if reference is working else own
         )
+
+    @property
+    def is_taken_whole(self) -> bool:
+        """By the default method's engine."""
+        return self._workspace is not None and self._workspace.host_data is not None
+
+    def narrowed(self, columns: np.ndarray, variables: np.ndarray) -> Self:
+        """On some columns alone, which have these `variables`. Its answers are on the host."""
+        part, (means, target_means) = copy.copy(self), vars(self._centring).values()
+        part.problem, part.zero = narrowed(self.problem, self.zero, variables)
+        means = None if means is None else to_numpy(means)[columns]
+        part.shape, part.home, part._centring = (
+            (*self.shape[:-1], len(columns)),
+            HOST,
+            Centring(means, target_means),
+        )
+        part.options = dataclasses.replace(self.options, progress=False)
+        part.check = Check(part.problem, part._centring, self.kernels, self.options.tol)
+        part._workspace = self.options.method._workspace(part.problem, self.kernels, self._lams, 1)
+        return part
 
     def ignore_runaways(self) -> None:
         """For fits that are only scored."""
@@ -227,31 +253,11 @@ class Session:
         if self.check.problem is not self.problem and on_callers_data:
             check = dataclasses.replace(check, problem=self.check.problem.at(lam))
         elif self.check.problem is not self.problem:
-            check = Check(problem, self._centring, self.kernels, options.tol)
+            check = Check(problem, self._centring, self.kernels, options.tol, None, self._remedies)
         driver = Driver(problem, check, options, self.started, self.export)
         end = driver.run(self.kernels, start, given, self.lipschitz, self._workspace)
-        self.last, cause = end._at.for_any_penalty, None
-        if driver.status != "converged":
-            ending = (driver.status, end.n_iter, end.stationarity)
-            cause = advice.why_not_converged(*ending, options, start.x, self._remedies)
-        intercepts = check.centring.intercepts_at(check.problem, end._checked)
-        lam, history = getattr(problem.penalty.penalty, "lam", None), driver.history
-        if driver.has_run_away:
-            cause = f"The solve did not converge: it was ended after {end.n_iter} iterations."
-        names = ("lams", "statuses", "causes", "runaways", "histories")
-        objects = np.empty((len(names), 1), object)
-        objects[:, 0] = lam, driver.status, cause, end._runaway, history
-        return Fits(
-            xs=self.export(end._at.x)[None, ...],
-            intercepts=intercepts.reshape(1, *self.shape[:-1]),
-            losses=np.array([end._at.loss]),
-            objectives=np.array([end.objective]),
-            stationarities=np.array([end.stationarity]),
-            n_iters=np.array([end.n_iter]),
-            seconds=np.array(problem.read(time.perf_counter() - self.started)),
-            labels=self.labels,
-            **dict(zip(names, objects, strict=True)),
-        )
+        self.last = end._at.for_any_penalty
+        return driver.fit(end, self.shape, self.labels)
 
     def task(self, start: Evaluation, given: bool) -> Task:
         """For many solves in one go, with no driver: see `Method._answers`."""

@@ -130,9 +130,11 @@ def test_sparse_data_stay_within_their_estimate_and_use_no_sparse_times_sparse(b
 def test_too_little_memory_is_refused_or_does_without_the_16_bit_copy(ledger):
     (A, b, _), p = gpudca.make_sparse_recovery(300, 3000, 30), gpudca.LogSum(2e-3)
     ledger.capacity = A.nbytes // 2
-    with pytest.raises(gpudca.DeviceError, match=r"cuda:0: A needs 7.2 MB, and 3.6 MB is free"):
-        gpudca.solve(A, b, p, device="cuda")
-    ledger.capacity = int(1.3 * A.nbytes)
+    with pytest.raises(
+        gpudca.DeviceError, match=r"A needs 36 MB, and 3.6 MB is free. Use float32, dev"
+    ):
+        gpudca.solve(scipy.sparse.csc_array(A), b, p, device="cuda")
+    ledger.capacity = int(1.35 * A.nbytes)
     assert_solved(gpudca.solve(A, b, p, device="cuda"), A, b, p)
     assert not any("short" in name for name in ledger.calls)
 

@@ -110,7 +110,9 @@ def test_the_reading_benchmark(capsys):
 
 
 def test_the_recovery_benchmark(tmp_path, capsys):
-    recovery.main(["--nonzeros", "4", "--trials", "1", "--traces", "2", "--output", f"{tmp_path}/r.png"])
+    recovery.main(
+        ["--nonzeros", "4", "--trials", "1", "--traces", "2", "--output", f"{tmp_path}/r.png"]
+    )
     assert capsys.readouterr().out.count("100%") == 2 * len(recovery.PENALTIES)
 
 

@@ -8,6 +8,7 @@ from ..._arrays import ops
 from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..._operators.sparse import Sparse
+from ..._operators.stored import Stored
 from ..._problem.working_set import SparseProblem
 from ..._solvers.base import Kernels, Step
 from ..._solvers.pdcae import Iteration
@@ -39,6 +40,9 @@ class CpuKernels(Kernels):
         return in_parallel(task, count, work)
 
     def adopt(self, operator: Operator) -> Operator:
+        if isinstance(operator, Stored):
+            operator.storage.in_parallel = in_parallel
+            return operator.changed(adopt=self.adopt)
         if isinstance(operator, Sparse) and ops.library(operator.model) == "numpy":
             return CompiledSparse(operator.matrix)
         return CompiledDense(operator.matrix) if isinstance(operator, Dense) else operator

@@ -188,9 +188,8 @@ class CompiledDense(Dense, Sweeping):
     def compressed(self, means: Array | None, spreads: Array) -> "Compressed | None":
         """`means` must be those that `square_sums` was last given."""
         room = (memory.free_bytes(HOST) or np.inf) >= 4 * self.entries  # twice what it takes
-        if self.entries < _WORTH_COMPRESSING or not room:
+        if self.entries < _WORTH_COMPRESSING or not room or self._peaks is None:
             return None
-        assert self._peaks is not None
         (m, n), data, centre = self.shape, self.lines.data, self._means(means)
         scales, gains, noise = levels(self._peaks, host(spreads))
         padded = -(-m // 32) * 32  # whole cache lines

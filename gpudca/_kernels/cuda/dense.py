@@ -26,12 +26,14 @@ _PACKED_SHARE = 1 / 4
 class DeviceDense(Operator):
     """A subset of its columns is a list of places."""
 
+    is_far = True
+
     def __init__(
         self, launch: Launcher, matrix: Array, vectors: Place, on_host: Array = None
     ) -> None:
         by_column, (m, n) = linalg.is_column_major(matrix), matrix.shape
         both = launch.place.put(np.repeat([0.0, 1.0], n))
-        means, scales, self.on_host = both[:n], both[n:], on_host
+        means, scales, self.on_host, self._matrix = both[:n], both[n:], on_host, matrix
         self.lines = Lines(launch, matrix.T if by_column else matrix, by_column, means, scales)
         self.shape, self.entries = (m, n), m * n
         self.model = vectors.put(np.zeros(0), ops.precision(matrix.dtype))
@@ -106,7 +108,25 @@ class DeviceDense(Operator):
         operator = operator if self.chosen is None else operator.columns(self.chosen)
         return operator if ops.is_single(self.model) else operator.widened()
 
+    @property
+    def raw(self) -> object:
+        return self._matrix if self.index is None else self
+
+    def raw_rmatmat(self, rs: np.ndarray) -> np.ndarray:
+        if self.index is not None:
+            return super().raw_rmatmat(rs)
+        return to_numpy(Dense(self._matrix).widened().rmatmat(self._place.put(rs, "float64")))
+
+    def from_raw(self, products: np.ndarray, rs: np.ndarray) -> np.ndarray:
+        if self.index is not None or not self.lines.centred:
+            return products
+        return products - np.outer(rs.sum(axis=1), to_numpy(self.lines.means))
+
     def matmat(self, xs: Array) -> Array:
+        if isinstance(xs, np.ndarray) and not ops.is_single(self._matrix):
+            used = np.flatnonzero(xs.any(axis=0))  # the others need not go up, nor be read
+            if 0 < len(used) <= _PACKED_SHARE * self.shape[1]:
+                return self.columns(used).matmat(xs[:, used])
         return self._delivered(self._library.matmat(self._place.put(xs)))
 
     def rmatmat(self, rs: Array) -> Array:
@@ -172,7 +192,8 @@ class DeviceDense(Operator):
 
     def compressed(self, means: Array | None, spreads: Array) -> Self | None:
         assert means is None, "`shifted` has taken them"
-        assert self._peaks is not None
+        if self._peaks is None or self.index is not None:
+            return None
         (m, n), lines = self.shape, self.lines
         if 3 * self.entries > (memory.free_bytes(self._place) or np.inf):  # half as much to spare
             return None

@@ -7,6 +7,7 @@ from ..._arrays import ops
 from ..._arrays.place import HOST, Place
 from ..._operators.base import Operator
 from ..._operators.dense import Dense
+from ..._operators.stored import Stored
 from ..._problem.working_set import Anchored, SparseProblem
 from ..._solvers.auto.first_order import FirstOrder
 from ..._solvers.base import Kernels, Step
@@ -38,6 +39,8 @@ class CudaKernels(Kernels):
         records.run(method, *given)
 
     def adopt(self, operator: Operator) -> Operator:
+        if isinstance(operator, Stored):
+            return operator.changed(adopt=self.adopt, model=self._vectors.put(operator.model))
         if isinstance(operator, Dense) and not ops.is_complex(operator.model):
             return DeviceDense(self._launch, operator.matrix, self._vectors, operator.on_host)
         return operator

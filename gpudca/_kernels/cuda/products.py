@@ -7,6 +7,7 @@ from ..._arrays.ops import Array
 from ..._operators.base import Operator
 from ..._operators.centred import uncentred
 from ..._operators.repeated import Repeated
+from ..._operators.stored import Stored
 from .dense import DeviceDense
 from .lines import LOAD_BYTES, ceil_divide
 from .model import DeviceModel
@@ -28,6 +29,8 @@ def on_device(operator: Operator) -> Operator:
     """With its vectors there too."""
     if isinstance(operator, Repeated):
         return operator.on(on_device(operator.base))
+    if isinstance(operator, Stored):
+        return operator.changed(model=operator.place.put(operator.model))
     return operator.with_vectors_on_device() if isinstance(operator, DeviceDense) else operator
 
 

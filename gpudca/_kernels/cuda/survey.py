@@ -81,7 +81,14 @@ class DeviceSurvey(Survey):
         keys, ranks, coupling = launch.no_numbers, launch.no_places, self.problem.penalty.coupling
         if coupling:
             keys = launch.empty(size + THREADS)
-            launch(model.rounds_source, "weigh", model.blocks, *stage.arguments, self.point[:size], keys)
+            launch(
+                model.rounds_source,
+                "weigh",
+                model.blocks,
+                *stage.arguments,
+                self.point[:size],
+                keys,
+            )
         if coupling is Coupling.RANK:
             ranks = launch.argsort(keys[:size])
         self.found, parts = launch.empty(3 * size), launch.empty(model.blocks * len(TOTALS))

@@ -14,7 +14,7 @@ from ..._solvers.auto.heavy_ball import HeavyBall
 from ..._solvers.pdcae import RETRIES, Momentum, PDCAe, Sums
 from .launcher import blocks_for
 from .lines import lanes_per_entry
-from .products import LAUNCH_SECONDS, Sweep, TwoProducts, can_sweep, centres_apart
+from .products import LAUNCH_SECONDS, Sweep, TwoProducts, can_sweep, centres_apart, on_device
 from .source import CONTROLS, FEATURE_ROWS, SETTINGS, SUMS, THREADS, instance
 from .survey import DeviceSurvey
 
@@ -71,7 +71,7 @@ class Trials:
         is_whole = not can_sweep(model, operator) and not (operator.has_columns and n < model.size)
         self._load(settings, local, is_whole, centres_apart(model, operator), columns)
         if not can_sweep(model, operator):
-            own = operator if is_whole else operator.columns(columns)
+            own = operator if is_whole else on_device(operator.columns(columns))
             self._products = TwoProducts(model, own, self._plan_blocks)
         self._residual = ops.empty(self._products.length, self._products.model)
         self._names = {name: instance(name, self._residual) for name in ("measure", "plan")}

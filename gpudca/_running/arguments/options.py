@@ -15,7 +15,7 @@ _DEFAULT_MAX_ITER = 20_000
 _PAPER_PDCA_MAX_ITER = 5000
 
 
-def _precision(dtype: Any) -> str | None:
+def checked_precision(dtype: Any) -> str | None:
     if dtype is None:
         return None
     name = ops.precision(dtype)
@@ -93,7 +93,7 @@ class Options:
         converted = {
             "method": method,
             "loss": as_loss(given["loss"]),
-            "dtype": _precision(given["dtype"]),
+            "dtype": checked_precision(given["dtype"]),
             "kernels": checks.choice("kernels", given["kernels"], ("auto", "fused", "portable")),
             "fit_intercept": checks.flag("fit_intercept", given["fit_intercept"]),
             "ridge": checks.number("ridge", given["ridge"]),

@@ -16,7 +16,7 @@ from ..driving.batches import offset_of, solve_targets
 from ..outcome import advice
 from ..outcome.fits import Fits, HoldsResults, ResultsOnDemand
 from ..session import Session
-from .solve import DEFAULTS, solve_quietly
+from .solve import DEFAULTS, solve_one, solve_quietly
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -85,8 +85,7 @@ def solve_many_quietly(
     count, x0, offset = B.shape[1], keywords["x0"], keywords["offset"]
     if (joint and count > 1) or isinstance(loss, CoupledLoss):
         with Session(source, B, penalty, keywords, None, count, remedies, joint) as session:
-            given = session.given_start()
-            return session.solve(given or session.zero, given is not None).by_output()
+            return solve_one(session).by_output()
     x0 = None if x0 is None else checks.starts(x0, count, n)
     offset = None if offset is None else checks.offsets(offset, m, count)
     if isinstance(source.data, Stacked):  # its intercept is part of the operator

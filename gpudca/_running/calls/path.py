@@ -18,7 +18,7 @@ from ..._penalties.kinds.base import with_lam
 from ..._problem.points import Evaluation
 from ..._problem.problem import gradient_scale
 from ..._problem.working_set import SparseProblem
-from ..driving.tables import solve_strengths
+from ..driving.screening import solve_paths
 from ..outcome import criteria
 from ..outcome.fits import Fits, HoldsResults, ResultsOnDemand
 from ..outcome.result import Result
@@ -154,7 +154,7 @@ def solve_path(
 
 def _to_the_first_runaway(session: Session, start: Evaluation, count: int, ratio: float) -> Fits:
     grid = first_lam(session, start) * np.geomspace(1, ratio, count)
-    fits = solve_strengths(session, start, grid, ends_at_a_runaway=True)
+    (fits,) = solve_paths([session], [start], grid, ends_at_a_runaway=True)
     endless = np.flatnonzero(fits.runaways)
     with working_on(session.home):
         return fits.rows(slice(endless[0] + 1)) if len(endless) else fits
@@ -163,7 +163,7 @@ def _to_the_first_runaway(session: Session, start: Evaluation, count: int, ratio
 def trace(session: Session, start: Evaluation, grid: np.ndarray) -> Fits:
     """From the `unpenalised_fit` along a checked grid, with no warning."""
     order = np.argsort(-grid, kind="stable")
-    fits = solve_strengths(session, start, grid[order])
+    (fits,) = solve_paths([session], [start], grid[order])
     if (np.diff(order) < 0).any():
         with working_on(session.home):
             return fits.rows(np.argsort(order))

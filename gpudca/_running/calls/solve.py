@@ -1,7 +1,10 @@
 """The entry points for one problem."""
 
+import time
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from ..._arrays import checks
 from ..._arrays.errors import warn
@@ -13,6 +16,7 @@ from ..._operators.convert import Source, require_finite
 from ..._operators.ranks import Ranks
 from ..._penalties import Penalty
 from ..._solvers import Method
+from ..driving import screening
 from ..driving.iterate import Iterate
 from ..outcome import advice
 from ..outcome.fits import Fits
@@ -52,7 +56,8 @@ def solve(
     ----------
     A : matrix of shape (m, n)
         Dense or sparse, from NumPy, SciPy, CuPy or torch; or an operator with ``shape``,
-        ``matvec`` and ``rmatvec``. It is never changed.
+        ``matvec`` and ``rmatvec``. It is never changed. A large array of a narrow type, a memory
+        map or a dataset of h5py or zarr is read in blocks.
     b : array of shape (m,)
     penalty : Penalty
         For example ``L1MinusL2(5e-4)``.
@@ -135,8 +140,16 @@ def solve_quietly(
 ) -> Fits:
     """`solve`, leaving any warning to the caller."""
     with Session(A, b, penalty, DEFAULTS | keywords, ranks, remedies=remedies) as session:
-        given = session.given_start()
-        return session.solve(given or session.zero, given is not None)
+        return solve_one(session)
+
+
+def solve_one(session: Session) -> Fits:
+    if screening.pays(session, 1):
+        lams = np.array([session.inputs.penalty.lam])  # type: ignore[attr-defined]
+        (fit,) = screening.solve_paths([session], [session.zero], lams)
+        return fit.changed(seconds=np.array([time.perf_counter() - session.started]))
+    given = session.given_start()
+    return session.solve(given or session.zero, given is not None)
 
 
 def squared_spectral_norm(

@@ -15,7 +15,9 @@ from ..._problem.points import Evaluation
 from ..._problem.problem import Problem
 from ..._solvers.base import Kernels, Task
 from ..arguments.options import Options
+from ..outcome import advice
 from ..outcome.check import Check
+from ..outcome.fits import Fits
 from ..outcome.result import History
 from .iterate import Iterate
 from .progress import Progress
@@ -96,6 +98,33 @@ class Driver:
         if not by_step and now._passes:
             self.status, self.has_run_away = "converged", False
         return now
+
+    def fit(self, end: Iterate, shape: tuple[int, ...], labels: dict[str, str]) -> Fits:
+        """The outcome of `run`, for an x of this shape."""
+        problem, check, cause = self.problem, self.check, None
+        if self.has_run_away:
+            cause = f"The solve did not converge: it was ended after {end.n_iter} iterations."
+        elif self.status != "converged":
+            ending = (self.status, end.n_iter, end.stationarity, self.options, end._at.x)
+            cause = advice.why_not_converged(*ending, check.remedies)
+        intercepts = check.centring.intercepts_at(check.problem, end._checked)
+        names = ("lams", "statuses", "causes", "runaways", "histories")
+        objects, lam = (
+            np.empty((len(names), 1), object),
+            getattr(problem.penalty.penalty, "lam", None),
+        )
+        objects[:, 0] = lam, self.status, cause, end._runaway, self.history
+        return Fits(
+            xs=self.export(end._at.x)[None, ...],
+            intercepts=intercepts.reshape(1, *shape[:-1]),
+            losses=np.array([end._at.loss]),
+            objectives=np.array([end.objective]),
+            stationarities=np.array([end.stationarity]),
+            n_iters=np.array([end.n_iter]),
+            seconds=np.array(problem.read(time.perf_counter() - self.started)),
+            labels=labels,
+            **dict(zip(names, objects, strict=True)),
+        )
 
     def _runs_away(self, now: Iterate) -> bool:
         """First-order steps would follow an objective with no minimiser for all of `max_iter`."""

@@ -17,7 +17,7 @@ class Progress:
             delay = 0 if wanted else _DELAY
             self._bar = tqdm(desc=label, total=total, unit=unit, delay=delay, leave=bool(wanted))
 
-    def advance(self, news: str = "", count: int = 1) -> None:
+    def advance(self, news: str = "", count: float = 1) -> None:
         if self._bar is not None:
             if news:
                 self._bar.set_postfix_str(news, refresh=False)

@@ -29,7 +29,11 @@ def table_for(session: Session, lams: np.ndarray) -> Table:
 
 
 def solve_strengths(
-    session: Session, start: Evaluation, lams: np.ndarray, ends_at_a_runaway: bool = False
+    session: Session,
+    start: Evaluation,
+    is_given: bool,
+    lams: np.ndarray,
+    ends_at_a_runaway: bool = False,
 ) -> Fits:
     """Each from the answer before it. A fit's `seconds` is its own share of the time.
 
@@ -39,9 +43,9 @@ def solve_strengths(
     def has_ended(fits: Fits) -> bool:
         return ends_at_a_runaway and bool(fits.runaways.any())
 
-    given, parts, done = session.given_start(), [], 0
+    parts, done = [], 0
     with Progress(session.options.progress, "path", len(lams), " λ") as progress:
-        task = session.task(given or start, given is not None)
+        task = session.task(start, is_given)
         before = to_numpy(task.start.x), session.problem.data.intercepts_at(task.start)
         for answers in answers_to(session, task, table_for(session, lams)):
             points = Points(*answers[:2], lams[done : done + len(answers.xs)])
@@ -54,8 +58,8 @@ def solve_strengths(
             if has_ended(parts[-1]):
                 return Fits.joined(parts)
         if 0 < done < len(lams):
-            start, given = session.evaluate(parts[-1].xs[-1, ...]), None
-        for fits in _one_by_one(session, given or start, bool(given), lams[done:], progress):
+            start, is_given = session.evaluate(parts[-1].xs[-1, ...]), False
+        for fits in _one_by_one(session, start, is_given, lams[done:], progress):
             parts.append(fits)
             if has_ended(fits):
                 break
@@ -84,7 +88,7 @@ def _one_by_one(
             progress.advance()
         fits = Fits.joined(found)
         if checks_later:
-            xs = _widened(to_numpy(fits.xs).reshape(len(fits), -1))
+            xs = widened(to_numpy(fits.xs).reshape(len(fits), -1))
             measures = session.check.rows(Points(xs, np.array(guesses), some))
             fits = fits.changed(**session.columns_of(measures))
             is_done = fits.converged == session.check.passes(fits.stationarities)
@@ -92,7 +96,7 @@ def _one_by_one(
         yield fits
 
 
-def _widened(xs: np.ndarray) -> np.ndarray:
+def widened(xs: np.ndarray) -> np.ndarray:
     return xs.astype(np.result_type(xs, np.float64), copy=False)
 
 
@@ -102,7 +106,7 @@ def checked(
     """The fits, and which of them pass. A history needs the x and intercepts of their starts."""
     check, count = session.check, len(points.xs)
     working = points.xs.astype(session.dtype, copy=False)
-    points = points._replace(xs=_widened(working))
+    points = points._replace(xs=widened(working))
     measures = check.rows(points, answers.gram if check.problem is session.problem else None)
     is_done, penalty = check.passes(measures.stationarities), session.problem.penalty
     if isinstance(penalty, SparseRegulariser) and penalty.free_count:
@@ -135,7 +139,7 @@ def _histories(
         for iterates, start in zip(answers.iterates, starts, strict=True)
     )
     owners = points.rows(np.repeat(np.arange(len(counts)), counts + 1))
-    xs = _widened(xs.astype(session.dtype, copy=False))
+    xs = widened(xs.astype(session.dtype, copy=False))
     measures = dataclasses.replace(session.check, runaways=None).rows(
         owners._replace(xs=xs, intercepts=intercepts)
     )

@@ -4,6 +4,7 @@ It takes one point that has been evaluated, or many as the rows of a matrix.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..._arrays.ops import Array
 from ..._arrays.place import Place, like, to_numpy
 from ..._arrays.settings import working_on
 from ..._losses.likelihood import evaluate_each
+from ..._operators.base import rmatmat_together
 from ..._problem.points import Evaluation
 from ..._problem.problem import Problem, stationarity_scale
 from ..._problem.working_set import SparseProblem
@@ -23,6 +25,8 @@ from .runaways import Runaways
 
 #: Rows are measured so many at a time, or as many as have this many entries and stay in cache.
 _FEWEST_ROWS, _ENTRIES = 16, 2**18
+#: More are worth their memory if a pass is dear.
+_ENTRIES_IF_FAR = 2**22
 #: A Gram matrix may stand in for the data if its worst rounding is this share of the tolerance.
 _NEGLIGIBLE = 0.01
 #: Up to this many multiply-adds, reading the data for every point costs no more.
@@ -91,7 +95,8 @@ class Check:
 
     def rows(self, points: Points, gram: np.ndarray | None = None) -> Measures:
         """`gram` is the loss's Hessian, if that is constant and at hand."""
-        height = max(_FEWEST_ROWS, _ENTRIES // sum(self.problem.operator.shape))
+        entries = _ENTRIES_IF_FAR if self.problem.operator.is_far else _ENTRIES
+        height = max(_FEWEST_ROWS, entries // sum(self.problem.operator.shape))
         with working_on(Place.of(self.problem.squares)):
             if gram is not None and (found := self._from_the_last(points, gram)):
                 return self._measures(points, *found)
@@ -102,12 +107,19 @@ class Check:
             return measured[0]
         return Measures._make(map(np.concatenate, zip(*measured, strict=True)))
 
-    def _on_data(self, points: Points) -> tuple[np.ndarray, ...]:
-        """The losses, their gradients, the intercepts of the centred columns, and `runaways`."""
+    def _on_rows(self, points: Points) -> tuple[Array, ...]:
+        """The losses, the residuals, the intercepts of the centred columns, and `runaways`."""
         operator = self.problem.operator.widened()
         products = operator.matmat(like(points.xs, operator.model))
         on_rows = self._least_squares if self.problem.data.quadratic else self._likelihood
-        losses, residuals, *others = on_rows(points, products)
+        return on_rows(points, products)
+
+    def _on_data(self, points: Points) -> tuple[np.ndarray, ...]:
+        """The same with the gradients in place of the residuals."""
+        operator, (losses, residuals, *others) = (
+            self.problem.operator.widened(),
+            self._on_rows(points),
+        )
         return losses, to_numpy(operator.rmatmat(like(residuals, operator.model))), *others
 
     def _least_squares(self, points: Points, products: Array) -> tuple[Array, ...]:
@@ -190,3 +202,15 @@ class Check:
         return Measures(
             losses, objectives, np.where(gaps == gaps, gaps, np.inf), intercepts, runaways
         )
+
+
+def together(
+    checks: Sequence[Check], points: Sequence[Points]
+) -> list[tuple[Measures, np.ndarray]]:
+    """Each one's `rows` and their gradients, with one pass over a matrix that they share."""
+    with working_on(Place.of(checks[0].problem.squares)):
+        on_rows = [check._on_rows(own) for check, own in zip(checks, points, strict=True)]
+        operators = [check.problem.operator for check in checks]
+        gradients = rmatmat_together(operators, [to_numpy(found[1]) for found in on_rows])
+        each = zip(checks, points, on_rows, gradients, strict=True)
+        return [(c._measures(own, found[0], g, *found[2:]), g) for c, own, found, g in each]

@@ -4,6 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
+
 from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.place import Place, like
@@ -108,6 +110,17 @@ def on_callers_data(
     ), centring
 
 
+def narrowed(
+    problem: Problem, zero: Evaluation, variables: np.ndarray
+) -> tuple[Problem, Evaluation]:
+    """A problem of its own in some variables, and its point x = 0."""
+    assert isinstance(problem, SparseProblem)
+    index = Place.of(problem.squares).put(variables)
+    part = problem.restricted(index, problem.operator.columns(index))
+    zero = dataclasses.replace(zero, x=part.part(zero.x), gradient=part.part(zero.gradient))
+    return _make(part.operator, part.data, part.penalty, part.squares, part.gradient_scale), zero
+
+
 def _make(operator: Operator, data: DataTerm, penalty: Regulariser, *scales: Array) -> Problem:
     kind: Any = SparseProblem if isinstance(penalty, SparseRegulariser) else Problem
     return kind(operator, data, penalty, *scales, stationarity_scale(penalty.thresholds, scales[1]))
@@ -122,6 +135,7 @@ def _whole(operator: Operator, inputs: Inputs, ranks: Ranks) -> Operator:
 def _first_pass(operator: Operator, targets: Targets, ranks: Ranks) -> tuple[Array, Array | None]:
     """It serves the finiteness check, the means or the step sizes, and maybe the first gradient."""
     inputs, weights, gradient = targets.inputs, targets.weights, None
+    operator.foresee(weights, targets.values[: inputs.outputs, :])
     if inputs.fit_intercept:
         sums = column_sums(operator, weights)
     elif type(inputs.loss) is Squared and inputs.outputs == ranks.size == 1:

@@ -49,6 +49,10 @@ class Centring:
             return np.zeros(centred.shape)
         return self.target_means + centred - xs.reshape(*centred.shape, -1) @ to_numpy(self.means)
 
+    def centred(self, xs: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
+        """The inverse of `intercepts`."""
+        return intercepts - self.intercepts(xs, 0 * intercepts)
+
     def intercepts_at(self, problem: Problem, at: Evaluation) -> np.ndarray:
         """The same for one point, alike on every process."""
         if self.means is None:

@@ -95,7 +95,11 @@ def choose_kernels(
         isinstance(options.method, Auto)
         and source.kind == "dense"
         and not inputs.is_complex
-        and (sum(source.shape) <= _SHORT_VECTORS or isinstance(inputs.loss, CoupledLoss))
+        and (
+            sum(source.shape) <= _SHORT_VECTORS
+            or isinstance(inputs.loss, CoupledLoss)
+            or source.is_read_in_blocks
+        )
         and targets < MANY
         and (type(inputs.loss) in LOSSES.values() or isinstance(inputs.loss, CoupledLoss))
     )

@@ -1,0 +1,235 @@
+"""A matrix that is read in blocks along its stored layout, and never converted as a whole.
+
+It may be of a narrow type, on a disk, or on the host beside a GPU. A pass over it is dear, so one
+serves many vectors, and it keeps what later solves on the same data will ask for.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays import linalg, ops
+from .._arrays.ops import Array
+from .._arrays.place import HOST, Place, to_numpy
+
+#: A block has this many entries once it is widened: in a core's cache, or worth a GPU's launch.
+_BLOCK, _BLOCK_ON_A_GPU = 2**18, 2**24
+#: Each read from a file takes about this many entries.
+_READ = 2**22
+#: Lines that are longer than a block are cut, so that a block has at least this many.
+_FEWEST_LINES = 32
+#: The threads share so many reads at a time.
+_SPANS_IN_A_TURN = 64
+#: Up to this share of the columns are read by themselves.
+_FEW_COLUMNS = 0.25
+#: A vector is a combination of others if this share of it is left over.
+_ROUNDING = 1e-13
+
+InParallel = Callable[[Callable[[int, int], Any], int, int], list[Any]]
+
+
+def _in_turn(task: Callable[[int, int], Any], count: int, work: int) -> list[Any]:
+    return [task(0, count)]
+
+
+def is_sliceable(A: Any) -> bool:
+    """Such as a dataset of h5py or zarr."""
+    if isinstance(A, np.ndarray) or ops.library(A) != "numpy":
+        return False
+    has_type = isinstance(getattr(A, "dtype", None), np.dtype) and A.dtype.kind in "biuf"
+    return has_type and hasattr(A, "__getitem__") and len(getattr(A, "shape", ())) == 2
+
+
+class Storage:
+    """Its vectors are in float64 on the host, a row each."""
+
+    def __init__(self, data: Any) -> None:
+        self.data, self.shape = data, (int(data.shape[0]), int(data.shape[1]))
+        self.place = Place.of(data) if Place.of(data).is_cuda else HOST
+        #: The sizes of the pieces in which it is stored, by axis; and the axis that a pass walks.
+        chunks = getattr(data, "chunks", None) if is_sliceable(data) else None
+        is_chunked = isinstance(chunks, tuple) and all(isinstance(size, int) for size in chunks)
+        self._chunks: Any = chunks if is_chunked else (1, 1)
+        self._axis = int(self._is_by_column())
+        #: Reads of all of it so far; who is told of the entries that are read; and the threads.
+        self.passes = 0
+        self.report: Callable[[int], object] = lambda entries: None
+        self.in_parallel: InParallel = _in_turn
+        self._kept: tuple[np.ndarray, Storage] | None = None
+        self._foreseen: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def _is_by_column(self) -> bool:
+        if self._chunks != (1, 1):
+            return bool(self._chunks[0] / self.shape[0] > self._chunks[1] / self.shape[1])
+        if isinstance(self.data, np.ndarray):
+            return abs(self.data.strides[0]) < abs(self.data.strides[1])
+        return getattr(self.data, "order", "") == "F" or linalg.is_column_major(self.data)
+
+    # Reading.
+
+    def _spans(self) -> list[tuple[slice, slice]]:
+        """The rows and columns of each read, in the order of the storage. None cuts a chunk."""
+        size = max(_READ, _BLOCK_ON_A_GPU * self.place.is_cuda)
+        (count, length), chunks = (
+            self.shape[:: 1 - 2 * self._axis],
+            self._chunks[:: 1 - 2 * self._axis],
+        )
+        height = chunks[0] * max(1, size // (length * chunks[0]))
+        width = (
+            length if height * length <= size else chunks[1] * max(1, size // (height * chunks[1]))
+        )
+        spans = [
+            (slice(top, min(top + height, count)), slice(left, min(left + width, length)))
+            for top in range(0, count, height)
+            for left in range(0, length, width)
+        ]
+        return [span[::-1] for span in spans] if self._axis else spans
+
+    def _read(self, rows: slice, columns: slice) -> Array:
+        piece = self.data[rows, columns]
+        self.report(piece.shape[0] * piece.shape[1])
+        return np.asarray(piece) if ops.library(piece) == "numpy" else piece
+
+    def _blocks(self, rows: slice, columns: slice) -> Iterator[tuple[slice, slice, Array]]:
+        """The parts of one read, each in float64 with its rows and columns."""
+        piece, size = self._read(rows, columns), _BLOCK_ON_A_GPU if self.place.is_cuda else _BLOCK
+        count, length = piece.shape[:: 1 - 2 * self._axis]
+        height = min(count, max(_FEWEST_LINES, size // length))
+        steps = (height, max(1, size // height))[:: 1 - 2 * self._axis]
+        for top in range(0, piece.shape[0], steps[0]):
+            for left in range(0, piece.shape[1], steps[1]):
+                block = piece[top : top + steps[0], left : left + steps[1]]
+                i, j = rows.start + top, columns.start + left
+                own = slice(i, i + block.shape[0]), slice(j, j + block.shape[1])
+                yield *own, self.place.put(block, "float64")
+
+    def _summed(
+        self, shape: tuple[int, int], add: Callable[[Array, slice, slice, Array], None]
+    ) -> np.ndarray:
+        """One pass. `add(out, rows, columns, block)` does the work of each block."""
+        spans, self.passes = self._spans(), self.passes + 1
+
+        def run(start: int, stop: int) -> np.ndarray:
+            out = self.place.put(np.zeros(shape))
+            for span in spans[start:stop]:
+                for part in self._blocks(*span):
+                    add(out, *part)
+            return to_numpy(out)
+
+        # Threads take short turns, so that Ctrl-C is noticed and a disk is read in order.
+        may_share = not self.place.is_cuda and not is_sliceable(self.data)
+        share, total = self.in_parallel if may_share else _in_turn, np.zeros(shape)
+        for first in range(0, len(spans), _SPANS_IN_A_TURN):
+            count = min(_SPANS_IN_A_TURN, len(spans) - first)
+            for part in share(lambda a, b, k=first: run(k + a, k + b), count, count * _READ):  # type: ignore[misc]
+                total += part
+        return total
+
+    def columns(self, index: np.ndarray) -> "Storage":
+        """A copy of some, in memory and in their own type."""
+        if self._kept is not None and np.isin(index, self._kept[0]).all():
+            return self._kept[1].columns(np.searchsorted(self._kept[0], index))
+        if not is_sliceable(self.data) and (self._axis or self.place.is_cuda):
+            return Storage(linalg.gather_columns(self.data, Place.of(self.data).put(index)))
+        self.passes += not self._axis
+        narrow = "float32" if ops.precision(self.data.dtype) == "bfloat16" else None
+        out = np.empty((len(index), self.shape[0]), HOST.put(self.data[:1, :1], narrow).dtype)
+        for rows, span in self._spans():
+            if len(own := np.flatnonzero((index >= span.start) & (index < span.stop))):
+                piece = self._read(rows, span)
+                picked = piece[:, Place.of(piece).put(index[own] - span.start)]
+                out[own, rows] = to_numpy(picked).T
+        return Storage(out.T)
+
+    def keep(self, index: np.ndarray) -> None:
+        """Hold these sorted columns in memory, in place of any others, unless all are there."""
+        is_in_memory = not (is_sliceable(self.data) or isinstance(self.data, np.memmap))
+        if not (is_in_memory and (self._axis or self.place.is_cuda)):
+            if self._kept is not None and not np.isin(index, self._kept[0]).all():
+                self._kept = None  # first make room
+            self._kept = index, self.columns(index)
+
+    # Products.
+
+    def times(self, xs: np.ndarray) -> np.ndarray:
+        """A x for each row. If few columns are in use, only those are read."""
+        used = np.flatnonzero(xs.any(axis=0))
+        if not len(used):
+            return np.zeros((len(xs), self.shape[0]))
+        if len(used) <= _FEW_COLUMNS * self.shape[1]:
+            some = self.columns(used)
+            some.in_parallel = self.in_parallel
+            return some.times(xs[:, used])
+        given = self.place.put(xs)
+
+        def add(out: Array, rows: slice, columns: slice, block: Array) -> None:
+            out[:, rows] += given[:, columns] @ block.T
+
+        return self._summed((len(xs), self.shape[0]), add)
+
+    def transposed_times(self, rs: np.ndarray) -> np.ndarray:
+        """Aᵀr for each row. One that is a combination of foreseen vectors costs no pass."""
+        for vectors, products, _ in self._foreseen if len(rs) <= _FEWEST_LINES else ():
+            factors = np.linalg.lstsq(vectors.T, np.nan_to_num(rs.T))[0].T
+            if (abs(factors @ vectors - rs).max(axis=1) <= _ROUNDING * abs(rs).max(axis=1)).all():
+                return np.asarray(factors @ products)
+        given = self.place.put(rs)
+
+        def add(out: Array, rows: slice, columns: slice, block: Array) -> None:
+            out[:, columns] += given[:, rows] @ block
+
+        return self._summed((len(rs), self.shape[1]), add)
+
+    def foresee(self, problems: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
+        """One pass for the set-up of solves, each given by its row weights and its targets' rows.
+
+        It finds the columns' moments, and the products from which most first gradients follow.
+        """
+        bases = [np.vstack([w, np.ones(len(w)), w * targets]) for w, targets in problems]
+        bases = [v for v in bases if not any(_has_rows(known, v) for known, _, _ in self._foreseen)]
+        if not bases:
+            return
+        vectors, weights = np.vstack(bases), np.array([v[0] for v in bases])
+        given, on_place = self.place.put(vectors), self.place.put(weights)
+        origin = self.place.put(self._first_row())
+
+        def add(out: Array, rows: slice, columns: slice, block: Array) -> None:
+            block = block - origin[columns]  # or a column far from zero would lose its spread
+            out[: len(vectors), columns] += given[:, rows] @ block
+            block *= block
+            out[len(vectors) :, columns] += on_place[:, rows] @ block
+
+        found = self._summed((len(vectors) + len(bases), self.shape[1]), add)
+        ends = np.cumsum([len(v) for v in bases])
+        parts = zip(bases, np.split(found, ends)[:-1], found[len(vectors) :], strict=True)
+        for basis, shifted, squares in parts:
+            products = shifted + np.outer(basis.sum(axis=1), self._first_row())
+            self._foreseen.append((basis, products, np.array([shifted[0], squares])))
+
+    def _first_row(self) -> np.ndarray:
+        row = HOST.put(self.data[:1, :], "float64")[0]
+        return np.where(np.isfinite(row), row, 0.0)
+
+    def square_sums(self, weights: np.ndarray, means: np.ndarray) -> np.ndarray:
+        known = [
+            moments for basis, _, moments in self._foreseen if np.array_equal(basis[0], weights)
+        ]
+        if not known:
+            self.foresee([(weights, np.zeros((0, len(weights))))])
+        (sums, squares), shift = (known or [self._foreseen[-1][2]])[0], means - self._first_row()
+        spread = squares - 2 * shift * sums + weights.sum() * shift**2
+        noise = 4 * len(weights) ** 0.5 * ops.epsilon(spread.dtype) * squares
+        return np.where(spread <= noise, 0 * spread, spread)
+
+    def rows(self, span: slice) -> Array:
+        """In float64, where it lives."""
+        return self.place.put(self._read(span, slice(0, self.shape[1])), "float64")
+
+
+def _has_rows(matrix: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether both start with the same row, and `matrix` spans the others."""
+    if not np.array_equal(matrix[0], rows[0]):
+        return False
+    left = np.linalg.lstsq(matrix.T, rows.T)[0].T @ matrix - rows
+    return bool((abs(left).max(axis=1) <= _ROUNDING * abs(rows).max(axis=1)).all())

@@ -1,0 +1,141 @@
+"""The operator of a `Storage`. It centres and scales the products, and leaves the entries alone."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from .._arrays import memory, ops
+from .._arrays.ops import Array
+from .._arrays.place import Place, like, to_numpy
+from .base import Operator
+from .dense import Dense
+from .storage import Storage
+
+#: Up to this many entries, some columns in float64 are a small copy.
+SMALL = 2**20
+#: The rows for a Gram matrix are widened this many entries at a time.
+_GRAM_BLOCK = 2**19
+
+
+class Stored(Operator):
+    """(A − 1·meansᵀ)/scale. Its working sets go to `place`, and are then given to `adopt`."""
+
+    is_far = True
+
+    def __init__(self, storage: Storage, place: Place, dtype: str, scale: Array = None) -> None:
+        self.storage, self.place, self.shape = storage, place, storage.shape
+        self.entries, self.model = self.shape[0] * self.shape[1], place.put(np.zeros(0), dtype)
+        self._dtype, self._means = dtype, np.zeros(self.shape[1])
+        self._scale = np.ones(self.shape[1]) if scale is None else scale.astype(np.float64)
+        self.adopt: Callable[[Operator], Operator] = lambda operator: operator
+
+    def changed(self, **attributes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    def _weights(self, weights: Array | None) -> np.ndarray:
+        return np.ones(self.shape[0]) if weights is None else _wide(weights)
+
+    def foresee(self, weights: Array | None, targets: Array) -> None:
+        self.storage.foresee([(self._weights(weights), _wide(targets))])
+
+    def keep(self, index: np.ndarray) -> None:
+        self.storage.keep(index)
+
+    def matmat(self, xs: Array) -> Array:
+        own = _wide(xs) / self._scale
+        return like(self.storage.times(own) - (own @ self._means)[:, None], self.model)
+
+    @property
+    def raw(self) -> object:
+        return self.storage
+
+    def raw_rmatmat(self, rs: np.ndarray) -> np.ndarray:
+        return self.storage.transposed_times(rs)
+
+    def from_raw(self, products: np.ndarray, rs: np.ndarray) -> np.ndarray:
+        return (products - np.outer(rs.sum(axis=1), self._means)) / self._scale
+
+    def rmatmat(self, rs: Array) -> Array:
+        return like(self.from_raw(self.raw_rmatmat(_wide(rs)), _wide(rs)), self.model)
+
+    def matvec(self, x: Array) -> Array:
+        return self.matmat(x[None, :])[0, :]
+
+    def rmatvec(self, r: Array) -> Array:
+        return self.rmatmat(r[None, :])[0, :]
+
+    def widened(self) -> Self:
+        return self.changed(model=ops.widen(self.model))
+
+    def shifted(self, means: Array) -> Self:
+        return self.changed(_means=self._means + _wide(means) * self._scale)
+
+    def square_sums(self, weights: Array | None, means: Array | None) -> Array:
+        centres = (self if means is None else self.shifted(means))._means
+        sums = self.storage.square_sums(self._weights(weights), centres)
+        return like(sums / self._scale**2, self.model)
+
+    def _subset(self, index: Array) -> Self:
+        index = to_numpy(index)
+        memory.require(
+            self.storage.place, len(index) * self.shape[0] * self._itemsize, "the working set"
+        )
+        storage = self.storage.columns(index)
+        storage.in_parallel = self.storage.in_parallel
+        own = {"_means": self._means[index], "_scale": self._scale[index]}
+        return self.changed(
+            storage=storage, shape=storage.shape, entries=len(index) * self.shape[0], **own
+        )
+
+    @property
+    def _itemsize(self) -> int:
+        return int(self.storage.data.dtype.itemsize)
+
+    def columns(self, index: Array) -> Operator:
+        """On the CPU, a narrow type stays narrow."""
+        some, is_narrow = self._subset(index), self._itemsize < np.dtype(self._dtype).itemsize
+        return some if is_narrow and not self.place.is_cuda else some._in_full(self._dtype)
+
+    def rough_columns(self, index: Array) -> Operator:
+        return self._subset(index)._in_full("float32")
+
+    def _rows(self, span: slice) -> Array:
+        place = self.storage.place
+        rows = self.storage.rows(span) - place.put(self._means)
+        rows /= place.put(self._scale)
+        return rows
+
+    def _in_full(self, dtype: str) -> Operator:
+        (m, n), place = self.shape, self.place
+        memory.require(place, self.entries * np.dtype(dtype).itemsize, "the working set")
+        lines = ops.empty(m * n, place.put(np.zeros(0), dtype)).reshape(n, m)
+        for rows in _runs(m, n, place):
+            lines[:, rows] = place.put(self._rows(rows), dtype).T
+        return self.adopt(Dense(lines.T))
+
+    def host_columns(self) -> np.ndarray | None:
+        is_small = self.entries <= SMALL
+        return to_numpy(self._rows(slice(0, self.shape[0]))).T if is_small else None
+
+    def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
+        assert isinstance(other, Stored)
+        place, total = self.storage.place, 0.0
+        roots = place.put(np.sqrt(self._weights(weights)))
+        self.storage.passes += 1
+        for rows in _runs(self.shape[0], max(self.shape[1], other.shape[1]), place):
+            left = self._rows(rows) * roots[rows][:, None]
+            total += left.T @ (left if other is self else other._rows(rows) * roots[rows][:, None])
+        return to_numpy(total)
+
+
+def _wide(v: Array) -> np.ndarray:
+    return to_numpy(v).astype(np.float64, copy=False)
+
+
+def _runs(rows: int, width: int, place: Place) -> list[slice]:
+    height = max(1, (32 if place.is_cuda else 1) * _GRAM_BLOCK // width)
+    return [slice(top, min(top + height, rows)) for top in range(0, rows, height)]

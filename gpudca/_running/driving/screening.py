@@ -1,0 +1,165 @@
+"""Paths on a matrix that is far away: on a disk, in a narrow type, or on a GPU.
+
+Several strengths are solved on the columns that are likely to matter, and one pass then checks them
+all on every column. Its gradients choose the next columns. Paths on one matrix, such as the folds
+of a search, advance together and share that pass.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._arrays import ops
+from ..._arrays.place import like, to_numpy
+from ..._operators.base import Operator
+from ..._operators.stored import Stored
+from ..._problem.points import Evaluation
+from ..._problem.working_set import SparseProblem
+from ..._solvers import Auto
+from ..._solvers.auto.tuning import LONG_PATH
+from ..outcome import check
+from ..outcome.fits import Fits
+from ..session import Session
+from . import tables
+from .driver import halted
+from .progress import Progress
+
+#: Beside the support, it takes this many columns, or as many again. Each failure doubles that.
+_SPARE = 400
+#: A strength is tried if the strongest column that is left out would enter at this multiple of it.
+#: The gradients of most zeros fall along a path, so more than that one often passes.
+_DARING = 1.3
+#: A path's points in one pass have at most this many entries, or are at most so many.
+_ENTRIES, _FEWEST = 2**19, 4
+#: A GPU's own rounds take over beyond this share of the columns, and a copy of more saves nothing.
+_MOST_ON_A_GPU = 0.25
+
+
+def _matrix(session: Session) -> Operator:
+    return session.problem.operator.of_one_output or session.problem.operator
+
+
+def pays(session: Session, strengths: int) -> bool:
+    problem, options = session.problem, session.options
+    if not (isinstance(problem, SparseProblem) and isinstance(options.method, Auto)):
+        return False
+    if options.is_watched or not problem.operator.is_far or session.is_taken_whole:
+        return False
+    return isinstance(_matrix(session), Stored) or strengths >= LONG_PATH
+
+
+class _Path:
+    """`x` is the last answer that has passed, or the start."""
+
+    def __init__(
+        self, session: Session, start: Evaluation, is_given: bool, lams: np.ndarray
+    ) -> None:
+        assert isinstance(session.problem, SparseProblem)
+        self.session, self.is_given, self.lams = session, is_given, lams
+        self.x, self._gradient = tables.widened(to_numpy(start.x)), to_numpy(start.gradient)
+        self._penalty, self._columns = (
+            session.problem.penalty.like(self.x),
+            _matrix(session).shape[1],
+        )
+        self.parts: list[Fits] = []
+        self._failed_support, self._failures, self._spent = self.x != 0, 0, 0
+
+    def _by_column(self, v: np.ndarray) -> np.ndarray:
+        return np.asarray(v.reshape(-1, self._columns).max(axis=0))
+
+    def choose(self) -> bool:
+        """The next columns and strengths; False if screening no longer pays."""
+        penalty, outputs = self._penalty.at(self.lams[0]), len(self.x) // self._columns
+        excess = penalty.violations(0 * self.x, self._gradient) + penalty.thresholds
+        thresholds = penalty.thresholds + 0 * excess
+        is_held = (self.x != 0) | self._failed_support | ((thresholds == 0) & (penalty.lam > 0))
+        pressure = np.where(
+            is_held, np.inf, np.nan_to_num(excess / np.where(thresholds, thresholds, 1))
+        )
+        support = int(self._by_column(is_held).sum())
+        size = support + max(_SPARE // outputs, support, 1) * 2**self._failures
+        chosen = penalty.completed(ops.largest(self._by_column(pressure), size))
+        self.chosen = np.unique(chosen % self._columns)
+        self.variables = (self.chosen + self._columns * np.arange(outputs)[:, None]).ravel()
+        left_out = ops.overwrite(self._gradient.copy(), self.variables, 0.0)
+        likely = np.count_nonzero(_DARING * self.lams >= penalty.first_lam(left_out))
+        self.count = min(max(int(likely), 1), max(_FEWEST, _ENTRIES // len(self.x)))
+        if halted(self.session.ranks, self.session.options, self.session.started):
+            self.count = len(self.lams)
+        share = 1.0 if isinstance(_matrix(self.session), Stored) else _MOST_ON_A_GPU
+        return len(self.chosen) < share * self._columns
+
+    def solve(self) -> check.Points:
+        part = self.session.narrowed(self.chosen, self.variables)
+        start, lams = part.evaluate(self.x[self.variables]), self.lams[: self.count]
+        self._fits = tables.solve_strengths(part, start, self.is_given, lams)
+        self._xs = np.zeros((self.count, len(self.x)), self.session.dtype)
+        self._xs[:, self.variables] = self._fits.xs.reshape(self.count, -1)
+        xs, intercepts = tables.widened(self._xs), self._fits.intercepts.reshape(self.count, -1)
+        return check.Points(xs, self.session.check.centring.centred(xs, intercepts), lams)
+
+    def accept(self, measures: check.Measures, gradients: np.ndarray) -> int:
+        """Those up to the first that a column outside has spoilt. Returns how many."""
+        session, fits = self.session, self._fits
+        outside = ops.overwrite(np.ones(len(self.x), bool), self.variables, False)
+        passes = session.check.passes(measures.stationarities)
+        count = int(np.argmax(np.r_[~passes & fits.converged, True]))
+        xs = session.home.put(self._xs.reshape(-1, *session.shape))
+        whole = fits.changed(xs=xs, **session.columns_of(measures))
+        whole.n_iters[0] += self._spent
+        if count < len(fits) and not self._is_spoilt(
+            self._xs[count], gradients[count], count, outside
+        ):
+            # It fails on the caller's own data, in its own columns. The driver knows what to do.
+            count, is_done = count + 1, np.arange(count + 1) < count
+            self.parts.append(tables.completed(session, whole.rows(slice(count)), is_done))
+        elif count:
+            self.parts.append(whole.rows(slice(count)))
+        if count:
+            self.x = tables.widened(to_numpy(self.parts[-1].xs[-1, ...])).ravel()
+            self.lams, self.is_given = self.lams[count:], False
+        next_up = min(count, len(fits) - 1)
+        self._gradient, self._failed_support = gradients[next_up], self._xs[next_up] != 0
+        self._failures = 0 if count else self._failures + 1
+        self._spent = 0 if count else int(whole.n_iters[0])
+        return int(count)
+
+    def _is_spoilt(
+        self, x: np.ndarray, gradient: np.ndarray, row: int, outside: np.ndarray
+    ) -> bool:
+        violations = self._penalty.at(self.lams[row]).violations(tables.widened(x), gradient)
+        return bool((violations[outside] > 0).any())
+
+
+def solve_paths(
+    sessions: Sequence[Session],
+    starts: Sequence[Evaluation],
+    lams: np.ndarray,
+    ends_at_a_runaway: bool = False,
+) -> list[Fits]:
+    """Along falling `lams`, each from the caller's own start or else from the one in `starts`."""
+    given = [session.given_start() for session in sessions]
+    firsts = [(own or start, own is not None) for own, start in zip(given, starts, strict=True)]
+    if not all(pays(session, len(lams)) for session in sessions):
+        each = zip(sessions, firsts, strict=True)
+        return [tables.solve_strengths(one, *first, lams, ends_at_a_runaway) for one, first in each]
+
+    def goes_on(path: _Path) -> bool:
+        has_run_away = any(part.runaways.any() for part in path.parts)
+        return len(path.lams) > 0 and not (ends_at_a_runaway and has_run_away)
+
+    paths = running = [
+        _Path(one, *first, lams) for one, first in zip(sessions, firsts, strict=True)
+    ]
+    with Progress(sessions[0].options.progress, "path", len(paths) * len(lams), " λ") as progress:
+        while running := [path for path in running if goes_on(path) and path.choose()]:
+            _matrix(sessions[0]).keep(np.unique(np.concatenate([path.chosen for path in running])))
+            points = [path.solve() for path in running]
+            found = check.together([path.session.check for path in running], points)
+            for path, measured in zip(running, found, strict=True):
+                progress.advance(count=path.accept(*measured))
+    for path in filter(goes_on, paths):
+        start = path.session.problem.evaluate(like(path.x, path.session.zero.x))
+        rest = (path.is_given, path.lams, ends_at_a_runaway)
+        path.parts.append(tables.solve_strengths(path.session, start, *rest))
+    return [Fits.joined(path.parts) for path in paths]
