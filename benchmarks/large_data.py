@@ -1,6 +1,6 @@
 """Paths and cross-validation on a made-up genotype file in int8, against adelie's SNP matrix.
 
-Each job runs in a process of its own. "extra memory" is the peak of what the job allocates; a mapped
+Each job runs in a process of its own. "extra memory" is the peak of what it allocates; a mapped
 file's pages are the system's, and do not count. With --cap, the process may not allocate more than
 that share of the file beyond what it holds after its imports.
 """
@@ -69,7 +69,7 @@ def ours(
 def adelie(
     job: str, G: np.ndarray, y: np.ndarray, lams: np.ndarray, folder: str
 ) -> Callable[[], Any]:
-    """Writing its own format is not timed. Its CV is its path on the same folds, and on all rows."""
+    """Writing its own format is not timed. Its CV is its path on the same folds and on all rows."""
     import adelie as ad
 
     file = ad.io.snp_unphased(f"{folder}/G.snp")

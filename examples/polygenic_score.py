@@ -1,4 +1,4 @@
-"""From a genotype file to a polygenic score. The file is mapped and read in blocks, never loaded."""
+"""From a genotype file to a polygenic score. The file is read in blocks, and never loaded."""
 
 import pathlib
 import tempfile

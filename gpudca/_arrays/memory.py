@@ -19,7 +19,23 @@ def _free_on_host() -> int | None:
     with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as limit:
         allowed = int(limit.read())
         free = min(free or allowed, allowed)
-    return free
+    return min(filter(None, (free, _left_of_own_limits())), default=None)
+
+
+def _left_of_own_limits() -> int | None:
+    """Those of `ulimit -d` and `ulimit -v`, on Linux."""
+    with contextlib.suppress(ImportError, OSError):
+        import resource
+
+        kinds = {"VmData:": resource.RLIMIT_DATA, "VmSize:": resource.RLIMIT_AS}
+        limits = {name: resource.getrlimit(kind)[0] for name, kind in kinds.items()}
+        if limits := {name: most for name, most in limits.items() if most >= 0}:
+            with open("/proc/self/status") as lines:
+                used = {
+                    row[0]: 1024 * int(row[1]) for row in map(str.split, lines) if row[0] in limits
+                }
+            return max(1, min(most - used[name] for name, most in limits.items()))
+    return None
 
 
 def free_bytes(place: Place) -> int | None:

@@ -68,6 +68,13 @@ class Source:
         """For several solves, which then share its uploads and its passes."""
         return self if self.uploads is not None else dataclasses.replace(self, uploads={})
 
+    def in_memory_if_it_fits(self) -> "Source":
+        """The system then keeps all of a mapped file of floats, as it would an array."""
+        if not isinstance(self.data, np.memmap) or self.precision not in ("float32", "float64"):
+            return self
+        fits = 2 * self.data.nbytes <= (memory.free_bytes(HOST) or 0)
+        return dataclasses.replace(self, data=np.asarray(self.data)) if fits else self
+
     @property
     def is_on_disk(self) -> bool:
         return isinstance(self.data, np.memmap) or is_sliceable(self.data)
@@ -172,7 +179,7 @@ class Source:
         usable = self.kind == "dense" and linalg.is_contiguous(self.data)
         if not (usable and place.device == self.home.device and self.precision == dtype):
             forms = {
-                "float32": dtype in ("float64", "complex128"),
+                "dtype='float32'": dtype in ("float64", "complex128"),
                 "a sparse matrix": self.kind == "dense",
             }
             smaller = tuple(form for form, helps in forms.items() if helps)

@@ -14,6 +14,7 @@ from .._arrays.ops import Array
 from .._arrays.place import HOST, like, to_numpy
 from .._arrays.settings import working_on
 from .._losses.coupled import CoupledLoss
+from .._operators.convert import Source
 from .._operators.precise import precise
 from .._operators.ranks import Ranks
 from .._operators.spectral import eigenvalue_estimates
@@ -66,7 +67,10 @@ class Session:
         with self.ranks.together():
             penalty = as_penalty(penalty)
             self.options = options = Options.checked(penalty, keywords)
-            self.inputs = inputs = Inputs.of(A, b, penalty, options, joint)
+            source = Source.of(A, b)
+            if lams * targets == 1 or not isinstance(options.method, Auto) or self.ranks.size > 1:
+                source = source.in_memory_if_it_fits()  # only a path saves passes by screening
+            self.inputs = inputs = Inputs.of(source, b, penalty, options, joint)
             if remedies.names is None:
                 self._remedies = remedies._replace(names=inputs.source.names)
             if isinstance(inputs.loss, CoupledLoss) and self.ranks.size > 1:

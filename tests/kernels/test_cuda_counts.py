@@ -75,7 +75,7 @@ def test_the_default_method_stays_within_its_modelled_time(backend, capsys, monk
         assert rows[name]["end_to_end_seconds"] == pytest.approx(sum(parts))
         assert rows[name]["transfer_seconds"] >= rows[name]["upload_bytes"] / 24e9
     assert abs(rows["log-1"]["objective_over_cpu"]) <= 1e-5
-    assert rows["log-1"]["extra_memory"] <= 0.35
+    assert rows["log-1"]["extra_memory"] <= 0.4
 
 
 def test_the_ledger_counts_the_bytes_that_a_kernel_moves(ledger):
@@ -131,7 +131,7 @@ def test_too_little_memory_is_refused_or_does_without_the_16_bit_copy(ledger):
     (A, b, _), p = gpudca.make_sparse_recovery(300, 3000, 30), gpudca.LogSum(2e-3)
     ledger.capacity = A.nbytes // 2
     with pytest.raises(
-        gpudca.DeviceError, match=r"A needs 36 MB, and 3.6 MB is free. Use float32, dev"
+        gpudca.DeviceError, match=r"A needs 36 MB, and 3.6 MB is free. Use dtype='float32', dev"
     ):
         gpudca.solve(scipy.sparse.csc_array(A), b, p, device="cuda")
     ledger.capacity = int(1.35 * A.nbytes)

@@ -164,6 +164,7 @@ def test_ctrl_c_stops_the_workers_of_a_batch():
     import signal, threading, gpudca, numpy as np
     from gpudca._kernels.cpu import threads
     from gpudca._running.driving import batches
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threads._setting = lambda name: [2]
     threads._blas().limit(limits=2)
     rng, calls, solve = np.random.default_rng(0), [], batches._solve

@@ -55,6 +55,11 @@ def test_claim_rates():
     assert found["bounded"].coef_[[0, 1, 6]].tolist() == [0.25, -0.25, 0.25]
 
 
+def test_polygenic_score():
+    found = example("polygenic_score")
+    assert np.corrcoef(found["score"][1200:], found["trait"][1200:])[0, 1] ** 2 > 0.35
+
+
 def test_multinomial():
     found = example("multinomial")
     assert (found["accuracy"] > 0.93, len(found["used"]) < 10) == (True, True)

@@ -24,7 +24,7 @@ EXPECTED = gpudca.solve_path(G.astype(float), y, gpudca.L1(1), **MODEL)
 
 @pytest.fixture
 def storages(monkeypatch):
-    """Small matrices are then treated as large ones. The list has each whole matrix that is made."""
+    """Small matrices are then treated as large ones. The list has each whole matrix."""
     for module in (convert, stored, reading):
         monkeypatch.setattr(module, "SMALL", 100)
     monkeypatch.setattr(convert, "_COPIED", 100)

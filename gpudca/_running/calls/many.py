@@ -77,7 +77,7 @@ def solve_many_quietly(
     remedies: advice.Remedies = advice.FOR_SOLVE,
 ) -> Fits:
     """`solve_many`, leaving any warning to the caller."""
-    keywords, source = DEFAULTS | keywords, Source.of(A, B)
+    keywords, source = DEFAULTS | keywords, Source.of(A, B).in_memory_if_it_fits()
     if isinstance(loss := as_loss(keywords["loss"]), Cox):
         raise ValueError("loss='cox' has one target, of times and events; use solve.")
     m, n = source.measurements, source.shape[1]

@@ -9,6 +9,7 @@ from ..._arrays import checks, ops
 from ..._arrays.errors import warn
 from ..._arrays.place import to_numpy
 from ..._losses import Squared
+from ..._operators.convert import Source
 from ..._penalties import Penalty, as_penalty
 from ..._penalties.kinds.base import with_lam
 from ..._problem.points import Evaluation
@@ -82,7 +83,9 @@ def recover_quietly(
     remedies: advice.Remedies = advice.FOR_SOLVE,
 ) -> Fits:
     noise, penalty = checks.number("noise", noise), with_lam(as_penalty(penalty), 1.0)
-    session = Session(A, b, penalty, DEFAULTS | keywords, None, 10, remedies)
+    session = Session(
+        Source.of(A, b).in_memory_if_it_fits(), b, penalty, DEFAULTS | keywords, None, 10, remedies
+    )
     if type(session.options.loss) is not Squared:
         raise ValueError("noise bounds the length of the residual, so it needs loss='squared'.")
     with session:

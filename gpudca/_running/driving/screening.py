@@ -29,8 +29,8 @@ _SPARE = 400
 #: A strength is tried if the strongest column that is left out would enter at this multiple of it.
 #: The gradients of most zeros fall along a path, so more than that one often passes.
 _DARING = 1.3
-#: A path's points in one pass have at most this many entries, or are at most so many.
-_ENTRIES, _FEWEST = 2**19, 4
+#: The points of one pass have at most this many entries, or are at most so many on each path.
+_ENTRIES, _FEWEST = 2**20, 4
 #: A GPU's own rounds take over beyond this share of the columns, and a copy of more saves nothing.
 _MOST_ON_A_GPU = 0.25
 
@@ -67,7 +67,7 @@ class _Path:
     def _by_column(self, v: np.ndarray) -> np.ndarray:
         return np.asarray(v.reshape(-1, self._columns).max(axis=0))
 
-    def choose(self) -> bool:
+    def choose(self, entries: int) -> bool:
         """The next columns and strengths; False if screening no longer pays."""
         penalty, outputs = self._penalty.at(self.lams[0]), len(self.x) // self._columns
         excess = penalty.violations(0 * self.x, self._gradient) + penalty.thresholds
@@ -83,7 +83,7 @@ class _Path:
         self.variables = (self.chosen + self._columns * np.arange(outputs)[:, None]).ravel()
         left_out = ops.overwrite(self._gradient.copy(), self.variables, 0.0)
         likely = np.count_nonzero(_DARING * self.lams >= penalty.first_lam(left_out))
-        self.count = min(max(int(likely), 1), max(_FEWEST, _ENTRIES // len(self.x)))
+        self.count = min(max(int(likely), 1), max(_FEWEST, entries // len(self.x)))
         if halted(self.session.ranks, self.session.options, self.session.started):
             self.count = len(self.lams)
         share = 1.0 if isinstance(_matrix(self.session), Stored) else _MOST_ON_A_GPU
@@ -119,7 +119,7 @@ class _Path:
             self.x = tables.widened(to_numpy(self.parts[-1].xs[-1, ...])).ravel()
             self.lams, self.is_given = self.lams[count:], False
         next_up = min(count, len(fits) - 1)
-        self._gradient, self._failed_support = gradients[next_up], self._xs[next_up] != 0
+        self._gradient, self._failed_support = gradients[next_up].copy(), self._xs[next_up] != 0
         self._failures = 0 if count else self._failures + 1
         self._spent = 0 if count else int(whole.n_iters[0])
         return int(count)
@@ -148,18 +148,20 @@ def solve_paths(
         has_run_away = any(part.runaways.any() for part in path.parts)
         return len(path.lams) > 0 and not (ends_at_a_runaway and has_run_away)
 
+    share = _ENTRIES // len(sessions)
     paths = running = [
         _Path(one, *first, lams) for one, first in zip(sessions, firsts, strict=True)
     ]
     with Progress(sessions[0].options.progress, "path", len(paths) * len(lams), " λ") as progress:
-        while running := [path for path in running if goes_on(path) and path.choose()]:
+        while running := [path for path in running if goes_on(path) and path.choose(share)]:
             _matrix(sessions[0]).keep(np.unique(np.concatenate([path.chosen for path in running])))
             points = [path.solve() for path in running]
             found = check.together([path.session.check for path in running], points)
             for path, measured in zip(running, found, strict=True):
                 progress.advance(count=path.accept(*measured))
+            del points, found
     for path in filter(goes_on, paths):
         start = path.session.problem.evaluate(like(path.x, path.session.zero.x))
         rest = (path.is_given, path.lams, ends_at_a_runaway)
         path.parts.append(tables.solve_strengths(path.session, start, *rest))
-    return [Fits.joined(path.parts) for path in paths]
+    return [Fits.joined(paths.pop(0).parts) for _ in sessions]  # each lets go of its parts
