@@ -141,7 +141,15 @@ class Operator(abc.ABC):
         """This column subset and another side by side, if that is cheap."""
         return None
 
-    # Rows split over processes. Here, one process has them all.
+    # Rows or columns split over processes. Here, one process has them all.
+
+    @property
+    def own_columns(self) -> "Operator":
+        """This process's, whose products with x `over_columns` completes."""
+        return self
+
+    def over_columns(self, part: Array) -> Array:
+        return part
 
     @property
     def local(self) -> "Operator":

@@ -43,6 +43,8 @@ def _describe(value: Any, depth: int = 3) -> str:
 
 
 class ProcessGroup(Ranks):
+    """What splitting the rows and splitting the columns have in common."""
+
     def __init__(self, group: Any, gpu: str | None) -> None:
         """`gpu` is the device on which this rank will work, if it is a GPU."""
         if not (dist.is_available() and dist.is_initialized()):
@@ -76,20 +78,15 @@ class ProcessGroup(Ranks):
                 f"answer within the group's timeout; see that rank's output. ({error})"
             ) from error
 
-    def sum(self, part: Array) -> Array:
+    def _added(self, part: Array) -> Array:
         tensor = self._place.put(ops.copy(part)).contiguous()
         self._exchange(dist.all_reduce, tensor)
         return Place.of(part).put(tensor)
 
-    def broadcast(self, copy: Array) -> Array:
-        tensor = self._place.put(ops.copy(copy)).contiguous()
-        self._exchange(dist.broadcast, tensor, group_src=0)
-        return Place.of(copy).put(tensor)
-
-    def combine(self, parts: Sequence[float], copies: Sequence[float] = ()) -> list[float]:
-        # Requests to stop ride along, so that they cost no exchange of their own.
+    def _added_numbers(self, added: Sequence[float], copies: Sequence[float]) -> list[float]:
+        """The sums, then the leader's `copies`. Requests to stop ride along, at no exchange."""
         votes = [float(self._wanted == status) for status in _HALTS]
-        values = [*votes, *parts, *(copies if self.leads else [0.0] * len(copies))]
+        values = [*votes, *added, *(copies if self.leads else [0.0] * len(copies))]
         tensor = torch.tensor(values, dtype=torch.float64, device=self._place.device)
         self._exchange(dist.all_reduce, tensor)
         totals: list[float] = tensor.tolist()
@@ -126,3 +123,50 @@ class ProcessGroup(Ranks):
                         f"The ranks disagree on {name}: {first[name]} on rank 0 but {theirs[name]} "
                         f"on rank {rank}; pass the same on every rank."
                     )
+
+
+Numbers = Sequence[float]
+
+
+class RowGroup(ProcessGroup):
+    def sum(self, part: Array) -> Array:
+        return self._added(part)
+
+    def broadcast(self, copy: Array) -> Array:
+        tensor = self._place.put(ops.copy(copy)).contiguous()
+        self._exchange(dist.broadcast, tensor, group_src=0)
+        return Place.of(copy).put(tensor)
+
+    def combine(
+        self, parts: Numbers, copies: Numbers = (), sums: Numbers = (), maxima: Numbers = ()
+    ) -> list[float]:
+        return self._added_numbers(parts, [*copies, *sums, *maxima])
+
+
+class ColumnGroup(ProcessGroup):
+    splits_columns = True
+
+    def _in_own_row(self, own: Numbers) -> np.ndarray:
+        rows = np.zeros((self.size, len(own)))
+        rows[self.rank] = own
+        return rows
+
+    def combine(
+        self, parts: Numbers, copies: Numbers = (), sums: Numbers = (), maxima: Numbers = ()
+    ) -> list[float]:
+        rows = self._in_own_row(maxima)
+        totals = self._added_numbers([*sums, *rows.ravel()], [*parts, *copies])
+        count, end = len(sums), len(sums) + rows.size
+        largest = np.reshape(totals[count:end], rows.shape).max(axis=0)
+        return [*totals[end:], *totals[:count], *largest.tolist()]
+
+    def sum_over_columns(self, part: Array) -> Array:
+        """Processes may hold their copies in different precisions, so all exchange the widest."""
+        return ops.cast(self._added(ops.widen(part)), part.dtype)
+
+    def side_by_side(self, own: np.ndarray) -> tuple[np.ndarray, int]:
+        return self._added(self._in_own_row(own.tolist())), self.rank
+
+    def first(self, text: str | None) -> str | None:
+        told = (f"On rank {rank}: {one}" for rank, one in enumerate(self._gather(text)) if one)
+        return next(told, None)

@@ -15,8 +15,8 @@ _MAX_STEPS = 5000
 
 def _unit(v: Array, ranks: Ranks) -> tuple[Array, float]:
     """v/‖v‖ and ‖v‖, safe from overflow in the squares."""
-    peak = ops.max_abs(v)
-    length = ranks.combine((), [peak * ops.norm(v / peak) if peak else 0.0])[0]
+    (peak,) = ranks.combine((), maxima=[ops.max_abs(v)])
+    length = peak * ranks.combine((), sums=[ops.norm(v / peak) ** 2])[0] ** 0.5 if peak else 0.0
     return (v / length if length else v), length
 
 
@@ -35,7 +35,7 @@ def _lanczos(apply: Callable[[Array], Array], v: Array, ranks: Ranks) -> Iterato
     previous, beta = v, 0.0
     while True:
         w = apply(v) - beta * previous
-        alpha = ranks.combine((), [float(ops.inner(v, w))])[0]
+        alpha = ranks.combine((), sums=[float(ops.inner(v, w))])[0]
         diagonal.append(alpha)
         last = len(beside)
         top = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(last, last))[0]

@@ -1,4 +1,4 @@
-"""A matrix whose rows are split over processes. Its products do the sums."""
+"""A matrix whose rows, or whose columns, are split over processes. Its products do the sums."""
 
 import numpy as np
 
@@ -70,3 +70,43 @@ class RowSplit(Operator):
         split = RowSplit(own or self._own, self._ranks)
         split.noise = noise
         return split
+
+
+class ColumnSplit(Operator):
+    """Vectors of features are this process's own; vectors of rows are whole on every process."""
+
+    def __init__(self, own: Operator, ranks: Ranks) -> None:
+        self._own, self._ranks = own, ranks
+        self.shape, self.model, self.entries = own.shape, own.model, own.entries
+        self.has_columns = own.has_columns
+
+    @property
+    def own_columns(self) -> Operator:
+        return self._own
+
+    def over_columns(self, part: Array) -> Array:
+        return self._ranks.sum_over_columns(part)
+
+    def matvec(self, x: Array) -> Array:
+        return self.over_columns(self._own.matvec(x))
+
+    def rmatvec(self, r: Array) -> Array:
+        return self._own.rmatvec(r)
+
+    def widened(self) -> Operator:
+        return ColumnSplit(self._own.widened(), self._ranks)
+
+    def columns(self, index: Array) -> Operator:
+        return ColumnSplit(self._own.columns(index), self._ranks)
+
+    def rough_columns(self, index: Array) -> Operator:
+        return ColumnSplit(self._own.rough_columns(index), self._ranks)
+
+    def compressed(self, means: Array | None, spreads: Array) -> Operator | None:
+        """If any process has a 16-bit copy, all count their products as rough."""
+        own = self._own.compressed(means, spreads)
+        found = [float(own is not None), own.noise if own else 0.0]
+        copies, noise = self._ranks.combine((), maxima=found)
+        split = ColumnSplit(own or self._own, self._ranks)
+        split.noise = noise
+        return split if copies else None

@@ -1,9 +1,11 @@
 """The difference of the ℓ1 and ℓ2 norms."""
 
 import dataclasses
+import math
 
 from .._arrays import ops
 from .._arrays.ops import Array
+from .._arrays.place import to_numpy
 from .kinds.coupled import Coupled
 from .kinds.thresholded import Coupling, Thresholded
 from .l1 import L1
@@ -40,7 +42,11 @@ class L1MinusL2(Coupled):
         return u / ops.nonzero_or_one(length), peak * length
 
     def _share(self, u: Array, lam: Array) -> Array:
-        return self._direction(u)[0]
+        direction, length = self._direction(u)
+        if self._across is None:
+            return direction
+        lengths, rank = self._across(to_numpy(length))
+        return direction * (float(lengths[rank, 0]) / (math.hypot(*lengths.ravel()) or 1.0))
 
     def _prox_of_magnitudes(self, a: Array, lam: Array, step: float) -> Array:
         t = step * lam

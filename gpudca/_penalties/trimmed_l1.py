@@ -45,7 +45,7 @@ class TrimmedL1(Coupled):
             return ops.namespace(cost).stack(
                 [self._largest(cost[k, :]) for k in range(cost.shape[0])]
             )
-        top = ops.largest(cost, self.k)
+        top = self._top(cost, self.k)
         return ops.scatter(ops.full(top.shape[0], 1, cost), top, cost.shape[0])
 
     def _share(self, u: Array, lam: Array) -> Array:

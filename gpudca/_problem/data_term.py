@@ -48,13 +48,25 @@ class DataTerm:
     def quadratic(self) -> bool:
         return type(self.loss) is Squared
 
-    def read(self, row_sums: Sequence[Array], others: Sequence[Array] = ()) -> list[float]:
-        """Sums over all rows, then `others`, as numbers that are the same on every process.
+    def read(
+        self,
+        row_sums: Sequence[Array],
+        others: Sequence[Array] = (),
+        sums: Sequence[Array] = (),
+        maxima: Sequence[Array] = (),
+    ) -> list[float]:
+        """Sums over all rows, `others`, and `sums` and `maxima` over all features, as numbers that
+        are the same on every process.
 
         Whatever steers a solver comes through here, in one read from the device.
         """
-        values = ops.read([*row_sums, *others])
-        return self.ranks.combine(values[: len(row_sums)], values[len(row_sums) :])
+        values = ops.read([*row_sums, *others, *sums, *maxima])
+        if self.ranks.size == 1:
+            return values
+        each = iter(values)
+        return self.ranks.combine(
+            *([next(each) for _ in v] for v in (row_sums, others, sums, maxima))
+        )
 
     def around(self, z: Array, residual: Array, model: Array) -> "DataTerm":
         """The loss of a change from `z`, less its linear part.

@@ -38,8 +38,16 @@ class Problem:
         return self if lam is None else self.with_penalty(self.penalty.at(lam))
 
     def read(self, *values: Array) -> list[float]:
-        """0-d arrays or numbers that depend on the features alone; see `DataTerm.read`."""
+        """0-d arrays or numbers on which all processes should agree; see `DataTerm.read`."""
         return self.data.read((), values)
+
+    def total(self, own: Array) -> float:
+        """Over all features, of a sum over this process's."""
+        return self.data.read((), sums=[own])[0]
+
+    def largest(self, own: Array) -> float:
+        """Likewise, of a maximum."""
+        return self.data.read((), maxima=[own])[0]
 
     @lazy
     def typical_curvature(self) -> float:
@@ -83,7 +91,7 @@ class Problem:
         return Evaluation(x, z, intercept, loss, residual, gradient, accuracy, anchor)
 
     def objective(self, at: Evaluation) -> float:
-        return at.loss + self.read(self.penalty.value(at.x))[0]
+        return at.loss + self.total(self.penalty.value(at.x))
 
     def tidy(self, x: Array) -> Array:
         """`x` with zeros on the columns that have no effect, if the penalty allows that."""
@@ -131,7 +139,7 @@ class Problem:
         """Each feature's, and the stationarity. The last are kept: solver and driver both ask."""
         if not (self._last and self._last[0] is at):
             each = self._violations(at)
-            self._last[:] = at, each, self.read(worst(each, self.scale))[0]
+            self._last[:] = at, each, self.largest(worst(each, self.scale))
         return self._last[1], self._last[2]
 
     def _violations(self, at: Evaluation) -> Array:

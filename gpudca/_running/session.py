@@ -13,7 +13,6 @@ from .._arrays import checks, ops
 from .._arrays.ops import Array
 from .._arrays.place import HOST, like, to_numpy
 from .._arrays.settings import working_on
-from .._losses.coupled import CoupledLoss
 from .._operators.convert import Source
 from .._operators.precise import precise
 from .._operators.ranks import Ranks
@@ -23,6 +22,7 @@ from .._problem.points import Evaluation
 from .._problem.problem import Problem
 from .._solvers import Auto
 from .._solvers.base import Task
+from .arguments.agreement import for_ranks, require_agreement
 from .arguments.inputs import Inputs
 from .arguments.options import Options
 from .driving.driver import Driver, halted
@@ -41,8 +41,6 @@ from .setup.targets import Targets
 _LIPSCHITZ_TOL, _LIPSCHITZ_MARGIN = 1e-4, 1.01
 #: Beyond this many terms, a float32 sum may err by more than the default tolerance allows.
 _LONG_SUM = 2**16
-#: The options that may differ between processes.
-_LOCAL = ("device", "backend", "kernels", "progress", "sample_weight", "offset")
 
 
 class Session:
@@ -70,16 +68,10 @@ class Session:
             source = Source.of(A, b)
             if lams * targets == 1 or not isinstance(options.method, Auto) or self.ranks.size > 1:
                 source = source.in_memory_if_it_fits()  # only a path saves passes by screening
-            self.inputs = inputs = Inputs.of(source, b, penalty, options, joint)
+            inputs = Inputs.of(source, b, penalty, options, joint)
+            self.inputs = inputs = for_ranks(inputs, options, self.ranks)
             if remedies.names is None:
                 self._remedies = remedies._replace(names=inputs.source.names)
-            if isinstance(inputs.loss, CoupledLoss) and self.ranks.size > 1:
-                raise ValueError("loss='cox' needs all rows in one process; use gpudca.solve.")
-            if inputs.centring.means is not None and self.ranks.size > 1:
-                raise ValueError(
-                    "An operator from real to complex vectors has no intercept when its rows are "
-                    "split; centre the data, and leave fit_intercept out."
-                )
             self.home, self._x0 = inputs.source.home, options.x0
             self.shape, self.dtype = inputs.shape_of_x, inputs.dtype(options.dtype)
             if self._x0 is not None:
@@ -111,18 +103,7 @@ class Session:
             wanted = options.progress if ranks.leads else False
             bar = stack.enter_context(Progress(wanted, "reading A", None, " million entries"))
             inputs.source.storage(self.place).report = lambda size: bar.advance(count=size / 1e6)
-        ranks.require_same(
-            {
-                "the number of columns": inputs.source.shape[1],
-                "the kind of A": inputs.source.kind,
-                "penalty": inputs.penalty,
-                **{name: value for name, value in vars(options).items() if name not in _LOCAL},
-                "x0": self._x0,
-                "bounds": None if inputs.bounds is None else inputs.bounds.ravel(),
-                "dtype": dtype,
-                "callback": options.callback is not None,
-            }
-        )
+        require_agreement(inputs, options, ranks)
         self.problem, self.zero, self._centring = build_problem(
             inputs, self.place, dtype, self.kernels, ranks
         )
@@ -137,7 +118,8 @@ class Session:
         #: Where the latest solve ended.
         self.last = self.zero
         reference, centring = self.problem, self._centring
-        if ranks.combine([float(ops.epsilon(dtype) > ops.epsilon(inputs.dtype()))])[0]:
+        is_coarser = [float(ops.epsilon(dtype) > ops.epsilon(inputs.dtype()))]
+        if any(ranks.combine(is_coarser, maxima=is_coarser)):  # on any process
             with working_on(self.home, inputs.source.size(inputs.dtype(), self.home)):
                 reference, centring = on_callers_data(inputs, self.problem, centring, ranks)
         #: Its problem is another than this one's only where the working copy is coarser.
@@ -204,7 +186,7 @@ class Session:
     def given_start(self, x0: Array | None = None) -> Evaluation | None:
         """`x0`, or else the caller's; None if it is zero."""
         x0 = self._x0 if x0 is None else x0
-        if x0 is None or not ops.count(x0 != 0):
+        if x0 is None or not self.problem.largest(ops.count(x0 != 0)):
             return None
         x = self.problem.penalty.feasible(self.problem.tidy(like(x0, self.zero.x)))
         start = self.problem.evaluate(x)

@@ -76,7 +76,7 @@ class GIST(Method):
                 new = _with_best_intercept(problem, problem.point(x), now.intercept)
                 new_residual, row_sums = step.rows(new.z, now.z, residual)
                 loss, curvature, penalty, move, size, gap = problem.data.read(
-                    row_sums, feature_sums
+                    row_sums, sums=feature_sums[:-1], maxima=feature_sums[-1:]
                 )
                 if loss + penalty <= max(F) + rounding * abs(max(F)) - c / 2 * move:
                     break

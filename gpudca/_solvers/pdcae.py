@@ -59,7 +59,7 @@ class Iteration:
         self.now = self.before = start
         self.L, self.momentum, self.count = L, Momentum(), 0
         self.sums = Sums(*[math.inf] * len(Sums._fields))
-        (self.rounding,) = problem.read(ops.epsilon(problem.operator.model.dtype))
+        self.rounding = problem.largest(ops.epsilon(problem.operator.model.dtype))
 
     def step(
         self, beta: float, L: float, ahead: Point, residual: Array
@@ -102,17 +102,22 @@ class Iteration:
         ahead = images.extrapolated(self.before, lead)
         y = ahead if lead == beta else images.extrapolated(self.before, beta)
         residual = data.residual(ahead.z)
-        new, (distance, restart, *others), slope = self.step(beta, L, ahead, residual)
+        new, (*of_features, gap), slope = self.step(beta, L, ahead, residual)
+        distance = restart = 0.0  # the intercept's parts
         if data.has_intercept:
             metric = self.problem.intercept_metric
             change = -metric / L * slope
             intercept = y.intercept + change
             new = new._replace(z=new.z + intercept, intercept=intercept)
-            distance = distance + change * change / metric
-            restart = restart - change * (intercept - self.now.intercept) / metric
+            distance = change * change / metric
+            restart = -change * (intercept - self.now.intercept) / metric
         divergence = ops.namespace(residual).sum(data.divergences(new.z, y.z, residual))
         stride, travel = self.settings._measure_move(self, new)
-        return new, Sums(*data.read([divergence, stride], [travel, distance, restart, *others]))
+        found = data.read([divergence, stride], [distance, restart], [travel, *of_features], [gap])
+        sums = Sums(*found[:2], *found[4:])
+        return new, sums._replace(
+            distance=sums.distance + found[2], restart=sums.restart + found[3]
+        )
 
     def _feature_sums(self, new: Array, y: Array, L: float) -> Sequence[Any]:
         problem, xp = self.problem, ops.namespace(new)

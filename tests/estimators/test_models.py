@@ -93,7 +93,7 @@ def test_rates_with_an_exposure():
     theirs = linear_model.PoissonRegressor(alpha=0, tol=1e-12).fit(A, counts / exposure, exposure)
     ours = DCRegressor(alpha=0, loss="poisson", tol=1e-8).fit(A, counts, offset=offset)
     np.testing.assert_allclose(ours.predict(A, offset), exposure * theirs.predict(A), rtol=1e-5)
-    assert ours.score(A, counts, offset=offset) > 0.7 > ours.score(A, counts)
+    assert ours.score(A, counts, offset=offset) > 0.7 > ours.score(A, counts, offset=0)
 
 
 def test_the_offset_is_carried_through_the_folds():

@@ -16,6 +16,8 @@ from reference import LOSSES, METHODS, NAMES, make_penalty, small_problem
 import gpudca
 
 WEIGHTS = np.arange(90) % 3 + 0.5
+PATH_WEIGHTS = np.r_[0, np.ones(9)]
+PATH = {"n_lams": 5, "fit_intercept": True, "tol": 1e-8}
 
 
 def cases():
@@ -39,8 +41,44 @@ def cases():
     return found
 
 
+def by_columns(rank, size):
+    """What each rank gets from the same problems with their columns split, and from paths."""
+
+    def mine(v):
+        return np.split(
+            v, [4, 6][: size - 1] if v.shape[-1] == 10 else [900, 1000][: size - 1], -1
+        )[rank]
+
+    def call(function, A, b, p, split="columns", **keywords):
+        keywords["kernels"] = "portable" if rank == 1 else "fused"
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                return function(np.asfortranarray(A), b, p, split=split, **keywords), len(caught)
+            except (ValueError, TypeError) as error:
+                return error, 0
+
+    solve, solve_path, seen = gpudca.distributed.solve, gpudca.distributed.solve_path, {}
+    for name, (A, b, p, keywords) in cases().items():
+        seen[f"columns {name}"] = call(solve, mine(A), b, p, **keywords)
+    (A, b), p, last = small_problem(90, 10), gpudca.MCP(0.1), rank == size - 1
+    own = {"weights": mine(PATH_WEIGHTS)}
+    seen["columns path"] = call(solve_path, mine(A), b, gpudca.L1(1, **own), **PATH)
+    rows = slice(rank, None, size)
+    whole = gpudca.L1(1, weights=PATH_WEIGHTS)
+    seen["rows path"] = call(solve_path, A[rows], b[rows], whole, "rows", **PATH)
+    grouped = gpudca.L1MinusL2(0.2, groups=mine(np.arange(10) // 2))
+    seen["columns groups"] = call(solve, mine(A), b, grouped, x0=mine(np.eye(10)[0]), tol=1e-8)
+    flagged = np.c_[A[:, :9], (b > 0) & (A[:, 0] > 0)]
+    seen["columns runaway"] = call(solve, mine(flagged), b > 0, p, loss="logistic")
+    seen["columns nan"] = call(solve, mine(A * np.nan if last else A), b, p)
+    seen["columns other b"] = call(solve, mine(A), b + last, p)
+    seen["columns other split"] = call(solve, A, b, p, "rows" if last else "columns")
+    return seen
+
+
 def run(rank, size):
-    seen, calls = {}, [0]
+    seen, calls = by_columns(rank, size), [0]
 
     def mine(v):
         return np.split(v, [len(v) * 7 // 10, len(v) * 7 // 10 + 1][: size - 1])[rank]

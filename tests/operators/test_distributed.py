@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import pickle
 import subprocess
@@ -6,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 import ranks
+from model_reference import Model
 from reference import assert_solved, host, small_problem
 
 import gpudca
@@ -51,6 +53,46 @@ def test_every_rank_returns_one_stationary_point_of_the_whole(name, seen):
     A, b, p, keywords = CASES[name]
     model = {key: value for key, value in keywords.items() if key != "method"}
     assert_solved(shared(seen[name]), A, b, p, **model)
+
+
+def joined(outcomes):
+    """One result from those of split columns."""
+    results = [result for result, _ in outcomes]
+    for name in ("intercept", "objective", "stationarity", "n_iter", "status"):
+        assert len({getattr(result, name) for result in results}) == 1
+    return dataclasses.replace(results[0], x=np.concatenate([result.x for result in results]))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_split_columns_give_the_parts_of_one_stationary_point(name, seen):
+    (A, b, p, keywords), outcomes = CASES[name], seen[f"columns {name}"]
+    if name in ("l1-l2 gist", "trimmed gist"):
+        assert all("on all features at once" in str(error) for error, _ in outcomes)
+    else:
+        model = {key: value for key, value in keywords.items() if key != "method"}
+        assert_solved(joined(outcomes), A, b, p, **model)
+
+
+def test_groups_within_ranks(seen):
+    model = Model(*small_problem(90, 10), "l1-l2", groups=np.arange(10) // 2)
+    model.assert_solved(joined(seen["columns groups"]), 1e-8)
+
+
+@pytest.mark.parametrize("split", ["rows", "columns"])
+def test_a_path_is_that_of_one_process(split, seen):
+    penalty = gpudca.L1(1, weights=ranks.PATH_WEIGHTS)
+    alone = gpudca.solve_path(*small_problem(90, 10), penalty, **ranks.PATH)
+    paths = [path for path, _ in seen[f"{split} path"]]
+    xs = np.hstack([path.xs for path in paths]) if split == "columns" else paths[-1].xs
+    np.testing.assert_allclose(xs, alone.xs, atol=1e-6)
+    np.testing.assert_allclose(paths[-1].criterion("ebic"), alone.criterion("ebic"), atol=1e-4)
+
+
+def test_with_split_columns_every_rank_hears_of_bad_input(seen):
+    words = {"nan": "must be finite", "other b": "disagree on b", "other split": "on split"}
+    for name, text in words.items():
+        assert all(text in str(error) for error, _ in seen[f"columns {name}"])
+    assert [count for _, count in seen["columns runaway"]][:2] == [1, 0]
 
 
 def test_sparse_shards_and_a_lower_precision(seen):

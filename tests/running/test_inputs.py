@@ -158,7 +158,8 @@ def test_poisson_extremes(method):
         assert_solved(
             gpudca.solve(*data, p, **keywords), *data, p, loss="poisson", fit_intercept=True
         )
-    none = gpudca.solve(X, 0 * y, L1, **keywords)
+    with pytest.warns(gpudca.ConvergenceWarning, match="an intercept grows"):
+        none = gpudca.solve(X, 0 * y, L1, **keywords)
     assert none.converged
     assert -800 < none.intercept < -20
     with warnings.catch_warnings():

@@ -23,8 +23,13 @@ def _wide(v: Array) -> np.ndarray:
     return np.ascontiguousarray(to_numpy(v), np.float64)
 
 
+def _takes_xi(penalty: SparseRegulariser) -> bool:
+    """Whether the kernel cannot find it by itself."""
+    return penalty.coupling is Coupling.RANK or penalty.penalty._across is not None
+
+
 def _xi_buffer(penalty: SparseRegulariser, x: Array) -> np.ndarray:
-    if penalty.coupling is Coupling.RANK:
+    if _takes_xi(penalty):
         return _wide(penalty.subgradient(x))
     return np.empty(x.shape[0])
 
@@ -39,7 +44,7 @@ class SweepingIteration(Iteration):
         self._table = np.array([to_numpy(row) for row in table.feature_rows(problem)])
         self._formula = PenaltyFormulas(problem.penalty, problem.operator.shape[1], True)
         self._place, self._dtype = Place.of(problem.squares), host(problem.operator.model).dtype
-        operator, means = uncentred(problem.operator)
+        operator, means = uncentred(problem.operator.own_columns)
         self._means = None if means is None else host(means)
         assert isinstance(operator, Sweeping)
         self._matrix = operator
@@ -47,7 +52,7 @@ class SweepingIteration(Iteration):
     @staticmethod
     def suits(problem: SparseProblem) -> bool:
         """A row-major matrix gets its one pass from `least_squares` instead."""
-        operator, _ = uncentred(problem.operator)
+        operator, _ = uncentred(problem.operator.own_columns)
         return isinstance(operator, Sweeping) and operator.by_column and problem.penalty.is_plain
 
     def step(
@@ -58,7 +63,7 @@ class SweepingIteration(Iteration):
         x, xi = _wide(self.now.x), _xi_buffer(penalty, self.now.x)
         extrapolated = x + beta * (x - _wide(self.before.x))
         planned, new, sums = np.empty((n, 3)), np.empty(n), np.empty(5)
-        has_xi = penalty.coupling is Coupling.RANK
+        has_xi = _takes_xi(penalty)
         given = (self._formula, self._table, x, extrapolated, xi, has_xi)
         features.plan(*given, L, penalty.ridge, planned)
         total = float(r.sum()) if problem.data.has_intercept or self._means is not None else 0.0
@@ -74,6 +79,7 @@ class SweepingIteration(Iteration):
         z = summed(sweep, n, problem.operator.entries, m, self._dtype)
         if self._means is not None:
             z -= self._means @ (new - anchor)
+        z = problem.operator.over_columns(z)
         features.measure(self._table, new, x, extrapolated, L, sums)
         point = Point(
             self._place.put(new.astype(host(self.now.x).dtype, copy=False)),

@@ -44,6 +44,8 @@ class Thresholded(Penalty):
     _excludes = False
     #: With groups, u has their lengths, and the weights are theirs.
     _groups = cast(Groups | None, None)
+    #: For a coupling over several processes: `Ranks.side_by_side`. All must then call alike.
+    _across = cast(Any, None)
     #: The labels that came with `groups`, or else with `weights`.
     _names = cast(list[Any] | None, None)
 
@@ -158,6 +160,15 @@ class Thresholded(Penalty):
     def _prox(self, v: Array, step: float) -> Array:
         u = self._prox_of_magnitudes(self._magnitude(v), self._lam(v), step)
         return self._along(self._feasible(v), u) + 0.0  # no negative zeros
+
+    def _top(self, scores: Array, count: int) -> Array:
+        """The places of this process's share of the `count` largest scores."""
+        if self._across is not None and count:
+            own = np.sort(np.r_[to_numpy(scores), np.full(count, -np.inf)])[-count:]
+            everyones, rank = self._across(own)
+            winners = np.argsort(-everyones.ravel(), kind="stable")[:count]
+            count = int(np.count_nonzero(winners // count == rank))
+        return ops.largest(scores, count)
 
     def _size(self, x: Array) -> Array:
         return abs(x) if self._groups is None else self._groups.lengths(x)

@@ -151,6 +151,8 @@ class SparseRegulariser(Regulariser):
         """Below zero for a zero coefficient with room to spare."""
         support, at_zero = ops.indices(x != 0), self._at_zero(gradient)
         if support.shape[0] == 0:
+            if self.penalty._across is not None:
+                self.subgradient(x)  # the other processes wait for this one's part
             return at_zero
         part, at = self.restricted(support), ops.take(x, support)
         own = part.gradient(at)
@@ -217,9 +219,10 @@ class SparseRegulariser(Regulariser):
         """How many more coefficients could leave zero at no cost."""
         if not self.free_count:
             return 0
-        return max(
-            0, self.free_count - ops.count(self.penalty._lam(x) * self.penalty._size(x) != 0)
-        )
+        used = ops.count(self.penalty._lam(x) * self.penalty._size(x) != 0)
+        if self.penalty._across is not None:
+            used = int(self.penalty._across(np.array([used]))[0].sum())
+        return max(0, self.free_count - used)
 
     def first_lam(self, gradient: Array) -> float:
         """The smallest λ whose thresholds hold every penalised zero against `gradient`."""

@@ -13,6 +13,7 @@ from ..._arrays.place import to_numpy
 from ..._arrays.settings import working_on
 from ..._losses import as_loss
 from ..._losses.coupled import CoupledLoss
+from ..._operators.ranks import Ranks
 from ..._penalties import Penalty, as_penalty
 from ..._penalties.kinds.base import with_lam
 from ..._problem.points import Evaluation
@@ -27,6 +28,8 @@ from .solve import DEFAULTS
 
 #: The unpenalised features decide where the grid starts, so they are fitted nearly to rounding.
 _FREE_TOL_POWER, _FREE_MAX_ITER = 0.6, 2000
+#: A strength at which nothing that is penalised leaves zero.
+_PROHIBITIVE = 1e30
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +51,8 @@ class Path(HoldsResults):
     results: ResultsOnDemand = ResultsOnDemand()  # noqa: RUF009
     _deviances: np.ndarray  # type: ignore[misc]
     _observations: float  # type: ignore[misc]
-    _groups: Any = None
+    #: The fields of `criteria.Sizes`, if they are not the counts of nonzeros in `xs`.
+    _counted: Any = None
 
     def _flat(self) -> np.ndarray:
         return to_numpy(self.xs).reshape(len(self.lams), -1)
@@ -71,9 +75,9 @@ class Path(HoldsResults):
         return criteria.values(name, self._deviances, self._sizes(), self._observations, gamma)
 
     def _sizes(self) -> criteria.Sizes:
-        if self._groups is None:
+        if self._counted is None:
             return criteria.Sizes.by_count(self._flat())
-        return criteria.Sizes._make(self._groups)
+        return criteria.Sizes._make(self._counted)
 
     def select(self, criterion: str = "bic", *, gamma: float = 0.5) -> Result:
         """The result with the lowest `criterion`. It warns if that seems to have fitted the noise.
@@ -131,14 +135,30 @@ def solve_path(
     -------
     Path
     """
-    grid = None if lams is None else checked_grid("lams", lams)
-    n_lams = checks.integer("n_lams", n_lams, minimum=1) if grid is None else len(grid)
-    min_ratio = checked_ratio("min_ratio", min_ratio)
-    with_lam(as_penalty(penalty), 1.0)  # refuse a penalty with no strength before any work
-    keywords = DEFAULTS | as_solve
-    has_outputs = checks.flag("joint", joint) or isinstance(as_loss(keywords["loss"]), CoupledLoss)
+    return path_on(Ranks(), A, b, penalty, lams, n_lams, min_ratio, joint, as_solve)
+
+
+def path_on(
+    ranks: Ranks,
+    A: Any,
+    b: Any,
+    penalty: Penalty,
+    lams: Any,
+    n_lams: int,
+    min_ratio: float,
+    joint: bool,
+    keywords: dict[str, Any],
+) -> Path:
+    with ranks.together():
+        grid = None if lams is None else checked_grid("lams", lams)
+        n_lams = checks.integer("n_lams", n_lams, minimum=1) if grid is None else len(grid)
+        min_ratio, keywords = checked_ratio("min_ratio", min_ratio), DEFAULTS | keywords
+        with_lam(as_penalty(penalty), 1.0)  # refuse a penalty with no strength before any work
+        is_coupled = isinstance(as_loss(keywords["loss"]), CoupledLoss)
+        has_outputs = checks.flag("joint", joint) or is_coupled
+    ranks.require_same({"lams": grid, "n_lams": n_lams, "min_ratio": min_ratio})
     with Session(
-        A, b, penalty, keywords, lams=n_lams, joint=joint if has_outputs else None
+        A, b, penalty, keywords, ranks, n_lams, joint=joint if has_outputs else None
     ) as session:
         start = unpenalised_fit(session)
         if grid is None:
@@ -146,7 +166,7 @@ def solve_path(
         else:
             fits = trace(session, start, grid)
         path = path_of(session, fits)
-    if trouble := fits.summary("values of lam"):
+    if ranks.leads and (trouble := fits.summary("values of lam")):
         early = f"The path ends after {len(fits)} of its {n_lams} strengths. "
         warn(early + trouble if len(fits) < n_lams else trouble)
     return path
@@ -173,11 +193,11 @@ def trace(session: Session, start: Evaluation, grid: np.ndarray) -> Fits:
 def path_of(session: Session, fits: Fits) -> Path:
     problem, data, lams = session.problem, session.problem.data, fits.lams.astype(np.float64)
     rows = data.target.shape[0] if data.weights is None else ops.count(data.weights > 0)
-    observations, groups = max(data.total_weight, rows), None
+    observations, sizes = max(data.total_weight, data.read([rows])[0]), None
     deviances = data.loss._deviance(fits.losses / data.total_weight * observations, observations)
-    if getattr(problem.penalty, "has_groups", False):
-        groups = criteria.group_sizes(problem, lams, to_numpy(fits.xs).reshape(len(fits), -1))
-    return Path(lams, fits.xs, fits, deviances, observations, groups)
+    if getattr(problem.penalty, "has_groups", False) or session.ranks.splits_columns:
+        sizes = criteria.sizes_of(problem, lams, to_numpy(fits.xs).reshape(len(fits), -1))
+    return Path(lams, fits.xs, fits, deviances, observations, sizes)
 
 
 def checked_grid(name: str, lams: Any) -> np.ndarray:
@@ -194,6 +214,13 @@ def checked_ratio(name: str, ratio: Any) -> float:
 def unpenalised_fit(session: Session) -> Evaluation:
     """The best point whose penalised coefficients are all zero."""
     problem, zero = session.problem, session.zero
+    limits = {"tol": ops.epsilon(zero.x.dtype) ** _FREE_TOL_POWER, "max_iter": _FREE_MAX_ITER}
+    if session.ranks.splits_columns:  # a process may have none, so all keep their others
+        assert isinstance(problem, SparseProblem)
+        if not problem.largest(float(problem.penalty.at(1.0).has_unpenalised)):
+            return zero
+        held = problem.with_penalty(problem.penalty.at(1.0).as_l1().at(_PROHIBITIVE))
+        return session.solve_inner(held, zero, **limits).for_any_penalty
     if not isinstance(problem, SparseProblem) or problem.penalty.weights is None:
         return zero
     if not (free := ops.indices(problem.penalty.at(1.0).thresholds == 0)).shape[0]:
@@ -202,12 +229,7 @@ def unpenalised_fit(session: Session) -> Evaluation:
     sub = dataclasses.replace(
         sub, gradient_scale=gradient_scale(sub.squares, sub.part(zero.gradient))
     )
-    at = session.solve_inner(
-        sub.at(0.0),
-        sub.evaluate(sub.part(zero.x)),
-        tol=ops.epsilon(zero.x.dtype) ** _FREE_TOL_POWER,
-        max_iter=_FREE_MAX_ITER,
-    )
+    at = session.solve_inner(sub.at(0.0), sub.evaluate(sub.part(zero.x)), **limits)
     return problem.evaluate(sub.embedded(at.x), at.intercept)
 
 
@@ -220,4 +242,4 @@ def first_lam(session: Session, start: Evaluation) -> float:
         )
     # The margin keeps the first point at zero through rounding. With nothing to fit, any λ does.
     margin = 1 + 16 * ops.epsilon(start.x.dtype)
-    return margin * problem.penalty.first_lam(start.gradient) or 1.0
+    return margin * problem.largest(problem.penalty.first_lam(start.gradient)) or 1.0

@@ -76,6 +76,7 @@ def _one_by_one(
 ) -> Iterator[Fits]:
     options, is_coarser = session.options, session.check.problem is not session.problem
     checks_later = is_coarser and options.stop == "stationarity" and not options.is_watched
+    checks_later &= session.ranks.size == 1
     room = max(_FEWEST_WAITING, _WAITING_ENTRIES // sum(session.inputs.source.shape))
     height = room if checks_later else 1
     for top in range(0, len(lams), height):

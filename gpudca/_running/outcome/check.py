@@ -91,7 +91,8 @@ class Check:
     def _runaway(self, problem: Problem, x: np.ndarray, z: np.ndarray) -> str | None:
         assert self.runaways is not None
         found = self.runaways.find(problem, x, z) if np.isfinite(z).all() else None
-        return None if found is None else advice.no_minimiser(problem, found, self.remedies)
+        text = None if found is None else advice.no_minimiser(problem, found, self.remedies)
+        return problem.data.ranks.first(text)
 
     def rows(self, points: Points, gram: np.ndarray | None = None) -> Measures:
         """`gram` is the loss's Hessian, if that is constant and at hand."""

@@ -29,14 +29,19 @@ class Sizes(NamedTuple):
         return cls(counts, counts, xs.shape[1])
 
 
-def group_sizes(problem: Problem, lams: np.ndarray, xs: np.ndarray) -> tuple[object, ...]:
-    """The fields of `Sizes`, under a penalty on groups.
+def sizes_of(problem: Problem, lams: np.ndarray, xs: np.ndarray) -> tuple[object, ...]:
+    """The fields of `Sizes`, over the features of all processes."""
+    own = _own_sizes(problem, lams, xs)
+    totals = problem.data.read((), sums=[*own.freedom, *own.selected, own.candidates])
+    return *np.reshape(totals[:-1], (2, -1)), int(totals[-1])
 
-    A group counts one for its length, and its other coefficients as far as they are not shrunk.
-    """
-    assert isinstance(problem.penalty, GroupRegulariser)
+
+def _own_sizes(problem: Problem, lams: np.ndarray, xs: np.ndarray) -> Sizes:
+    """A group counts one for its length, and its other coefficients as they are not shrunk."""
+    if not isinstance(problem.penalty, GroupRegulariser):
+        return Sizes.by_count(xs)
     penalty = problem.penalty.like(xs)
-    groups, rows = penalty.groups, penalty.at_rows(lams)
+    groups, rows = penalty.groups, penalty._changed(_across=None).at_rows(lams)
     lengths, nonzeros = groups.lengths(xs), groups.sums(1.0 * (xs != 0))
     slopes = groups.lengths(np.where(xs != 0, rows.gradient(xs), 0.0))
     curvatures = (
@@ -44,7 +49,7 @@ def group_sizes(problem: Problem, lams: np.ndarray, xs: np.ndarray) -> tuple[obj
     )
     unshrunk = lengths / ops.nonzero_or_one(lengths + slopes / ops.nonzero_or_one(curvatures))
     selected = np.count_nonzero(lengths, axis=1)
-    return selected + ((nonzeros - 1) * unshrunk).sum(axis=1), selected, len(groups.sizes)
+    return Sizes(selected + ((nonzeros - 1) * unshrunk).sum(axis=1), selected, len(groups.sizes))
 
 
 def _prices(name: str, sizes: Sizes, rows: float, gamma: float) -> np.ndarray:
@@ -80,7 +85,7 @@ def doubt(name: str, deviances: np.ndarray, sizes: Sizes, rows: float, gamma: fl
     sound = "ebicc" if sizes.candidates >= rows else name
     chosen = sizes.freedom[values(name, deviances, sizes, rows, gamma).argmin()]
     corrected = sizes.freedom[values(sound, deviances, sizes, rows, gamma, True).argmin()]
-    what = "nonzeros" if sizes.freedom is sizes.selected else "degrees of freedom"
+    what = "nonzeros" if (sizes.freedom == sizes.selected).all() else "degrees of freedom"
     remedy = "cross-validation" if name == "ebicc" else "'ebicc', or cross-validation"
     opening = f"{name.upper()} keeps {chosen:.0f} {what}"
     if corrected < _KEPT * chosen and corrected + _FEWER <= chosen:

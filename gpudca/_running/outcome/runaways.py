@@ -52,9 +52,12 @@ class Runaways:
     def find(self, problem: Problem, x: np.ndarray, z: np.ndarray) -> np.ndarray | None:
         """The variables of such a direction, if there is one. `z` is the whole predictor at x."""
         free = _flat_variables(problem, x)
+        up, down = _open_sides(problem, free)
+        is_held = len(free) < np.count_nonzero(x) or not np.where(x[free] > 0, up, down).all()
+        may_grow = not problem.largest(float(is_held))
         if self._has_looked and np.isin(free, self._harmless).all():
             return None
-        found = self._search(problem, free, x, z)
+        found = self._search(problem, free, may_grow, z)
         if found is None:
             self._harmless, self._has_looked = free, True
         return found
@@ -65,11 +68,16 @@ class Runaways:
         padded = np.c_[flat, np.zeros(len(flat))]
         return padded[:, high] - padded[:, low]
 
+    def _over_rows(self, counts: list[float]) -> list[float]:
+        """With split columns, each process searches among its own, and waits for no other."""
+        data = self._problem.data
+        return counts if data.ranks.splits_columns else data.read(counts)
+
     def _is_ray(self, margins: np.ndarray) -> bool:
         """Over the rows of all processes."""
         noise = _ROUNDING * abs(margins).max(initial=0.0)
         counts = [float((margins < -noise).sum()), float((margins > noise).sum())]
-        rises, falls = self._problem.data.read(counts)
+        rises, falls = self._over_rows(counts)
         return falls > 0 and not rises
 
     def _has_endless_intercept(self, outputs: int, rows: int) -> bool:
@@ -78,21 +86,24 @@ class Runaways:
         counts = [
             np.bincount(side[high != low] + 1, minlength=outputs + 1)[1:] for side in (high, low)
         ]
-        above, below = np.reshape(self._problem.data.read(np.ravel(counts).tolist()), (2, -1)) > 0
+        totals = np.array(self._over_rows(np.ravel(counts).astype(float).tolist()))
+        above, below = totals.reshape(2, -1) > 0
         return bool((above != below).any())
 
     def _search(
-        self, problem: Problem, free: np.ndarray, x: np.ndarray, z: np.ndarray
+        self, problem: Problem, free: np.ndarray, may_grow: bool, z: np.ndarray
     ) -> np.ndarray | None:
+        """`may_grow` says whether x itself is a direction in those variables."""
         data, (up, down) = problem.data, _open_sides(problem, free)
         if data.fits_intercepts and self._has_endless_intercept(*z.shape):
             return free[:0]
         if not len(free):
             return None
-        is_whole = len(free) == np.count_nonzero(x) and np.where(x[free] > 0, up, down).all()
-        if is_whole and self._is_ray(self._margins((z - data.host_offset())[None])):
+        if may_grow and self._is_ray(self._margins((z - data.host_offset())[None])):
             return free
-        if data.ranks.size > 1:  # no process has the rows for more
+        if (
+            data.ranks.size > 1 and not data.ranks.splits_columns
+        ):  # no process has the rows for more
             return None
 
         height, alone = max(1, _ENTRIES // z.size), []
@@ -150,10 +161,9 @@ def _flat_variables(problem: Problem, x: np.ndarray) -> np.ndarray:
         return support if values[1] <= _LEVEL * values[0] < math.inf else support[:0]
     own = problem.penalty.like(x)
     is_flat = np.zeros(len(x), bool) | (own.thresholds == 0)
-    if own.is_concave and len(support):
-        part = own.restricted(support)
-        slopes = part.magnitudes(part.gradient(x[support]))
-        is_flat[support] |= slopes <= _ROUNDING * part.thresholds
+    if own.is_concave:
+        slopes = own.magnitudes(np.where(x != 0, own.gradient(x), 0.0))
+        is_flat |= (x != 0) & (slopes <= _ROUNDING * own.thresholds)
     return np.flatnonzero(is_flat & (to_numpy(problem.squares) > 0))
 
 
@@ -168,7 +178,9 @@ def _open_sides(problem: Problem, free: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _columns(problem: Problem, index: np.ndarray) -> np.ndarray:
-    return problem.operator.columns(Place.of(problem.squares).put(index)).dense_columns()
+    return problem.operator.own_columns.columns(
+        Place.of(problem.squares).put(index)
+    ).dense_columns()
 
 
 def _sparsest_ray(margins: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray | None:

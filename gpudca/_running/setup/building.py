@@ -15,7 +15,7 @@ from ..._operators.centred import centred
 from ..._operators.convert import require_finite
 from ..._operators.ranks import Ranks
 from ..._operators.repeated import Repeated
-from ..._operators.split import RowSplit
+from ..._operators.split import ColumnSplit, RowSplit
 from ..._penalties.regularisers.general import Regulariser
 from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.data_term import DataTerm
@@ -129,7 +129,9 @@ def _make(operator: Operator, data: DataTerm, penalty: Regulariser, *scales: Arr
 def _whole(operator: Operator, inputs: Inputs, ranks: Ranks) -> Operator:
     if inputs.outputs > 1:
         return Repeated(operator, inputs.outputs)
-    return RowSplit(operator, ranks) if ranks.size > 1 else operator
+    if ranks.size == 1:
+        return operator
+    return (ColumnSplit if ranks.splits_columns else RowSplit)(operator, ranks)
 
 
 def _first_pass(operator: Operator, targets: Targets, ranks: Ranks) -> tuple[Array, Array | None]:

@@ -60,7 +60,10 @@ class Centring:
         found = self.intercepts(to_numpy(at.x), problem.data.intercepts_at(at)[None])
         if problem.data.ranks.size == 1:
             return found
-        return np.array([problem.read(*found.view(np.float64)[0].tolist())]).view(found.dtype)
+        # With split columns, each process has taken off the means of its own.
+        common = (self.target_means + problem.data.intercepts_at(at)[None]).astype(found.dtype)
+        parts = (v.view(np.float64)[0].tolist() for v in (common, found - common))
+        return np.reshape(problem.data.read((), *parts), (2, 1, -1)).sum(axis=0).view(found.dtype)
 
 
 def centre_columns(

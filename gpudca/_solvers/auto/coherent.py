@@ -17,7 +17,7 @@ from . import tuning
 
 def _share_alike(problem: SparseProblem, index: Array) -> float:
     """Of these columns, the share that is like another of them."""
-    columns, weights = problem.operator.columns(index), problem.data.weights
+    columns, weights = problem.operator.own_columns.columns(index), problem.data.weights
     if columns.has_columns and not ops.is_complex(columns.model):
         gram = columns.gram(columns, weights)
     else:
@@ -25,7 +25,7 @@ def _share_alike(problem: SparseProblem, index: Array) -> float:
         gram = to_numpy(columns.rmatmat(ops.times(images, weights)))
     squares = abs(gram.diagonal())
     is_alike = abs(gram) ** 2 > tuning.ALIKE * np.outer(squares, squares)
-    return problem.read(float((is_alike.sum(axis=0) > 1).mean()))[0]  # each is like itself
+    return problem.largest(float((is_alike.sum(axis=0) > 1).mean()))  # each is like itself
 
 
 def is_coherent(problem: SparseProblem, zero: Evaluation) -> bool:

@@ -32,7 +32,7 @@ class Costs:
     def __init__(self, problem: Problem, kernels: Kernels) -> None:
         operator = problem.operator
         self.rows, entries = operator.total_size()
-        self.columns = operator.shape[1]
+        self.columns, entries = problem.data.read((), maxima=[operator.shape[1], entries])
         self.height = entries / self.columns  # stored entries in a column
         self.dense = self.height >= self.rows
         prices = kernels.call_price, kernels.read_price, kernels.flop_price, kernels.trips_price
@@ -41,9 +41,10 @@ class Costs:
         self.newton_steps = 1 if problem.data.quadratic else _NEWTON_STEPS
         #: A Hessian that couples the rows is formed from the columns in full, this long each.
         self.full_height = 0 if problem.data.is_entrywise else operator.shape[0]
-        self.has_gram = operator.has_columns and not ops.is_complex(operator.model)
+        is_whole = operator.has_columns and operator.own_columns is operator
+        self.has_gram = is_whole and not ops.is_complex(operator.model)
 
-    def iteration(self, size: int) -> float:
+    def iteration(self, size: float) -> float:
         """One pDCAe iteration on `size` columns."""
         return self.call + self.read * (1 if self.dense else _SPARSE_READS) * self.height * size
 

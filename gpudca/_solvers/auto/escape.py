@@ -18,12 +18,12 @@ def escape(problem: SparseProblem, now: Evaluation, tol: float) -> Evaluation | 
     descent = -now.gradient * ops.cast((x == 0) & (problem.squares > 0), x.dtype)
     curvature = ops.nonzero_or_one(problem.data.curvature_bound * problem.squares + penalty.ridge)
     descent = penalty.feasible(descent / curvature) * curvature
-    index = ops.largest(ops.modulus_squared(descent) / curvature, slots)
+    index = penalty.penalty._top(ops.modulus_squared(descent) / curvature, slots)
     direction = ops.scatter(ops.take(descent / curvature, index), index, x.shape[0])
 
     # Under a huge λ every gradient is within tolerance, so measure it against the data too.
     scale = ops.at_most(problem.scale + 0 * curvature, problem.gradient_scale)
-    (strength,) = problem.read(xp.max(xp.abs(direction) * curvature / scale))
+    strength = problem.largest(xp.max(xp.abs(direction) * curvature / scale))
     if strength <= max(tol, ops.epsilon(x.dtype) ** 0.5):
         return None
     before = problem.objective(now)

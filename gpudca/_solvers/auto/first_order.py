@@ -49,11 +49,11 @@ class FirstOrder:
         """The new point, and the iterations that no state has told the driver of."""
         problem, now, chosen = survey.problem, survey.now, survey.chosen
         columns = source = compressed or problem.operator
-        if survey.size < source.shape[1]:
+        if chosen.shape[0] < source.shape[1]:
             columns = source.rough_columns(chosen) if may_be_rough else source.columns(chosen)
         anchored = problem.restricted(chosen, columns).around(now)
         x, product, intercept, count = yield from self._iterate(anchored, now, goal, budget, task)
-        if may_be_rough and (compressed or ops.is_single(columns.model)):
+        if may_be_rough and (compressed or problem.largest(float(ops.is_single(columns.model)))):
             return problem.evaluate_from(x, product, intercept, source, now.last_exact_x), count
         return problem.evaluate(x, intercept), count
 

@@ -28,7 +28,8 @@ class RoughCopy:
         """The least and the greatest of a column."""
         squares = ops.nonzero_or_one(self._problem.squares)
         xp = ops.namespace(squares)
-        return [math.sqrt(v) for v in self._problem.read(xp.min(squares), xp.max(squares))]
+        extremes = self._problem.data.read((), maxima=[-xp.min(squares), xp.max(squares)])
+        return [math.sqrt(abs(v)) for v in extremes]
 
     def is_in_range(self, survey: Survey) -> bool:
         """Whether float32 can hold the products at this point."""

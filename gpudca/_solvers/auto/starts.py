@@ -14,7 +14,7 @@ from ..base import Table
 def starting_lam(problem: SparseProblem, start: Evaluation) -> float:
     """The strength at which the zeros of the start are stationary."""
     at_zeros = start.gradient * ops.cast(start.x == 0, start.x.dtype)
-    return problem.read(problem.penalty.first_lam(at_zeros))[0]
+    return problem.largest(problem.penalty.first_lam(at_zeros))
 
 
 def starting_lams(problem: SparseProblem, table: Table) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ..._arrays import ops
 from ..._arrays.lazy import lazy
 from ..._arrays.ops import Array
@@ -42,12 +44,14 @@ class Survey:
         """
         problem, now, xp = self.problem, self.now, ops.namespace(self.now.x)
         drift = now.x - now.last_exact_x
-        own = ops.inner(drift, problem.squares * drift), xp.max(problem.lengths / problem.scale)
-        return problem.data.read([ops.inner(now.residual, now.residual)], own)
+        squares = ops.inner(now.residual, now.residual), ops.inner(drift, problem.squares * drift)
+        sensitivity = xp.max(problem.lengths / problem.scale)
+        return problem.data.read(squares[:1], sums=squares[1:], maxima=[sensitivity])
 
     @lazy
     def size(self) -> int:
-        return int(self.chosen.shape[0])
+        """The most that any process has."""
+        return int(self.problem.largest(self.chosen.shape[0]))
 
     @lazy
     def chosen(self) -> Array:
@@ -64,6 +68,7 @@ class Survey:
             held = held | ((penalty.thresholds + 0 * problem.squares == 0) & (score > 0))
         score = xp.where(held, math.inf, score)
         masks = (held, score > 0, score > -math.inf)
-        support, wanted, useful = problem.read(*(xp.count_nonzero(mask) for mask in masks))
+        counts = np.array(ops.read([xp.count_nonzero(mask) for mask in masks]))
+        support, wanted, useful = problem.operator.agreed(counts).tolist()
         size = max(1, min(working_size(support, wanted, self.gap, n), int(useful)))
         return problem.operator.agreed(penalty.completed(ops.largest(score, size)))

@@ -58,7 +58,7 @@ class HostData:
     def of(cls, problem: SparseProblem, capacity: int, targets: int) -> "HostData | None":
         """None if the problem is not for the engine. `capacity` is its most nonzeros."""
         operator, data = problem.operator, problem.data
-        if not operator.has_columns or operator.local is not operator:
+        if not operator.has_columns or data.ranks.size > 1:
             return None
         if ops.is_complex(operator.model) or (matrix := operator.of_one_output) is None:
             return None
