@@ -7,6 +7,7 @@ that share of the file beyond what it holds after its imports.
 
 import argparse
 import concurrent.futures
+import ctypes
 import importlib.util
 import multiprocessing
 import pathlib
@@ -69,25 +70,31 @@ def ours(
 def adelie(
     job: str, G: np.ndarray, y: np.ndarray, lams: np.ndarray, folder: str
 ) -> Callable[[], Any]:
-    """Writing its own format is not timed. Its CV is its path on the same folds and on all rows."""
+    """At the loosest tolerance that passes the check. Writing its own format is not timed.
+
+    Its CV is its path on the same folds and on all rows.
+    """
     import adelie as ad
 
     file = ad.io.snp_unphased(f"{folder}/G.snp")
     file.write(np.asfortranarray(G))
 
-    def run() -> np.ndarray:
+    def run(tol: float) -> np.ndarray:
         X, rows = ad.matrix.snp_unphased(file, n_threads=2), np.arange(len(y))
         for test in [*np.array_split(rows, 5 if job == "cv" else 1)[: 5 * (job == "cv")], []]:
             weights = 1.0 - np.isin(rows, test)
             glm = ad.glm.gaussian(y, weights=weights / weights.sum())
-            settings = {"early_exit": False, "progress_bar": False, "n_threads": 2, "tol": 1e-11}
+            settings = {"early_exit": False, "progress_bar": False, "n_threads": 2, "tol": tol}
             state = ad.grpnet(X, glm, lmda_path=lams, **settings)
         return state.betas.toarray()
 
-    return run
+    tols = (10.0**-power for power in range(7, 14))
+    enough = next(tol for tol in tols if stationarity(G, y, run(tol), lams, False) <= 1e-3)
+    return lambda: run(enough)
 
 
 def _peak_of(work: Callable[[], Any]) -> tuple[float, Any, float]:
+    ctypes.CDLL(None).malloc_trim(0)
     before, samples, done = resident_bytes("RssAnon"), [0.0], threading.Event()
 
     def watch() -> None:

@@ -14,15 +14,17 @@ from .._arrays.ops import Array
 from .._arrays.place import HOST, Place, to_numpy
 
 #: A block has this many entries once it is widened: in a core's cache, or worth a GPU's launch.
-_BLOCK, _BLOCK_ON_A_GPU = 2**18, 2**24
+_BLOCK, _BLOCK_ON_A_GPU = 2**17, 2**24
 #: Each read from a file takes about this many entries.
 _READ = 2**22
 #: Lines that are longer than a block are cut, so that a block has at least this many.
-_FEWEST_LINES = 32
+_FEWEST_LINES = 16
 #: The threads share so many reads at a time.
 _SPANS_IN_A_TURN = 64
 #: Up to this share of the columns are read by themselves.
 _FEW_COLUMNS = 0.25
+#: More vectors than this are not those of a set-up.
+_MOST_FORESEEN = 32
 #: A vector is a combination of others if this share of it is left over.
 _ROUNDING = 1e-13
 
@@ -170,7 +172,7 @@ class Storage:
 
     def transposed_times(self, rs: np.ndarray) -> np.ndarray:
         """Aᵀr for each row. One that is a combination of foreseen vectors costs no pass."""
-        for vectors, products, _ in self._foreseen if len(rs) <= _FEWEST_LINES else ():
+        for vectors, products, _ in self._foreseen if len(rs) <= _MOST_FORESEEN else ():
             factors = np.linalg.lstsq(vectors.T, np.nan_to_num(rs.T))[0].T
             if (abs(factors @ vectors - rs).max(axis=1) <= _ROUNDING * abs(rs).max(axis=1)).all():
                 return np.asarray(factors @ products)

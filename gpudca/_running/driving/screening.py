@@ -24,7 +24,7 @@ from . import tables
 from .driver import halted
 from .progress import Progress
 
-#: Beside the support, it takes this many columns, or as many again. Each failure doubles that.
+#: Beside the support, it takes this many columns, or half as many again; and more after a failure.
 _SPARE = 400
 #: A strength is tried if the strongest column that is left out would enter at this multiple of it.
 #: The gradients of most zeros fall along a path, so more than that one often passes.
@@ -61,8 +61,24 @@ class _Path:
             session.problem.penalty.like(self.x),
             _matrix(session).shape[1],
         )
+        #: The answers so far, each with only the variables that it uses; and which those are.
         self.parts: list[Fits] = []
+        self._used: list[np.ndarray] = []
         self._failed_support, self._failures, self._spent = self.x != 0, 0, 0
+
+    def keep(self, fits: Fits) -> None:
+        xs = to_numpy(fits.xs).reshape(len(fits), -1)
+        self.x = tables.widened(xs[-1].copy())
+        self._used.append(np.flatnonzero(xs.any(axis=0)))
+        self.parts.append(fits.changed(xs=xs[:, self._used[-1]]))
+
+    def joined(self) -> Fits:
+        fits = Fits.joined([part.changed(xs=part.xs[:, :0]) for part in self.parts])
+        xs, top = np.zeros((len(fits), len(self.x)), self.session.dtype), 0
+        for part, used in zip(self.parts, self._used, strict=True):
+            xs[top : top + len(part), used] = part.xs
+            top += len(part)
+        return fits.changed(xs=self.session.home.put(xs.reshape(-1, *self.session.shape)))
 
     def _by_column(self, v: np.ndarray) -> np.ndarray:
         return np.asarray(v.reshape(-1, self._columns).max(axis=0))
@@ -77,7 +93,7 @@ class _Path:
             is_held, np.inf, np.nan_to_num(excess / np.where(thresholds, thresholds, 1))
         )
         support = int(self._by_column(is_held).sum())
-        size = support + max(_SPARE // outputs, support, 1) * 2**self._failures
+        size = support + max(_SPARE // outputs, support // 2, 1) * (1 + self._failures)
         chosen = penalty.completed(ops.largest(self._by_column(pressure), size))
         self.chosen = np.unique(chosen % self._columns)
         self.variables = (self.chosen + self._columns * np.arange(outputs)[:, None]).ravel()
@@ -112,17 +128,17 @@ class _Path:
         ):
             # It fails on the caller's own data, in its own columns. The driver knows what to do.
             count, is_done = count + 1, np.arange(count + 1) < count
-            self.parts.append(tables.completed(session, whole.rows(slice(count)), is_done))
+            self.keep(tables.completed(session, whole.rows(slice(count)), is_done))
         elif count:
-            self.parts.append(whole.rows(slice(count)))
+            self.keep(whole.rows(slice(count)))
         if count:
-            self.x = tables.widened(to_numpy(self.parts[-1].xs[-1, ...])).ravel()
             self.lams, self.is_given = self.lams[count:], False
         next_up = min(count, len(fits) - 1)
         self._gradient, self._failed_support = gradients[next_up].copy(), self._xs[next_up] != 0
         self._failures = 0 if count else self._failures + 1
         self._spent = 0 if count else int(whole.n_iters[0])
-        return int(count)
+        del self._xs
+        return count
 
     def _is_spoilt(
         self, x: np.ndarray, gradient: np.ndarray, row: int, outside: np.ndarray
@@ -163,5 +179,5 @@ def solve_paths(
     for path in filter(goes_on, paths):
         start = path.session.problem.evaluate(like(path.x, path.session.zero.x))
         rest = (path.is_given, path.lams, ends_at_a_runaway)
-        path.parts.append(tables.solve_strengths(path.session, start, *rest))
-    return [Fits.joined(paths.pop(0).parts) for _ in sessions]  # each lets go of its parts
+        path.keep(tables.solve_strengths(path.session, start, *rest))
+    return [path.joined() for path in paths]
