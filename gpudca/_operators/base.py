@@ -137,6 +137,10 @@ class Operator(abc.ABC):
         """`columns`, stored with 32 bits where that makes products faster."""
         return self.columns(index)
 
+    def standalone(self, index: Array, weights: Array | None) -> "Operator":
+        """`columns`, as fit for a whole solve as the matrix itself."""
+        return self.columns(index)
+
     def joined(self, other: "Operator") -> "Operator | None":
         """This column subset and another side by side, if that is cheap."""
         return None

@@ -148,6 +148,15 @@ class DeviceDense(Operator):
     def columns(self, index: Array) -> Self:
         return self._changed(index=index if self.index is None else ops.take(self.index, index))
 
+    def standalone(self, index: Array, weights: Array | None) -> "DeviceDense":
+        """A copy by column, which can be swept and has a 16-bit copy of its own."""
+        some, (m, _) = self.columns(index), self.shape
+        packed = ops.empty(some.entries, self.lines.data).reshape(-1, m)
+        self.lines.copy_columns(some.chosen, range(m), None, packed)
+        other = DeviceDense(self.lines.launch, packed.T, Place.of(self.model))
+        other.square_sums(weights, None)
+        return other
+
     def widened(self) -> Self:
         return self._changed(model=ops.widen(self.model))
 

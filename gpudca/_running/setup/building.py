@@ -116,7 +116,7 @@ def narrowed(
     """A problem of its own in some variables, and its point x = 0."""
     assert isinstance(problem, SparseProblem)
     index = Place.of(problem.squares).put(variables)
-    part = problem.restricted(index, problem.operator.columns(index))
+    part = problem.restricted(index, problem.operator.standalone(index, problem.data.weights))
     zero = dataclasses.replace(zero, x=part.part(zero.x), gradient=part.part(zero.gradient))
     return _make(part.operator, part.data, part.penalty, part.squares, part.gradient_scale), zero
 

@@ -37,7 +37,7 @@ class Workspace:
         is_tall = is_quadratic and m > n and n <= self._capacity
         if self._is_for_the_device and m * n > tuning.WHOLE_ENTRIES_BESIDE_A_GPU and not is_tall:
             return None
-        return HostData.of(self._problem, self._capacity, self._targets)
+        return HostData.of(self._problem, self._capacity, self._targets, self._kernels.is_on_gpu)
 
     def engine(self, problem: SparseProblem, start: Evaluation) -> Engine | None:
         """At `start`; None if the engine does not take these data, or so many nonzeros."""

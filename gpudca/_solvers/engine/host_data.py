@@ -12,6 +12,7 @@ _MOST_ENTRIES, _MOST_ENTRIES_FOR_TARGETS = 2**22, 2**24
 #: With this many rows to a column, the Gram matrix of least squares takes the place of the columns.
 _TALL = 2
 #: So it does if there are at most this many columns for each target, and this many in all.
+#: Or if a GPU forms it, from no more than that and no fewer rows.
 _COLUMNS_PER_TARGET, _LARGEST_SHARED_GRAM = 32, 2048
 
 
@@ -55,7 +56,9 @@ class HostData:
         return np.multiply(found, self._roots, out=found)
 
     @classmethod
-    def of(cls, problem: SparseProblem, capacity: int, targets: int) -> "HostData | None":
+    def of(
+        cls, problem: SparseProblem, capacity: int, targets: int, beside_a_gpu: bool = False
+    ) -> "HostData | None":
         """None if the problem is not for the engine. `capacity` is its most nonzeros."""
         operator, data = problem.operator, problem.data
         if not operator.has_columns or data.ranks.size > 1:
@@ -65,7 +68,8 @@ class HostData:
         (m, n), is_plain = matrix.shape, data.quadratic and not problem.penalty.has_groups
         is_tall = m >= _TALL * n and n <= capacity
         is_shared = targets > 1 and n <= min(_COLUMNS_PER_TARGET * targets, _LARGEST_SHARED_GRAM)
-        if is_plain and (is_tall or is_shared):
+        is_cheap = beside_a_gpu and n <= min(m, _LARGEST_SHARED_GRAM)
+        if is_plain and (is_tall or is_shared or is_cheap):
             return cls(problem, operator.gram(operator, data.weights), True, None)
         if m * n > (_MOST_ENTRIES if targets == 1 else _MOST_ENTRIES_FOR_TARGETS):
             return None
