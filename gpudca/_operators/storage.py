@@ -130,8 +130,9 @@ class Storage:
 
     def columns(self, index: np.ndarray) -> "Storage":
         """A copy of some, in memory and in their own type."""
-        if self._kept is not None and np.isin(index, self._kept[0]).all():
-            return self._kept[1].columns(np.searchsorted(self._kept[0], index))
+        kept = self._kept  # another thread may replace it
+        if kept is not None and np.isin(index, kept[0]).all():
+            return kept[1].columns(np.searchsorted(kept[0], index))
         if not is_sliceable(self.data) and (self._axis or self.place.is_cuda):
             return Storage(linalg.gather_columns(self.data, Place.of(self.data).put(index)))
         self.passes += not self._axis

@@ -108,7 +108,10 @@ class _Path:
     def solve(self) -> check.Points:
         part = self.session.narrowed(self.chosen, self.variables)
         start, lams = part.evaluate(self.x[self.variables]), self.lams[: self.count]
-        self._fits = tables.solve_strengths(part, start, self.is_given, lams)
+        if len(self.lams) == 1 and not self.parts:  # a single solve may try several starts
+            self._fits = part.solve(start, self.is_given, lams[0])
+        else:
+            self._fits = tables.solve_strengths(part, start, self.is_given, lams)
         self._xs = np.zeros((self.count, len(self.x)), self.session.dtype)
         self._xs[:, self.variables] = self._fits.xs.reshape(self.count, -1)
         xs, intercepts = tables.widened(self._xs), self._fits.intercepts.reshape(self.count, -1)

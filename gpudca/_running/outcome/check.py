@@ -144,22 +144,20 @@ class Check:
         residuals, losses = np.empty(zs.shape), np.empty(count)
         given = (likelihood, zs, data.fits_intercepts, intercepts, residuals, losses)
         (self.kernels if likelihood.is_traced else Kernels()).run(evaluate_each, *given)
-        runaways = np.full(count, None)
-        if self.runaways and self.runaways.are_possible and points.gradient_scales is None:
-            for k in self._may_run_away(points):
-                runaways[k] = self._runaway(self.problem.at(points.lams[k]), points.xs[k], zs[k])
-        return losses, residuals.reshape(count, -1), intercepts, runaways
+        return losses, residuals.reshape(count, -1), intercepts, self._runaways(points, zs)
 
-    def _may_run_away(self, points: Points) -> range:
-        """The last come first, as what is harmless there mostly covers the others."""
-        penalty = self.problem.penalty
+    def _runaways(self, points: Points, zs: np.ndarray) -> np.ndarray:
+        """The last rows come first, as what is harmless there mostly covers the others."""
+        found, penalty = np.full(len(zs), None), self.problem.penalty
+        if not (self.runaways and self.runaways.are_possible) or points.gradient_scales is not None:
+            return found
         is_convex = not getattr(penalty, "is_concave", True)
-        if (is_convex or penalty.ridge) and np.all(points.lams):  # all have the same flat variables
-            probe = self.problem.at(points.lams[0])
-            z = self.problem.data.host_offset()
-            if self._runaway(probe, 0 * points.xs[0], z) is None:
-                return range(0)
-        return range(len(points.xs) - 1, -1, -1)
+        are_alike = (is_convex or penalty.ridge) and np.all(points.lams)  # in their flat variables
+        for k in reversed(range(len(zs))):
+            found[k] = self._runaway(self.problem.at(points.lams[k]), points.xs[k], zs[k])
+            if are_alike and found[k] is None:
+                break
+        return found
 
     def _from_the_last(self, points: Points, gram: np.ndarray) -> tuple[np.ndarray, ...] | None:
         """`_on_data` at the last point, carried to the others; None if that may err too much."""
