@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import linalg, ops
+from .._arrays import linalg, ops, sparse
 from .._arrays.ops import Array
 from .._arrays.place import HOST, Place, to_numpy
 
@@ -37,7 +37,7 @@ def _in_turn(task: Callable[[int, int], Any], count: int, work: int) -> list[Any
 
 def is_sliceable(A: Any) -> bool:
     """Such as a dataset of h5py or zarr."""
-    if isinstance(A, np.ndarray) or ops.library(A) != "numpy":
+    if isinstance(A, np.ndarray) or ops.library(A) != "numpy" or sparse.is_sparse(A):
         return False
     has_type = isinstance(getattr(A, "dtype", None), np.dtype) and A.dtype.kind in "biuf"
     return has_type and hasattr(A, "__getitem__") and len(getattr(A, "shape", ())) == 2
