@@ -90,5 +90,7 @@ def test_class_weights_are_scikit_learns(class_weight):
 
 def test_a_remedy_exists_on_the_estimator():
     X, y = small_problem()
-    with pytest.warns(UserWarning, match="convert X to float64"):
-        DCRegressor(alpha=1e-3, tol=1e-13).fit(X.astype(np.float32), y)
+    with pytest.warns(UserWarning, match="use dtype='float64'"):
+        DCRegressor(alpha=1e-3, tol=1e-9).fit(X.astype(np.float32), y)
+    followed = DCRegressor(alpha=1e-3, tol=1e-9, dtype="float64").fit(X.astype(np.float32), y)
+    assert followed.coef_.dtype == np.float64
