@@ -8,13 +8,30 @@ from .base import Operator
 from .ranks import Ranks
 
 
-class RowSplit(Operator):
-    """Vectors of rows are this process's own; vectors of features are whole on every process."""
+class _Split(Operator):
+    """This process's part. What is made from it is split in the same way."""
 
     def __init__(self, own: Operator, ranks: Ranks) -> None:
         self._own, self._ranks = own, ranks
         self.shape, self.model, self.entries = own.shape, own.model, own.entries
-        self.has_columns, self.one_pass = own.has_columns, own.one_pass
+        self.has_columns = own.has_columns
+
+    def widened(self) -> Operator:
+        return type(self)(self._own.widened(), self._ranks)
+
+    def columns(self, index: Array) -> Operator:
+        return type(self)(self._own.columns(index), self._ranks)
+
+    def rough_columns(self, index: Array) -> Operator:
+        return type(self)(self._own.rough_columns(index), self._ranks)
+
+
+class RowSplit(_Split):
+    """Vectors of rows are this process's own; vectors of features are whole on every process."""
+
+    def __init__(self, own: Operator, ranks: Ranks) -> None:
+        super().__init__(own, ranks)
+        self.one_pass = own.one_pass
 
     @property
     def local(self) -> Operator:
@@ -52,15 +69,6 @@ class RowSplit(Operator):
     def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
         return self.total(self._own.gram(other.local, weights))
 
-    def widened(self) -> Operator:
-        return RowSplit(self._own.widened(), self._ranks)
-
-    def columns(self, index: Array) -> Operator:
-        return RowSplit(self._own.columns(index), self._ranks)
-
-    def rough_columns(self, index: Array) -> Operator:
-        return RowSplit(self._own.rough_columns(index), self._ranks)
-
     def compressed(self, means: Array | None, spreads: Array) -> Operator | None:
         """If any process has a 16-bit copy, all count their products as rough."""
         own = self._own.compressed(means, spreads)
@@ -72,13 +80,8 @@ class RowSplit(Operator):
         return split
 
 
-class ColumnSplit(Operator):
+class ColumnSplit(_Split):
     """Vectors of features are this process's own; vectors of rows are whole on every process."""
-
-    def __init__(self, own: Operator, ranks: Ranks) -> None:
-        self._own, self._ranks = own, ranks
-        self.shape, self.model, self.entries = own.shape, own.model, own.entries
-        self.has_columns = own.has_columns
 
     @property
     def own_columns(self) -> Operator:
@@ -92,15 +95,6 @@ class ColumnSplit(Operator):
 
     def rmatvec(self, r: Array) -> Array:
         return self._own.rmatvec(r)
-
-    def widened(self) -> Operator:
-        return ColumnSplit(self._own.widened(), self._ranks)
-
-    def columns(self, index: Array) -> Operator:
-        return ColumnSplit(self._own.columns(index), self._ranks)
-
-    def rough_columns(self, index: Array) -> Operator:
-        return ColumnSplit(self._own.rough_columns(index), self._ranks)
 
     def compressed(self, means: Array | None, spreads: Array) -> Operator | None:
         """If any process has a 16-bit copy, all count their products as rough."""
