@@ -81,7 +81,8 @@ def adelie(
 
     def run(tol: float) -> np.ndarray:
         X, rows = ad.matrix.snp_unphased(file, n_threads=2), np.arange(len(y))
-        for test in [*np.array_split(rows, 5 if job == "cv" else 1)[: 5 * (job == "cv")], []]:
+        folds = np.array_split(rows, 5) if job == "cv" else []
+        for test in [*folds, []]:
             weights = 1.0 - np.isin(rows, test)
             glm = ad.glm.gaussian(y, weights=weights / weights.sum())
             settings = {"early_exit": False, "progress_bar": False, "n_threads": 2, "tol": tol}
