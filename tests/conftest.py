@@ -16,7 +16,12 @@ import pytest
 import torch
 from devices import GPU_LIBRARIES, emulation, gpu, to_gpu
 
+from gpudca._running.setup import kernel_choice
+
 torch.set_num_threads(1)
+# With an empty cache, the engine would go from interpreted to compiled in the middle of some test,
+# and two equal calls would differ in their last bits.
+kernel_choice._SOLVES_BEFORE_COMPILING = 0
 
 
 def _read_only(x):
