@@ -33,6 +33,8 @@ _DARING = 1.3
 _ENTRIES, _FEWEST = 2**20, 4
 #: A GPU's own rounds take over beyond this share of the columns, and a copy of more saves nothing.
 _MOST_ON_A_GPU = 0.25
+#: So they do beyond this support, where a solve that is thrown away costs more than many passes.
+_SUPPORT_ON_A_GPU = 150
 
 
 def _matrix(session: Session) -> Operator:
@@ -102,8 +104,9 @@ class _Path:
         self.count = min(max(int(likely), 1), max(_FEWEST, entries // len(self.x)))
         if halted(self.session.ranks, self.session.options, self.session.started):
             self.count = len(self.lams)
-        share = 1.0 if isinstance(_matrix(self.session), Stored) else _MOST_ON_A_GPU
-        return len(self.chosen) < share * self._columns
+        if isinstance(_matrix(self.session), Stored):
+            return len(self.chosen) < self._columns
+        return len(self.chosen) < _MOST_ON_A_GPU * self._columns and support <= _SUPPORT_ON_A_GPU
 
     def solve(self) -> check.Points:
         part = self.session.narrowed(self.chosen, self.variables)
