@@ -4,7 +4,7 @@ It may be of a narrow type, on a disk, or on the host beside a GPU. A pass over 
 serves many vectors, and it keeps what later solves on the same data will ask for.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,10 @@ import numpy as np
 from .._arrays import linalg, ops, sparse
 from .._arrays.ops import Array
 from .._arrays.place import HOST, Place, to_numpy
+from .widening import BLOCK_ON_A_GPU, Product, Widening
 
-#: A block has this many entries once it is widened: in a core's cache, or worth a GPU's launch.
-_BLOCK, _BLOCK_ON_A_GPU = 2**17, 2**24
 #: Each read from a file takes about this many entries.
 _READ = 2**22
-#: Lines that are longer than a block are cut, so that a block has at least this many.
-_FEWEST_LINES = 16
 #: The threads share so many reads at a time.
 _SPANS_IN_A_TURN = 64
 #: Up to this share of the columns are read by themselves.
@@ -27,12 +24,6 @@ _FEW_COLUMNS = 0.25
 _MOST_FORESEEN = 32
 #: A vector is a combination of others if this share of it is left over.
 _ROUNDING = 1e-13
-
-InParallel = Callable[[Callable[[int, int], Any], int, int], list[Any]]
-
-
-def _in_turn(task: Callable[[int, int], Any], count: int, work: int) -> list[Any]:
-    return [task(0, count)]
 
 
 def is_sliceable(A: Any) -> bool:
@@ -46,7 +37,8 @@ def is_sliceable(A: Any) -> bool:
 class Storage:
     """Its vectors are in float64 on the host, a row each."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, widening: Widening | None = None) -> None:
+        self.widening = widening or Widening()
         self.data, self.shape = data, (int(data.shape[0]), int(data.shape[1]))
         self.place = Place.of(data) if Place.of(data).is_cuda else HOST
         #: The sizes of the pieces in which it is stored, by axis; and the axis that a pass walks.
@@ -54,10 +46,9 @@ class Storage:
         is_chunked = isinstance(chunks, tuple) and all(isinstance(size, int) for size in chunks)
         self._chunks: Any = chunks if is_chunked else (1, 1)
         self._axis = int(self._is_by_column())
-        #: Reads of all of it so far; who is told of the entries that are read; and the threads.
+        #: Reads of all of it so far, and who is told of the entries that are read.
         self.passes = 0
         self.report: Callable[[int], object] = lambda entries: None
-        self.in_parallel: InParallel = _in_turn
         self._kept: tuple[np.ndarray, Storage] | None = None
         self._foreseen: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
@@ -72,7 +63,7 @@ class Storage:
 
     def _spans(self) -> list[tuple[slice, slice]]:
         """The rows and columns of each read, in the order of the storage. None cuts a chunk."""
-        size = max(_READ, _BLOCK_ON_A_GPU * self.place.is_cuda)
+        size = max(_READ, BLOCK_ON_A_GPU * self.place.is_cuda)
         (count, length), chunks = (
             self.shape[:: 1 - 2 * self._axis],
             self._chunks[:: 1 - 2 * self._axis],
@@ -93,40 +84,39 @@ class Storage:
         self.report(piece.shape[0] * piece.shape[1])
         return np.asarray(piece) if ops.library(piece) == "numpy" else piece
 
-    def _blocks(self, rows: slice, columns: slice) -> Iterator[tuple[slice, slice, Array]]:
-        """The parts of one read, each in float64 with its rows and columns."""
-        piece, size = self._read(rows, columns), _BLOCK_ON_A_GPU if self.place.is_cuda else _BLOCK
-        count, length = piece.shape[:: 1 - 2 * self._axis]
-        height = min(count, max(_FEWEST_LINES, size // length))
-        steps = (height, max(1, size // height))[:: 1 - 2 * self._axis]
-        for top in range(0, piece.shape[0], steps[0]):
-            for left in range(0, piece.shape[1], steps[1]):
-                block = piece[top : top + steps[0], left : left + steps[1]]
-                i, j = rows.start + top, columns.start + left
-                own = slice(i, i + block.shape[0]), slice(j, j + block.shape[1])
-                yield *own, self.place.put(block, "float64")
-
     def _summed(
-        self, shape: tuple[int, int], add: Callable[[Array, slice, slice, Array], None]
+        self, vectors: np.ndarray, is_transposed: bool = False, squared: int = 0
     ) -> np.ndarray:
-        """One pass. `add(out, rows, columns, block)` does the work of each block."""
+        """One pass, for a `Product` with the matrix or its transpose.
+
+        Squares are taken about the first row, or a column far from zero would lose its spread.
+        """
         spans, self.passes = self._spans(), self.passes + 1
+        shape, by_column = (
+            (len(vectors), self.shape[not is_transposed]),
+            self._axis != is_transposed,
+        )
+        origin = self._first_row() if squared else np.zeros(shape[1])
+        put = self.place.put
+        product = Product(put(np.ascontiguousarray(vectors)), put(origin), squared)
 
         def run(start: int, stop: int) -> np.ndarray:
-            out = self.place.put(np.zeros(shape))
-            for span in spans[start:stop]:
-                for part in self._blocks(*span):
-                    add(out, *part)
+            out = put(np.zeros(shape))
+            for rows, columns in spans[start:stop]:
+                piece, corner = self._read(rows, columns), (rows.start, columns.start)
+                if is_transposed:
+                    piece, corner = piece.T, corner[::-1]
+                self.widening.add(out, product, piece, corner, by_column)
             return to_numpy(out)
 
         # Threads take short turns, so that Ctrl-C is noticed and a disk is read in order.
         may_share = not self.place.is_cuda and not is_sliceable(self.data)
-        share, total = self.in_parallel if may_share else _in_turn, np.zeros(shape)
+        share, total = (self.widening if may_share else Widening()).in_parallel, None
         for first in range(0, len(spans), _SPANS_IN_A_TURN):
             count = min(_SPANS_IN_A_TURN, len(spans) - first)
             for part in share(lambda a, b, k=first: run(k + a, k + b), count, count * _READ):  # type: ignore[misc]
-                total += part
-        return total
+                total = part if total is None else np.add(total, part, out=total)
+        return np.asarray(total)
 
     def columns(self, index: np.ndarray) -> "Storage":
         """A copy of some, in memory and in their own type."""
@@ -134,7 +124,8 @@ class Storage:
         if kept is not None and np.isin(index, kept[0]).all():
             return kept[1].columns(np.searchsorted(kept[0], index))
         if not is_sliceable(self.data) and (self._axis or self.place.is_cuda):
-            return Storage(linalg.gather_columns(self.data, Place.of(self.data).put(index)))
+            own_index = Place.of(self.data).put(index)
+            return Storage(linalg.gather_columns(self.data, own_index), self.widening)
         self.passes += not self._axis
         narrow = "float32" if ops.precision(self.data.dtype) == "bfloat16" else None
         out = np.empty((len(index), self.shape[0]), HOST.put(self.data[:1, :1], narrow).dtype)
@@ -143,7 +134,7 @@ class Storage:
                 piece = self._read(rows, span)
                 picked = piece[:, Place.of(piece).put(index[own] - span.start)]
                 out[own, rows] = to_numpy(picked).T
-        return Storage(out.T)
+        return Storage(out.T, self.widening)
 
     def keep(self, index: np.ndarray) -> None:
         """Hold these sorted columns in memory, in place of any others, unless all are there."""
@@ -161,15 +152,8 @@ class Storage:
         if not len(used):
             return np.zeros((len(xs), self.shape[0]))
         if len(used) <= _FEW_COLUMNS * self.shape[1]:
-            some = self.columns(used)
-            some.in_parallel = self.in_parallel
-            return some.times(xs[:, used])
-        given = self.place.put(xs)
-
-        def add(out: Array, rows: slice, columns: slice, block: Array) -> None:
-            out[:, rows] += given[:, columns] @ block.T
-
-        return self._summed((len(xs), self.shape[0]), add)
+            return self.columns(used).times(xs[:, used])
+        return self._summed(xs, is_transposed=True)
 
     def transposed_times(self, rs: np.ndarray) -> np.ndarray:
         """Aᵀr for each row. One that is a combination of foreseen vectors costs no pass."""
@@ -177,12 +161,7 @@ class Storage:
             factors = np.linalg.lstsq(vectors.T, np.nan_to_num(rs.T))[0].T
             if (abs(factors @ vectors - rs).max(axis=1) <= _ROUNDING * abs(rs).max(axis=1)).all():
                 return np.asarray(factors @ products)
-        given = self.place.put(rs)
-
-        def add(out: Array, rows: slice, columns: slice, block: Array) -> None:
-            out[:, columns] += given[:, rows] @ block
-
-        return self._summed((len(rs), self.shape[1]), add)
+        return self._summed(rs)
 
     def foresee(self, problems: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
         """One pass for the set-up of solves, each given by its row weights and its targets' rows.
@@ -193,17 +172,8 @@ class Storage:
         bases = [v for v in bases if not any(_has_rows(known, v) for known, _, _ in self._foreseen)]
         if not bases:
             return
-        vectors, weights = np.vstack(bases), np.array([v[0] for v in bases])
-        given, on_place = self.place.put(vectors), self.place.put(weights)
-        origin = self.place.put(self._first_row())
-
-        def add(out: Array, rows: slice, columns: slice, block: Array) -> None:
-            block = block - origin[columns]  # or a column far from zero would lose its spread
-            out[: len(vectors), columns] += given[:, rows] @ block
-            block *= block
-            out[len(vectors) :, columns] += on_place[:, rows] @ block
-
-        found = self._summed((len(vectors) + len(bases), self.shape[1]), add)
+        vectors = np.vstack(bases)
+        found = self._summed(np.vstack([vectors, *(v[0] for v in bases)]), squared=len(bases))
         ends = np.cumsum([len(v) for v in bases])
         parts = zip(bases, np.split(found, ends)[:-1], found[len(vectors) :], strict=True)
         for basis, shifted, squares in parts:

@@ -85,7 +85,6 @@ class Stored(Operator):
             self.storage.place, len(index) * self.shape[0] * self._itemsize, "the working set"
         )
         storage = self.storage.columns(index)
-        storage.in_parallel = self.storage.in_parallel
         own = {"_means": self._means[index], "_scale": self._scale[index]}
         return self.changed(
             storage=storage, shape=storage.shape, entries=len(index) * self.shape[0], **own

@@ -12,7 +12,7 @@ from model_reference import Model, data
 
 import gpudca
 from gpudca._estimators import reading
-from gpudca._operators import convert, storage, stored
+from gpudca._operators import convert, storage, stored, widening
 from gpudca._running.driving import screening
 
 RNG = np.random.default_rng(0)
@@ -28,7 +28,7 @@ def storages(monkeypatch):
     for module in (convert, stored, reading):
         monkeypatch.setattr(module, "SMALL", 100)
     monkeypatch.setattr(convert, "_COPIED", 100)
-    monkeypatch.setattr(storage, "_BLOCK", 2**10)
+    monkeypatch.setattr(widening, "_BLOCK", 2**10)
     monkeypatch.setattr(storage, "_READ", 2**12)
     monkeypatch.setattr(screening, "_SPARE", 30)
     made = []
@@ -130,7 +130,8 @@ def test_a_standardised_search_makes_no_copy(dtype):
 @pytest.mark.parametrize("library", ["cupy", "torch"])
 @pytest.mark.parametrize(("dtype", "room"), [("int8", 4.0), ("float64", 0.6)])
 def test_a_gpu_holds_a_narrow_type_or_only_the_working_set(library, dtype, room, monkeypatch):
-    monkeypatch.setattr(storage, "_BLOCK_ON_A_GPU", 2**16)
+    for module in (storage, widening):
+        monkeypatch.setattr(module, "BLOCK_ON_A_GPU", 2**16)
     monkeypatch.setattr(stored, "_GRAM_BLOCK", 2**11)
     X = RNG.integers(0, 3, (150, 8000)).astype(dtype)
     model = Model(

@@ -13,6 +13,7 @@ from ..._problem.working_set import SparseProblem
 from ..._solvers.base import Kernels, Step
 from ..._solvers.pdcae import Iteration
 from . import records as records
+from .narrow import CompiledWidening
 from .operators import CompiledDense
 from .sparse import CompiledSparse
 from .threads import OWN_THREADS, in_parallel
@@ -41,7 +42,7 @@ class CpuKernels(Kernels):
 
     def adopt(self, operator: Operator) -> Operator:
         if isinstance(operator, Stored):
-            operator.storage.in_parallel = in_parallel
+            operator.storage.widening = CompiledWidening()
             return operator.changed(adopt=self.adopt)
         if isinstance(operator, Sparse) and ops.library(operator.model) == "numpy":
             return CompiledSparse(operator.matrix)

@@ -170,6 +170,7 @@ def _dot_and_add(
 def _dot_block(
     builder: Any, lines: View, reads: Any, vectors: View, rows: Any, start: Any, size: Any
 ) -> tuple[Any, ...]:
+    start, size = convert(builder, start, _I64), convert(builder, size, _I64)
     lefts = [_start(builder, vectors.at(builder, row)) + start for row in rows]
     rights = [_start(builder, lines.at(builder, j)) + start for j in reads]
     for length in (lines.shape[1], vectors.shape[1]):
