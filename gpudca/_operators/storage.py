@@ -4,6 +4,7 @@ It may be of a narrow type, on a disk, or on the host beside a GPU. A pass over 
 serves many vectors, and it keeps what later solves on the same data will ask for.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -84,6 +85,10 @@ class Storage:
         self.report(piece.shape[0] * piece.shape[1])
         return np.asarray(piece) if ops.library(piece) == "numpy" else piece
 
+    def in_parallel(self, task: Callable[[int, int], Any], count: int, work: int) -> list[Any]:
+        may_share = not self.place.is_cuda and not is_sliceable(self.data)
+        return (self.widening if may_share else Widening()).in_parallel(task, count, work)
+
     def _summed(
         self, vectors: np.ndarray, is_transposed: bool = False, squared: int = 0
     ) -> np.ndarray:
@@ -100,9 +105,9 @@ class Storage:
         put = self.place.put
         product = Product(put(np.ascontiguousarray(vectors)), put(origin), squared)
 
-        def run(start: int, stop: int) -> np.ndarray:
+        def run(first: int, start: int, stop: int) -> np.ndarray:
             out = put(np.zeros(shape))
-            for rows, columns in spans[start:stop]:
+            for rows, columns in spans[first + start : first + stop]:
                 piece, corner = self._read(rows, columns), (rows.start, columns.start)
                 if is_transposed:
                     piece, corner = piece.T, corner[::-1]
@@ -110,11 +115,10 @@ class Storage:
             return to_numpy(out)
 
         # Threads take short turns, so that Ctrl-C is noticed and a disk is read in order.
-        may_share = not self.place.is_cuda and not is_sliceable(self.data)
-        share, total = (self.widening if may_share else Widening()).in_parallel, None
+        total = None
         for first in range(0, len(spans), _SPANS_IN_A_TURN):
             count = min(_SPANS_IN_A_TURN, len(spans) - first)
-            for part in share(lambda a, b, k=first: run(k + a, k + b), count, count * _READ):  # type: ignore[misc]
+            for part in self.in_parallel(functools.partial(run, first), count, count * _READ):
                 total = part if total is None else np.add(total, part, out=total)
         return np.asarray(total)
 
@@ -196,8 +200,10 @@ class Storage:
         return np.where(spread <= noise, 0 * spread, spread)
 
     def rows(self, span: slice) -> Array:
-        """In float64, where it lives."""
-        return self.place.put(self._read(span, slice(0, self.shape[1])), "float64")
+        """A copy in float64, where it lives."""
+        piece = self._read(span, slice(0, self.shape[1]))
+        wide = self.place.put(piece, "float64")
+        return ops.copy(wide) if ops.precision(piece.dtype) == "float64" else wide
 
 
 def _has_rows(matrix: np.ndarray, rows: np.ndarray) -> bool:

@@ -1,6 +1,7 @@
 """The operator of a `Storage`. It centres and scales the products, and leaves the entries alone."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from .storage import Storage
 #: Up to this many entries, some columns in float64 are a small copy.
 SMALL = 2**20
 #: The rows for a Gram matrix are widened this many entries at a time.
-_GRAM_BLOCK = 2**19
+_GRAM_BLOCK = 2**18
 
 
 class Stored(Operator):
@@ -104,16 +105,28 @@ class Stored(Operator):
 
     def _rows(self, span: slice) -> Array:
         place = self.storage.place
-        rows = self.storage.rows(span) - place.put(self._means)
-        rows /= place.put(self._scale)
+        rows = self.storage.rows(span)
+        rows -= place.put(self._means)
+        if (self._scale != 1).any():
+            rows /= place.put(self._scale)
         return rows
+
+    def _by_runs(self, task: Callable[[list[slice]], Any], width: int) -> list[Any]:
+        """The threads share the runs of rows, each of which is so wide."""
+        height = max(1, (32 if self.storage.place.is_cuda else 1) * _GRAM_BLOCK // width)
+        runs = [slice(top, top + height) for top in range(0, self.shape[0], height)]
+        return self.storage.in_parallel(lambda a, b: task(runs[a:b]), len(runs), self.entries)
 
     def _in_full(self, dtype: str) -> Operator:
         (m, n), place = self.shape, self.place
         memory.require(place, self.entries * np.dtype(dtype).itemsize, "the working set")
         lines = ops.empty(m * n, place.put(np.zeros(0), dtype)).reshape(n, m)
-        for rows in _runs(m, n, place):
-            lines[:, rows] = place.put(self._rows(rows), dtype).T
+
+        def fill(runs: list[slice]) -> None:
+            for rows in runs:
+                lines[:, rows] = place.put(self._rows(rows), dtype).T
+
+        self._by_runs(fill, n)
         return self.adopt(Dense(lines.T))
 
     def host_columns(self) -> np.ndarray | None:
@@ -122,19 +135,24 @@ class Stored(Operator):
 
     def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
         assert isinstance(other, Stored)
-        place, total = self.storage.place, 0.0
-        roots = place.put(np.sqrt(self._weights(weights)))
+        own = self._weights(weights)
+        roots = self.storage.place.put(np.sqrt(own))
         self.storage.passes += 1
-        for rows in _runs(self.shape[0], max(self.shape[1], other.shape[1]), place):
-            left = self._rows(rows) * roots[rows][:, None]
-            total += left.T @ (left if other is self else other._rows(rows) * roots[rows][:, None])
-        return to_numpy(total)
+
+        def weighted(matrix: Stored, rows: slice) -> Array:
+            found = matrix._rows(rows)
+            found *= roots[rows][:, None]
+            return found
+
+        def summed(runs: list[slice]) -> np.ndarray:
+            total = self.storage.place.put(np.zeros((self.shape[1], other.shape[1])))
+            for rows in filter(lambda rows: own[rows].any(), runs):
+                left = weighted(self, rows)
+                total += left.T @ (left if other is self else weighted(other, rows))
+            return to_numpy(total)
+
+        return functools.reduce(np.add, self._by_runs(summed, max(self.shape[1], other.shape[1])))
 
 
 def _wide(v: Array) -> np.ndarray:
     return to_numpy(v).astype(np.float64, copy=False)
-
-
-def _runs(rows: int, width: int, place: Place) -> list[slice]:
-    height = max(1, (32 if place.is_cuda else 1) * _GRAM_BLOCK // width)
-    return [slice(top, min(top + height, rows)) for top in range(0, rows, height)]
