@@ -9,8 +9,9 @@ import numpy as np
 
 from .._arrays import memory, ops
 from .._arrays.ops import Array
-from .._arrays.place import Place, like, to_numpy
+from .._arrays.place import HOST, Place, like, to_numpy
 from .base import Operator
+from .centred import Centred
 from .dense import Dense
 from .storage import Storage
 
@@ -18,6 +19,8 @@ from .storage import Storage
 SMALL = 2**20
 #: The rows for a Gram matrix are widened this many entries at a time.
 _GRAM_BLOCK = 2**18
+#: Whole numbers with a larger mean would lose digits if it came off their float32 products.
+_LARGEST_IMPLICIT_MEAN = 8
 
 
 class Stored(Operator):
@@ -101,6 +104,11 @@ class Stored(Operator):
         return some if is_narrow and not self.place.is_cuda else some._in_full(self._dtype)
 
     def rough_columns(self, index: Array) -> Operator:
+        storage, index = self.storage, to_numpy(index)
+        means, scales = self._means[index], 1 / self._scale[index]
+        suits = self.place == HOST and abs(means).max(initial=0) <= _LARGEST_IMPLICIT_MEAN
+        if suits and (own := storage.widening.in_place(storage.data, index, scales)):
+            return Centred(own, means * scales)
         return self._subset(index)._in_full("float32")
 
     def _rows(self, span: slice) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from .._arrays.ops import Array
 from .._arrays.place import Place
+from .base import Operator
 
 #: A block has this many entries once it is widened: in a core's cache, or worth a GPU's launch.
 _BLOCK, BLOCK_ON_A_GPU = 2**17, 2**24
@@ -25,6 +26,10 @@ class Widening:
 
     def in_parallel(self, task: Callable[[int, int], Any], count: int, work: int) -> list[Any]:
         return [task(0, count)]
+
+    def in_place(self, data: Any, index: Array, scales: Array) -> Operator | None:
+        """Some columns times their `scales`, with float32 products and no copy; if it can."""
+        return None
 
     def add(
         self, out: Array, product: Product, piece: Array, corner: tuple[int, int], by_column: bool

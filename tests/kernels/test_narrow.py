@@ -23,3 +23,15 @@ def test_products_and_moments_equal_those_of_a_wide_copy(dtype, order, widening,
         means = weights @ wide / weights.sum()
         squares = kept.square_sums(weights, means)
         np.testing.assert_allclose(squares, weights @ (wide - means) ** 2, atol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", ["?", "i1", "u1"])
+def test_a_working_set_of_bytes_is_used_in_place(dtype):
+    rng = np.random.default_rng(0)
+    A = np.asfortranarray(rng.integers(-128, 128, (77, 30)).astype(dtype))
+    index, scales = np.array([3, 4, 9, 11, 29]), rng.random(5)
+    some, wide = CompiledWidening().in_place(A, index, scales), A[:, index] * scales
+    x, r = rng.random(5, np.float32), rng.random(77, np.float32)
+    assert np.shares_memory(some.lines.data, A)
+    np.testing.assert_allclose(some.matvec(x), wide @ x, atol=1e-3)
+    np.testing.assert_allclose(some.rmatvec(r), r @ wide, atol=1e-2)

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.ops import Array
+from ..._arrays.place import HOST
+from ..._operators.base import Operator
 from ..._operators.widening import Product, Widening
 from .jit import Kernel
-from .lines import aligned_zeros
+from .lines import Lines, Sweeping, aligned_zeros
+from .operators import Compressed
 from .passes import pick
 from .primitives import dot_block
 from .threads import in_parallel
@@ -93,9 +96,21 @@ def across(
                 _add_tile(own[plain:], tile, factors[plain:])
 
 
+class _Bytes(Compressed):
+    """Its entries are exact, so the residual is not rounded to match."""
+
+    for_sweeps = Sweeping.for_sweeps
+
+
 class CompiledWidening(Widening):
     def in_parallel(self, task: Callable[[int, int], Any], count: int, work: int) -> list[Any]:
         return in_parallel(task, count, work)
+
+    def in_place(self, data: Any, index: Array, scales: Array) -> Operator | None:
+        if not (isinstance(data, np.ndarray) and data.flags.f_contiguous and data.itemsize == 1):
+            return None
+        lines = data.T.view(np.uint8) if data.dtype == bool else data.T
+        return _Bytes(Lines(lines, index, scales, len(data), np.dtype(np.float32)), HOST)
 
     def add(
         self, out: Array, product: Product, piece: Array, corner: tuple[int, int], by_column: bool

@@ -57,8 +57,9 @@ class _Loop:
     def load(self, pointer: _Pointer) -> Any:
         if (value := self._load_stored(pointer)).type == self.type:
             return value
-        is_float = pointer.dtype.kind == "f"
-        return (self.builder.fpext if is_float else self.builder.sitofp)(value, self.type)
+        builder = self.builder
+        widen = {"f": builder.fpext, "i": builder.sitofp, "u": builder.uitofp}[pointer.dtype.kind]
+        return widen(value, self.type)
 
     def splat(self, number: Any) -> Any:
         first = self.builder.insert_element(self.type(None), number, _I32(0))
