@@ -7,8 +7,8 @@ from .._arrays.ops import Array
 from .._problem.working_set import Anchored, SparseProblem
 
 #: The rows of the table.
-ROWS = ("WEIGHT", "THRESHOLD", "SCALE", "METRIC", "ANCHOR", "ANCHOR_GRADIENT")
-WEIGHT, THRESHOLD, SCALE, METRIC, ANCHOR, ANCHOR_GRADIENT = range(len(ROWS))
+ROWS = ("WEIGHT", "THRESHOLD", "SCALE", "RIDGE", "METRIC", "ANCHOR", "ANCHOR_GRADIENT")
+WEIGHT, THRESHOLD, SCALE, RIDGE, METRIC, ANCHOR, ANCHOR_GRADIENT = range(len(ROWS))
 
 
 def filled(rows: Sequence[Array], model: Array) -> list[Array]:
@@ -26,5 +26,5 @@ def feature_rows(problem: SparseProblem) -> list[Array]:
     anchor = (0.0, 0.0)
     if isinstance(problem, Anchored):
         anchor = (problem.anchor, problem.anchor_gradient)
-    rows = (penalty.weights, penalty.thresholds, problem.scale, problem.metric, *anchor)
-    return filled(rows, problem.squares)
+    rows = (penalty.weights, penalty.thresholds, problem.scale, penalty.ridges)
+    return filled((*rows, problem.metric, *anchor), problem.squares)

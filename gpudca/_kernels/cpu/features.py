@@ -5,7 +5,7 @@
 
 from ..._arrays.ops import Array
 from ..._solvers.engine.formulas import PenaltyFormulas
-from ..table import ANCHOR, ANCHOR_GRADIENT, METRIC, SCALE, THRESHOLD, WEIGHT
+from ..table import ANCHOR, ANCHOR_GRADIENT, METRIC, RIDGE, SCALE, THRESHOLD, WEIGHT
 from . import formulas as formulas  # it registers its twin
 from .jit import Kernel
 
@@ -25,7 +25,6 @@ def plan(
     xi: Array,
     has_xi: bool,
     L: float,
-    ridge: float,
     planned: Array,
 ) -> None:
     """Rows (centre, step, threshold) such that x⁺ⱼ = shrink(centreⱼ − stepⱼ·gradientⱼ)."""
@@ -33,7 +32,7 @@ def plan(
         penalty.subgradient(xi, table[WEIGHT], x)
     for j in range(len(y)):
         step = table[METRIC, j] / L
-        damping = 1 / (1 + step * ridge)
+        damping = 1 / (1 + step * table[RIDGE, j])
         planned[j, 0] = damping * (y[j] - step * (table[ANCHOR_GRADIENT, j] - xi[j]))
         planned[j, 1] = damping * step
         planned[j, 2] = damping * step * table[THRESHOLD, j]

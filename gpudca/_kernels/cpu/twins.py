@@ -65,7 +65,7 @@ class SweepingIteration(Iteration):
         planned, new, sums = np.empty((n, 3)), np.empty(n), np.empty(5)
         has_xi = _takes_xi(penalty)
         given = (self._formula, self._table, x, extrapolated, xi, has_xi)
-        features.plan(*given, L, penalty.ridge, planned)
+        features.plan(*given, L, planned)
         total = float(r.sum()) if problem.data.has_intercept or self._means is not None else 0.0
         if self._means is not None:
             planned[:, 0] += planned[:, 1] * self._means * total

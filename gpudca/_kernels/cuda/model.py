@@ -161,7 +161,6 @@ class Stage:
         constants = [value for program in formulas.values() for value in program.constants]
         self.settings: dict[str, float] = dict.fromkeys(SETTINGS, 0.0) | {
             "LAM": penalty.lam,
-            "RIDGE": penalty.ridge,
             "COUPLING": penalty.coupling,
             "FREE_COUNT": min(penalty.free_count, model.size),
             "ROW_FIELD_COUNT": model.fields,
@@ -173,10 +172,11 @@ class Stage:
         rows = len(STAGE_ROWS) * model.size
         buffer = np.empty(rows + len(SETTINGS) + len(constants))
         buffer[rows:] = *self.settings.values(), *constants
-        weights, thresholds, scales = buffer[:rows].reshape(len(STAGE_ROWS), -1)
+        weights, thresholds, scales, ridges = buffer[:rows].reshape(len(STAGE_ROWS), -1)
         own = 1.0 if penalty.weights is None else penalty.penalty._per_feature(penalty.weights)
         model.each(weights, own, 0.0)
         model.each(thresholds, penalty.thresholds, 0.0)
         model.each(scales, problem.scale, math.inf)
+        model.each(ridges, penalty.ridges, 0.0)
         #: The first arguments of each kernel of `rounds.cu`.
         self.arguments = model.launch.place.put(buffer), model.table, model.size, model.rows

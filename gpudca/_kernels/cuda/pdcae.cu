@@ -132,7 +132,7 @@ __global__ void __launch_bounds__(THREADS, 2) plan(ITERATION, Index has_trial, d
             it.xi[j] = size > 0 ? it.x[j] / size * slope : 0;
         }
         double y = it.x[j] + beta * (it.x[j] - it.old[j]), step = it.feature(METRIC, j) * c[STEP_LENGTH];
-        double damping = j < it.settings[INTERCEPTS] ? 1 : 1 / (1 + step * it.settings[RIDGE]);
+        double damping = 1 / (1 + step * it.feature(RIDGE, j));
         double centre = y - step * (it.feature(ANCHOR_GRADIENT, j) - it.xi[j]);
         ((Planned*)it.planned)[j] = {damping * centre, damping * step, damping * step * it.feature(THRESHOLD, j)};
     }

@@ -60,7 +60,7 @@ __global__ void __launch_bounds__(THREADS, 2) survey(MODEL, const double* point,
                                                      double* found, double* parts) {
     Model model(stage, table, N, M);
     Point<const double> now(point, N, M);
-    const double *s = model.settings, ridge = s[RIDGE];
+    const double *s = model.settings;
     double totals[TOTALS] = {}, norm[1] = {s[COUPLING] != 0 && threadIdx.x < gridDim.x ? keys[N + threadIdx.x] : 0};
     across_block(norm);
     EACH(p, N) {
@@ -71,7 +71,7 @@ __global__ void __launch_bounds__(THREADS, 2) survey(MODEL, const double* point,
         penalty_term::apply(model.constants, in, &term);
         double threshold = model.feature(THRESHOLD, j), along = size > 0 ? (threshold - slope) / size : 0;
         double violation = model.length(j, [&](Index i) {
-            double whole = gradient[i] + (ridge + along) * now.x[i];
+            double whole = gradient[i] + (model.feature(RIDGE, i) + along) * now.x[i];
             bool is_blocked = whole > 0 ? now.x[i] <= model.feature(LOW, i) : now.x[i] >= model.feature(HIGH, i);
             return is_blocked ? 0 : whole;
         });
@@ -82,7 +82,7 @@ __global__ void __launch_bounds__(THREADS, 2) survey(MODEL, const double* point,
         found[N + j] = size > 0 ? x / size * slope : 0, found[2 * N + j] = gradient[j];
 
         double drift = x - now.exact_x[j], squares = model.feature(SQUARES, j), scale = model.feature(SCALE, j);
-        totals[PENALTY] += (first == p && size > 0 ? term : 0) + (j < s[INTERCEPTS] ? 0 : 0.5 * ridge * x * x);
+        totals[PENALTY] += (first == p && size > 0 ? term : 0) + 0.5 * model.feature(RIDGE, j) * x * x;
         totals[DRIFT_SQUARES] += squares * drift * drift;
         totals[SUPPORT] += stays, totals[WANTED] += stays || violation > 0;
         totals[WORST] = most(totals[WORST], violation == violation ? violation / scale : 1e308);

@@ -23,13 +23,13 @@ CONTROLS = (
     *("HALTED", "INTERCEPT", "OLD_INTERCEPT", "LAST_SUMS", *(f"LAST_{name}" for name in SUMS[1:])),
 )
 SETTINGS = (
-    *("LAM", "RIDGE", "COUPLING", "FREE_COUNT", "ROW_FIELD_COUNT", "CONSTANT_COUNT", "CENTRED"),
+    *("LAM", "COUPLING", "FREE_COUNT", "ROW_FIELD_COUNT", "CONSTANT_COUNT", "CENTRED"),
     *("INTERCEPT_METRIC", "FISTA", "RESTART_EVERY", "ADAPTIVE_RESTART", "LOCAL", "ROUNDING"),
     *("HEAVY_BALL", "PLAN_BLOCKS", "MEASURE_BLOCKS", "ANCHORED", "ANCHOR_SLOPE", "ALL_COLUMNS"),
     *("INTERCEPTS", "PARTS_OF_A_NUMBER"),
 )
 #: What is known of each variable: at one λ, at any, and in one round. `model.py` describes them.
-STAGE_ROWS = ("WEIGHT", "THRESHOLD", "SCALE")
+STAGE_ROWS = ("WEIGHT", "THRESHOLD", "SCALE", "RIDGE")
 TABLE_ROWS = ("METRIC", "LOW", "HIGH", "MEAN", "SQUARES", "FIRST", "MEMBERS", "PLACE")
 FEATURE_ROWS = (*STAGE_ROWS, *TABLE_ROWS, "ANCHOR", "ANCHOR_GRADIENT")
 #: What `survey` adds up; the last two are maxima.

@@ -89,6 +89,17 @@ def _for_outputs(penalty: Thresholded, features: int, outputs: int, joint: bool)
     return penalty._with(weights=np.tile(weights, outputs), _groups=Groups(member))
 
 
+def _mixed(penalty: Thresholded, l1_ratio: float, size: int) -> tuple[Thresholded, Array]:
+    """An elastic net shares each weight between the penalty and the ridge term."""
+    if l1_ratio == 1:
+        return penalty, None
+    weights = np.ones(size) if penalty.weights is None else penalty.weights
+    is_excluded = np.isinf(weights)
+    finite = np.where(is_excluded, 1.0, weights)
+    own = np.where(is_excluded, np.inf, l1_ratio * finite)
+    return penalty._with(weights=own), (1 - l1_ratio) * finite
+
+
 def bind(
     penalty: Penalty,
     ridge: float,
@@ -96,6 +107,7 @@ def bind(
     bounds: np.ndarray | None = None,
     outputs: int = 1,
     joint: bool = False,
+    l1_ratio: float = 1.0,
 ) -> Regulariser:
     """The regulariser for vectors like `x`. A user's code is tried before any loop calls it."""
     if isinstance(penalty, Thresholded) and is_thresholded(penalty):
@@ -108,10 +120,12 @@ def bind(
         if outputs > 1:
             penalty = _for_outputs(penalty, features, outputs, joint)
             bounds = None if bounds is None else np.tile(bounds, outputs)
-        return _sparse_regulariser(penalty, ridge, x, bounds).like(x)
-    if bounds is not None or outputs > 1:
+        penalty, ridge_weights = _mixed(penalty, l1_ratio, x.shape[0])
+        sparse = _sparse_regulariser(penalty, ridge, x, bounds)
+        return sparse.with_ridge_weights(ridge_weights).like(x)
+    if bounds is not None or outputs > 1 or l1_ratio < 1:
         raise TypeError(
-            "bounds, joint=True and the multinomial loss need a built-in penalty or a "
+            "bounds, l1_ratio, joint=True and the multinomial loss need a built-in penalty or a "
             f"SeparablePenalty, as they change its prox; got {type(penalty).__name__}."
         )
     name, regulariser = type(penalty).__name__, Regulariser(penalty, ridge)

@@ -35,9 +35,18 @@ class Regulariser:
         """The size of a subgradient of P1: a number, or one per feature. Zero if it is unknown."""
         return float(getattr(self.penalty, "threshold", 0.0))
 
+    @property
+    def has_ridge(self) -> bool:
+        return self.ridge > 0
+
+    @property
+    def ridges(self) -> Array:
+        """The ridge term's curvature: a number, or one per feature."""
+        return self.ridge
+
     def value(self, x: Array) -> Array:
         value = self._value(x)
-        return value + 0.5 * self.ridge * ops.inner(x, x) if self.ridge else value
+        return value + 0.5 * ops.inner(self.ridges * x, x) if self.has_ridge else value
 
     def subgradient(self, x: Array) -> Array:
         """ξ ∈ ∂P2(x)."""
@@ -53,7 +62,7 @@ class Regulariser:
 
     def violations(self, x: Array, gradient: Array, curvature: float) -> Array:
         """Each feature's distance from stationarity: the gradient mapping at step 1/curvature."""
-        v = x - (gradient + self.ridge * x - self.subgradient(x)) / curvature
+        v = x - (gradient + self.ridges * x - self.subgradient(x)) / curvature
         return curvature * ops.namespace(x).abs(x - self._convex_prox(v, 1 / curvature))
 
     def pooled(self, squares: Array) -> Array:
@@ -65,9 +74,9 @@ class Regulariser:
         return ops.copy(x)
 
     def _without_ridge(self, v: Array, step: Array) -> tuple[Array, Array]:
-        if not self.ridge:
+        if not self.has_ridge:
             return v, step
-        damping = 1 + step * self.ridge
+        damping = 1 + step * self.ridges
         return v / damping, step / damping
 
     def _value(self, x: Array) -> Array:

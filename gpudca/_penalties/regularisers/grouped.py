@@ -25,8 +25,16 @@ class GroupRegulariser(SparseRegulariser):
         return self.groups.spread(super().thresholds_at(lam))
 
     def restricted(self, index: Array) -> Self:
-        (groups, kept), weights = self.groups.restricted(index), self.penalty.weights
-        return self._changed(_groups=groups, weights=ops.take(weights, Place.of(weights).put(kept)))
+        groups, kept = self.groups.restricted(index)
+        kept = Place.of(self.penalty.weights).put(kept)
+        return self._reweighted(lambda weights: ops.take(weights, kept), _groups=groups)
+
+    def prox(self, v: Array, step: float) -> Array:
+        """Its formula takes a step for each group."""
+        if self.ridge_weights is None:
+            return super().prox(v, step)
+        damping = 1 + step * (self.ridge + self.lam * self.ridge_weights)
+        return self._prox(v / self.groups.spread(damping), step / damping)
 
     def completed(self, index: Array) -> Array:
         _, kept = self.groups.restricted(index)
@@ -61,4 +69,4 @@ class GroupRegulariser(SparseRegulariser):
     def measure_rows(self, lams: Array, xs: Array, gradients: Array) -> tuple[Array, Array]:
         rows = self.at_rows(lams)
         values = rows.penalty._terms(self.groups.lengths(xs), rows.penalty._lam(xs)).sum(axis=1)
-        return values + 0.5 * self.ridge * np.vecdot(xs, xs).real, rows.violations(xs, gradients)
+        return values + 0.5 * np.vecdot(rows.ridges * xs, xs).real, rows.violations(xs, gradients)

@@ -16,11 +16,10 @@ from .. import PENALTIES
 from ..kinds.thresholded import Thresholded
 from ..l1 import L1
 from .general import Regulariser
+from .strength import least_strength
 
 #: Beyond this length, picking out the nonzeros is quicker than a formula on all of x.
 _LONG = 2000
-#: The search for a strength covers 2^±_OCTAVES of its first guess, to this relative width.
-_OCTAVES, _WIDTH = 200, 1e-13
 #: What is left of a penalty whose formulas get each entry's own λ.
 _PER_ENTRY = {"weights": None, "_excludes": False, "_groups": None}
 
@@ -44,6 +43,8 @@ class SparseRegulariser(Regulariser):
     is_plain = True
     #: Whether the penalty couples features in groups, which the active-set method cannot take.
     has_groups = False
+    #: For an elastic net: what λ is multiplied by, to add to the ridge. They are like the weights.
+    ridge_weights: Array = None
 
     def __init__(self, penalty: Thresholded, ridge: float) -> None:
         super().__init__(penalty, ridge)
@@ -84,6 +85,20 @@ class SparseRegulariser(Regulariser):
         return ops.namespace(thresholds).where(penalty.weights < math.inf, thresholds, math.inf)
 
     @property
+    def has_ridge(self) -> bool:
+        return self.ridge > 0 or self.ridge_weights is not None
+
+    @property
+    def ridges(self) -> Array:
+        return self.ridges_at(self.lam)
+
+    def ridges_at(self, lam: Array) -> Array:
+        """Like `thresholds_at`."""
+        if self.ridge_weights is None:
+            return self.ridge
+        return self.ridge + self.penalty._per_feature(lam * self.ridge_weights)
+
+    @property
     def has_unpenalised(self) -> bool:
         return self.lam == 0 or self._has_zero_weights
 
@@ -102,16 +117,20 @@ class SparseRegulariser(Regulariser):
         """For points in the rows of a matrix, with a strength for each."""
         return self._changed(lam=lams[:, None])
 
-    def like(self, model: Array) -> Self:
+    def _reweighted(self, change: Callable[[Array], Array], **attributes: Any) -> Self:
         if self.penalty.weights is None:
             return self
-        return self._changed(weights=like(self.penalty.weights, model, ops.real_dtype(model)))
+        other = self._changed(weights=change(self.penalty.weights), **attributes)
+        if self.ridge_weights is not None:
+            other.ridge_weights = change(self.ridge_weights)
+        return other
+
+    def like(self, model: Array) -> Self:
+        return self._reweighted(lambda weights: like(weights, model, ops.real_dtype(model)))
 
     def restricted(self, index: Array) -> Self:
         """On some features, the others being zero."""
-        if self.penalty.weights is None:
-            return self
-        return self._changed(weights=ops.take(self.penalty.weights, index))
+        return self._reweighted(lambda weights: ops.take(weights, index))
 
     def as_l1(self, factors: Array = None) -> Self:
         """The weighted ℓ1 norm whose thresholds are these, times any `factors`."""
@@ -119,12 +138,21 @@ class SparseRegulariser(Regulariser):
         if isinstance(thresholds, float):
             return self._around(L1(thresholds, positive=self.positive))
         kept = {"_excludes": self.penalty._excludes, "_groups": self.penalty._groups}
-        return self._around(L1(1.0, positive=self.positive)._with(weights=thresholds, **kept))
+        convex = self._around(L1(1.0, positive=self.positive)._with(weights=thresholds, **kept))
+        return convex.with_ridge_weights(self.ridge_weights, self.lam)
+
+    def with_ridge_weights(self, weights: Array, factor: float = 1.0) -> Self:
+        """For one that has just been made."""
+        if weights is not None:
+            self.ridge_weights, self.has_entrywise_prox = factor * weights, False
+        return self
 
     def for_continuation(self, lam: float) -> "SparseRegulariser":
         """For an early stage, at a larger λ."""
         penalty = self.penalty._for_continuation(lam)
-        return self.at(lam) if type(penalty) is type(self.penalty) else self._around(penalty)
+        if type(penalty) is type(self.penalty):
+            return self.at(lam)
+        return self._around(penalty).with_ridge_weights(self.ridge_weights)
 
     def _around(self, penalty: Thresholded) -> Self:
         """The same with another penalty."""
@@ -181,7 +209,7 @@ class SparseRegulariser(Regulariser):
         x = xs[places]
         slopes = part._on_support(x, part.gradient(x) + gradients[places])
         violations[places] = np.where(x != 0, slopes, violations[places])
-        terms = part.terms(x) + 0.5 * self.ridge * ops.modulus_squared(x)
+        terms = part.terms(x) + 0.5 * part.ridges * ops.modulus_squared(x)
         values = terms.sum(axis=1) if self.coupling else np.bincount(owners, terms, len(xs))
         return values, violations
 
@@ -194,7 +222,7 @@ class SparseRegulariser(Regulariser):
         """Where no entry of x is zero."""
         slope = self._phase(x) * self.thresholds
         slope = slope - self.subgradient(x) if self.is_concave else slope
-        return slope + self.ridge * x if self.ridge else slope
+        return slope + self.ridges * x if self.has_ridge else slope
 
     def magnitudes(self, v: Array) -> Array:
         """Each feature gets that of its group."""
@@ -232,20 +260,7 @@ class SparseRegulariser(Regulariser):
         else:
             weights = to_numpy(self.weights).astype(np.float64)
             pressure, weights = pressure[weights > 0], weights[weights > 0]
-        if not pressure.any():
-            return 0.0
-
-        def excess(lam: float) -> float:
-            return float((pressure / self.penalty._threshold(lam * weights)).max())
-
-        guess = excess(1.0)  # exact if the threshold is proportional to λ, as it usually is
-        if abs(excess(guess) - 1) <= _WIDTH:
-            return guess
-        low, high = guess * 2.0**-_OCTAVES, guess * 2.0**_OCTAVES
-        while high > low * (1 + _WIDTH):
-            middle = math.sqrt(low) * math.sqrt(high)
-            low, high = (low, middle) if excess(middle) <= 1 else (middle, high)
-        return high
+        return least_strength(pressure, weights, self.penalty._threshold)
 
     # For the kernels.
 

@@ -39,6 +39,7 @@ class Inputs:
     bounds: np.ndarray | None = None
     #: Whether the outputs share one support.
     joint: bool = False
+    l1_ratio: float = 1.0
     #: What was taken from the data before set-up, which then fits no intercept of its own.
     centring: Centring = dataclasses.field(default_factory=Centring)
 
@@ -70,7 +71,7 @@ class Inputs:
             checks.real("sample_weight", weights)
         bounds = options.bounds
         bounds = None if bounds is None else checked_bounds(bounds, columns, source.names)
-        model = (options.fit_intercept, options.ridge, None, bounds, bool(joint))
+        model = (options.fit_intercept, options.ridge, None, bounds, bool(joint), options.l1_ratio)
         penalty = penalty._following(source.names) if isinstance(penalty, Thresholded) else penalty
         inputs = cls(source, b, weights, loss, penalty, *model)
         if offset is not None:
@@ -138,7 +139,7 @@ class Inputs:
         return ops.namespace(x0).reshape(x0, (-1,))
 
     def regulariser(self, penalty: Penalty, x: Array) -> Regulariser:
-        return bind(penalty, self.ridge, x, self.bounds, self.outputs, self.joint)
+        return bind(penalty, self.ridge, x, self.bounds, self.outputs, self.joint, self.l1_ratio)
 
     def dtype(self, precision: str | None = None) -> str:
         """The name of the working dtype; by default, in A's own precision."""

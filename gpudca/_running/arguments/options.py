@@ -23,6 +23,16 @@ def checked_precision(dtype: Any) -> str | None:
     return checks.choice("dtype", name, ("float32", "float64"), "None")
 
 
+def _require_one_step(penalty: Any, bounds: Any, l1_ratio: float) -> None:
+    """A prox that couples the features is known only with no box, and one ridge for all."""
+    if bounds is not None or l1_ratio < 1:
+        how = "with l1_ratio" if bounds is None else "within bounds"
+        raise ValueError(
+            f"method='gist' needs the prox of {type(penalty).__name__} {how}, which has no known "
+            "form; use another method."
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     method: Method
@@ -37,6 +47,7 @@ class Options:
     offset: Any
     bounds: Any
     ridge: float
+    l1_ratio: float
     stop: str
     tol: float
     max_iter: int
@@ -72,15 +83,10 @@ class Options:
                 f"method='gist' needs the prox of the whole penalty, and {type(penalty).__name__} "
                 "has no prox(v, step); add one, or use method='pdcae'."
             )
-        if (
-            isinstance(method, GIST)
-            and given["bounds"] is not None
-            and getattr(penalty, "_coupling", False)
-        ):
-            raise ValueError(
-                f"method='gist' needs the prox of {type(penalty).__name__} within bounds, which "
-                "has no known form; use another method."
-            )
+        if (l1_ratio := checks.number("l1_ratio", given["l1_ratio"])) > 1:
+            raise ValueError(f"l1_ratio must lie between 0 and 1, got {l1_ratio!r}; try 0.5.")
+        if isinstance(method, GIST) and getattr(penalty, "_coupling", False):
+            _require_one_step(penalty, given["bounds"], l1_ratio)
         paper_pdca = isinstance(method, PDCA) and stop == "step"
         defaults = {
             "tol": DEFAULT_TOL[stop],
@@ -97,6 +103,7 @@ class Options:
             "kernels": checks.choice("kernels", given["kernels"], ("auto", "fused", "portable")),
             "fit_intercept": checks.flag("fit_intercept", given["fit_intercept"]),
             "ridge": checks.number("ridge", given["ridge"]),
+            "l1_ratio": l1_ratio,
             "tol": checks.number("tol", given["tol"]),
             "max_iter": checks.integer("max_iter", given["max_iter"]),
             "max_time": None if max_time is None else checks.number("max_time", max_time),

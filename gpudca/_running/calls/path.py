@@ -223,7 +223,8 @@ def unpenalised_fit(session: Session) -> Evaluation:
         return session.solve_inner(held, zero, **limits).for_any_penalty
     if not isinstance(problem, SparseProblem) or problem.penalty.weights is None:
         return zero
-    if not (free := ops.indices(problem.penalty.at(1.0).thresholds == 0)).shape[0]:
+    unit = problem.penalty.at(1.0)
+    if not (free := ops.indices((unit.thresholds == 0) & (unit.ridges == unit.ridge))).shape[0]:
         return zero
     sub = problem.restricted(free, problem.operator.columns(free))
     sub = dataclasses.replace(
@@ -239,6 +240,11 @@ def first_lam(session: Session, start: Evaluation) -> float:
         raise ValueError(
             "Only built-in penalties and subclasses of SeparablePenalty have a default grid, got "
             f"{type(problem.penalty.penalty).__name__}; pass the strengths yourself."
+        )
+    if session.options.l1_ratio == 0:
+        raise ValueError(
+            "With l1_ratio=0 no strength gives the empty model, so there is no default grid; pass "
+            "the strengths yourself."
         )
     # The margin keeps the first point at zero through rounding. With nothing to fit, any λ does.
     margin = 1 + 16 * ops.epsilon(start.x.dtype)

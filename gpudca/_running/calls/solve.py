@@ -41,6 +41,7 @@ def solve(
     offset: Array | None = None,
     bounds: tuple[Any, Any] | None = None,
     ridge: float = 0.0,
+    l1_ratio: float = 1.0,
     stop: str = "stationarity",
     tol: float | None = None,
     max_iter: int | None = None,
@@ -85,6 +86,9 @@ def solve(
     bounds : (low, high), optional
         Limits on ``x``, with ``low ≤ 0 ≤ high``: numbers, None for no limit, or of shape (n,).
     ridge : float
+    l1_ratio : float in [0, 1]
+        An elastic net: ``P`` is taken at ``lam·l1_ratio``, and ``½·lam·(1 − l1_ratio)·Σ wⱼxⱼ²`` is
+        added, with the penalty's weights ``wⱼ``.
     stop : {"stationarity", "step"}
         The largest violation of the first-order conditions, relative to the penalty's threshold;
         or the paper's ``‖x⁺ − x‖/max(1, ‖x⁺‖)``, with which "auto" runs pDCAe.

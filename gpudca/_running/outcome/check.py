@@ -152,7 +152,9 @@ class Check:
         if not (self.runaways and self.runaways.are_possible) or points.gradient_scales is not None:
             return found
         is_convex = not getattr(penalty, "is_concave", True)
-        are_alike = (is_convex or penalty.ridge) and np.all(points.lams)  # in their flat variables
+        are_alike = (is_convex or penalty.has_ridge) and np.all(
+            points.lams
+        )  # in their flat variables
         for k in reversed(range(len(zs))):
             found[k] = self._runaway(self.problem.at(points.lams[k]), points.xs[k], zs[k])
             if are_alike and found[k] is None:

@@ -164,7 +164,7 @@ def _flat_variables(problem: Problem, x: np.ndarray) -> np.ndarray:
     if own.is_concave:
         slopes = own.magnitudes(np.where(x != 0, own.gradient(x), 0.0))
         is_flat |= (x != 0) & (slopes <= _ROUNDING * own.thresholds)
-    return np.flatnonzero(is_flat & (to_numpy(problem.squares) > 0))
+    return np.flatnonzero(is_flat & (own.ridges == 0) & (to_numpy(problem.squares) > 0))
 
 
 def _open_sides(problem: Problem, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ def escape(problem: SparseProblem, now: Evaluation, tol: float) -> Evaluation | 
     if not penalty.free_count or not (slots := int(problem.read(penalty.free_slots(x))[0])):
         return None
     descent = -now.gradient * ops.cast((x == 0) & (problem.squares > 0), x.dtype)
-    curvature = ops.nonzero_or_one(problem.data.curvature_bound * problem.squares + penalty.ridge)
+    curvature = ops.nonzero_or_one(problem.data.curvature_bound * problem.squares + penalty.ridges)
     descent = penalty.feasible(descent / curvature) * curvature
     index = penalty.penalty._top(ops.modulus_squared(descent) / curvature, slots)
     direction = ops.scatter(ops.take(descent / curvature, index), index, x.shape[0])

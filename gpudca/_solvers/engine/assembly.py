@@ -46,7 +46,7 @@ def describe(penalty: SparseRegulariser, is_useful: np.ndarray) -> tuple[np.ndar
     features, member = Features(n), np.arange(n)
     np.copyto(features.lows, low, where=is_useful)
     np.copyto(features.highs, high, where=is_useful)
-    features.ridges[:] = penalty.ridge
+    features.ridges[:] = penalty.ridges
     if not isinstance(penalty, GroupRegulariser):
         features.weights[:] = 1.0 if penalty.weights is None else penalty.weights
         return features.table, member
@@ -95,7 +95,7 @@ class Engine:
 
     def _active_set(self, x: np.ndarray, start: Evaluation, capacity: int) -> ActiveSet | None:
         data, penalty, n = self.data, self.penalty, len(x)
-        rank = n if penalty.ridge else min(n, self.problem.operator.shape[0] + 1)
+        rank = n if penalty.has_ridge else min(n, self.problem.operator.shape[0] + 1)
         if rank > capacity and np.count_nonzero(x) > _FULL * capacity:
             return None
         loss = Gram(data.lines) if data.is_gram else Columns(data.lines)
@@ -103,7 +103,7 @@ class Engine:
         loss.base[0] = to_numpy(start.gradient) - data.lines @ x if data.is_gram else -data.target
         features, is_useful = Features(n), self._lengths > 0
         features.size, (features.table[:], _) = n, describe(penalty, is_useful)
-        features.lengths[:] = np.sqrt(data.squares + penalty.ridge) * is_useful
+        features.lengths[:] = np.sqrt(data.squares + features.ridges) * is_useful
         formulas = PenaltyFormulas(penalty, n + capacity + 2, self.kernels.compiles)
         method = ActiveSet(loss, features, formulas, min(rank, capacity), may_jump(penalty))
         method.x[0] = x
@@ -162,7 +162,10 @@ class Engine:
         thresholds, scales = np.ascontiguousarray(thresholds), np.ascontiguousarray(scales)
         shape = self._method.x.shape
         log_room = max(1, _LOG_ENTRIES // self._method.x.size) if keeps_log else 0
-        plan.fill(thresholds, scales, shape, bases, log_room)
+        ridges = np.zeros((0, 0))
+        if self.penalty.ridge_weights is not None:
+            ridges = self._with_intercepts(self.penalty.ridges_at(plan.lams[:, None]), 0.0)
+        plan.fill(thresholds, scales, np.ascontiguousarray(ridges), shape, bases, log_room)
 
     def follow(self, plan: Plan, allowance: Callable[[], int], for_answer: int) -> Iterator[int]:
         """Yields the rounds of each call, which are at most `allowance()`; zero ends it."""

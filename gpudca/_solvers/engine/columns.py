@@ -125,10 +125,15 @@ class OnColumns(Newton):
         self._set_lengths(first)
 
     def _renew(self) -> None:
-        k = self._prune()
+        self._prune()
         self._likelihood.freeze(self._z, self.damping)
         self._extend_hessian(0)
         self._missed[:] = self._expected[:] = 0.0
+        self._restart_model()
+
+    def _restart_model(self) -> None:
+        k = self.working.size
+        self._set_lengths(0)
         self.model.x[:, :k] = self.point[:, :k]
         self.model.restart()
 
@@ -237,6 +242,13 @@ class OnColumns(Newton):
         support = self._index[: np.count_nonzero(self._scores)]
         support[:] = self._order[self._scores[self._order] != 0]
         return support
+
+    def set_ridges(self, ridges: Array) -> None:
+        k = self.working.size
+        self.features.ridges[:] = ridges
+        self.working.ridges[:k] = ridges[self._variables[:k]]
+        if self._debt < math.inf:
+            self._restart_model()
 
     def begin(self) -> None:
         """The thresholds and scales have changed."""

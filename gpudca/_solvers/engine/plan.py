@@ -75,15 +75,22 @@ class Plan(Record):
         self.answers, self.is_concave = self.answers.repeat(2), np.arange(len(self.lams)) % 2 == 1
 
     def fill(
-        self, thresholds: np.ndarray, scales: np.ndarray, shape: Any, bases: Array, log_room: int
+        self,
+        thresholds: np.ndarray,
+        scales: np.ndarray,
+        ridges: np.ndarray,
+        shape: Any,
+        bases: Array,
+        log_room: int,
     ) -> None:
         """What the engine needs to follow it.
 
         `thresholds` and `scales` have a row for each row, of one entry or one for each feature.
+        So has `ridges`, or no rows if they do not follow λ.
         With `bases`, each answer has its own target, and starts from zero. A point has this
         `shape`. The point after each round is logged, if there is room for any.
         """
-        self._thresholds, self._scales = thresholds, scales
+        self._thresholds, self._scales, self._ridges = thresholds, scales, ridges
         self._bases = np.zeros((0, 0)) if bases is None else bases
         self.xs = np.zeros((len(self.rounds), *shape))
         self.log, self.logged = np.empty((log_room, *shape)), 0
@@ -103,6 +110,8 @@ class Plan(Record):
             features.scales[:] = self._scales[row]
         if method.takes_targets and len(self._bases) and self.rounds[answer] == 0:
             method.start_over(self._bases[answer])
+        if len(self._ridges):
+            method.set_ridges(self._ridges[row])
         method.begin()
 
     def follow(self, method: Any, most_rounds: int, most_for_answer: int) -> None:

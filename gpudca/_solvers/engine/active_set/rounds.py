@@ -73,6 +73,14 @@ class ActiveSet(Record):
         self.x[:] = 0.0
         self.restart()
 
+    def set_ridges(self, ridges: Array) -> None:
+        """They are part of the Hessian, so its factor is made anew."""
+        features, lengths = self.features, self.features.lengths
+        squares = np.maximum(lengths * lengths - features.ridges, 0.0)
+        lengths[:] = np.where(lengths > 0, np.sqrt(squares + ridges), 0.0)
+        features.ridges[:] = ridges
+        self.restart()
+
     def begin(self) -> None:
         """The thresholds and scales have changed."""
         slots = self.slots
