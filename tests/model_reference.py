@@ -9,8 +9,10 @@ from scipy.special import expit, log_softmax, logsumexp
 
 def cox_loss_and_slopes(z, y, weights, ties="efron"):
     total, slopes = 0.0, np.zeros(len(z))
-    for time in set(y[(y[:, 1] == 1) & (weights > 0), 0]):
-        at_risk, failed = y[:, 0] >= time, (y[:, 0] == time) & (y[:, 1] == 1) & (weights > 0)
+    starts, stops = y[:, 0] if y.shape[1] == 3 else -np.inf, y[:, -2]
+    for time in set(stops[(y[:, -1] == 1) & (weights > 0)]):
+        at_risk = (starts < time) & (time <= stops)
+        failed = (stops == time) & (y[:, -1] == 1) & (weights > 0)
         for k in range(failed.sum()):
             left = weights * at_risk * (1 - failed * (k / failed.sum() if ties == "efron" else 0))
             log_set = logsumexp(z[left > 0], b=left[left > 0])
@@ -36,10 +38,11 @@ class Model:
     offset: np.ndarray | None = None
     bounds: tuple | None = None
     ridge: float = 0.0
+    l1_ratio: float = 1.0
 
     @property
     def keywords(self):
-        names = ("loss", "fit_intercept", "sample_weight", "offset", "bounds", "ridge")
+        names = ("loss", "fit_intercept", "sample_weight", "offset", "bounds", "ridge", "l1_ratio")
         return {name: getattr(self, name) for name in names}
 
     def at(self, lam):
@@ -63,13 +66,15 @@ class Model:
         """The objective and the stationarity."""
         x = np.asarray(host(x), float).reshape(-1, self.A.shape[1])
         loss, slopes = self.loss_and_slopes(self.A @ x.T + intercept)
-        gradient = (slopes.T @ self.A + self.ridge * x).ravel()
 
         labels = np.arange(x.shape[1]) if self.groups is None else self.groups
         _, member, sizes = np.unique(labels, return_inverse=True, return_counts=True)
         layers = 1 if self.joint else len(x)
         member = (member + len(sizes) * (np.arange(len(x)) % layers)[:, None]).ravel()
-        plain = make_penalty(self.penalty, lam, weights=np.tile(np.sqrt(sizes), layers))
+        weights = np.tile(np.sqrt(sizes), layers)
+        plain = make_penalty(self.penalty, lam * self.l1_ratio, weights=weights)
+        ridge = self.ridge + lam * (1 - self.l1_ratio) * weights[member]
+        gradient = (slopes.T @ self.A).ravel() + ridge * x.ravel()
 
         def lengths(v):
             return np.sqrt(np.bincount(member, v**2))
@@ -83,13 +88,18 @@ class Model:
         is_blocked = ((x >= high) & (slope < 0)) | ((x <= low) & (slope > 0))
         violations = lengths(slope * ~is_blocked) / bars - (u == 0)
         pull = abs(slopes.sum(axis=0)).max() / bars.max() if self.fit_intercept else 0.0
-        return loss + value(plain, u) + self.ridge / 2 * x @ x, max(violations.max(), pull, 0.0)
+        return loss + value(plain, u) + ridge / 2 * x @ x, max(violations.max(), pull, 0.0)
 
     def assert_solved(self, result, tol=1e-3):
         objective, stationarity = self.measure(result.x, result.intercept, result.lam)
         assert result.converged
         assert stationarity <= 1.01 * tol
         assert abs(result.objective - objective) <= 1e-8 * max(abs(objective), 1)
+
+
+def with_starts(y, seed=0):
+    """Some of the rows enter late, and at times at which others fail."""
+    return np.c_[np.floor(np.random.default_rng(seed).random(len(y)) ** 2 * y[:, 0]), y]
 
 
 def data(loss, m=80, n=12, outputs=None, seed=0, strength=1.0):

@@ -45,3 +45,12 @@ def pool(values: Array, member: Array, totals: Array) -> None:
 def picked_sums(out: Array, lines: Array, index: Array, factors: Array, places: Array) -> None:
     """Σ factors[k]·lines[index[k]], at some places only."""
     out[:] = factors @ lines[index[:, None], places]
+
+
+def linked_sums(out: Array, places: Array, factors: Array, v: Array, sources: Array) -> None:
+    """Each link k adds factors[k]·v[sources[k]] to out[places[k]], which starts at zero."""
+    out[:] = np.bincount(places, factors * v[sources], len(out))
+
+
+def raise_at(out: Array, places: Array, values: Array) -> None:
+    np.maximum.at(out, places, values)

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse
-from model_reference import Model, data
+from model_reference import Model, data, with_starts
 from reference import small_problem
 from sklearn.linear_model import LogisticRegression, MultiTaskLasso
 
@@ -21,6 +21,10 @@ MODELS = {
     "groups": Model(*data("squared"), "mcp", groups=GROUPS, fit_intercept=True),
     "cox": Model(*data("cox"), "l1", "cox", sample_weight=np.arange(80) % 3.0),
     "cox-groups": Model(*data("cox"), "log", "cox", groups=GROUPS),
+    "cox-starts": Model(data("cox")[0], with_starts(data("cox")[1]), "mcp", "cox"),
+    "net": Model(*data("squared"), "mcp", fit_intercept=True, ridge=0.5, l1_ratio=0.3),
+    "net-logistic": Model(*data("logistic"), "log", "logistic", fit_intercept=True, l1_ratio=0.6),
+    "net-joint": Model(*data("squared", outputs=2), "l1", "squared", GROUPS, True, l1_ratio=0.5),
     "joint": Model(*data("squared", outputs=4), "mcp", joint=True, fit_intercept=True),
     "multinomial": Model(*data("multinomial", outputs=3), "l1", "multinomial", fit_intercept=True),
     "all": Model(*data("multinomial", outputs=3), "log", "multinomial", GROUPS, True, True),

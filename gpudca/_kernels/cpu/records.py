@@ -121,3 +121,16 @@ def picked_sums(out: Array, lines: Array, index: Array, factors: Array, places: 
     out[:] = 0.0
     for k in range(len(index)):
         out += factors[k] * lines[index[k], places]
+
+
+@in_place_of(portable.linked_sums)
+def linked_sums(out: Array, places: Array, factors: Array, v: Array, sources: Array) -> None:
+    out[:] = 0.0
+    for k in range(len(places)):
+        out[places[k]] += factors[k] * v[sources[k]]
+
+
+@in_place_of(portable.raise_at)
+def raise_at(out: Array, places: Array, values: Array) -> None:
+    for k in range(len(places)):
+        out[places[k]] = max(out[places[k]], values[k])

@@ -10,7 +10,8 @@ import numpy as np
 from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.place import Place
-from ..._losses.cox import RiskSets
+from ..._losses.cox.intervals import RiskIntervals
+from ..._losses.cox.nested import RiskSets
 from ..._losses.likelihood import Likelihood
 from ..._losses.multinomial import Softmax
 
@@ -32,9 +33,10 @@ class _RiskSets:
     """Its sums are not logarithms. Where they underflow it gives NaN, and the host takes over."""
 
     def __init__(self, host: RiskSets, place: Place) -> None:
-        sizes = len(host.order), len(host.part_terms)
-        places = np.full(host.rows, sizes[0])  # a row without weight gets the zero at the end
-        places[host.order] = np.arange(sizes[0])
+        places = np.full(
+            len(host.timeline.weights), len(host.order)
+        )  # the zero, if it has no weight
+        places[host.order] = np.arange(len(host.order))
         put = place.put
         self._order, self._places, self._zero = put(host.order), put(places), put(np.zeros(1))
         self._weights, self._events = put(host.weights), put(host.event_weights)
@@ -46,20 +48,46 @@ class _RiskSets:
         """The first is of none."""
         return ops.namespace(v).concat([self._zero, v.cumsum(0)])
 
+    def _sets(self, risks: Array) -> Array:
+        prefixes = self._running_sums(risks)
+        longer = prefixes[self._with]
+        return longer + self._gone * (prefixes[self._without] - longer)
+
+    def _hazards(self, sets: Array) -> Array:
+        """What each row's risk is multiplied by, to give its expected events."""
+        return self._running_sums(self._part_weights / sets[self._part_terms])[self._holders]
+
     def __call__(self, z: Array, with_loss: bool) -> tuple[Array, Array]:
         xp, z = ops.namespace(z), z[self._order]
         z = z - xp.max(z)
         risks = self._weights * xp.exp(z)
-        prefixes = self._running_sums(risks)
-        longer = prefixes[self._with]
-        sets = longer + self._gone * (prefixes[self._without] - longer)
-        hazards = self._running_sums(self._part_weights / sets[self._part_terms])
-        residual = xp.concat([risks * hazards[self._holders] - self._events, self._zero])
+        sets = self._sets(risks)
+        residual = xp.concat([risks * self._hazards(sets) - self._events, self._zero])
         loss = self._term_weights @ xp.log(sets) - self._events @ z if with_loss else None
         return residual[self._places], loss
 
 
+class _LateEntries(_RiskSets):
+    """It takes out what comes before each row's start. If that cancels, the host takes over."""
+
+    def __init__(self, host: RiskIntervals, place: Place) -> None:
+        super().__init__(nested := RiskSets(host.timeline), place)
+        starts = host.timeline.starts[nested.order]
+        times, latest_first = host.timeline.stops[nested.order[nested.shorter]], np.argsort(-starts)
+        waiting = np.searchsorted(-starts[latest_first], -times, "right")
+        self._latest_first, self._waiting = place.put(latest_first), place.put(waiting)
+        self._rising = place.put(np.arange(len(times))[::-1].copy())
+        self._missed = place.put(np.searchsorted(times[::-1], starts, "right"))
+
+    def _sets(self, risks: Array) -> Array:
+        return super()._sets(risks) - self._running_sums(risks[self._latest_first])[self._waiting]
+
+    def _hazards(self, sets: Array) -> Array:
+        before = self._running_sums((self._term_weights / sets)[self._rising])
+        return super()._hazards(sets) - before[self._missed]
+
+
 def twin_of(likelihood: Likelihood, place: Place) -> Any:
     """It maps the predictor, and whether the loss is wanted, to the residual and the loss."""
-    twins: dict[type, Any] = {Softmax: _Softmax, RiskSets: _RiskSets}
+    twins: dict[type, Any] = {Softmax: _Softmax, RiskSets: _RiskSets, RiskIntervals: _LateEntries}
     return twins[type(likelihood)](likelihood, place)

@@ -11,7 +11,8 @@ from ..._arrays.place import like
 from ..._arrays.settings import working_on
 from ..._losses import Loss, Squared
 from ..._losses.coupled import CoupledLoss
-from ..._losses.cox import Cox, read_survival
+from ..._losses.cox import Cox
+from ..._losses.cox.timeline import read_survival
 from ..._losses.multinomial import refuse_common_offset
 from ..._operators.convert import Source
 from ..._operators.user_products import Stacked, stack

@@ -138,12 +138,13 @@ class Runaways:
         """Whether Newton's step is short. A curvature that is lost in rounding shows nothing."""
         lengths = ops.nonzero_or_one(np.linalg.norm(margins, axis=1))
         sizes, basis = np.linalg.eigh(margins @ margins.T / np.outer(lengths, lengths))
-        is_kept = sizes > _ROUNDING * sizes[-1]
+        if not (is_kept := sizes > _ROUNDING * sizes[-1]).any():
+            return True
         basis = basis[:, is_kept] / np.sqrt(sizes[is_kept]) / lengths[:, None]
         flat = basis.T @ directions.reshape(len(directions), -1)
         hessian = self._likelihood.gram(z, flat.reshape(-1, *z.shape), 0.0)
-        if not (is_kept.any() and np.isfinite(hessian).all()):
-            return not is_kept.any()
+        if not np.isfinite(hessian).all():
+            return False
         curvatures, axes = np.linalg.eigh(hessian)
         if not curvatures[0] > _ROUNDING * max(curvatures[-1], _ROUNDING):
             return False

@@ -10,7 +10,8 @@ from ..._arrays.ops import Array
 from ..._arrays.place import like, require_like, to_numpy
 from ..._losses import LOSSES, Loss, Squared
 from ..._losses.coupled import CoupledLoss
-from ..._losses.cox import Cox, require_event
+from ..._losses.cox import Cox
+from ..._losses.cox.timeline import require_event
 from ..._losses.likelihood import Likelihood
 from ..._operators.ranks import Ranks
 from ..._problem.coupled_term import CoupledTerm
@@ -95,7 +96,7 @@ class Targets:
         b, weights = to_numpy(self.inputs.b).astype(np.float64), self.inputs.weights
         weights = np.ones(len(b)) if weights is None else to_numpy(weights).astype(np.float64)
         if isinstance(loss, Cox):
-            require_event("b", b[:, 1] * weights)
+            require_event("b", b[:, -1] * weights)
         return loss.bound(b, weights)
 
 

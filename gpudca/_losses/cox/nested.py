@@ -1,65 +1,23 @@
-"""Cox's partial likelihood, with Efron's or Breslow's treatment of tied times.
+"""Risk sets that rows only leave, as all are at risk from the first event on.
 
 Rows are sorted once, latest first and the events last within a time. A risk set is then a prefix,
 and what Efron leaves of one is a mixture of two: with its tied events, and without them. Sums over
 prefixes are kept as logarithms, which nothing can overflow.
 """
 
-import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
-from .._arrays import checks
-from .._arrays.ops import Array
-from .._arrays.place import to_numpy
-from .coupled import CoupledLoss
-from .likelihood import Likelihood
+from ..._arrays.ops import Array
+from ..likelihood import Likelihood
+from .timeline import Timeline
 
 #: The exponential of minus this is well within float64.
 _RANGE = 600.0
 #: The square of a risk set with a smaller logarithm would underflow.
 _LEAST_LOG_SET = -340.0
 _TINY = 1e-300
-
-
-@dataclasses.dataclass(frozen=True)
-class Cox(CoupledLoss):
-    """The rows of ``b`` are a time, and 1 for an event or 0 for censoring."""
-
-    ties: str = "efron"
-
-    def outputs(self, b: Array) -> int:
-        return 1
-
-    def bound(self, b: np.ndarray, weights: np.ndarray) -> Likelihood:
-        return RiskSets(b[:, 0], b[:, 1] > 0, weights, self.ties == "efron")
-
-
-def read_survival(name: str, y: Any) -> np.ndarray:
-    """Two columns: the time, and 1 for an event or 0 for censoring."""
-    if len(fields := getattr(getattr(y, "dtype", None), "names", None) or ()) == 2:
-        time_first = sorted(fields, key=lambda field: y.dtype[field].kind == "b")
-        y = np.column_stack([y[field] for field in time_first])
-    y = to_numpy(checks.real(name, checks.as_array(name, y)))
-    if y.ndim != 2 or y.shape[1] != 2:
-        raise ValueError(
-            f"{name} must have two columns, the time and the event, or be scikit-survival's "
-            f"structured array; got shape {y.shape}."
-        )
-    y = checks.nonnegative(name, y.astype(np.float64), "times are counted from zero")
-    for i in np.flatnonzero((y[:, 1] != 0) & (y[:, 1] != 1))[:1]:
-        raise ValueError(
-            f"The second column of {name} must be 1 for an event and 0 for censoring, but "
-            f"{name}[{i}, 1] is {y[i, 1]:g}; put the time first."
-        )
-    return y
-
-
-def require_event(name: str, events: np.ndarray) -> None:
-    if not events.any():
-        raise ValueError(f"{name} has no event of positive weight; its second column is 1 for one.")
 
 
 def _accumulate_logs(logs: Array) -> None:
@@ -74,27 +32,21 @@ def _accumulate_logs(logs: Array) -> None:
 
 
 class RiskSets(Likelihood):
-    """Each event has one term. The d events of a time form a tie, and share their mean weight.
+    """A term's risk set has one or two parts, each a share of a prefix. The longest come first."""
 
-    A term's risk set has one or two parts, each a share of a prefix. The longest parts come first.
-    """
-
-    def __init__(
-        self, times: np.ndarray, is_event: np.ndarray, weights: np.ndarray, is_efron: bool
-    ) -> None:
-        super().__init__(1, len(times))
-        self.rows, order = len(times), np.lexsort((is_event, -times))
+    def __init__(self, timeline: Timeline) -> None:
+        weights, is_event = timeline.weights, timeline.is_event
+        super().__init__(1, len(weights))
+        self.timeline, order = timeline, np.lexsort((is_event, -timeline.stops))
         order = self.order = order[weights[order] > 0]
         self.weights, events = weights[order], np.flatnonzero(is_event[order])
         self._log_weights = np.log(self.weights)
         self.event_weights = self.weights * is_event[order]
-        _, firsts, tie, sizes = np.unique(
-            -times[order[events]], return_index=True, return_inverse=True, return_counts=True
-        )
-        self.term_weights = (np.bincount(tie, self.weights[events]) / sizes)[tie]
-        #: For each term: the lengths of its two prefixes, and the share of the shorter, l/d.
-        self.shorter, self.longer = events[firsts][tie], (events[firsts] + sizes)[tie]
-        self.gone = is_efron * (events - self.shorter) / sizes[tie]
+        ties, self.term_weights, self.gone = timeline.terms(order[events])
+        _, self._first_terms, sizes = np.unique(ties, return_index=True, return_counts=True)
+        #: For each term, the lengths of its two prefixes.
+        self.shorter = events[self._first_terms][ties]
+        self.longer = self.shorter + sizes[ties]
 
         lengths = np.concatenate([self.longer, self.shorter])
         shares = np.concatenate([1 - self.gone, self.gone])
@@ -180,6 +132,11 @@ class RiskSets(Likelihood):
         hazards[1:] = self._log_part_weights + self._means[self.part_terms]
         _accumulate_logs(hazards[1:])
         out[:] = np.exp(self._kept_log_risks + hazards[self.holders]) - shift * self._kept
+
+    def log_sets(self, z: np.ndarray) -> np.ndarray:
+        """Of the whole risk set at each of the timeline's `times`."""
+        self._find_expected(z)
+        return self._log_sets[self._first_terms] + z[0, self.order].max()
 
     def orderings(self) -> tuple[np.ndarray, np.ndarray]:
         """An event is above all that are at risk, if the last of each tie is above its successors.
