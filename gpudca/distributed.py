@@ -71,6 +71,7 @@ def solve_path(
     lams: Any = None,
     n_lams: int = 50,
     min_ratio: float = 0.01,
+    max_nonzeros: int | None = None,
     **as_solve: Any,
 ) -> Path:
     """`gpudca.solve_path` on the data of all ranks together, split as for `solve` here.
@@ -78,7 +79,7 @@ def solve_path(
     With split columns, ``xs`` has this rank's part, and the criteria count all ranks' nonzeros.
     """
     ranks = _ranks(A, group, split, as_solve)
-    return path_on(ranks, A, b, penalty, lams, n_lams, min_ratio, False, as_solve)
+    return path_on(ranks, A, b, penalty, lams, n_lams, min_ratio, False, max_nonzeros, as_solve)
 
 
 def _ranks(A: Any, group: Any, split: Any, keywords: dict[str, Any]) -> ProcessGroup:

@@ -103,6 +103,8 @@ class Table(NamedTuple):
     #: The most iterations for one row; and whether the point after each is wanted.
     max_iter: int
     keeps_iterates: bool
+    #: A path need not go on after a point with more nonzeros.
+    max_nonzeros: float = math.inf
     #: The rest is for targets, and in the working place. The gradients are at x = 0.
     targets: Array = None
     offsets: Array = None
@@ -112,8 +114,8 @@ class Table(NamedTuple):
 
     def rows(self, index: Any) -> "Table":
         """`index` is a slice, or a vector on the host."""
-        arrays = (None if part is None else ops.take_rows(part, index) for part in self[3:])
-        return Table(self.lams[index], self.max_iter, self.keeps_iterates, *arrays)
+        arrays = (None if part is None else ops.take_rows(part, index) for part in self[4:])
+        return Table(self.lams[index], *self[1:4], *arrays)
 
 
 class Answers(NamedTuple):

@@ -10,6 +10,7 @@ from ..._arrays.ops import Array
 from ..._arrays.place import Place, to_numpy
 
 _COLLECTIONS = (list, tuple, set, frozenset, range, np.ndarray)
+_EXAMPLE = "write [0, 0, 1] for a group of two and a group of one"
 
 
 class Groups:
@@ -71,20 +72,21 @@ def _is_missing(label: Any) -> bool:
         return True
 
 
-def checked_labels(name: str, given: Any) -> np.ndarray:
-    example = "write [0, 0, 1] for a group of two and a group of one"
+def checked_labels(
+    name: str, given: Any, per: str = "feature", example: str = _EXAMPLE
+) -> np.ndarray:
     if isinstance(given, set | frozenset | str):
-        raise TypeError(f"{name} must have a label for each feature, in order; {example}.")
+        raise TypeError(f"{name} must have a label for each {per}, in order; {example}.")
     if isinstance(given, list | tuple) and any(isinstance(v, _COLLECTIONS) for v in given):
-        raise ValueError(f"{name} must be a vector of labels, not of lists of features; {example}.")
+        raise ValueError(f"{name} must be a vector of labels, not of lists of {per}s; {example}.")
     if np.ma.is_masked(given):
-        raise ValueError(f"{name} has masked entries; give every feature a label.")
+        raise ValueError(f"{name} has masked entries; give every {per} a label.")
     labels = np.array(to_numpy(given))
     each = given if isinstance(given, list | tuple) else labels.ravel()
     is_plain = labels.dtype.kind in "biu"
     if labels.ndim != 1 or not labels.size or (not is_plain and any(map(_is_missing, each))):
         raise ValueError(
-            f"{name} must be a vector with one label per feature and none missing, got shape "
+            f"{name} must be a vector with one label per {per} and none missing, got shape "
             f"{labels.shape}; {example}."
         )
     if labels.dtype.kind == "O" and not _can_be_sorted(labels):

@@ -19,6 +19,7 @@ from ..._penalties.kinds.base import with_lam
 from ..._problem.points import Evaluation
 from ..._problem.problem import gradient_scale
 from ..._problem.working_set import SparseProblem
+from ..driving.ending import Ending
 from ..driving.screening import solve_paths
 from ..outcome import criteria
 from ..outcome.fits import Fits, HoldsResults, ResultsOnDemand
@@ -110,6 +111,7 @@ def solve_path(
     n_lams: int = 50,
     min_ratio: float = 0.01,
     joint: bool = False,
+    max_nonzeros: int | None = None,
     **as_solve: Any,
 ) -> Path:
     """Solve at many strengths λ, from the largest down, each starting from the last answer.
@@ -128,6 +130,8 @@ def solve_path(
     joint : bool, default False
         As for `solve_many`: ``b`` has shape ``(m, k)``, and its columns share one support.
         ``loss="multinomial"`` takes such a ``b`` with or without it.
+    max_nonzeros : int, optional
+        The path ends before the first fit, from the largest λ down, that has more.
     **as_solve
         Keywords of `solve`. ``max_iter`` holds for each λ, and ``max_time`` for the whole path.
 
@@ -135,7 +139,7 @@ def solve_path(
     -------
     Path
     """
-    return path_on(Ranks(), A, b, penalty, lams, n_lams, min_ratio, joint, as_solve)
+    return path_on(Ranks(), A, b, penalty, lams, n_lams, min_ratio, joint, max_nonzeros, as_solve)
 
 
 def path_on(
@@ -147,6 +151,7 @@ def path_on(
     n_lams: int,
     min_ratio: float,
     joint: bool,
+    max_nonzeros: int | None,
     keywords: dict[str, Any],
 ) -> Path:
     with ranks.together():
@@ -154,39 +159,32 @@ def path_on(
         n_lams = checks.integer("n_lams", n_lams, minimum=1) if grid is None else len(grid)
         min_ratio, keywords = checked_ratio("min_ratio", min_ratio), DEFAULTS | keywords
         with_lam(as_penalty(penalty), 1.0)  # refuse a penalty with no strength before any work
+        ending = Ending.checked(max_nonzeros, at_a_runaway=grid is None)
         is_coupled = isinstance(as_loss(keywords["loss"]), CoupledLoss)
         has_outputs = checks.flag("joint", joint) or is_coupled
     ranks.require_same({"lams": grid, "n_lams": n_lams, "min_ratio": min_ratio})
+    ranks.require_same({"max_nonzeros": max_nonzeros})
     with Session(
         A, b, penalty, keywords, ranks, n_lams, joint=joint if has_outputs else None
     ) as session:
         start = unpenalised_fit(session)
         if grid is None:
-            fits = _to_the_first_runaway(session, start, n_lams, min_ratio)
-        else:
-            fits = trace(session, start, grid)
+            grid = first_lam(session, start) * np.geomspace(1, min_ratio, n_lams)
+        fits = trace(session, start, grid, ending)
         path = path_of(session, fits)
     if ranks.leads and (trouble := fits.summary("values of lam")):
         early = f"The path ends after {len(fits)} of its {n_lams} strengths. "
-        warn(early + trouble if len(fits) < n_lams else trouble)
+        warn(early + trouble if len(fits) < n_lams and fits.runaways[-1] else trouble)
     return path
 
 
-def _to_the_first_runaway(session: Session, start: Evaluation, count: int, ratio: float) -> Fits:
-    grid = first_lam(session, start) * np.geomspace(1, ratio, count)
-    (fits,) = solve_paths([session], [start], grid, ends_at_a_runaway=True)
-    endless = np.flatnonzero(fits.runaways)
-    with working_on(session.home):
-        return fits.rows(slice(endless[0] + 1)) if len(endless) else fits
-
-
-def trace(session: Session, start: Evaluation, grid: np.ndarray) -> Fits:
+def trace(session: Session, start: Evaluation, grid: np.ndarray, ending: Ending) -> Fits:
     """From the `unpenalised_fit` along a checked grid, with no warning."""
     order = np.argsort(-grid, kind="stable")
-    (fits,) = solve_paths([session], [start], grid[order])
+    (fits,) = solve_paths([session], [start], grid[order], ending)
     if (np.diff(order) < 0).any():
         with working_on(session.home):
-            return fits.rows(np.argsort(order))
+            return fits.rows(np.argsort(order[: len(fits)]))
     return fits
 
 

@@ -17,6 +17,7 @@ from ..._operators.ranks import Ranks
 from ..._penalties import Penalty
 from ..._solvers import Method
 from ..driving import screening
+from ..driving.ending import centred_over_classes
 from ..driving.iterate import Iterate
 from ..outcome import advice
 from ..outcome.fits import Fits
@@ -153,7 +154,7 @@ def solve_one(session: Session) -> Fits:
         (fit,) = screening.solve_paths([session], [session.zero], lams)
         return fit.changed(seconds=np.array([time.perf_counter() - session.started]))
     given = session.given_start()
-    return session.solve(given or session.zero, given is not None)
+    return centred_over_classes(session, session.solve(given or session.zero, given is not None))
 
 
 def squared_spectral_norm(

@@ -5,7 +5,7 @@ all on every column. Its gradients choose the next columns. Paths on one matrix,
 of a search, advance together and share that pass.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ..outcome.fits import Fits
 from ..session import Session
 from . import tables
 from .driver import halted
+from .ending import NO_ENDING, Ending, centred_over_classes
 from .progress import Progress
 
 #: Beside the support, it takes this many columns, or half as many again; and more after a failure.
@@ -157,18 +158,32 @@ def solve_paths(
     sessions: Sequence[Session],
     starts: Sequence[Evaluation],
     lams: np.ndarray,
-    ends_at_a_runaway: bool = False,
-) -> list[Fits]:
-    """Along falling `lams`, each from the caller's own start or else from the one in `starts`."""
+    ending: Ending = NO_ENDING,
+) -> Iterator[Fits]:
+    """Along falling `lams`, each from the caller's own start or else from the one in `starts`.
+
+    Screened paths take their full size only as they are asked for.
+    """
     given = [session.given_start() for session in sessions]
     firsts = [(own or start, own is not None) for own, start in zip(given, starts, strict=True)]
-    if not all(pays(session, len(lams)) for session in sessions):
-        each = zip(sessions, firsts, strict=True)
-        return [tables.solve_strengths(one, *first, lams, ends_at_a_runaway) for one, first in each]
+    if all(pays(session, len(lams)) for session in sessions):
+        each = map(_Path.joined, _screened(sessions, firsts, lams, ending))
+    else:
+        pairs = zip(sessions, firsts, strict=True)
+        each = (tables.solve_strengths(one, *first, lams, ending) for one, first in pairs)  # type: ignore[assignment]
+    for session, fits in zip(sessions, each, strict=True):
+        yield centred_over_classes(session, ending.applied(session, fits))
 
+
+def _screened(
+    sessions: Sequence[Session],
+    firsts: Sequence[tuple[Evaluation, bool]],
+    lams: np.ndarray,
+    ending: Ending,
+) -> list[_Path]:
     def goes_on(path: _Path) -> bool:
-        has_run_away = any(part.runaways.any() for part in path.parts)
-        return len(path.lams) > 0 and not (ends_at_a_runaway and has_run_away)
+        has_ended = any(ending.is_in(path.session, part) for part in path.parts[-1:])
+        return len(path.lams) > 0 and not has_ended
 
     share = _ENTRIES // len(sessions)
     paths = running = [
@@ -184,6 +199,6 @@ def solve_paths(
             del points, found
     for path in filter(goes_on, paths):
         start = path.session.problem.evaluate(like(path.x, path.session.zero.x))
-        rest = (path.is_given, path.lams, ends_at_a_runaway)
+        rest = (path.is_given, path.lams, ending)
         path.keep(tables.solve_strengths(path.session, start, *rest))
-    return [path.joined() for path in paths]
+    return paths

@@ -18,6 +18,7 @@ from ..outcome.check import Points
 from ..outcome.fits import Fits
 from ..outcome.result import History
 from ..session import Session
+from .ending import NO_ENDING, Ending
 from .progress import Progress
 
 #: Solves on a coarser copy of the data wait for their check until they have this many entries.
@@ -33,21 +34,18 @@ def solve_strengths(
     start: Evaluation,
     is_given: bool,
     lams: np.ndarray,
-    ends_at_a_runaway: bool = False,
+    ending: Ending = NO_ENDING,
 ) -> Fits:
     """Each from the answer before it. A fit's `seconds` is its own share of the time.
 
-    If it `ends_at_a_runaway`, it may leave out the strengths after one.
+    It may leave out the strengths after the `ending`.
     """
-
-    def has_ended(fits: Fits) -> bool:
-        return ends_at_a_runaway and bool(fits.runaways.any())
-
+    table = table_for(session, lams)._replace(max_nonzeros=ending.max_nonzeros)
     parts, done = [], 0
     with Progress(session.options.progress, "path", len(lams), " λ") as progress:
         task = session.task(start, is_given)
         before = to_numpy(task.start.x), session.problem.data.intercepts_at(task.start)
-        for answers in answers_to(session, task, table_for(session, lams)):
+        for answers in answers_to(session, task, table):
             points = Points(*answers[:2], lams[done : done + len(answers.xs)])
             pairs = zip(before, answers[:2], strict=True)
             starts = [np.vstack([first, rest[:-1]]) for first, rest in pairs if answers.iterates]
@@ -55,13 +53,13 @@ def solve_strengths(
             parts.append(completed(session, timed(session, fits), is_done))
             before, done = (answers.xs[-1], answers.intercepts[-1]), done + len(fits)
             progress.advance(count=len(fits))
-            if has_ended(parts[-1]):
+            if ending.is_in(session, parts[-1]):
                 return Fits.joined(parts)
         if 0 < done < len(lams):
             start, is_given = session.evaluate(parts[-1].xs[-1, ...]), False
         for fits in _one_by_one(session, start, is_given, lams[done:], progress):
             parts.append(fits)
-            if has_ended(fits):
+            if ending.is_in(session, fits):
                 break
     return Fits.joined(parts)
 

@@ -64,6 +64,7 @@ def path(task: Task, engine: Engine, table: Table) -> Iterator[Answers]:
     gram = data.lines if data.is_gram and is_dense else None
     for rows in parts(problem, table):
         plan = _plan(task, engine, None if highs is None else highs[rows], table.lams[rows])
+        plan.max_nonzeros = float(table.max_nonzeros + problem.data.outputs)  # with intercepts
         engine.load(plan, table.keeps_iterates)
         xs, intercepts, rounds, iterates, _ = _answers(task, engine, plan, table)
         if count := np.count_nonzero(plan.is_solved):

@@ -54,6 +54,8 @@ class Plan(Record):
             self._add_stages(penalty, highs, with_convex_stage)
         #: The row in hand, and the rounds spent on it.
         self.row = self._rounds_in_row = 0
+        #: It ends after an answer with more nonzeros than this.
+        self.max_nonzeros = math.inf
         self.rounds, self.is_solved = np.zeros(len(lams), np.int64), np.zeros(len(lams), bool)
 
     def _add_stages(self, penalty: SparseRegulariser, highs: np.ndarray, convex: bool) -> None:
@@ -132,6 +134,8 @@ class Plan(Record):
             if is_solved:
                 self.row, self._rounds_in_row = self.row + 1, 0
                 self.is_solved[answer] = not self.goes_on or self.answers[self.row] != answer
+                if self.is_solved[answer] and np.count_nonzero(method.x) > self.max_nonzeros:
+                    self.row = len(self.lams)
             is_spent = self.rounds[answer] >= most_for_answer or self._rounds_in_row >= MOST_ROUNDS
             if not self.is_solved[answer] and (is_spent or method.is_stuck):
                 self._give_up(answer)
