@@ -114,7 +114,7 @@ def plot(path: pathlib.Path, model: Any, saved: SavedModel, X: Any) -> None:
     axes = figure.subplots(1, 1 + validated, squeeze=False)[0]
     if validated:
         model.plot(axes[0])
-    spreads = Sample(X, np.zeros(0), np.ones(X.shape[0])).spreads()
+    spreads = Sample(X, np.zeros(0), np.ones(X.shape[0]), np.zeros(X.shape[0])).spreads()
     names, titles = (list(map(printable, texts)) for texts in (_columns(saved), _titles(saved)))
     plot_effects(np.array(saved.coefficients) * spreads, names, titles, axes[-1])
     with output.replacing(path) as file:

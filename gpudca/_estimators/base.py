@@ -1,7 +1,7 @@
 """What all four estimators share: their parameters, and the way from (X, y) to a problem."""
 
-import dataclasses
-from collections.abc import Iterator
+import types
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,9 +9,9 @@ import sklearn.exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import checks, labelled, ops
+from .._arrays import checks, labelled
 from .._arrays.errors import ConvergenceWarning, warn
-from .._arrays.place import Place, to_numpy
+from .._arrays.place import Place
 from .._losses import Loss, as_loss
 from .._losses.coupled import CoupledLoss
 from .._operators.convert import Source
@@ -22,11 +22,11 @@ from .._penalties.regularisers.bounded import checked_bounds
 from .._running.arguments.options import checked_precision
 from .._running.calls.solve import DEFAULTS
 from .._running.outcome.advice import Remedies
-from .._running.outcome.fits import Fits
 from .._running.session import Session
 from .._running.setup.device_choice import choose_device
-from . import reading
+from . import reading, scaling
 from .sample import Sample
+from .scaling import Scaling
 
 REMEDIES = Remedies(
     "Fit again", "use dtype='float64'", "use standardize=True", "penalty_weights", "penalty='l1'"
@@ -38,51 +38,6 @@ _LOST_OFFSET = (
     "or offset=0 if that is meant. In a scikit-learn search, use sklearn.set_config("
     "enable_metadata_routing=True) and the estimator's own score, which then gets the offset."
 )
-PARAMETERS = """penalty : str or Penalty, default "mcp"
-        "l1", "l1-l2", "log", "mcp", "scad", "transformed-l1", "capped-l1", "trimmed-l1", or a
-        penalty object.
-    gamma : float, optional
-        The named penalty's shape parameter (``gamma``, ``eps``, ``a``, ``cap`` or ``k``). None is
-        its default; "trimmed-l1" has none. Infinity is the ℓ1 limit.{AUTO}
-    ridge : float, default 0
-        Adds ``(ridge/2)‖coef‖²``.
-    penalty_weights : array of shape (n_features,), optional
-        Factors on ``alpha``; zero leaves a feature unpenalised, and infinity excludes it.
-    feature_groups : array of shape (n_features,), optional
-        Labels. A group enters or leaves as one, and has one entry of ``penalty_weights``.
-    positive : bool, default False
-    bounds : (low, high), optional
-        Limits on ``coef_``, with ``low ≤ 0 ≤ high``: numbers, None, or one per feature.{LINEAR}
-    standardize : bool, default False
-        Penalise the coefficients of columns scaled to unit variance. ``coef_`` is in the original
-        units.
-    method, tol, max_iter, device, dtype
-        As for `gpudca.solve`."""
-
-
-_LINEAR = """
-    joint : bool, default False
-        Select the same features for all targets or classes.
-    fit_intercept : bool, default True"""
-CLASS_WEIGHT = """class_weight : dict or "balanced", optional
-        Factors on the sample weights, by label. "balanced" gives each class the same total."""
-
-
-def documented(**more: str) -> Any:
-    """Fills in the parameters that the classes' docstrings share."""
-    parts = {
-        "PARAMETERS": PARAMETERS,
-        "CLASS_WEIGHT": CLASS_WEIGHT,
-        "AUTO": "",
-        "LINEAR": _LINEAR,
-    } | more
-
-    def fill(cls: Any) -> Any:
-        for name, text in parts.items():
-            cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{" + name + "}", text)
-        return cls
-
-    return fill
 
 
 class FitWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
@@ -109,9 +64,14 @@ class DCModel(BaseEstimator):
     bounds: Any = None
     joint: Any = False
     dtype: Any = None
+    l1_ratio: Any = 1.0
     #: The columns' labels, if X had any; and whether the fit had an offset.
     _names: Any = None
     _has_offset = False
+    #: Of each group, if they are made orthonormal.
+    _ranks: Any = None
+    #: While a scorer calls it: what it cannot pass on, such as the offset of the test rows.
+    _held_out: Mapping[str, Any] = types.MappingProxyType({})
     #: The command line puts its own here.
     _wording = REMEDIES
     # With scikit-learn's metadata routing enabled, an offset arrives without being asked for.
@@ -139,6 +99,16 @@ class DCModel(BaseEstimator):
         """Keep one row of coefficients, and one intercept, per problem."""
         raise NotImplementedError
 
+    def _intercepts(self, sample: Sample, coefs: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
+        """What `_store` takes beside the coefficients, for several fits to the `sample`."""
+        return intercepts
+
+    def _as_given(self, sample: Sample) -> tuple[Any, dict[str, Any]]:
+        """Its y, and what else `score` would take."""
+        offsets, rows = sample.offsets, len(sample.labels)
+        offset = None if offsets is None else np.moveaxis(offsets, 1, 0).reshape(rows, -1)
+        return sample.labels, {"offset": offset}
+
     def _loss(self) -> Loss:
         return as_loss(self.loss)
 
@@ -156,26 +126,34 @@ class DCModel(BaseEstimator):
         """Whether all outputs are solved together."""
         return checks.flag("joint", self.joint) or isinstance(self._loss(), CoupledLoss)
 
+    def _feature_groups(self) -> np.ndarray | None:
+        if self.feature_groups is None:
+            return None
+        given, own = labelled.split(self.feature_groups)
+        groups, count = checked_labels("feature_groups", given), self.n_features_in_
+        order = labelled.places("feature_groups", own, self._names, "feature")
+        groups = groups if order is None else groups[order]
+        if len(groups) != count:
+            raise ValueError(f"feature_groups must have {count} labels, got {len(groups)}.")
+        return groups
+
     def _penalty(self, alpha: float | None, gamma: Any) -> Penalty:
         """With None, a penalty object keeps its own strength."""
         weights, positive = self.penalty_weights, checks.flag("positive", self.positive)
-        groups, count, per = self.feature_groups, self.n_features_in_, "feature"
+        groups, count, per = self._feature_groups(), self.n_features_in_, "feature"
         if groups is None:
             weights = labelled.aligned("penalty_weights", weights, self._names)
         else:
-            given, own = labelled.split(groups)
-            groups = checked_labels("feature_groups", given)
-            order = labelled.places("feature_groups", own, self._names, "feature")
-            groups = groups if order is None else groups[order]
-            if len(groups) != count:
-                raise ValueError(f"feature_groups must have {count} labels, got {len(groups)}.")
             count, per = len(np.unique(groups)), "group"
             if weights is not None:
-                weights = in_sorted_order("penalty_weights", weights, given, groups)
+                weights = in_sorted_order(
+                    "penalty_weights", weights, labelled.split(self.feature_groups)[0], groups
+                )
         if weights is not None:
             weights = checks.vector("penalty_weights", weights, count, per)
             checks.factors("penalty_weights", weights)
         if isinstance(self.penalty, str):
+            weights = weights if weights is not None or self._ranks is None else self._ranks**0.5
             keywords = {"weights": weights, "positive": positive, "groups": groups}
             return named_penalty(self.penalty, alpha or 0.0, gamma, **keywords)
         penalty = as_penalty(self.penalty)
@@ -186,12 +164,15 @@ class DCModel(BaseEstimator):
                 f"penalty is {penalty!r}; give them {where}."
             )
         penalty = penalty._following(self._names) if isinstance(penalty, Thresholded) else penalty
+        if self._ranks is not None and isinstance(penalty, Thresholded) and penalty._groups:
+            has_default = np.all(penalty.weights == np.sqrt(penalty._groups.sizes))
+            penalty = penalty._with(weights=self._ranks**0.5) if has_default else penalty
         return penalty if alpha is None else with_lam(penalty, alpha)
 
     def _sample(
-        self, X: Any, y: Any, sample_weight: Any, offset: Any
-    ) -> tuple[Sample, np.ndarray, np.ndarray]:
-        """The rows that count, their labels, and which of the caller's rows they are."""
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+    ) -> tuple[Sample, np.ndarray]:
+        """The rows that count, and which of the caller's rows they are."""
         self._names, self._has_offset = labelled.column_names(X), offset is not None
         X, y = reading.read_training_data(self, X, y)
         weights = self._row_weights(y, reading.read_weights(sample_weight, len(y)))
@@ -210,10 +191,14 @@ class DCModel(BaseEstimator):
                 source, self.device, None, checked_precision(self.dtype), self._solves()
             )
         is_large = source.kind == "dense" and source.entries > _COPIED_BY_ROWS
-        if not (place.is_cuda or is_large or reading.stays_as_it_is(X)):
-            return Sample(X if kept.all() else X[kept], targets, weights, offsets), y, kept
-        picked = None if kept.all() else np.flatnonzero(kept)
-        return Sample(X, targets, weights, offsets, place, source.shared(), picked), y, kept
+        if place.is_cuda or is_large or reading.stays_as_it_is(X):
+            picked = None if kept.all() else np.flatnonzero(kept)
+            sample = Sample(X, targets, weights, y, offsets, place, source.shared(), picked)
+        else:
+            sample = Sample(X if kept.all() else X[kept], targets, weights, y, offsets)
+        ranks = self._scaling(sample).ranks if self.standardize == "groups" else None
+        self._ranks = None if ranks is None else np.maximum(ranks, 1)
+        return sample, kept
 
     def _solves(self) -> int:
         """About how many a fit takes."""
@@ -222,27 +207,43 @@ class DCModel(BaseEstimator):
     def _outputs(self, targets: np.ndarray) -> int:
         return len(targets)
 
-    def _problem(self, sample: Sample) -> tuple[Any, np.ndarray, dict[str, Any]]:
-        """The matrix to solve on, what its columns were divided by, and the keywords."""
-        X = sample.source
-        precision = X.dtype(checked_precision(self.dtype))
-        scale = np.ones(X.shape[1], precision)
-        if checks.flag("standardize", self.standardize):
-            # Only scaled here: the solver centres, and does so without filling a sparse matrix.
-            scale = ops.nonzero_or_one(sample.spreads().astype(precision))
-            X = dataclasses.replace(X, scale=scale)
-        names = ("ridge", "fit_intercept", "method", "tol", "max_iter", "dtype")
+    def _scaling(self, sample: Sample) -> Scaling:
+        precision = sample.source.dtype(checked_precision(self.dtype))
+        if isinstance(self.standardize, str):
+            checks.choice("standardize", self.standardize, ["groups"], "True, or False")
+            penalty: Any = self.penalty
+            penalty = penalty._following(self._names) if isinstance(penalty, Thresholded) else self
+            groups = self._feature_groups() if penalty is self else penalty.groups
+            if groups is not None and penalty.positive:
+                raise ValueError(
+                    "standardize='groups' mixes a group's columns, so their signs cannot be held; "
+                    "leave positive out, or use standardize=True."
+                )
+            if groups is not None:
+                return scaling.orthonormal(sample, groups, self.fit_intercept, precision)
+        elif not checks.flag("standardize", self.standardize):
+            return Scaling(np.ones(sample.source.shape[1], precision))
+        return scaling.standardised(sample, precision)
+
+    def _problem(self, sample: Sample) -> tuple[Any, Scaling, dict[str, Any]]:
+        """The matrix to solve on, how it was made from X, and the keywords."""
+        own = self._scaling(sample)
+        names = ("ridge", "l1_ratio", "fit_intercept", "method", "tol", "max_iter", "dtype")
         keywords = {name: getattr(self, name) for name in names}
-        if self.device is not None:
+        if self.device is not None or (own.basis is not None and sample.place.is_cuda):
             keywords["device"] = sample.place.device
         if self.bounds is not None:
-            keywords["bounds"] = tuple(self._bounds(len(scale)) * scale)
-        return X, scale, keywords | {"loss": self._loss(), "sample_weight": sample.shares}
+            keywords["bounds"] = tuple(self._bounds(len(own.scale)) * own.scale)
+        return (
+            own.source(sample),
+            own,
+            keywords | {"loss": self._loss(), "sample_weight": sample.shares},
+        )
 
     def _sessions(
         self, sample: Sample, penalty: Penalty, solves: int, starts: Any = None, **more: Any
-    ) -> Iterator[tuple[Session, np.ndarray]]:
-        """One for each problem, not yet entered; and what the columns were divided by."""
+    ) -> Iterator[tuple[Session, Scaling]]:
+        """One for each problem, not yet entered; and how its matrix was made from X."""
         sample = sample.on_all_rows()
         A, scale, keywords = self._problem(sample)
         joint = bool(self.joint) if sample.targets.ndim == 3 else None
@@ -254,21 +255,16 @@ class DCModel(BaseEstimator):
             given = DEFAULTS | keywords | own | more
             yield Session(A, b, penalty, given, None, solves, self._remedies(), joint), scale
 
-    def _unscaled(self, xs: Any, scale: np.ndarray) -> np.ndarray:
-        """Coefficients in the caller's units, with a row for each output of each of `xs`."""
-        coef = np.reshape(to_numpy(xs), (-1, len(scale))) / scale
-        if self.bounds is not None:  # rounding may have carried one across
-            coef = np.clip(coef, *self._bounds(len(scale)).astype(coef.dtype))
-        return coef
-
-    def _store_fits(self, fits: Fits, scale: np.ndarray) -> None:
-        """One for each problem."""
-        self._store(self._unscaled(fits.xs, scale), fits.intercepts.ravel())
-        self.converged_ = bool(fits.converged.all())
+    def _within_bounds(self, coefs: np.ndarray) -> np.ndarray:
+        """Rounding may have carried one across."""
+        if self.bounds is None:
+            return coefs
+        return np.asarray(np.clip(coefs, *self._bounds(coefs.shape[-1]).astype(coefs.dtype)))
 
     def _predictor(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")
         z = reading.times_coefficients(self, X) + self.intercept_
+        offset = self._held_out.get("offset") if offset is None else offset
         if offset is None and self._has_offset:
             warn(_LOST_OFFSET, UserWarning)
         if offset is None:

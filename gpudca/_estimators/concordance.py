@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_ROUNDING = 1e-15
+
 
 def _later_weight(groups: np.ndarray, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each row, the weight of those in its group that have a larger key."""
@@ -16,9 +18,13 @@ def _later_weight(groups: np.ndarray, keys: np.ndarray, weights: np.ndarray) -> 
 def concordance(y: np.ndarray, risks: np.ndarray, sample_weight: np.ndarray | None) -> float:
     """Of the pairs in which one row is known to fail first, the share where it has the higher risk.
 
-    Equal risks count half. A row that is censored at the time of an event outlived it.
+    Equal risks count half. A row that is censored at the time of an event outlived it. A row that
+    starts late has a twin of opposite weight that ends there, and cancels it until then.
     """
     weights = np.ones(len(y)) if sample_weight is None else sample_weight
+    if y.shape[1] == 3:
+        y = np.r_[y[:, 1:], y[:, ::2] * [1, 0]]
+        risks, weights = np.tile(risks, 2), np.r_[weights, -weights]
     keys = 2 * np.unique(y[:, 0], return_inverse=True)[1] + (y[:, 1] == 0)
     ranks = np.unique(risks, return_inverse=True)[1]
     right = 0.5 * _later_weight(ranks, keys, weights)
@@ -26,6 +32,7 @@ def concordance(y: np.ndarray, risks: np.ndarray, sample_weight: np.ndarray | No
         is_set = ranks >> bit & 1
         right += is_set * _later_weight(ranks >> bit + 1, keys, weights * (1 - is_set))
     events = weights * y[:, 1]
-    if not (pairs := events @ _later_weight(0 * keys, keys, weights)):
+    pairs = events @ _later_weight(0 * keys, keys, weights)
+    if not pairs > _ROUNDING * events.sum() * abs(weights).sum():
         raise ValueError("y has no event that another row outlives, so there is nothing to score.")
     return float(events @ right / pairs)

@@ -2,25 +2,11 @@
 
 from typing import Any
 
-from .base import documented
+from .docstrings import AUTO, CV_PARAMETERS, documented
 from .search import CrossValidated
+from .single import DCClassifier, DCRegressor
 from .tasks import Classification, Regression
 
-AUTO = """
-        "auto" tries a short ladder of shapes, scaled to the loss's curvature and ending in ℓ1."""
-CV_PARAMETERS = """alphas : int or array, default 50
-        The strengths, or how many: a geometric grid down from the one that selects nothing.
-    min_ratio : float, optional
-        The grid's last strength over its first: 1e-3 with more samples than features, else 1e-2.
-        By default the grid goes on from there, if the held-out loss asks for it.
-    cv : int, splitter or iterable, default 5
-        As in scikit-learn.
-    random_state : int or RandomState, optional
-        If given, the rows of a whole-number ``cv`` are shuffled by it.
-    rule : {"min", "1se"}
-        The lowest mean held-out loss, or the largest strength within one standard error of it.
-    n_jobs : int, optional
-        How many folds joblib runs at once."""
 _documented = documented(CV_PARAMETERS=CV_PARAMETERS, AUTO=AUTO)
 
 
@@ -44,9 +30,12 @@ class DCRegressorCV(CrossValidated, Regression):
     cv_losses_ : ndarray of shape (n_alphas, n_folds)
         The mean held-out loss; for the squared loss, the mean squared error.
     coef_path_ : ndarray of shape (n_alphas, n_features)
+    intercept_path_ : ndarray of shape (n_alphas,)
     coef_, intercept_, n_iter_, converged_
         As for `DCRegressor`; ``n_iter_`` counts the whole path.
     """
+
+    _single_type = DCRegressor
 
     def __init__(
         self,
@@ -62,7 +51,7 @@ class DCRegressorCV(CrossValidated, Regression):
         penalty_weights: Any = None,
         positive: bool = False,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | str = False,
         method: Any = "auto",
         tol: float | None = None,
         max_iter: int | None = None,
@@ -72,7 +61,10 @@ class DCRegressorCV(CrossValidated, Regression):
         bounds: Any = None,
         joint: bool = False,
         random_state: Any = None,
+        scoring: Any = None,
+        max_nonzeros: int | None = None,
         dtype: Any = None,
+        l1_ratio: float = 1.0,
     ) -> None:
         self._keep(locals())
 
@@ -97,10 +89,12 @@ class DCClassifierCV(CrossValidated, Classification):
         Falling.
     cv_losses_ : ndarray of shape (n_alphas, n_folds)
         The mean held-out loss, averaged over the one-versus-rest problems.
-    coef_path_ : ndarray of shape (n_alphas, ...)
+    coef_path_, intercept_path_ : ndarray of shape (n_alphas, ...)
     n_iter_ : int
         Of the whole path. The other attributes are as for `DCClassifier`.
     """
+
+    _single_type = DCClassifier
 
     def __init__(
         self,
@@ -116,7 +110,7 @@ class DCClassifierCV(CrossValidated, Classification):
         penalty_weights: Any = None,
         positive: bool = False,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | str = False,
         method: Any = "auto",
         tol: float | None = None,
         max_iter: int | None = None,
@@ -127,6 +121,9 @@ class DCClassifierCV(CrossValidated, Classification):
         joint: bool = False,
         class_weight: Any = None,
         random_state: Any = None,
+        scoring: Any = None,
+        max_nonzeros: int | None = None,
         dtype: Any = None,
+        l1_ratio: float = 1.0,
     ) -> None:
         self._keep(locals())

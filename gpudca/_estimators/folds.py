@@ -6,18 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays.place import to_numpy
 from .._losses import Loss, Squared
 from .._losses.multinomial import Multinomial
 from .._penalties import Penalty
 from .._running.calls.path import path_of, unpenalised_fit
 from .._running.driving.driver import INTERRUPT
+from .._running.driving.ending import NO_ENDING, Ending
 from .._running.driving.screening import solve_paths
 from .._running.outcome.fits import Fits
 from .._solvers import Auto
 from .base import DCModel
-from .held_out import Paths, score_paths
+from .held_out import score_paths
+from .paths import Paths
 from .sample import Sample, foresee
+from .scoring import scorer_of, scores
 from .splits import Split
 
 
@@ -32,7 +34,9 @@ class Rung(NamedTuple):
 class Fold(NamedTuple):
     #: The held-out loss: a row for each rung, with an entry for each strength.
     losses: np.ndarray
-    #: The part of it that is the same for every model.
+    #: What the choice goes by: the same, or minus the score.
+    badness: np.ndarray
+    #: The part of the loss that is the same for every model.
     floor: float
     #: Without their coefficients.
     fits: list[Fits]
@@ -40,11 +44,17 @@ class Fold(NamedTuple):
     ends: list[list[np.ndarray]]
 
     def only(self, rung: int) -> "Fold":
-        return self._replace(losses=self.losses[[rung]], ends=[self.ends[rung]])
+        return self._replace(
+            losses=self.losses[[rung]], badness=self.badness[[rung]], ends=[self.ends[rung]]
+        )
 
 
 def fit_paths(
-    model: DCModel, samples: list[Sample], ladder: list[Rung], starts: Any = None
+    model: DCModel,
+    samples: list[Sample],
+    ladder: list[Rung],
+    starts: Any = None,
+    ending: Ending = NO_ENDING,
 ) -> list[list[Paths]]:
     """For each sample and rung. The rungs share all set-up, and the samples each pass over X.
 
@@ -69,12 +79,12 @@ def fit_paths(
             for place, rung in enumerate(ladder):
                 for session in sessions if place else ():
                     session.use(rung.penalty)
-                each = solve_paths(sessions, firsts, rung.grid)
-                for (k, session, scale), fits in zip(group, each, strict=True):
-                    found[k] = found[k] or [Paths([], [], scale) for _ in ladder]
-                    found[k][place].fits.append(fits.changed(xs=to_numpy(fits.xs)))
+                each = solve_paths(sessions, firsts, rung.grid, ending)
+                for (k, session, scaling), fits in zip(group, each, strict=True):
+                    found[k] = found[k] or [Paths(scaling, [], [], []) for _ in ladder]
+                    found[k][place].add(fits)
                     if not are_folds:
-                        found[k][place].paths.append(path_of(session, found[k][place].fits[-1]))
+                        found[k][place].public.append(path_of(session, fits))
     return found
 
 
@@ -94,13 +104,15 @@ def _for_split(sample: Sample, split: Split, loss: Loss) -> Sample:
 
 
 def fit_folds(
-    model: DCModel, sample: Sample, splits: list[Split], ladder: list[Rung], shorter: list[Fold]
+    model: Any, sample: Sample, splits: list[Split], ladder: list[Rung], shorter: list[Fold]
 ) -> list[Fold]:
     """None of them if it is interrupted. With one rung, they can go on from a shorter grid's."""
     if INTERRUPT.is_set():
         return []
     loss, folds = model._loss(), []
     samples = [_for_split(sample, split, loss) for split in splits]
+    if shorter and shorter[0].losses.size == len(ladder[0].grid):
+        return shorter
     if shorter:
         ladder = [ladder[0]._replace(grid=ladder[0].grid[shorter[0].losses.size :])]
     starts: list[Any] = [fold.ends[0] for fold in shorter] or [None] * len(splits)
@@ -111,9 +123,13 @@ def fit_folds(
             losses, floor = score_paths(loss, own, split.train, split.test, fitted)
         fits = [one.changed(xs=one.xs[..., :0].copy()) for paths in fitted for one in paths.fits]
         factor = 2 if isinstance(loss, Squared) else 1  # for the mean squared error
-        ends = [[one.xs[-1].copy() for one in paths.fits] for paths in fitted]
-        fold = Fold(factor * losses, factor * float(floor), fits, ends)
+        ends = [[paths.xs(k, -1) for k in range(len(paths.fits))] for paths in fitted]
+        losses = badness = factor * losses
+        if scorer := scorer_of(model):
+            each = zip((model._single(rung.gamma) for rung in ladder), fitted, strict=True)
+            badness = -np.array([scores(one, scorer, sample, split, paths) for one, paths in each])
         if before is not None:
-            fold = fold._replace(losses=np.c_[before.losses, fold.losses], fits=before.fits + fits)
-        folds.append(fold)
+            losses, badness = np.c_[before.losses, losses], np.c_[before.badness, badness]
+            fits = before.fits + fits
+        folds.append(Fold(losses, badness, factor * float(floor), fits, ends))
     return [] if INTERRUPT.is_set() else folds

@@ -14,7 +14,7 @@ from .._penalties import PENALTIES, Thresholded
 from .._penalties.kinds.base import with_lam
 from .._running.calls.path import checked_grid, checked_ratio, first_lam, unpenalised_fit
 from .folds import Rung
-from .held_out import Paths
+from .paths import Paths
 from .sample import Sample
 
 #: The default grid's last strength over its first: with more samples than features, and without.
@@ -130,9 +130,12 @@ def overlooked(model: Any, sample: Sample, rung: Rung, whole: Paths) -> float:
         return 1.0
     penalty: Any = with_lam(rung.penalty, rung.grid[-1])
     weights = 1 if penalty.weights is None else penalty._per_feature(penalty.weights)
-    thresholds, factor = np.broadcast_to(penalty.threshold * weights, spreads.shape), 1.0
+    thresholds, factor = (
+        np.broadcast_to(model.l1_ratio * penalty.threshold * weights, spreads.shape),
+        1.0,
+    )
     for problem in range(len(sample.targets)):
-        coefs, intercepts = (part[-1] for part in whole.points(problem))
+        coefs, intercepts = (part[0] for part in whole.points(problem, slice(-1, None)))
         residuals = _residuals(
             model._loss(), sample, problem, sample.predictors(problem, coefs, intercepts)
         )

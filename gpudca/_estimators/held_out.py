@@ -1,35 +1,18 @@
 """The loss of fitted paths on rows that they have not seen."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse
 
 from .._losses import Loss
 from .._losses.coupled import CoupledLoss
 from .._losses.cox import Cox
-from .._running.calls.path import Path
-from .._running.outcome.fits import Fits
+from .paths import Paths
 from .sample import Sample
 
 #: The predictors are formed this many entries at a time, which stay in cache.
 _PREDICTORS = 2**17
 #: A partial likelihood has no natural zero. The empty model is put this far above the floor.
 _EMPTY_COX_MODEL = 1.0
-
-
-class Paths(NamedTuple):
-    """One path per problem, on columns divided by `scale`."""
-
-    paths: list[Path]  #: not for a fold
-    fits: list[Fits]
-    scale: np.ndarray
-
-    def points(self, problem: int) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients and intercepts, by strength and output."""
-        fits = self.fits[problem]
-        coefs = fits.xs.reshape(len(fits), -1, len(self.scale)) / self.scale
-        return coefs, fits.intercepts.reshape(coefs.shape[:2])
 
 
 def score_paths(

@@ -105,15 +105,18 @@ def times_coefficients(model: Any, X: Any) -> np.ndarray:
 
 def read_weights(sample_weight: Any, rows: int) -> np.ndarray:
     """Relative to the largest, as only their ratios matter."""
-    if sample_weight is None:
-        return np.ones(rows)
+    weights = np.ones(rows) if sample_weight is None else checked_weights(sample_weight, rows)
+    return weights / weights.max()
+
+
+def checked_weights(sample_weight: Any, rows: int) -> np.ndarray:
     given = checks.real("sample_weight", checks.as_array("sample_weight", sample_weight))
     given = np.full(rows, to_numpy(given)) if given.ndim == 0 else given
     given = to_numpy(checks.vector("sample_weight", given, rows, "row of X"))
     weights = checks.nonnegative("sample_weight", given.astype(np.float64))
     if not weights.any():
         raise ValueError("sample_weight is zero everywhere; give some row a positive weight.")
-    return weights / weights.max()
+    return np.asarray(weights)
 
 
 def read_offset(offset: Any, rows: int, outputs: int, loss: Loss) -> np.ndarray:

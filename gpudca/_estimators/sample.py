@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import memory, sparse
 from .._arrays.place import HOST, Place, to_numpy
 from .._arrays.settings import working_on
 from .._operators.convert import Source
@@ -25,6 +26,8 @@ class Sample(NamedTuple):
     X: Any
     targets: np.ndarray
     weights: np.ndarray
+    #: What the targets were made from, with an entry for each row.
+    labels: np.ndarray
     offsets: np.ndarray | None = None
     #: Where the solves run; and X as they all share it, if its rows are not to be copied.
     place: Place = HOST
@@ -43,7 +46,7 @@ class Sample(NamedTuple):
 
     def rows(self, index: np.ndarray) -> "Sample":
         offsets = None if self.offsets is None else self.offsets[:, index]
-        own = (self.targets[:, index], self.weights[index], offsets)
+        own = (self.targets[:, index], self.weights[index], self.labels[index], offsets)
         if self.shared is None:
             return Sample(self.X[index], *own)
         picked = index if self.picked is None else self.picked[index]
@@ -57,7 +60,25 @@ class Sample(NamedTuple):
         places[self.picked] = np.arange(len(self.picked))
         offsets = None if self.offsets is None else self.offsets[:, places]
         weights = np.bincount(self.picked, self.weights, len(places))
-        return Sample(self.X, self.targets[:, places], weights, offsets, self.place, self.shared)
+        own = (self.targets[:, places], weights, self.labels[places], offsets)
+        return Sample(self.X, *own, self.place, self.shared)
+
+    def own_rows(self) -> Any:
+        """Of X, where it lives."""
+        if self.picked is None:
+            return self.X
+        distinct, places = np.unique(self.picked, return_inverse=True)  # a dataset asks for that
+        put = Place.of(self.X).put
+        return self.X[put(distinct)][put(places)]
+
+    def on_host(self) -> Any:
+        """All of X, for NumPy or SciPy."""
+        if self.is_at_hand:
+            return self.X
+        if sparse.is_sparse(self.X):
+            return sparse.to_scipy(self.X)
+        memory.require(HOST, 16 * self.source.entries, "standardize='groups', which copies X,")
+        return HOST.put(self.X[:, :], self.source.dtype())
 
     def outputs(self, index: np.ndarray) -> "Sample":
         """With only some, whether they are problems of their own or not."""

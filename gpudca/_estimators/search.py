@@ -7,37 +7,38 @@ import sklearn
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.parallel import Parallel, delayed
-from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import checks
 from .._arrays.errors import warn
 from .._running.driving.driver import INTERRUPT
+from .._running.driving.ending import Ending
 from .._running.driving.progress import Progress
 from .._running.outcome.fits import Fits
 from . import grid
-from .base import DCModel, FitWarning
+from .base import FitWarning
 from .folds import Fold, Rung, fit_folds, fit_paths, shares_passes
-from .held_out import Paths
+from .path_model import RULES, PathModel
+from .paths import Paths
 from .sample import Sample
+from .scoring import scorer_of
 from .splits import Split, make_splits
 
 #: While the loss is still falling, the grid goes on by this factor, then its square, and so on.
 _FURTHER = 0.1
-#: Bounded penalties give runs of equal fits: rounding must not choose among them.
-_TIE = 1e-9
 #: Five folds, and all rows.
 _USUAL_PATHS = 6
 
 
-class CrossValidated(DCModel):
+class CrossValidated(PathModel):
     alphas: Any
     min_ratio: Any
     cv: Any
     rule: Any
     n_jobs: Any
-    random_state: Any = None  # for pickles from before it was a parameter
-    #: Of each fold's losses, the part that is the same for every model.
-    _floors: Any = 0.0
+    # Pickles from before these were parameters do not hold them.
+    random_state: Any = None
+    scoring: Any = None
+    max_nonzeros: Any = None
 
     def fit(
         self,
@@ -53,24 +54,30 @@ class CrossValidated(DCModel):
         ``groups`` goes to the splitter, and so do ``params`` if metadata routing is enabled.
         ``offset`` is added to the predictor, in every fold.
         """
-        checks.choice("rule", self.rule, ("min", "1se"))
-        sample, labels, kept = self._sample(X, y, sample_weight, offset)
+        return self._search(*self._sample(X, y, sample_weight, offset), groups, params)
+
+    def _search(
+        self, sample: Sample, kept: np.ndarray, groups: Any, params: dict[str, Any]
+    ) -> Self:
+        checks.choice("rule", self.rule, RULES)
+        scorer_of(self)
         ladder = grid.make_ladder(self, sample)
-        splits = make_splits(self, sample, labels, kept, self._routed(params) | {"groups": groups})
+        splits = make_splits(self, sample, kept, self._routed(params) | {"groups": groups})
         is_automatic, further = np.ndim(self.alphas) == 0 and self.min_ratio is None, _FURTHER
         folds: list[Fold] = []
         while True:
             folds, rung, whole = self._validate(sample, splits, ladder, folds)
             factor, cause = 1.0, ""
-            if folds and all(fits.converged.all() for fits in whole.fits):
-                factor, cause = self._shortfall(sample, rung, whole, further, is_automatic)
-            more = grid.extended(rung, factor, whole.scale.dtype) if is_automatic else None
+            is_whole = whole.count == len(ladder[0].grid)
+            if folds and is_whole and all(fits.converged.all() for fits in whole.fits):
+                factor, cause = self._shortfall(sample, folds, rung, whole, further, is_automatic)
+            more = grid.extended(rung, factor, whole.scaling.scale.dtype) if is_automatic else None
             if more is None:
                 break
             ladder, further = [more], further**2
         if cause:
             warn(cause, FitWarning)
-        self._finish(folds, whole)
+        self._finish(sample, folds, whole)
         return self
 
     def _solves(self) -> int:
@@ -103,12 +110,14 @@ class CrossValidated(DCModel):
 
         `shorter` are the folds of the last search, if this one extends its grid.
         """
-        count = len(ladder[0].grid)
         # The final fit is on a path too, so it is the kind of minimum that the folds scored.
         # With one rung it goes first: an interruption then has a whole path to choose from.
-        whole = fit_paths(self, [sample], ladder)[0] if len(ladder) == 1 else None
-        settings = type(self)(**self.get_params(deep=False) | {"cv": None})  # light to send
-        settings._names, settings._wording = self._names, self._wording
+        wholes, counts = [], np.full(len(ladder), len(ladder[0].grid))
+        if len(ladder) == 1 or self.max_nonzeros is not None:
+            (wholes,) = fit_paths(self, [sample], ladder, None, Ending.checked(self.max_nonzeros))
+            counts = np.array([whole.count for whole in wholes])
+        ladder = [rung._replace(grid=rung.grid[: counts.max()]) for rung in ladder]
+        settings = self._sibling(type(self), cv=None)  # light to send
         size, n_jobs = (len(splits), 1) if shares_passes(sample) else (1, self.n_jobs)
         parts = [slice(k, k + size) for k in range(0, len(splits), size)]
         jobs = (delayed(fit_folds)(settings, sample, splits[p], ladder, shorter[p]) for p in parts)
@@ -119,19 +128,27 @@ class CrossValidated(DCModel):
             ):
                 folds += some
                 progress.advance(count=size)
-        losses = np.reshape([fold.losses for fold in folds], (-1, len(ladder), count))
-        best = int(losses.mean(axis=0).min(axis=1).argmin()) if folds else 0
-        rung = ladder[best]
-        self.gamma_, self.alphas_, self.cv_losses_ = rung.gamma, rung.grid, losses[:, best].T
-        self._floors = np.array([fold.floor for fold in folds])
-        folds = [fold.only(best) for fold in folds]
-        return folds, rung, (whole or fit_paths(self, [sample], [rung])[0])[0]
+        losses = np.reshape([fold.badness for fold in folds], (-1, len(ladder), counts.max()))
+        is_reached = np.arange(counts.max()) < counts[:, None]
+        best = int(np.where(is_reached, losses.sum(axis=0), np.inf).min(axis=1).argmin())
+        rung, count = ladder[best], counts[best]
+        self.gamma_, self.alphas_ = rung.gamma, rung.grid[:count]
+        self.cv_losses_ = losses[:, best, :count].T
+        self._floors = np.array([fold.floor * (self.scoring is None) for fold in folds])
+        whole = wholes[best] if wholes else fit_paths(self, [sample], [rung])[0][0]
+        return [fold.only(best) for fold in folds], rung, whole
 
     def _shortfall(
-        self, sample: Sample, rung: Rung, whole: Paths, further: float, is_automatic: bool
+        self,
+        sample: Sample,
+        folds: list[Fold],
+        rung: Rung,
+        whole: Paths,
+        further: float,
+        is_automatic: bool,
     ) -> tuple[float, str]:
         """If the grid ended too soon: by what factor it should go on, and what to tell the user."""
-        losses = self.cv_losses_ - self._floors
+        losses = np.transpose([fold.losses[0] - fold.floor for fold in folds])
         if INTERRUPT.is_set() or not grid.has_room_to_improve(self, losses):
             return 1.0, ""
         end = f"alpha={rung.grid[-1]:.3g}, where the grid ends"
@@ -149,16 +166,19 @@ class CrossValidated(DCModel):
             return further, f"The held-out loss is still falling at {end}; {remedy}."
         return 1.0, ""
 
-    def _finish(self, folds: list[Fold], whole: Paths) -> None:
-        count = len(self.alphas_)
-        # An interruption before the first fold ends leaves only the path itself to judge by.
-        best = self._choose() if folds else np.argmin(sum(p.criterion() for p in whole.paths))
-        self.alpha_ = float(self.alphas_[best])
-        final = Fits.joined([fits.rows(slice(best, best + 1)) for fits in whole.fits])
-        self._store_fits(final, whole.scale)
-        coefs = self._unscaled(np.stack([path.xs for path in whole.paths], axis=1), whole.scale)
-        self.coef_path_ = coefs.reshape(count, *self.coef_.shape)
+    def _finish(self, sample: Sample, folds: list[Fold], whole: Paths) -> None:
+        coefs, intercepts = whole.all_points()
+        coefs, count = self._within_bounds(coefs), whole.count
+        if folds:
+            best = self._choose(self.rule)
+        else:  # an interruption before the first fold ends leaves only the path to judge by
+            best = int(np.argmin(sum(path.criterion()[:count] for path in whole.public)))
+        is_converged = np.all([fits.converged[:count] for fits in whole.fits], axis=0)
+        self._store_path(coefs, self._intercepts(sample, coefs, intercepts), is_converged, best)
         self.n_iter_ = int(sum(fits.n_iters.sum() for fits in whole.fits))
+        final = Fits.joined(
+            [fits.rows(slice(best, best + 1)).changed(xs=coefs[:1, :0]) for fits in whole.fits]
+        )
         # Separation at the weak end of a path is usual, and matters only if that end is chosen.
         every, failed = whole.fits + [fits for fold in folds for fits in fold.fits], None
         if not all(fits.converged.all() for fits in every):
@@ -167,18 +187,3 @@ class CrossValidated(DCModel):
             failed = finite.summary("fits on the paths")
         if trouble := failed or final.summary("final fits"):
             warn(trouble, FitWarning)
-
-    def _choose(self) -> int:
-        losses = self.cv_losses_ - self._floors
-        mean = losses.mean(axis=1)
-        best = np.argmin(mean)
-        slack = grid.standard_error(losses[best]) if self.rule == "1se" else 0
-        return int(np.argmax(mean <= mean[best] + slack + _TIE * abs(mean[best])))
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the cross-validation curve, on `ax` or a new figure; return the axes."""
-        from .._plots import plot_cv
-
-        check_is_fitted(self, "coef_")
-        errors = grid.standard_error(self.cv_losses_ - self._floors)
-        return plot_cv(self.alphas_, self.cv_losses_.mean(axis=1), errors, self.alpha_, ax)

@@ -7,9 +7,12 @@ from sklearn.base import is_classifier
 
 from .._arrays import checks
 from .._arrays.errors import warn
+from .._arrays.place import to_numpy
 from .._running.calls.many import solve_many_quietly
 from .._running.calls.solve import solve_quietly
-from .base import DCModel, FitWarning, documented
+from .base import DCModel, FitWarning
+from .docstrings import documented
+from .sample import Sample
 from .tasks import Classification, Regression
 
 
@@ -23,17 +26,23 @@ class Single(DCModel):
 
         ``offset`` is added to the predictor: of shape ``(n_samples,)``, or a column per output.
         """
-        sample = self._sample(X, y, sample_weight, offset)[0].on_all_rows()
+        return self._fit(self._sample(X, y, sample_weight, offset)[0])
+
+    def _strength(self) -> float | None:
+        """None for a penalty object's own."""
+        default = self._default_alpha if isinstance(self.penalty, str) else None
+        return default if self.alpha is None else checks.number("alpha", self.alpha)
+
+    def _fit(self, own_rows: Sample) -> Self:
         if isinstance(self.gamma, str) and self.gamma == "auto":
             raise ValueError(f"gamma='auto' needs cross-validation; use {type(self).__name__}CV.")
-        alpha = self._default_alpha if isinstance(self.penalty, str) else None
-        alpha = alpha if self.alpha is None else checks.number("alpha", self.alpha)
-        penalty = self._penalty(alpha, self.gamma)
-        (A, scale, keywords), targets = self._problem(sample), sample.targets
+        penalty, sample = self._penalty(self._strength(), self.gamma), own_rows.on_all_rows()
+        (A, scaling, keywords), targets = self._problem(sample), sample.targets
         outputs, start = self._outputs(targets[0].T if targets.ndim == 3 else targets), None
         if checks.flag("warm_start", self.warm_start) and hasattr(self, "coef_"):
             previous = np.atleast_2d(self.coef_)
-            start = previous * scale if previous.shape == (outputs, len(scale)) else None
+            fits_now = previous.shape == (outputs, self.n_features_in_)
+            start = scaling.variables(previous) if fits_now else None
         if outputs == 1:
             keywords |= {"x0": None if start is None else start[0], "offset": sample.offset(0)}
             fits = solve_quietly(A, targets[0], penalty, keywords, remedies=self._remedies())
@@ -43,8 +52,9 @@ class Single(DCModel):
             )
             keywords |= {"x0": start, "offset": offset}
             fits = solve_many_quietly(A, B, penalty, keywords, bool(self.joint), self._remedies())
-        self._store_fits(fits, scale)
-        self.n_iter_ = int(fits.n_iters.max())
+        coef = self._within_bounds(scaling.coefficients(to_numpy(fits.xs).reshape(outputs, -1)))
+        self._store(coef, self._intercepts(own_rows, coef[None], fits.intercepts.reshape(1, -1))[0])
+        self.converged_, self.n_iter_ = bool(fits.converged.all()), int(fits.n_iters.max())
         what = "classes" if is_classifier(self) else "targets"
         if trouble := fits.trouble if len(targets) == 1 else fits.summary(what):
             warn(trouble, FitWarning)
@@ -85,7 +95,7 @@ class DCRegressor(Single, Regression):
         penalty_weights: Any = None,
         positive: bool = False,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | str = False,
         method: Any = "auto",
         tol: float | None = None,
         max_iter: int | None = None,
@@ -95,6 +105,7 @@ class DCRegressor(Single, Regression):
         bounds: Any = None,
         joint: bool = False,
         dtype: Any = None,
+        l1_ratio: float = 1.0,
     ) -> None:
         self._keep(locals())
 
@@ -134,7 +145,7 @@ class DCClassifier(Single, Classification):
         penalty_weights: Any = None,
         positive: bool = False,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | str = False,
         method: Any = "auto",
         tol: float | None = None,
         max_iter: int | None = None,
@@ -145,5 +156,6 @@ class DCClassifier(Single, Classification):
         joint: bool = False,
         class_weight: Any = None,
         dtype: Any = None,
+        l1_ratio: float = 1.0,
     ) -> None:
         self._keep(locals())

@@ -6,17 +6,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 from sklearn.base import is_classifier
-from sklearn.model_selection import KFold, PredefinedSplit, StratifiedKFold, check_cv
+from sklearn.model_selection import (
+    GroupKFold,
+    KFold,
+    PredefinedSplit,
+    StratifiedGroupKFold,
+    StratifiedKFold,
+    check_cv,
+)
 
 from .._arrays import ops
 from .._arrays.errors import warn
 from .._losses.cox import Cox
 from .._losses.multinomial import Multinomial
 from .base import FitWarning
+from .baseline import EVENT
 from .sample import Sample
 
 #: Shuffled rows give folds that differ as much with this probability.
 _BEYOND_CHANCE = 1e-5
+_BY_GROUPS = {KFold: GroupKFold, StratifiedKFold: StratifiedGroupKFold}
 
 
 class Split(NamedTuple):
@@ -26,14 +35,13 @@ class Split(NamedTuple):
     outputs: np.ndarray | None = None
 
 
-def make_splits(
-    model: Any, sample: Sample, labels: np.ndarray, kept: np.ndarray, given: dict[str, Any]
-) -> list[Split]:
+def make_splits(model: Any, sample: Sample, kept: np.ndarray, given: dict[str, Any]) -> list[Split]:
     """`given` holds the splitter's arguments, such as groups, for all of the caller's rows."""
+    labels, groups = sample.labels, given.get("groups")
     if isinstance(model._loss(), Cox):
-        labels = labels[:, 1]  # so that the events are spread evenly
-    splitter = _splitter(model, labels)
-    if (groups := given.get("groups")) is not None and len(groups) != len(kept):
+        labels = labels[:, EVENT]  # so that the events are spread evenly
+    splitter = _splitter(model, labels, groups is not None)
+    if groups is not None and len(groups) != len(kept):
         raise ValueError(f"groups must have {len(kept)} entries, one per row; got {len(groups)}.")
     generated = _is_a_count(model.cv) or splitter is model.cv
     if generated and not isinstance(splitter, PredefinedSplit):
@@ -59,12 +67,13 @@ def _kept(value: Any, kept: np.ndarray) -> Any:
     return np.asarray(value)[kept] if np.shape(value)[:1] == kept.shape else value
 
 
-def _splitter(model: Any, labels: np.ndarray) -> Any:
+def _splitter(model: Any, labels: np.ndarray, has_groups: bool) -> Any:
     is_stratified = is_classifier(model) or isinstance(model._loss(), Cox)
     splitter = check_cv(model.cv, labels, classifier=is_stratified)
-    if model.random_state is None or not _is_a_count(model.cv):
+    if not _is_a_count(model.cv):
         return splitter
-    return type(splitter)(splitter.n_splits, shuffle=True, random_state=model.random_state)
+    kind, seed = _BY_GROUPS[type(splitter)] if has_groups else type(splitter), model.random_state
+    return kind(splitter.n_splits, shuffle=seed is not None, random_state=seed)
 
 
 def _is_a_count(cv: Any) -> bool:
