@@ -36,6 +36,7 @@ __all__ = [
     "Penalty",
     "Result",
     "SeparablePenalty",
+    "Summary",
     "TransformedL1",
     "TrimmedL1",
     "make_sparse_recovery",
@@ -44,6 +45,7 @@ __all__ = [
     "solve_many",
     "solve_path",
     "squared_spectral_norm",
+    "summary",
 ]
 
 

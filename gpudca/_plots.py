@@ -111,6 +111,20 @@ def plot_effects(effects: np.ndarray, names: list[str], titles: list[str], ax: A
     return ax
 
 
+def plot_intervals(columns: np.ndarray, names: list[str], level: float, ax: Any) -> Any:
+    (coef, estimate, lower, upper), places = columns, np.arange(len(names))
+    ax = _axes(ax, xlabel="coefficient", title=f"{100 * level:g}% intervals")
+    is_finite = np.isfinite(lower)
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.hlines(places[is_finite], lower[is_finite], upper[is_finite])
+    ax.plot(estimate, places, "o", label="estimate")
+    ax.plot(coef, places, "x", label="penalised")
+    ax.set_yticks(places, [_plain(name) for name in names])
+    ax.yaxis.set_inverted(True)
+    ax.legend()
+    return ax
+
+
 def _reach(penalty: Callable[[float], float]) -> float:
     """Far enough to show the shape: twice as far as where the slope has fallen to a quarter."""
     edges = np.r_[0, 2.0 ** np.arange(-30, 30, 0.5)]

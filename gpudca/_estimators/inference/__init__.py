@@ -1,0 +1,219 @@
+"""How far to trust a fit's selection and its coefficients. docs/inference.md has the formulas."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+from sklearn.utils.validation import check_is_fitted
+
+from ... import _plots
+from ..._arrays import checks
+from ..._arrays.errors import warn
+from ..._losses import Logistic, Poisson, Squared
+from ..._losses.cox import Cox
+from ..._penalties import SeparablePenalty
+from ..._penalties.regularisers.binding import bind, is_thresholded
+from ..._penalties.regularisers.grouped import GroupRegulariser
+from ..._penalties.regularisers.sparse import SparseRegulariser
+from .. import reading
+from ..base import DCModel
+from ..sample import Sample
+from .local_rates import local_rates
+from .moments import Moments, moments
+
+#: The table shows at most so many selected features, and so many of the strongest others.
+_SHOWN_SELECTED, _SHOWN_OTHERS = 30, 5
+#: On its own data no gradient is off by this share of its threshold, even between two strengths.
+_OTHER_DATA = 0.5
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """The outcome of `summary`. The arrays have an entry per feature, in the units of ``coef_``.
+
+    Attributes
+    ----------
+    marginal_fdr : float
+        The expected share of the selected features that are independent of the outcome.
+    names : list of str
+    coef : ndarray
+    estimate, se, lower, upper, p_values : ndarray
+        The coefficient without its shrinkage, with its interval and its test against zero. A
+        column that the selected ones determine has an infinite ``se``.
+    local_fdr : ndarray
+        The probability that the feature is such noise.
+    level : float
+    """
+
+    marginal_fdr: float
+    names: list[str]
+    coef: np.ndarray
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    p_values: np.ndarray
+    local_fdr: np.ndarray
+    level: float
+
+    def _shown(self) -> np.ndarray:
+        order = np.argsort(-abs(self.estimate) / self.se, kind="stable")
+        is_selected = self.coef[order] != 0
+        return np.r_[order[is_selected][:_SHOWN_SELECTED], order[~is_selected][:_SHOWN_OTHERS]]
+
+    def __repr__(self) -> str:
+        shown, count = self._shown(), len(self.names)
+        columns = ("coef", "estimate", "se", "lower", "upper", "p_values", "local_fdr")
+        width = max([len("feature"), *(len(self.names[j]) for j in shown)])
+        lines = [
+            f"{np.count_nonzero(self.coef)} of {count} features selected; marginal FDR "
+            f"{self.marginal_fdr:.1%}; {100 * self.level:g}% intervals",
+            "feature".ljust(width) + "".join(f"{title:>11}" for title in columns),
+        ]
+        for j in shown:
+            cells = (f"{getattr(self, name)[j]:>11.3g}" for name in columns)
+            lines.append(self.names[j].ljust(width) + "".join(cells))
+        return "\n".join(lines + [f"and {count - len(shown)} more"] * (len(shown) < count))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the table's intervals, on `ax` or a new figure; return the axes."""
+        shown = self._shown()
+        columns = np.array([self.coef, self.estimate, self.lower, self.upper])[:, shown]
+        return _plots.plot_intervals(columns, [self.names[j] for j in shown], self.level, ax)
+
+
+def summary(model: Any, X: Any, y: Any, *, level: float = 0.95, **as_fit: Any) -> Summary:
+    """False discovery rates, estimates, intervals and p-values, for a fitted estimator.
+
+    They are approximations, which fail where the manual says: mainly among correlated columns.
+
+    Parameters
+    ----------
+    model : estimator
+        Of least squares, two-class logistic, Poisson or Cox regression, with a separable penalty.
+    X, y
+        The data that it was fitted to.
+    level : float
+        Of the intervals.
+    **as_fit
+        ``sample_weight``, ``offset`` and ``strata``, as the fit had them. Weights count rows, as in
+        `Path.criterion`.
+
+    Returns
+    -------
+    Summary
+    """
+    if not checks.number("level", level, above=0) < 1:
+        raise ValueError(f"level must lie between 0 and 1, got {level!r}; try 0.95.")
+    model, sample, rows = _read(model, X, y, as_fit)
+    if not _stand_alone(_regulariser(model)).all():
+        raise ValueError("summary covers single features, not groups; leave feature_groups out.")
+    return _summarised(model, sample, rows, level)
+
+
+def of_single_features(model: Any, X: Any, y: Any, **as_fit: Any) -> Summary:
+    """`summary` without the features in penalised groups. The others are adjusted for them."""
+    return _summarised(*_read(model, X, y, as_fit), 0.95)
+
+
+def _stand_alone(penalty: SparseRegulariser) -> np.ndarray:
+    if not isinstance(penalty, GroupRegulariser):
+        return np.array(True)
+    return np.asarray(penalty.groups.spread((penalty.groups.sizes == 1) | (penalty.weights == 0)))
+
+
+def _summarised(model: Any, sample: Sample, rows: float, level: float) -> Summary:
+    penalty, coef = _regulariser(model), model.coef_.ravel().astype(np.float64)
+    found, selected = moments(model, sample, rows), np.count_nonzero(coef)
+    is_alone, scaling = np.resize(_stand_alone(penalty), len(coef)), model._scaling(sample)
+    scale = scaling.scale if scaling.basis is None else abs(scaling.inverse.diagonal())
+    bars = rows * scale * np.where(is_alone, penalty.thresholds, 0.0)
+    if (_pressures(penalty, found) > (1 + _OTHER_DATA) * bars)[(coef == 0) & (bars > 0)].any():
+        warn(
+            "The model is not a fit to these data, so its summary means little; pass the X, y and "
+            "weights that it was fitted to.",
+            UserWarning,
+        )
+
+    def noise(lost: int) -> float:
+        """The residuals' spread, with so many more degrees of freedom lost."""
+        return 1.0 if found.squares is None else (found.squares / (rows - selected - lost)) ** 0.5
+
+    if found.squares is not None and not (rows > selected + 1 and found.squares > 0):
+        raise ValueError(
+            f"{selected} features fit these {rows:g} rows with nothing left to measure the noise "
+            "by; use a larger alpha."
+        )
+    is_used = is_alone & (found.curvatures > 0)
+    with np.errstate(all="ignore"):
+        estimate = np.where(is_used, coef + found.pulls / found.curvatures, 0.0)
+        se = noise(0) / np.sqrt(found.own_curvatures)
+        tails = ndtr(-bars / (noise(1) * np.sqrt(found.row_curvatures)))
+    low, high = penalty.box()
+    is_penalised, sides = is_used & (bars > 0), 1 * (low < 0) + 1 * (high > 0)
+    expected = float((sides * tails)[is_penalised].sum())
+    chosen = int(np.count_nonzero(coef[is_penalised]))
+    local, reach = np.ones(len(coef)), ndtri((1 + level) / 2) * se
+    local[is_used] = local_rates((estimate * np.sqrt(found.curvatures) / noise(-1))[is_used])
+    names = model._remedies().names or [f"x{j}" for j in range(len(coef))]
+    p_values, rate = 2 * ndtr(-abs(estimate) / se), min(expected, chosen) / max(chosen, 1)
+    columns = (coef, estimate, se, estimate - reach, estimate + reach, p_values, local)
+    names = [str(names[j]) for j in np.flatnonzero(is_alone)]
+    return Summary(rate, names, *(column[is_alone] for column in columns), level=level)  # type: ignore[misc]
+
+
+def _pressures(penalty: SparseRegulariser, found: Moments) -> np.ndarray:
+    """On zeros, in the directions that are open to them."""
+    low, high = penalty.box()
+    return np.asarray(np.maximum(found.pulls * (high > 0), -found.pulls * (low < 0)))
+
+
+def _read(fitted: Any, X: Any, y: Any, as_fit: dict[str, Any]) -> tuple[Any, Sample, float]:
+    """A single estimator of our own, the rows, and how many they count for."""
+    if not isinstance(fitted, DCModel):
+        raise TypeError(
+            f"summary needs one of gpudca's estimators, got {type(fitted).__name__}. Of a pipeline "
+            "pass the last step with its own X, and of a search its best_estimator_."
+        )
+    check_is_fitted(fitted, "coef_")
+    model: Any = copy.copy(fitted)
+    if type(loss := model._loss()) not in (Squared, Logistic, Poisson, Cox):
+        raise ValueError(
+            "summary covers the squared, logistic, Poisson and Cox losses, not "
+            f"loss={getattr(model, 'loss', loss)!r}."
+        )
+    if model.coef_.size > model.n_features_in_:
+        raise ValueError("summary covers one target or two classes, not several; fit each alone.")
+    takes = ["sample_weight", "offset", "groups"] + ["strata"] * isinstance(loss, Cox)
+    for name in as_fit.keys() - takes:
+        raise TypeError(f"Unknown argument {name!r}.{checks.suggestion(name, takes)}")
+    has_strata = getattr(model, "_strata", None) is not None
+    for name, had in (("offset", model._has_offset), ("strata", has_strata)):
+        if had and as_fit.get(name) is None:
+            raise ValueError(f"The model was fitted with {name}; pass summary the same.")
+    reading.times_coefficients(model, X)  # it checks the columns and their names
+    sample, kept = model._sample(X, y, **{k: v for k, v in as_fit.items() if k != "groups"})
+    if not np.array_equal(getattr(model, "classes_", 0), getattr(fitted, "classes_", 0)):
+        raise ValueError("y has other classes than the fit had; pass the y that it was fitted to.")
+    given = as_fit.get("sample_weight")
+    total = 0.0 if given is None else reading.checked_weights(given, len(kept)).sum()
+    return model, sample, max(float(total), len(sample.weights))
+
+
+def _regulariser(model: Any) -> SparseRegulariser:
+    if hasattr(model, "alpha_"):
+        penalty = model._penalty(model.alpha_, model.gamma_)
+    else:
+        penalty = model._penalty(model._strength(), model.gamma)
+    if not (isinstance(penalty, SeparablePenalty) and is_thresholded(penalty)):
+        raise ValueError(
+            f"summary covers separable penalties, not {type(penalty).__name__}; use one such as "
+            "'mcp' or 'l1'."
+        )
+    size = model.n_features_in_
+    bounds = None if model.bounds is None else model._bounds(size)
+    found = bind(penalty, 0.0, np.zeros(size), bounds, l1_ratio=model.l1_ratio)
+    assert isinstance(found, SparseRegulariser)
+    return found
