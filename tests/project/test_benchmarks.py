@@ -6,11 +6,13 @@ import cases
 import contenders
 import cpu_vs_gpu
 import gpu_report
+import inference
 import model_contenders
 import numpy as np
 import paper_tables
 import peers
 import pytest
+import r_table
 import read_table
 import recovery
 from devices import HARDWARE
@@ -102,6 +104,16 @@ def test_the_peer_benchmark_brings_each_solver_to_each_tolerance(tmp_path):
 def test_the_peer_benchmark_gives_up_on_a_solver_past_the_limit(tmp_path, capsys):
     peers.main(f"--cases fit-small --solvers gpudca --limit 0 --output {tmp_path}/r.json".split())
     assert "gpudca did not finish fit-small" in capsys.readouterr().out
+
+
+def test_the_intervals_of_the_simulation_cover():
+    means = np.mean([inference.trial("squared", "mcp", "independent", k) for k in range(8)], axis=0)
+    assert (0.93 < means[0] < 0.98, means[1] > 0.8, means[2] < 0.07) == (True, True, True)
+
+
+def test_the_comparison_with_r_says_when_it_cannot_run(monkeypatch, capsys):
+    monkeypatch.setenv("PATH", "")
+    assert (r_table.main([]), "nothing was compared" in capsys.readouterr().out) == (1, True)
 
 
 def test_the_reading_benchmark(capsys):

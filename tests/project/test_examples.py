@@ -66,9 +66,10 @@ def test_multinomial():
 
 
 def test_survival():
-    found = example("survival")
-    assert np.flatnonzero(found["model"].coef_).tolist() == [0, 1, 2]
-    assert found["concordance"] > 0.7
+    found = example("survival")["found"]
+    plt.close("all")
+    assert np.flatnonzero(found.local_fdr < 0.05).tolist() == [0, 1, 2, 40]
+    assert found.lower[40] < -0.9 < found.upper[40]
 
 
 def test_own_loss():
