@@ -23,7 +23,7 @@ HELP = """Show the libraries and devices found, and check their kernels against 
 Having no GPU is a finding, not a failure: the exit code is 1 only if a check fails,
 or if a library cannot use the driver that is there."""
 
-_CLI_EXTRA = ("matplotlib", "openpyxl", "xlrd", "pyarrow", "h5py")
+_CLI_EXTRA = ("matplotlib", "python-calamine", "xlrd", "pyarrow", "h5py")
 _LIBRARIES = (
     "numpy",
     "scipy",
@@ -36,6 +36,7 @@ _LIBRARIES = (
     "cupy",
     "pandas",
     *_CLI_EXTRA,
+    "openpyxl",  # it is a key of the JSON
 )
 
 

@@ -1,79 +1,114 @@
-"""A table's rows, a block at a time: by NumPy's parser where it can, else cell by cell."""
+"""The rows of a text file, a block at a time: by a fast parser where it can, else cell by cell."""
 
+import contextlib
 import dataclasses
+import importlib.util
+import io
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .dialect import SPACE, Dialect, Row, number, trim
-from .header import MISSING, too_long
+from ..._arrays import memory
+from ..._arrays.place import HOST
+from .dialect import SPACE, Dialect, Row
+from .header import too_long
+from .table import Column, Table
+from .values import Notation, trim
 
-_BLOCK_CHARACTERS = 2**20
+_BLOCK_CHARACTERS = 2**23
+#: Arrow's parser repays its import from this many bytes. It is slow on more columns than this.
+_LEAST_FOR_ARROW, _WIDEST_FOR_ARROW = 2**21, 1000
 
 
 class Chunk(NamedTuple):
-    #: The file's line number of each row.
-    lines: Sequence[int]
-    #: NaN for a gap, and infinity for anything else that is no number.
-    numbers: np.ndarray
-    texts: list[list[str]]
-    #: The lines of rows that have every cell, all empty.
+    """As in a `Table`."""
+
+    lines: Any
+    block: np.ndarray
+    columns: list[Column]
+    odd: Sequence[tuple[int, int, str]] = ()
     blank: Sequence[int] = ()
+    short: Sequence[int] = ()
 
 
-def parsed(cells: Sequence[str], decimal: str) -> np.ndarray:
-    """As in `Chunk.numbers`."""
-    values, joined = np.full(len(cells), np.nan), "\0".join(cells)
-    plain = cells if decimal == "." else joined.replace(",", ".").split("\0")
-    # Python's float is quick, but reads 1_000, and knows no other decimal mark.
-    if "_" not in joined and (decimal == "." or "." not in joined) and len(plain) == len(cells):
-        values = np.fromiter(map(_float_or_nan, plain), float, len(cells))
-    others = np.flatnonzero(~np.isfinite(values)).tolist()
-    known = {cell: _as_typed(cell, decimal) for cell in {cells[k] for k in others}}
-    values[others] = [known[cells[k]] for k in others]
-    return values
+def _encoded(cells: Sequence[str]) -> Column:
+    if len(known := dict.fromkeys(cells)) == len(cells):
+        return Column(list(cells), np.arange(len(cells)))
+    places = dict(zip(known, itertools.count()))
+    return Column(list(known), np.fromiter(map(places.__getitem__, cells), np.int64, len(cells)))
 
 
-def _float_or_nan(cell: str) -> float:
-    try:
-        return float(cell)
-    except ValueError:
-        return np.nan
+def _joined(parts: Sequence[Column]) -> Column:
+    """The cells of a part from Arrow's parser are still its own, and it merges them sooner."""
+    if all(isinstance(part.cells, list) for part in parts):
+        cells, codes = _encoded([*itertools.chain(*(part.cells for part in parts))])
+    else:
+        import pyarrow
 
-
-def _as_typed(cell: str, decimal: str) -> float:
-    if (value := number(cell, decimal)) is not None:
-        return value
-    return np.nan if trim(cell).lower() in MISSING else np.inf
+        each = (pyarrow.array(part.cells, pyarrow.string()).cast("large_string") for part in parts)
+        whole = pyarrow.concat_arrays(list(each)).dictionary_encode()
+        cells, codes = whole.dictionary.to_pylist(), np.from_dlpack(whole.indices)
+    starts = np.cumsum([0, *(len(part.cells) for part in parts)])
+    return Column(
+        cells, np.concatenate([codes[k:][p.codes] for k, p in zip(starts, parts, strict=False)])
+    )
 
 
 @dataclasses.dataclass
 class Chunks:
     dialect: Dialect
-    decimal: str
-    width: int
-    #: The columns to read, in order, as numbers and as text.
+    notation: Notation
+    names: list[str]
+    #: The columns to read, in order, as plain numbers and as text.
     numeric: list[int]
     textual: list[int]
 
-    def __post_init__(self) -> None:
-        # A row for NumPy has a field for each run of numbers, and one for each other column.
-        others = np.setdiff1d(np.arange(self.width), self.numeric, assume_unique=True).tolist()
-        self._runs = [
-            (a + 1, b) for a, b in itertools.pairwise([-1, *others, self.width]) if b > a + 1
-        ]
-        fields = {a: (float, (b - a,)) for a, b in self._runs} | dict.fromkeys(others, (object,))
-        self._record = np.dtype([(str(j), *fields[j]) for j in sorted(fields)])
+    def table(self, skipped: int) -> Table:
+        """Of the rows after so many lines."""
+        chunks, size = [], 0
+        for chunk in self._after(skipped):
+            chunks.append(chunk)
+            size += 8 * len(chunk.lines) * (len(self.numeric) + len(self.textual))
+            memory.require(HOST, size, f"joining up {self.dialect.path}")
+        lines, blocks, columns, odd, blank, short = zip(*chunks, strict=True)
+        texts = dict(zip(self.textual, map(_joined, zip(*columns, strict=True)), strict=True))
+        lines = np.concatenate([np.asarray(own, np.int64) for own in lines])
+        table = Table(
+            self.dialect.path,
+            self.names,
+            self.notation,
+            lines,
+            self.numeric,
+            np.concatenate(blocks),
+            texts,
+        )
+        table.passed_over, table.short = [*itertools.chain(*blank)], [*itertools.chain(*short)]
+        for j, line, cell in itertools.chain(*odd):
+            table.odd.setdefault(j, {})[line] = cell
+        return table
 
-    def after(self, skipped: int) -> Iterator[Chunk]:
+    def _after(self, skipped: int) -> Iterator[Chunk]:
+        delimiter, size = self.dialect.delimiter, self.dialect.path.path.stat().st_size
+        suits_arrow = delimiter != SPACE and delimiter.isascii() and size >= _LEAST_FOR_ARROW
+        has_arrow = (
+            suits_arrow
+            and len(self.names) <= _WIDEST_FOR_ARROW
+            and importlib.util.find_spec("pyarrow")
+        )
+        parse = self._by_arrow if has_arrow else self._by_numpy
         with self.dialect.lines(skipped) as file:
-            while lines := file.readlines(_BLOCK_CHARACTERS):
-                last = skipped + len(lines)
-                if (chunk := self._plain(lines, skipped)) is None:
+            while text := file.read(_BLOCK_CHARACTERS) + file.readline():
+                lines = np.arange(text.count("\n") + (text[-1] != "\n")) + skipped + 1
+                last, chunk = int(lines[-1]), None
+                has_odd_quotes = text[text.rfind("\n", 0, -1) + 1 :].count('"') % 2
+                if not (has_odd_quotes or (delimiter != SPACE and '"' in text and ' "' in text)):
+                    with contextlib.suppress(ValueError):
+                        chunk = parse(text, lines)
+                if chunk is None:
                     rows = []  # the last may go on past these lines, inside a quote
-                    for row in self.dialect.rows(itertools.chain(lines, file), skipped):
+                    for row in self.dialect.rows(itertools.chain(io.StringIO(text), file), skipped):
                         rows.append(row)
                         if row.last >= last:
                             break
@@ -81,50 +116,101 @@ class Chunks:
                 yield chunk
                 skipped = last
 
-    def _plain(self, lines: list[str], skipped: int) -> Chunk | None:
-        """None unless each line is a full row, with plain numbers where numbers belong."""
-        text, delimiter = "".join(lines), self.dialect.delimiter
-        has_commas = self.decimal == ","
-        has_odd_quotes = lines[-1].count('"') % 2 or (delimiter != SPACE and ' "' in text)
-        if not self.numeric or text.isspace() or has_odd_quotes:
+    # The fast parsers give None, or fail, unless each line is a full row that is not empty.
+
+    def _by_numpy(self, text: str, lines: np.ndarray) -> Chunk | None:
+        """It takes only plain numbers where numbers belong, and no gaps."""
+        delimiter, has_commas, width = (
+            self.dialect.delimiter,
+            self.notation.decimal == ",",
+            len(self.names),
+        )
+        if not self.numeric or text.isspace() or (has_commas and ("." in text or delimiter == ",")):
             return None
-        if has_commas and ("." in text or delimiter == ","):
-            return None
-        try:
-            records = np.loadtxt(
-                [line.replace(",", ".") for line in lines] if has_commas else lines,
-                self._record,
-                comments=None,
-                delimiter=None if delimiter == SPACE else delimiter,
-                quotechar='"',
-                ndmin=1,
+        # A row has a field for each run of numbers, and one for each other column.
+        others = np.delete(np.arange(width), self.numeric).tolist()
+        runs = {a + 1: b - a - 1 for a, b in itertools.pairwise([-1, *others, width]) if b > a + 1}
+        fields = {a: (float, (size,)) for a, size in runs.items()} | dict.fromkeys(
+            others, (object,)
+        )
+        records = np.loadtxt(
+            (text.replace(",", ".") if has_commas else text).split("\n"),
+            np.dtype([(str(j), *fields[j]) for j in sorted(fields)]),
+            comments=None,
+            delimiter=None if delimiter == SPACE else delimiter,
+            quotechar='"',
+            ndmin=1,
+        )
+        columns = [_encoded(records[str(j)].tolist()) for j in self.textual]
+        for cells, _ in columns if has_commas else ():
+            cells[:] = [cell.replace(".", ",") for cell in cells]
+        block = np.hstack([records[str(start)] for start in runs])
+        return Chunk(lines, block, columns) if len(records) == len(lines) else None
+
+    def _by_arrow(self, text: str, lines: np.ndarray) -> Chunk | None:
+        import pyarrow
+        from pyarrow import csv
+
+        names, data = [str(j) for j in range(len(self.names))], pyarrow.py_buffer(text.encode())
+        as_text = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
+
+        def read(numbers: Any) -> Any:
+            types = {names[j]: numbers for j in self.numeric} | {
+                names[j]: as_text for j in self.textual
+            }
+            convert = csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types),
+                check_utf8=False,
+                null_values=[case(gap) for gap in self.notation.gaps for case in (str, str.upper)],
+                decimal_point=self.notation.decimal,
             )
-        except ValueError:
+            layout = csv.ReadOptions(column_names=names)
+            return csv.read_csv(
+                data, layout, csv.ParseOptions(delimiter=self.dialect.delimiter), convert
+            )
+
+        def encoded(cells: Any) -> Any:
+            whole = cells.combine_chunks()
+            return Column(whole.dictionary, np.from_dlpack(whole.indices))
+
+        try:
+            table = read(pyarrow.float64())
+        except pyarrow.ArrowInvalid:
+            table = read(as_text)
+        if len(table) != len(lines):
             return None
-        if len(records) != len(lines):
-            return None
-        texts = [records[str(j)].tolist() for j in self.textual]
-        if has_commas:
-            texts = [[cell.replace(".", ",") for cell in column] for column in texts]
-        numbers = np.hstack([records[str(start)] for start, _ in self._runs])
-        return Chunk(range(skipped + 1, skipped + 1 + len(lines)), numbers, texts)
+        block, odd = np.empty((len(self.numeric), len(lines))), []
+        for j, cells, out in zip(self.numeric, table.columns, block, strict=False):
+            if cells.type == as_text:
+                distinct, codes = encoded(cells)
+                distinct = distinct.to_pylist()
+                out[:] = self.notation.plain(distinct)[codes]
+                odd += [(j, lines[i], distinct[codes[i]]) for i in np.flatnonzero(np.isinf(out))]
+            else:
+                out[:] = cells.to_numpy()
+        columns = [encoded(cells) for cells in table.columns[len(block) :]]
+        is_empty = np.isnan(block).all(axis=0)
+        for cells, codes in columns:
+            is_empty &= codes == cells.index("").as_py() if is_empty.any() else False
+        return None if is_empty.any() else Chunk(lines, block.T, columns, odd)
 
     def _cell_by_cell(self, rows: list[Row]) -> Chunk:
-        filled, blank = [], []
-        for row in rows:
-            if any(map(trim, row.cells)):
-                filled.append(row if len(row.cells) == self.width else self._evened(row))
-            elif max(len(row.cells), 1) >= self.width:
-                blank.append(row.first)
-        cells = [cell for row in filled for a, b in self._runs for cell in row.cells[a:b]]
-        numbers = parsed(cells, self.decimal).reshape(len(filled), len(self.numeric))
-        texts = [[row.cells[j] for row in filled] for j in self.textual]
-        return Chunk([row.first for row in filled], numbers, texts, blank)
-
-    def _evened(self, row: Row) -> Row:
-        cells, width = row.cells, self.width
-        if any(map(trim, cells[width:])):
-            too_long(self.dialect.path, row.first, width)
-        if len(cells) < width and cells[-1].count("\n") > 1:
-            raise ValueError(f"{self.dialect.path}, row {row.first}: is a quote left open?")
-        return row._replace(cells=cells[:width] + [""] * (width - len(cells)))
+        filled, blank, short, width = [], [], [], len(self.names)
+        for first, _, cells in rows:
+            if any(map(trim, cells[width:])):
+                too_long(self.dialect.path, first, width)
+            if any(map(trim, cells)):
+                filled.append((first, cells + [""] * (width - len(cells))))
+                short += [first] * (len(cells) < width and self.dialect.delimiter == SPACE)
+            elif max(len(cells), 1) >= width:
+                blank.append(first)
+        lines, cells = (
+            [line for line, _ in filled],
+            [row[j] for _, row in filled for j in self.numeric],
+        )
+        block = self.notation.plain(cells).reshape(len(filled), len(self.numeric))
+        places = ((self.numeric[k], i) for i, k in zip(*np.nonzero(np.isinf(block)), strict=True))
+        odd = [(j, lines[i], filled[i][1][j]) for j, i in places]
+        columns = [_encoded([row[j] for _, row in filled]) for j in self.textual]
+        return Chunk(lines, block, columns, odd, blank, short)

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple, TextIO
 
 from ..messages import note
 from .staging import File
+from .values import INVISIBLE, is_number, trim
 
 #: The sample has so many characters; or so many lines, unless they are very long.
-_SAMPLE_CHARACTERS, _SAMPLE_LINES, _SAMPLE_MOST = 2**18, 30, 2**21
+_SAMPLE_CHARACTERS, _SAMPLE_LINES, _SAMPLE_MOST = 2**17, 30, 2**21
 #: The dialect is judged by this many cells of a row, and a line this long has more.
 _CELLS, _LONG_LINE = 200, 2**14
 _MARKS = {
@@ -26,37 +27,8 @@ _MARKS = {
 }
 #: Runs of spaces; the name is that of `--delimiter`.
 SPACE = "space"
-_SPACES = "[ \u00a0\u202f\u2009'’]"
-
-
-def _grammar(decimal: str) -> re.Pattern[str]:
-    point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
-    grouped = rf"[1-9]\d{{0,2}}(?:(?:{group}|{_SPACES})\d{{3}})+"
-    return re.compile(rf"[-+−]?(?:(?:{grouped}|\d+)(?:{point}\d*)?|{point}\d+)(?:[eE][-+−]?\d+)?")
-
-
-_NUMBER = {decimal: _grammar(decimal) for decimal in ".,"}
-_TRUTH = {"true": 1.0, "false": 0.0}
-#: A stray byte-order mark, a space of no width, and the end of a DOS file.
-_INVISIBLE = "\ufeff\u200b\x1a"
-_TO_TRIM = re.compile(rf"[\s{_INVISIBLE}]")
-
-
-def trim(cell: str) -> str:
-    return cell.strip().strip(_INVISIBLE).strip()
-
-
-def number(cell: str, decimal: str) -> float | None:
-    """The value of a cell as a person typed it, or None."""
-    cell = trim(cell)
-    if not _NUMBER[decimal].fullmatch(cell):
-        return _TRUTH.get(cell.lower())
-    digits = re.sub(rf"{_SPACES}|[{'.' if decimal == ',' else ','}]", "", cell)
-    return float(digits.replace(",", ".").replace("−", "-"))
-
-
-def is_number(cell: str) -> bool:
-    return any(number(cell, decimal) is not None for decimal in ".,")
+_TO_TRIM = re.compile(rf"[\s{INVISIBLE}]")
+csv.field_size_limit(2**31 - 1)
 
 
 class Row(NamedTuple):
@@ -120,7 +92,7 @@ def _rows(lines: list[str], delimiter: str, skipped: int) -> list[Row]:
                 cells = list(map(trim, cells))
             if any(cells):
                 rows.append(Row(first, last, cells))
-    except csv.Error:  # a cell of absurd length: this is not the delimiter
+    except csv.Error:  # this is not the delimiter
         return []
     return rows
 
@@ -178,31 +150,30 @@ class Dialect:
 
     def rows(self, lines: Iterable[str], skipped: int) -> Iterator[Row]:
         """Of `lines`, which follow so many others. Empty rows are among them."""
-        reader, last = _split(lines, self.delimiter), skipped
-        try:
+        is_open = False
+
+        def watched() -> Iterator[str]:
+            nonlocal is_open
+            yield from itertools.islice(lines, None)  # which closes nothing
+            is_open = True  # if a row still follows, the end came inside its quote
+
+        reader, last = _split(watched(), self.delimiter), skipped
+        with contextlib.suppress(csv.Error):
             for cells in reader:
+                if is_open:
+                    break
                 first, last = last + 1, skipped + reader.line_num
                 yield Row(first, last, cells)
-        except csv.Error as error:
-            where = f"{self.path}, row {last + 1}"
-            raise ValueError(f"{where}: is a quote left open? ({error})") from None
-
-    def rows_at(self, lines: list[int]) -> list[list[str]]:
-        """The cells of the rows that start at these lines, which rise."""
-        found, last = [], 0
-        with self.lines(0) as file:
-            for line in lines:
-                row = next(self.rows(itertools.islice(file, line - 1 - last, None), line - 1))
-                found.append(row.cells)
-                last = row.last
-        return found
+            else:
+                return
+        raise ValueError(
+            f"{self.path}, row {last + 1}: a quote is left open; close it, or remove it."
+        )
 
     @classmethod
     def of(cls, path: File, options: Any, names: Iterable[str] = ()) -> "Dialect":
         """`names` are those of some columns."""
         dialect, skipped = cls(path, _encoding(path, options.encoding)), options.skip_rows or 0
-        if skipped < 0:
-            raise ValueError(f"--skip-rows must be at least 0, got {skipped}.")
         with dialect.lines(skipped) as file:
             lines = file.readlines(_SAMPLE_CHARACTERS)
             while len(lines) < _SAMPLE_LINES and sum(map(len, lines[3:])) < _SAMPLE_MOST:
@@ -221,32 +192,3 @@ class Dialect:
         if not (sample := _rows(lines, delimiter, skipped)):
             raise ValueError(f"{path} has no rows.")
         return dataclasses.replace(dialect, delimiter=delimiter, sample=sample)
-
-    def decimal(self, rows: list[Row], columns: list[int]) -> str:
-        """The decimal mark that these cells bear out; 1,234 alone bears out neither."""
-        proof: dict[str, str] = {}
-        doubts = []
-        for row in rows:
-            for cell in (
-                row.cells[j]
-                for j in columns[: _CELLS**2 // len(rows) + _CELLS]
-                if j < len(row.cells)
-            ):
-                marks = [
-                    m for m in ".," if ("." in cell or "," in cell) and _NUMBER[m].fullmatch(cell)
-                ]
-                if len(marks) == 1:
-                    proof.setdefault(marks[0], f"{cell!r} in row {row.first}")
-                elif marks and ("," in cell or self.delimiter == ";"):
-                    doubts.append(f"{cell!r} in row {row.first}")
-        if len(proof) == 2:
-            raise ValueError(
-                f"{self.path} mixes decimal points ({proof['.']}) and decimal commas "
-                f"({proof[',']}); make them agree."
-            )
-        if doubts and not proof:
-            raise ValueError(
-                f"{self.path} is ambiguous: {doubts[0]} may have a decimal mark or a thousands "
-                "separator; pass --decimal . or --decimal ,"
-            )
-        return next(iter(proof), ".")

@@ -1,5 +1,7 @@
 """MATLAB's files, in every version. The fields of a struct are named like `Problem.A`."""
 
+import contextlib
+import io
 import math
 import struct
 import zlib
@@ -20,6 +22,8 @@ _SIZES = {"double": 8, "single": 4, "logical": 1, "sparse": 0} | {
 }
 #: In versions 5 to 7: the length of the header, and the type of a compressed element.
 _HEADER, _COMPRESSED = 128, 15
+#: A variable's name, shape and class are within this many bytes.
+_DESCRIPTION = 2**12
 
 
 class Variable(NamedTuple):
@@ -38,14 +42,17 @@ def matlab(file: File) -> dict[str, Variable]:
         return _version_7_3(file)
     if start.startswith(b"#"):
         raise ValueError("it is Octave's text format; save it with `save -v7 name.mat A b`.")
-    stored = list(_stored_sizes(file, start)) if start.startswith(b"MATLAB") else None
+    listed: Any = (
+        _listed(file, start)
+        if start.startswith(b"MATLAB")
+        else ((*v, 0) for v in scipy.io.whosmat(file.path, appendmat=False))
+    )
     found = {}
-    for k, (name, shape, kind) in enumerate(scipy.io.whosmat(file.path, appendmat=False)):
+    for name, shape, kind, size in listed:
 
         def load(name: str = name) -> Any:
             return scipy.io.loadmat(file.path, appendmat=False, variable_names=[name])[name]
 
-        size = stored[k] if stored else 0
         if kind in _SIZES:
             found[name] = Variable(
                 shape, max(size, math.prod(map(int, shape)) * _SIZES[kind]), load
@@ -56,24 +63,32 @@ def matlab(file: File) -> dict[str, Variable]:
     return found
 
 
-def _stored_sizes(file: File, header: bytes) -> Iterator[int]:
-    """The bytes of each variable once it is unpacked. SciPy passes over one that is cut short."""
+def _listed(file: File, header: bytes) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
+    """Each variable's name, shape, class, and bytes once it is unpacked.
+
+    SciPy lists them one at a time: it fails on an object, and passes over one that is cut short.
+    """
     tag, end = struct.Struct("<II" if header[126:] == b"IM" else ">II"), file.path.stat().st_size
     with file.path.open("rb") as stream:
         place = _HEADER
         while place + tag.size <= end:
             stream.seek(place)
-            kind, size = tag.unpack(stream.read(tag.size))
+            kind, size = tag.unpack_from(first := stream.read(_DESCRIPTION))
+            first = first[: tag.size + size]
             if (place := place + tag.size + size) > end:
                 break
             if kind == _COMPRESSED:
-                _, size = tag.unpack(zlib.decompressobj().decompress(stream.read(1024), tag.size))
-            yield size
+                first = zlib.decompressobj().decompress(first[tag.size :], _DESCRIPTION)
+                _, size = tag.unpack_from(first)
+            with contextlib.suppress(TypeError):  # a string, a table or the like
+                yield *scipy.io.whosmat(io.BytesIO(header + first))[0], size
     if place != end:
         raise ValueError("the file is cut short; copy or save it again.")
 
 
 def _fields(name: str, value: Any) -> dict[str, Variable]:
+    if type(value) is not np.ndarray and not scipy.sparse.issparse(value):
+        return {}  # an object
     if value.dtype.names is None:
         is_numeric = value.dtype.kind in "biufc"
         return {name: Variable(value.shape, 0, lambda: value)} if is_numeric else {}

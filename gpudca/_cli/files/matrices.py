@@ -13,7 +13,7 @@ from ..messages import listed, note
 from .matlab import Variable
 from .staging import File, opened
 from .table import Table
-from .tables import read_table
+from .tables import Request, read_table
 from .variables import load, variables
 
 #: The usual names of the matrix, each with that of its right-hand side.
@@ -90,7 +90,9 @@ def _columns(file: File, table: Table, columns: list[int]) -> Part:
 
 
 def _table_with_b(file: File, options: Any, with_others: bool) -> tuple[Table, int]:
-    table = read_table(file, options, {options.b_name: "--b-name"}, with_others=with_others)
+    table = read_table(
+        file, options, Request({options.b_name: "--b-name"}, with_others=with_others)
+    )
     return table, table.asked[options.b_name]
 
 
@@ -98,12 +100,14 @@ def _one_table(file: File, options: Any) -> tuple[Part, Part]:
     if options.b_name is not None:
         table, j = _table_with_b(file, options, True)
     else:
-        table = read_table(file, options, {})
+        table = read_table(file, options, Request())
         usual = [j for j in table.others if table.names[j].lower() in _PAIRS.values()]
         if len(usual) > 1 and table.others[-1] not in usual:
             raise ValueError(
                 f"{file} has both {listed([table.name(j) for j in usual])}; pass --b-name."
             )
+        if not table.others:
+            raise ValueError(f"{file} has no column left for b.")
         j = usual[0] if len(usual) == 1 else table.others[-1]
         note(f"b is taken from {file}, {table.name(j)!r}; --b-name or a second file overrides.")
     return _columns(file, table, [k for k in table.others if k != j]), _columns(file, table, [j])
@@ -120,8 +124,8 @@ def _right_hand_side(file: File, options: Any, matrix: str, rows: int, found: An
     if options.b_name is not None:
         table, j = _table_with_b(file, options, False)
         return _columns(file, table, [j])
-    table = read_table(file, options, {})
-    if len(table.others) == 2 and len(table.cells.lines) > 1:
+    table = read_table(file, options, Request())
+    if len(table.others) == 2 and len(table.lines) > 1:
         raise ValueError(
             f"{file} has two columns, but b needs one; pass --b-name, or --decimal , if its "
             "commas are decimal marks."
@@ -138,7 +142,7 @@ def read_problem(
             A, b = _one_table(file, options)
         else:
             if found is None:
-                A = _columns(file, table := read_table(file, options, {}), table.others)
+                A = _columns(file, table := read_table(file, options, Request()), table.others)
             elif second is None and len(found) == 1:
                 raise ValueError(f"{file} holds a single array; name the file with b after it.")
             else:

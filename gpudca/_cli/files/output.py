@@ -10,6 +10,12 @@ import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from typing import BinaryIO
 
+from .values import number
+
+
+class WriteError(ValueError):
+    """The work is done by then, so its result is still shown."""
+
 
 def _scratch(path: pathlib.Path) -> pathlib.Path:
     return path.with_name(f".gpudca-{secrets.token_hex(4)}.partial")
@@ -45,7 +51,7 @@ def check_output(
 @contextlib.contextmanager
 def replacing(path: pathlib.Path) -> Iterator[BinaryIO]:
     """`path` keeps its old content, if any, until the new one is whole."""
-    path = path.resolve()
+    name, path = path, path.resolve()
     partial = _scratch(path)
     try:
         with partial.open("xb") as file:
@@ -55,6 +61,9 @@ def replacing(path: pathlib.Path) -> Iterator[BinaryIO]:
         if path.exists():
             shutil.copymode(path, partial)
         partial.replace(path)
+    except OSError as error:
+        cause = f"{name} cannot be written ({error.strerror or error}), and is as it was"
+        raise WriteError(f"{cause}; free some space, or choose another folder.") from None
     finally:
         partial.unlink(missing_ok=True)
 
@@ -62,7 +71,7 @@ def replacing(path: pathlib.Path) -> Iterator[BinaryIO]:
 def _as_text(cell: object) -> object:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
     risky = isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@＝＋－＠"))
-    return f"'{cell}" if risky else cell
+    return f"'{cell}" if risky and number(str(cell), ".") is None else cell
 
 
 def as_csv(rows: Iterable[Sequence[object]]) -> str:

@@ -1,104 +1,142 @@
-"""Workbooks and Parquet files as CSV, so that one reader finds headers, gaps and factors in all."""
+"""A workbook's sheet as a rectangle of cells, each of the type that it is stored in."""
 
-import csv
-import warnings
+import datetime
+import functools
+import io
+import re
 import zipfile
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 from ..._arrays import memory
 from ..._arrays.place import HOST
 from ..messages import listed, need, note
+from .dialect import Row
 from .staging import File, reading
+from .table import Column, Table
+from .values import DATE, DAY, DURATION, EPOCH, NUMBER, TRUTH, Notation, Stored, spelt, trim
 
-_ZIP, _OLD_EXCEL, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
-
-
-class Converted(NamedTuple):
-    file: File
-    #: Whether the first row is known to be the header.
-    is_headed: bool = False
-    #: The columns that the file itself marks as factors.
-    factors: tuple[str, ...] = ()
+ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+#: The header is looked for in so many rows; and the bytes that a cell takes while it is read.
+_SAMPLE_ROWS, _CELL_BYTES = 200, 64
 
 
 def is_workbook(file: File) -> bool:
-    if not (file.start().startswith(_ZIP) and zipfile.is_zipfile(file.path)):
+    if not (file.start().startswith(ZIP) and zipfile.is_zipfile(file.path)):
         return file.start().startswith(_OLD_EXCEL)
     with reading(file), zipfile.ZipFile(file.path) as archive:
         return "xl/workbook.xml" in archive.namelist()
 
 
-def as_csv(file: File, sheet: str | None) -> Converted | None:
-    """None for any other kind of file."""
-    if is_workbook(file):
-        return _workbook(file, sheet)
-    if file.start().startswith(_ZIP):
-        raise ValueError(f"{file} is an archive, or a workbook that is damaged or not Excel's.")
-    if sheet is not None:
-        raise ValueError(f"--sheet is for a workbook, and {file} is none.")
-    return _parquet(file) if file.start().startswith(_PARQUET) else None
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return trim(value)
+    if isinstance(value, bool):
+        return Stored.of("TRUE" if value else "FALSE", TRUTH, float(value))
+    if isinstance(value, int | float):
+        return Stored.of(spelt(value), NUMBER, float(value))
+    if isinstance(value, datetime.time):
+        value = datetime.datetime.combine(EPOCH, value) - EPOCH
+    if isinstance(value, datetime.timedelta):
+        return Stored.of(str(value), DURATION, value / DAY)
+    days = (datetime.datetime.fromisoformat(str(value)) - EPOCH) / DAY
+    return Stored.of(str(value).removesuffix(" 00:00:00"), DATE, days)
 
 
-def _sheets(file: File, stream: Any) -> dict[str, Callable[[], Iterable[Any]]]:
-    """For each name, its rows."""
-    if file.start().startswith(_OLD_EXCEL):
-        xlrd = need("xlrd", "Reading .xls files")
-        book = xlrd.open_workbook(file_contents=stream.read(), on_demand=True)
+class Sheet:
+    delimiter = ""
 
-        def value(cell: Any) -> Any:
-            if cell.ctype == xlrd.XL_CELL_DATE:
-                return xlrd.xldate_as_datetime(cell.value, book.datemode)
-            if cell.ctype == xlrd.XL_CELL_ERROR:
-                return xlrd.error_text_from_code[cell.value]
-            return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+    def __init__(self, file: File, wanted: str | None, skipped: int) -> None:
+        with reading(file):
+            sheets = _old_sheets(file) if file.start().startswith(_OLD_EXCEL) else _sheets(file)
+            rows = {name: read() for name, read in sheets.items() if wanted is None}
+        filled = [name for name, own in rows.items() if any(v != "" for row in own for v in row)]
+        name = _chosen(file, list(sheets), filled, wanted)
+        with reading(file):
+            self._rows = rows.get(name) or sheets[name]()
+        self.path = File(f"{file}, sheet {name!r}", file.path, file.scratch)
+        shown = ((k, row) for k, row in enumerate(self._rows, 1) if k > skipped and _is_filled(row))
+        self.sample = [
+            Row(k, k, [*map(_cell, row)])
+            for (k, row), _ in zip(shown, range(_SAMPLE_ROWS), strict=False)
+        ]
+        if not self.sample:
+            raise ValueError(f"{self.path} has no rows.")
 
-        def old_rows(name: str) -> Iterable[Any]:
-            return ([value(cell) for cell in row] for row in book.sheet_by_name(name).get_rows())
+    def table(
+        self, skipped: int, names: list[str], numeric: list[int], textual: list[int]
+    ) -> Table:
+        is_filled = np.array([*map(_is_filled, self._rows)])
+        lines = np.flatnonzero(is_filled[skipped:]) + skipped + 1
+        rows, plain, columns = [self._rows[line - 1] for line in lines], {}, {}
+        for j, may_be_plain in (
+            dict.fromkeys(numeric, True) | dict.fromkeys(textual, False)
+        ).items():
+            values = [row[j] for row in rows]
+            if may_be_plain and all(type(v) in (int, float) or v == "" for v in values):
+                plain[j] = [np.nan if v == "" else v for v in values]
+            else:
+                known: dict[Any, int] = {}
+                codes = [known.setdefault((v, isinstance(v, bool)), len(known)) for v in values]
+                columns[j] = Column([_cell(v) for v, _ in known], np.array(codes))
+        block = np.array([*plain.values()], float).reshape(len(plain), len(rows)).T
+        table = Table(self.path, names, Notation(), lines, list(plain), block, columns)
+        table.passed_over = (np.flatnonzero(~is_filled[skipped : lines[-1]]) + skipped + 1).tolist()
+        return table
 
-        return {name: lambda name=name: old_rows(name) for name in book.sheet_names()}  # type: ignore[misc]
-    with zipfile.ZipFile(file.path) as archive:
-        memory.require(
-            HOST, sum(part.file_size for part in archive.infolist()), f"unpacking {file}"
-        )
-    workbook = need("openpyxl", "Reading workbooks").load_workbook(
-        stream, read_only=True, data_only=True
+
+def _is_filled(row: list[Any]) -> bool:
+    return any(not isinstance(value, str) or trim(value) for value in row)
+
+
+def _old_sheets(file: File) -> dict[str, Callable[[], list[Any]]]:
+    xlrd = need("xlrd", "Reading .xls files")
+    book = xlrd.open_workbook(
+        file_contents=file.path.read_bytes(), on_demand=True, logfile=io.StringIO()
     )
 
-    def rows(sheet: Any) -> Iterable[Any]:
-        sheet.reset_dimensions()  # some programs declare a size that leaves rows out
-        return sheet.iter_rows(values_only=True)
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            found = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return found.time() if cell.value < 1 else found
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    return {sheet.title: lambda sheet=sheet: rows(sheet) for sheet in workbook.worksheets}  # type: ignore[misc]
+    def rows(name: str) -> list[Any]:
+        return [[value(cell) for cell in row] for row in book.sheet_by_name(name).get_rows()]
 
-
-def _text(value: Any) -> str:
-    if isinstance(value, bool):
-        return "TRUE" if value else "FALSE"
-    return "" if value is None else str(value).removesuffix(".0" * isinstance(value, float))
-
-
-def _workbook(file: File, wanted: str | None) -> Converted:
-    with file.path.open("rb") as stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles and extensions, which do not matter here
-        with reading(file):
-            sheets = _sheets(file, stream)
-            filled = [n for n, rows in sheets.items() if any(any(map(_text, r)) for r in rows())]
-        name = _chosen_sheet(file, list(sheets), filled, wanted)
-        out = File(f"{file}, sheet {name!r}", file.scratch / "sheet.csv", file.scratch)
-        with reading(file), out.path.open("w", encoding="utf-8", newline="") as text:
-            writer, width, empty = csv.writer(text), 0, 0
-            for row in sheets[name]():
-                if not any(cells := list(map(_text, row))):
-                    empty += 1  # kept only if a row with data follows
-                    continue
-                width = max(width, len(cells))  # a row ends at its last cell that is not empty
-                writer.writerows([*[[""] * width] * empty, cells + [""] * (width - len(cells))])
-                empty = 0
-    return Converted(out)
+    return {name: functools.partial(rows, name) for name in book.sheet_names()}
 
 
-def _chosen_sheet(file: File, names: list[str], filled: list[str], wanted: str | None) -> str:
+def _require_room(file: File) -> None:
+    """Calamine fills in the whole rectangle, and ends the process if that does not fit."""
+    with zipfile.ZipFile(file.path) as archive:
+        size = sum(part.file_size for part in archive.infolist())
+        memory.require(HOST, size, f"unpacking {file}")
+        for part in filter(re.compile(r".*sheet.*\.xml").fullmatch, archive.namelist()):
+            text = archive.read(part)
+            height = max(map(int, {*re.findall(rb""" r=["'][A-Za-z]*(\d+)""", text)}), default=0)
+            letters = {*re.findall(rb""" r=["']([A-Za-z]{2,})""", text), b"Z"}
+            width = max(sum(c % 32 * 26**k for k, c in enumerate(own[::-1])) for own in letters)
+            memory.require(HOST, _CELL_BYTES * height * width, f"the rectangle of cells in {file}")
+
+
+def _sheets(file: File) -> dict[str, Callable[[], list[Any]]]:
+    calamine = need("python_calamine", "Reading workbooks")
+    _require_room(file)
+    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(file.path.read_bytes()))
+
+    def rows(name: str) -> list[Any]:
+        return list(book.get_sheet_by_name(name).to_python(skip_empty_area=False))
+
+    sheets = (s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet)
+    return {sheet.name: functools.partial(rows, sheet.name) for sheet in sheets}
+
+
+def _chosen(file: File, names: list[str], filled: list[str], wanted: str | None) -> str:
     if wanted is None and len(filled) == 1:
         if len(names) > 1:
             note(f"sheet {filled[0]!r} of {file} is read; the others are empty.")
@@ -112,32 +150,3 @@ def _chosen_sheet(file: File, names: list[str], filled: list[str], wanted: str |
     if not found:
         raise ValueError(f"--sheet {wanted!r} is not in {file}, which has {listed(names)}.")
     return found[0]
-
-
-def _parquet(file: File) -> Converted:
-    arrow, parquet, text = (
-        need(f"pyarrow{p}", "Reading Parquet") for p in ("", ".parquet", ".csv")
-    )
-    with reading(file), parquet.ParquetFile(file.path) as table:
-        schema, facts = table.schema_arrow, table.metadata
-        stored = sum(facts.row_group(k).total_byte_size for k in range(facts.num_row_groups))
-        memory.require(HOST, max(stored, 8 * facts.num_rows * facts.num_columns), f"reading {file}")
-        fields = [field for field in schema if not field.name.startswith("__index_level_")]
-        if unusable := [
-            f for f in fields if arrow.types.is_nested(f.type) or "binary" in str(f.type)
-        ]:
-            note(f"left out of {file} as lists or bytes: {listed([f.name for f in unusable])}.")
-            fields = [field for field in fields if field not in unusable]
-        factors = {field.name for field in fields if arrow.types.is_dictionary(field.type)}
-        columns = (schema.pandas_metadata or {}).get("columns", [])
-        factors |= {str(c["name"]) for c in columns if c["pandas_type"] == "categorical"}
-        # In its own shortest digits, a float32 would be read back as another float64.
-        kinds = [
-            arrow.float64() if arrow.types.is_floating(f.type) else arrow.string() for f in fields
-        ]
-        plain = arrow.schema(zip((field.name for field in fields), kinds, strict=True))
-        out = file.beside("table.csv")
-        with text.CSVWriter(out.path, plain) as writer:
-            for batch in table.iter_batches(columns=plain.names):
-                writer.write(batch.cast(plain))
-    return Converted(out, True, tuple(factors))

@@ -115,7 +115,7 @@ def reading(file: File) -> Iterator[None]:
     """Another library's parser fails in many ways on a damaged file; each becomes one line."""
     try:
         yield
-    except (MemoryError, ImportError, PermissionError):
+    except (MemoryError, ImportError, PermissionError, KeyboardInterrupt):
         raise
-    except Exception as error:
+    except BaseException as error:  # a panic in Rust is no Exception
         raise ValueError(f"{file} cannot be read: {error or type(error).__name__}") from None

@@ -1,15 +1,38 @@
-"""A table's columns: found by name, told apart as numbers or factors, with every bad cell named."""
+"""One table of typed columns, which every reader fills. A bad cell is refused by row and name."""
 
+import collections
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from ..._arrays.lazy import lazy
-from .cells import Cells
-from .header import MISSING
 from .staging import File
+from .values import GAP, NUMBER, TEXT, TRUTH, Kind, Notation, Stored, accepts, number, spelt, tidy
+
+#: A column's kind is judged by about this many of its distinct cells.
+_JUDGED = 500
+_CORRECT = "correct it, or remove the row"
+_EXPECTED = {
+    "amount": "an amount in {}",
+    "share": "a share like 12%",
+    "date": "a date like 2024-03-01",
+    "duration": "a duration like 1:30:00",
+}
+
+
+class Column(NamedTuple):
+    """Its distinct cells as they were typed or stored, and which of them each row has."""
+
+    cells: list[str]
+    codes: np.ndarray
+
+    def rows(self, kept: np.ndarray) -> "Column":
+        codes = self.codes[kept]
+        is_used = np.bincount(codes, minlength=len(self.cells)) > 0
+        return Column([self.cells[k] for k in np.flatnonzero(is_used)], is_used.cumsum()[codes] - 1)
 
 
 class Factor(NamedTuple):
@@ -21,72 +44,165 @@ class Factor(NamedTuple):
 class Table:
     """A column is named by its place in `names`."""
 
-    cells: Cells
+    file: File
+    names: list[str]
+    notation: Notation
+    #: The file's line number of each row.
+    lines: np.ndarray
+    #: The columns of plain numbers, and their values: NaN for a gap. Any other cell is infinite
+    #: there, and is in `odd` by its column and line.
+    numeric: list[int]
+    block: np.ndarray
+    columns: dict[int, Column]
+    odd: dict[int, dict[int, str]] = dataclasses.field(default_factory=dict)
+    #: The columns that the file itself stores as "text", or as a "factor".
+    declared: dict[int, str] = dataclasses.field(default_factory=dict)
+    #: The lines of rows that hold no data, such as totals; and of those with too few cells.
+    passed_over: list[int] = dataclasses.field(default_factory=list)
+    short: list[int] = dataclasses.field(default_factory=list)
     #: The columns that were found for the names asked for; and all others that may hold data.
-    asked: dict[str, int]
-    others: list[int]
-    #: The columns that the file marks as factors.
-    marked: set[int]
+    asked: dict[str, int] = dataclasses.field(default_factory=dict)
+    others: list[int] = dataclasses.field(default_factory=list)
+    #: Of a text file.
+    delimiter: str = ""
+    _kinds: dict[int, Kind] = dataclasses.field(default_factory=dict)
 
     @lazy
     def places(self) -> dict[int, int]:
-        """Each column's place in `cells.numbers`, if it has one."""
-        return {j: k for k, j in enumerate(self.cells.numeric)}
-
-    @property
-    def names(self) -> list[str]:
-        return self.cells.names
-
-    @property
-    def file(self) -> File:
-        return self.cells.dialect.path
+        """Each column's place in `block`, if it has one."""
+        return {j: k for k, j in enumerate(self.numeric)}
 
     def name(self, j: int) -> str:
         return self.names[j] or f"column {j + 1}"
 
-    def is_text(self, j: int) -> bool:
-        return j in self.cells.texts and bool(is_mostly_text(self.cells.texts[j].numbers))
+    def keep(self, rows: np.ndarray) -> None:
+        self.lines, self.block, self._kinds = self.lines[rows], self.block[rows], {}
+        self.columns = {j: column.rows(rows) for j, column in self.columns.items()}
+
+    def column(self, j: int) -> Column:
+        if j in self.columns:
+            return self.columns[j]
+        own = self.block[:, self.places[j]]
+        values, codes = np.unique(own, return_inverse=True)
+        cells: list[str] = [
+            Stored.of(spelt(v), NUMBER, v) if v == v else "" for v in values.tolist()
+        ]
+        odd, is_odd = self.odd.get(j, {}), np.isinf(own)
+        codes[is_odd] = len(cells) + np.arange(is_odd.sum())
+        cells += [odd.get(line, "inf") for line in self.lines[is_odd].tolist()]
+        return Column(cells, codes).rows(np.arange(len(own)))
+
+    def cell(self, row: int, j: int) -> str:
+        if j in self.columns:
+            return self.columns[j].cells[self.columns[j].codes[row]]
+        value = float(self.block[row, self.places[j]])
+        return self.odd.get(j, {}).get(self.lines[row], spelt(value) if value == value else "")
+
+    def kind(self, j: int) -> Kind:
+        """What the column seems to hold; `GAP` if nothing."""
+        if j in self.places and j not in self.odd:
+            return NUMBER
+        if j not in self._kinds:
+            self._kinds[j] = _guess(self.column(j), self.notation)
+        return self._kinds[j]
+
+    def values(self, j: int, kind: Kind) -> np.ndarray:
+        """With NaN for a gap, and infinity for a cell that is not of this kind."""
+        cells, codes = self.column(j)
+        found = np.full(len(cells), np.inf)
+        if kind == NUMBER and not any(isinstance(cell, Stored) for cell in cells):
+            found = self.notation.plain(cells)
+        for k in np.flatnonzero(np.isinf(found)).tolist():
+            own, value = self.notation.read(cells[k], kind.unit)
+            found[k] = value if accepts(kind, cells[k], own, value) else np.inf
+        return np.where(np.isin(found, self.notation.gap_numbers), np.nan, found)[codes]
 
     def numbers(
-        self, columns: Sequence[int], fix: str = "correct it, or remove the row"
+        self, columns: Sequence[int], kinds: Mapping[int, Kind] | None = None, fix: str = _CORRECT
     ) -> np.ndarray:
-        """With NaN for a gap."""
-        values = self.cells.numbers
-        if list(columns) != self.cells.numeric:
-            values = np.empty((len(values), len(columns)))
-            own = [k for k, j in enumerate(columns) if j in self.places]
-            values[:, own] = self.cells.numbers[:, [self.places[columns[k]] for k in own]]
-            for k in set(range(len(columns))).difference(own):
-                values[:, k] = self.cells.texts[columns[k]].numbers
-        self.refuse_any(np.isinf(values), columns, fix)
+        """With NaN for a gap. Columns that have none of the `kinds` are plain numbers."""
+        values, kinds = self.block, kinds or {}
+        if list(columns) != self.numeric or self.odd or any(k != NUMBER for k in kinds.values()):
+            is_plain = np.array(
+                [
+                    j in self.places and j not in self.odd and kinds.get(j, NUMBER) == NUMBER
+                    for j in columns
+                ],
+                bool,
+            )
+            places = [self.places.get(j, 0) for j in columns]
+            values = values[:, places] if self.numeric else np.empty((len(values), len(columns)))
+            for k in np.flatnonzero(~is_plain).tolist():
+                values[:, k] = self.values(columns[k], kinds.get(columns[k], NUMBER))
+        if (is_bad := np.isinf(values)).any():
+            row, k = divmod(int(is_bad.argmax()), len(columns))
+            kind, text = kinds.get(columns[k], NUMBER), self.cell(row, columns[k])
+            expected = _EXPECTED.get(kind.type, "a finite number").format(kind.unit)
+            other = "." if self.notation.decimal == "," else ","
+            if self.notation.read(text)[0] == TEXT and number(text, other) is not None:
+                fix = f"pass --decimal {other}"
+            self.refuse(row, columns[k], f"is not {expected}; {fix}")
         return values
 
     def whole_numbers(self, columns: Sequence[int]) -> np.ndarray:
         """`numbers`, with no gap."""
-        self.refuse_any(np.isnan(values := self.numbers(columns)), columns)
+        self.refuse_gaps(np.isnan(values := self.numbers(columns)), columns)
         return values
 
-    def refuse_any(self, bad: np.ndarray, columns: Sequence[int], *fix: str) -> None:
-        if bad.any():
-            row, k = divmod(int(bad.argmax()), len(columns))
-            self.cells.refuse(row, columns[k], *fix)
+    def refuse_gaps(self, gaps: np.ndarray, columns: Sequence[int], fix: str = _CORRECT) -> None:
+        if gaps.any():
+            row, k = divmod(int(gaps.argmax()), len(columns))
+            self.refuse(row, columns[k], f"is missing; {fix}")
+
+    def refuse(self, row: int, j: int, cause: str) -> NoReturn:
+        text, name = tidy(self.cell(row, j))[:60], repr(self.names[j]) if self.names[j] else j + 1
+        shown = f"{text!r} " if text else ""
+        raise ValueError(
+            f"{self.file}, row {self.lines[row]}, column {name}: the cell {shown}{cause}."
+        )
+
+    def levels(self, j: int) -> Column:
+        """Its cells as the names of levels; empty for a gap."""
+        (cells, codes), notation = self.column(j), self.notation
+        cells = [cell if isinstance(cell, Stored) else tidy(cell) for cell in cells]
+        cells = ["" if cell.lower() in notation.gaps else cell for cell in cells]
+        if codes_of_gaps := notation.gap_numbers:
+            cells = [
+                "" if number(cell, notation.decimal) in codes_of_gaps else cell for cell in cells
+            ]
+        return Column(cells, codes)
 
     def factor(self, j: int) -> Factor:
-        """Levels that are all numbers have one spelling each: 1 and 1.0, True and TRUE."""
-        levels, values, codes = self.cells.texts[j]
-        if not np.isinf(values).any():
-            pairs = sorted(zip(levels, values.tolist(), strict=True), reverse=True)
-            words = {value: level for level, value in pairs if level.isalpha()}
-            levels = [words.get(value) or spelt(value) for value in values.tolist()]
-        kept = sorted({level for level in levels if level.lower() not in MISSING})
-        places = {level: k for k, level in enumerate(kept)}
-        return Factor(kept, np.array([places.get(level, -1) for level in levels])[codes])
+        """Levels keep their spelling; but True is TRUE, and codes that all end in .0 lose that."""
+        cells, codes = self.levels(j)
+        if all(cell.lower() in ("true", "false", "") for cell in cells):
+            usual = {cell.lower(): cell for cell in sorted(cells, reverse=True)}
+            cells = [usual[cell.lower()] for cell in cells]
+        if all(re.fullmatch(r"(-?\d+\.0)?", cell) for cell in cells):
+            cells = [cell[:-2] for cell in cells]
+        places = {level: k for k, level in enumerate(sorted(map(str, {*cells} - {""})))}
+        return Factor(list(places), np.array([places.get(cell, -1) for cell in cells])[codes])
 
 
-def is_mostly_text(values: np.ndarray) -> np.ndarray:
-    """For each column. A few cells of text are slips in a column of numbers."""
-    return np.isinf(values).sum(axis=0) > np.isfinite(values).sum(axis=0)
-
-
-def spelt(value: float) -> str:
-    return repr(value).removesuffix(".0")
+def _guess(column: Column, notation: Notation) -> Kind:
+    """A few cells of text are slips, and so is one word, such as "pending", beside many numbers."""
+    counts, step = np.bincount(column.codes), 1 + len(column.cells) // _JUDGED
+    kinds = [notation.read(cell)[0] for cell in column.cells[::step]]
+    rows: collections.Counter[Kind] = collections.Counter()
+    for kind, count in zip(kinds, counts[::step].tolist(), strict=True):
+        rows[kind] += count
+    words, others = kinds.count(TEXT), len(kinds) - kinds.count(TEXT) - kinds.count(GAP)
+    rows.pop(GAP, 0)
+    if rows.pop(TEXT, 0) > rows.total() and 2 * words >= others:
+        return TEXT
+    if not rows:
+        return GAP if step == 1 else NUMBER
+    usual = rows.most_common(1)[0][0]
+    if usual.type == "date":
+        units = {notation.read(cell)[0] for cell in column.cells if step == 1 or cell[4:5] != "-"}
+        known = [Kind("date", unit) for unit in ("day", "month", "either")]
+        return next((kind for kind in known if kind in units), usual)
+    amounts = [kind for kind, _ in rows.most_common() if kind.type == "amount"]
+    if usual in (NUMBER, TRUTH) and len(rows) > 1:
+        return amounts[0] if amounts else NUMBER
+    return usual

@@ -1,36 +1,67 @@
-"""Reading a table: its header, its row labels, and which columns are text."""
+"""Reading a table: its header, its row labels, and which columns are plain numbers."""
 
 import argparse
-import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+import dataclasses
+import itertools
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..messages import note
-from .cells import Cells
-from .chunks import Chunks, parsed
-from .dialect import Dialect, Row, is_number
+from ..messages import listed, note
+from . import parquet, sheets
+from .chunks import Chunks
+from .decimals import Habit, decimal_mark
+from .dialect import Dialect, Row
 from .extra_rows import drop_extra_rows
-from .header import MISSING, Names, are_labels, column_names, named_header, optional_header
-from .sheets import as_csv
+from .header import Names, are_labels, column_names, named_header, optional_header
 from .staging import File
-from .table import Table, is_mostly_text
+from .table import Table
+from .values import MISSING, Notation, is_number, trim
 
 #: A first column that counts this many rows may be an index.
 _COUNTED = 5
-#: This many cells tell which columns are text.
-_SAMPLE_CELLS = 2**14
+#: This many cells tell which columns are plain numbers, and by which decimal mark.
+_SAMPLE_CELLS = 2**13
 #: A target with more distinct numbers than this in the sample is no column of labels.
 _MOST_LABELS = 200
+#: So many of the first columns are read in any case, as they may say that a row is a total.
+_MARGIN = 2
+ZERO_LED = re.compile(r"0\d+")
 
 
-@contextlib.contextmanager
-def _decoding(file: File) -> Iterator[None]:
-    try:
-        yield
-    except UnicodeError as error:
-        raise ValueError(f"{file} cannot be decoded ({error}); pass --encoding.") from None
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What a command wants of a table. With no name at all, a header is optional."""
+
+    #: The names that must be found, each with what to call it; and those that may be.
+    asked: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    optional: Sequence[str] = ()
+    #: Of those: the ones that hold codes, and not numbers; others to keep as they were typed; the
+    #: ones to leave unread; and one that may hold labels.
+    codes: Sequence[str] = ()
+    as_typed: Sequence[str] = ()
+    ignored: Sequence[str] = ()
+    target: str | None = None
+    with_others: bool = True
+    #: For a model: its own codes for a gap, how its table was written, and which text is data.
+    gaps: Sequence[str] = ()
+    habit: Habit | None = None
+    is_data: Callable[[str, str], bool] | None = None
+
+
+def _grid(file: File, options: Any, names: list[str]) -> Dialect | sheets.Sheet | parquet.Parquet:
+    if (skipped := options.skip_rows or 0) < 0:
+        raise ValueError(f"--skip-rows must be at least 0, got {skipped}.")
+    if sheets.is_workbook(file):
+        return sheets.Sheet(file, options.sheet, skipped)
+    if file.start().startswith(sheets.ZIP):
+        raise ValueError(f"{file} is an archive, or a workbook that is damaged or not Excel's.")
+    if options.sheet is not None:
+        raise ValueError(f"--sheet is for a workbook, and {file} is none.")
+    is_parquet = file.start().startswith(parquet.MAGIC)
+    return parquet.Parquet(file) if is_parquet else Dialect.of(file, options, names)
 
 
 def _row_labels(
@@ -38,9 +69,9 @@ def _row_labels(
 ) -> list[int]:
     """The columns that label the rows: the first, and any unnamed ones that follow it."""
     filled = (
-        j for j in range(len(names)) if names[j] or any(any(r.cells[j : j + 1]) for r in body)
+        j for j, name in enumerate(names) if name or any(any(r.cells[j : j + 1]) for r in body)
     )
-    first, found = next(filled), []
+    first, found = next(filled, 0), []
     if options.row_labels is not None:
         return [first] * options.row_labels
     for j in range(first, len(names) - 1 if is_headed else min(first + 1, len(names) - 1)):
@@ -52,87 +83,127 @@ def _row_labels(
             if options.skip_rows:
                 raise ValueError(f"{doubt.capitalize()}; pass --row-labels or --no-row-labels.")
             note(f"{doubt}, and is taken as data; pass --row-labels to leave it out.")
-        if names[j] or not (are_labels(cells) if is_headed else is_text):
+        if names[j] or not (is_headed or is_text):
             break
-        note(f"column {j + 1} of {file} has no name of its own, and is taken as row labels.")
+        start = f"column {j + 1} of {file} has no name of its own, and is taken as"
+        if not are_labels(cells):
+            note(f"{start} data; pass --row-labels to leave it out.")
+            break
+        note(f"{start} row labels; pass --no-row-labels if it is data.")
         found.append(j)
     return found
 
 
-def _sampled(body: list[Row], columns: list[int], decimal: str) -> np.ndarray:
-    rows = [row.cells for row in body[: max(1, _SAMPLE_CELLS // max(len(columns), 1))]]
-    cells = [row[j] if j < len(row) else "" for row in rows for j in columns]
-    return parsed(cells, decimal).reshape(len(rows), -1)
+def _sampled(body: list[Row], columns: list[int]) -> tuple[list[Row], list[str]]:
+    rows = body[: max(1, _SAMPLE_CELLS // max(len(columns), 1))]
+    return rows, [row.cells[j] if j < len(row.cells) else "" for row in rows for j in columns]
 
 
-def _without_text(columns: list[int], values: np.ndarray) -> list[int]:
-    return [
-        j
-        for j, is_text in zip(columns, is_mostly_text(values).tolist(), strict=True)
-        if not is_text
-    ]
+def _written(table: Table, columns: list[int]) -> Iterator[tuple[str, int, str]]:
+    """Some of the cells of these columns that are not plain numbers."""
+    for j in (j for j in columns if j in table.columns):
+        cells, codes = table.columns[j]
+        rows = range(min(len(codes), max(1, _SAMPLE_CELLS // len(table.columns))))
+        yield from ((cells[codes[i]], table.lines[i], table.name(j)) for i in rows)
 
 
-def _header(
-    dialect: Dialect, asked: list[str], is_first: bool, is_sure: bool
-) -> tuple[Row | None, int]:
-    """It, if there is one, and how many lines come before the data."""
-    if not (asked or is_first):
-        return optional_header(dialect, is_sure)
-    header = dialect.sample[0] if is_first else named_header(dialect, asked, is_sure)
-    return header, header.last
+def _mostly_numbers(columns: list[int], values: np.ndarray) -> list[int]:
+    """A few cells of text are slips in a column of numbers."""
+    is_kept = np.isinf(values).sum(axis=0) <= np.isfinite(values).sum(axis=0)
+    return list(itertools.compress(columns, is_kept.tolist()))
 
 
-def read_table(
-    file: File,
-    options: argparse.Namespace,
-    asked: Mapping[str, str],
-    *,
-    target: str | None = None,
-    factors: Sequence[str] = (),
-    ignored: Sequence[str] = (),
-    with_others: bool = True,
+def _from_text(
+    dialect: Dialect,
+    skipped: int,
+    body: list[Row],
+    names: list[str],
+    numeric: list[int],
+    wanted: set[int],
+    notation: Notation,
 ) -> Table:
-    """`asked` has the names to find, each with what to call it. With none, a header is optional.
+    rows, cells = _sampled(body, numeric)
+    codes = {
+        numeric[k % len(numeric)]
+        for k, c in enumerate(cells)
+        if c[:1] == "0" and ZERO_LED.fullmatch(c)
+    }
+    numeric = _mostly_numbers(numeric, notation.plain(cells).reshape(len(rows), -1))
+    numeric = [j for j in numeric if j not in codes]
+    while True:  # the sample may have missed that a column is text
+        textual = sorted(wanted.difference(numeric))
+        table = Chunks(dialect, notation, names, numeric, textual).table(skipped)
+        if not table.odd or (numeric := _mostly_numbers(numeric, table.block)) == table.numeric:
+            return table
 
-    Of those, `factors` are kept as they were typed, and so is a `target` that may hold labels.
-    """
-    if converted := as_csv(file, options.sheet):
-        own = {"encoding": "utf-8", "delimiter": ",", "decimal": options.decimal or "."}
-        file, options = converted.file, argparse.Namespace(**vars(options) | own)
-    with _decoding(file):
-        dialect = Dialect.of(file, options, asked)
-        is_first = converted is not None and converted.is_headed
-        header, skipped = _header(dialect, list(asked), is_first, options.skip_rows is not None)
-        if not (body := [row for row in dialect.sample if row.first > skipped]):
-            raise ValueError(f"{file} has a header but no rows of data.")
-        lookup = Names(names := column_names(header, body))
-        found = {name: lookup.find(what, name, file) for name, what in asked.items()}
-        others = []
-        if with_others:
-            taken = {*found.values(), *_row_labels(file, names, body, options, header is not None)}
-            others = [j for j in range(len(names)) if j not in taken]
-        marked = {
-            j for name in (converted.factors if converted else ()) for j in lookup.matches(name)
-        }
-        aim = [] if target is None else [found[target]]
-        wanted = {*others, *found.values()}.difference(found[name] for name in ignored).union(aim)
-        numeric = sorted(
-            wanted.difference((found[name] for name in factors), marked.intersection(others))
+
+def _without_margins(table: Table, columns: list[int]) -> list[int]:
+    """Remarks, margins and trailing delimiters leave columns with no name and few cells or none."""
+    if not (unnamed := [j for j in columns if not table.names[j]]):
+        return columns
+    counts = dict(
+        zip(table.numeric, (table.block == table.block).sum(axis=0).tolist(), strict=True)
+    )
+    for j in set(unnamed).difference(counts):
+        counts[j] = np.count_nonzero(table.factor(j).codes >= 0)
+    few = len(table.lines) / 2 if any(table.names) else 1
+    if remarks := [table.name(j) for j in unnamed if 0 < counts[j] < few]:
+        note(f"left out of {table.file} as remarks, with no name and few cells: {listed(remarks)}.")
+    return [j for j in columns if table.names[j] or counts[j] >= few]
+
+
+def read_table(file: File, options: argparse.Namespace, request: Request) -> Table:
+    try:
+        return _read(file, options, request)
+    except UnicodeError as error:
+        raise ValueError(f"{file} cannot be decoded ({error}); pass --encoding.") from None
+
+
+def _read(file: File, options: Any, request: Request) -> Table:
+    known, is_sure = [*request.asked, *request.optional], options.skip_rows is not None
+    grid, header = _grid(file, options, known), None
+    if isinstance(grid, parquet.Parquet) or known:
+        is_first = isinstance(grid, parquet.Parquet)
+        header = grid.sample[0] if is_first else named_header(grid, known, is_sure)
+    header, skipped = (header, header.last) if header else optional_header(grid, is_sure)
+    if not (body := [row for row in grid.sample if row.first > skipped]):
+        raise ValueError(f"{grid.path} has a header but no rows of data.")
+    lookup = Names(names := column_names(header, body))
+    found = {name: lookup.find(what, name, grid.path) for name, what in request.asked.items()}
+    needed = set(found.values())
+    found |= {name: own[0] for name in request.optional if len(own := lookup.columns(name)) == 1}
+    others = []
+    if request.with_others:
+        taken = {*needed, *_row_labels(grid.path, names, body, options, header is not None)}
+        others = [j for j in range(len(names)) if j not in taken]
+    ignored = {found[name] for name in request.ignored if name != request.target}
+    wanted = {*others, *found.values()}.difference(ignored).union(range(len(names))[:_MARGIN])
+    codes = {found[name] for name in request.codes if name in found}
+    typed = codes.union(found[name] for name in request.as_typed if name in found)
+    if request.target is not None:
+        aim = found[request.target]
+        typed |= {aim} if len(set(_sampled(body, [aim])[1])) <= _MOST_LABELS else set()
+    numeric = sorted(wanted - typed)
+    telling = sorted({*others, *needed} - ignored - codes)[:_SAMPLE_CELLS]
+
+    gaps = MISSING | {trim(code).lower() for code in (*request.gaps, *getattr(options, "na", ()))}
+    if isinstance(grid, Dialect):
+        rows, cells = _sampled(body, telling)
+        places = itertools.product(
+            (row.first for row in rows), [names[j] or str(j + 1) for j in telling]
         )
-        decimal = options.decimal or dialect.decimal(body, numeric)
-        if aim and len(np.unique(_sampled(body, aim, decimal))) <= _MOST_LABELS:
-            numeric = [j for j in numeric if j not in aim]
-        numeric = _without_text(numeric, _sampled(body, numeric, decimal))
-        while True:  # the sample may have missed that a column is text
-            chunks = Chunks(
-                dialect, decimal, len(names), numeric, sorted(wanted.difference(numeric))
-            )
-            cells = Cells.read(chunks, names, skipped)
-            if (numeric := _without_text(numeric, cells.numbers)) == cells.numeric:
-                break
-        drop_extra_rows(cells, options.skip_footer, header is not None)
-    # Margins and trailing delimiters leave columns with no name and no cell.
-    empty = (numeric[k] for k in np.flatnonzero(np.isnan(cells.numbers).all(axis=0)))
-    blank = {j for j in empty if not names[j]}
-    return Table(cells, found, [j for j in others if j not in blank], marked)
+        written: Any = ((cell, *place) for cell, place in zip(cells, places, strict=True))
+    else:
+        table = grid.table(skipped, names, numeric, sorted(typed))
+        written = _written(table, telling)
+    decimal = options.decimal or decimal_mark(grid.path, written, grid.delimiter, request.habit)
+    if isinstance(grid, Dialect):
+        table = _from_text(grid, skipped, body, names, numeric, wanted, Notation(decimal, gaps))
+    table.notation, table.delimiter, table.asked = Notation(decimal, gaps), grid.delimiter, found
+    if table.notation.gap_numbers:
+        table.block[np.isin(table.block, table.notation.gap_numbers)] = np.nan
+    titles, is_data = {j: name for name, j in found.items()}, request.is_data
+    is_known = None if is_data is None else lambda j, cell: is_data(titles.get(j, ""), cell)
+    drop_extra_rows(table, options.skip_footer, header is not None, is_known)
+    table.others = _without_margins(table, others)
+    return table

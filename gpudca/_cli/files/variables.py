@@ -88,14 +88,36 @@ def is_libsvm(file: File) -> bool:
     return file.suffix in (".svm", ".libsvm", ".svmlight") or bool(_LIBSVM.match(file.start(4096)))
 
 
-def libsvm(file: File, zero_based: bool | str = "auto") -> dict[str, Variable]:
-    """Its indices start at 1, unless one is 0."""
+def libsvm_rows(file: File) -> tuple[Any, np.ndarray]:
+    """A CSR matrix with each entry at its own index, and the labels."""
     from sklearn.datasets import load_svmlight_file
 
     memory.require(HOST, 4 * file.path.stat().st_size, f"reading {file}")  # 16 bytes for "1:1 "
-    with file.path.open("rb") as text:
+    with reading(file), file.path.open("rb") as text:
         text.seek(3 * file.start().startswith(b"\xef\xbb\xbf"))
-        features, labels = load_svmlight_file(text, zero_based=zero_based)
+        features, labels = load_svmlight_file(text, zero_based=True)
+    if not (len(labels) and np.isfinite(features.data).all() and np.isfinite(labels).all()):
+        raise ValueError(f"{file} has no rows, or a value that is not a finite number; correct it.")
+    return features, labels
+
+
+def some_columns(X: Any, index: np.ndarray) -> Any:
+    """Those of a rising `index`, with no array as long as a row."""
+    places = np.minimum(np.searchsorted(index, X.indices), len(index) - 1)
+    is_kept = index[places] == X.indices
+    ends = np.r_[0, is_kept.cumsum()][X.indptr]
+    return scipy.sparse.csr_array(
+        (X.data[is_kept], places[is_kept], ends), (X.shape[0], len(index))
+    )
+
+
+def libsvm(file: File) -> dict[str, Variable]:
+    """Its indices start at 1, unless one is 0."""
+    X, labels = libsvm_rows(file)
+    first = int(X.nnz and X.indices.all())
+    features = scipy.sparse.csr_array(
+        (X.data, X.indices - first, X.indptr), (len(labels), X.shape[1] - first)
+    )
     return {
         "features": Variable(features.shape, 0, lambda: features),
         "labels": Variable(labels.shape, 0, lambda: labels),
@@ -116,8 +138,10 @@ def variables(file: File) -> dict[str, Variable] | None:
         return None
     reader: Any = next((r for m, r in _BY_MAGIC.items() if start.startswith(m)), None)
     reader = reader or _BY_SUFFIX.get(file.suffix) or (libsvm if is_libsvm(file) else None)
+    if reader in (None, libsvm):
+        return reader and libsvm(file)
     with reading(file):
-        return reader(file) if reader else None
+        return reader(file)
 
 
 def load(file: File, role: str, variable: Variable) -> Any:

@@ -161,7 +161,7 @@ def _summarised(model: Any, sample: Sample, rows: float, level: float) -> Summar
     p_values, rate = 2 * ndtr(-abs(estimate) / se), min(expected, chosen) / max(chosen, 1)
     columns = (coef, estimate, se, estimate - reach, estimate + reach, p_values, local)
     names = [str(names[j]) for j in np.flatnonzero(is_alone)]
-    return Summary(rate, names, *(column[is_alone] for column in columns), level=level)  # type: ignore[misc]
+    return Summary(rate, names, *(column[is_alone] for column in columns), level=level)  # type: ignore[misc, arg-type]
 
 
 def _pressures(penalty: SparseRegulariser, found: Moments) -> np.ndarray:
