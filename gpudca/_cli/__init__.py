@@ -9,6 +9,7 @@ import importlib
 import io
 import json
 import os
+import re
 import signal
 import sys
 import threading
@@ -18,17 +19,14 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._arrays.errors import DeviceError
-from .messages import BAD_INPUT, INTERRUPTED, NO_DEVICE, note
+from .messages import BAD_INPUT, INTERRUPTED, NO_DEVICE, note, with_flags
 
 _COMMANDS = ("solve", "fit", "predict", "demo", "doctor")
+_LISTING = ("--ignore", "--categorical", "--unpenalised", "--keep", "--times", "--na")
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        if message.endswith("required: table") and self.prog.endswith("fit"):
-            message += (
-                "; put the file's name first, as --ignore and --categorical take all that follow"
-            )
         raise ValueError(f"{message}; see `{self.prog} --help`.")
 
 
@@ -54,6 +52,42 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--json", action="store_true", help="print the summary as JSON")
         command.set_defaults(run=module.run)
     return parser
+
+
+def _parsed(arguments: Sequence[str]) -> argparse.Namespace:
+    """A flag that takes several words gives back the files at its end, if they are missed."""
+    try:
+        return _parser().parse_args(arguments)
+    except ValueError as error:
+        if "arguments are required" not in str(error):
+            raise
+    kept: list[str] = []
+    moved: list[str] = []
+    for word, run in _runs(arguments):
+        files = len(run)
+        while word in _LISTING and files > 1 and _is_a_file(run[files - 1]):
+            files -= 1
+        if word in _LISTING:
+            kept, moved = kept + run[files:], [*moved, word, *run[:files]]
+        else:
+            kept += [word, *run]
+    return _parser().parse_args(kept + moved)
+
+
+def _runs(arguments: Sequence[str]) -> list[tuple[str, list[str]]]:
+    """The command and each flag, with the words that follow it."""
+    found: list[tuple[str, list[str]]] = []
+    for word in arguments:
+        if not found or re.match(r"--|-[a-z]", word):
+            found.append((word, []))
+        else:
+            found[-1][1].append(word)
+    return found
+
+
+def _is_a_file(word: str) -> bool:
+    has_suffix = re.search(r"\.(csv|tsv|txt|xlsx?|parquet|json|gz|zip)$", word, re.IGNORECASE)
+    return bool(has_suffix) or word == "-" or (os.path.exists(word) and not os.path.isdir(word))
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -89,7 +123,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _interruptible(), warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
-            options = _parser().parse_args(arguments)
+            options = _parsed(arguments)
             code: int = options.run(options)
             sys.stdout.flush()
             return code
@@ -108,6 +142,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             BAD_INPUT,
             f"{error.filename}: {error.strerror}." if error.filename else str(error),
         )
+    message = with_flags(message, arguments[0] if arguments else "")
     note(f"error: {message}")
     if "--json" in arguments:
         print(json.dumps({"error": " ".join(message.split()), "exit_code": code}))

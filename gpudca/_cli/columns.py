@@ -1,12 +1,13 @@
-"""Which columns of a table are features, and which of those are factors."""
+"""What `fit` decides about a table's columns: which are features, and what kind each is."""
 
 import collections
 import re
 
 import numpy as np
 
-from .files.header import loose
-from .files.table import Table
+from .files.table import Column, Table
+from .files.tables import ZERO_LED
+from .files.values import GAP, NUMBER, TEXT, Kind, Stored, loose
 from .messages import listed, note
 
 #: Text is a column of identifiers if this share of its rows is distinct; or if half is, and that
@@ -16,25 +17,59 @@ _DISTINCT, _MANY_LEVELS = 0.9, 10
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|index|row|no\.|nr\.?)|id[\W_].*)|.*[a-z](ID|Id)")
 #: In AA, Aa and aa the letter case is the meaning.
 _GENOTYPE = re.compile(r"([a-z])/?\1", re.IGNORECASE)
+_UNITS = {
+    "amount": "amounts in {}",
+    "share": "shares, so that 12% is 0.12",
+    "date": "dates, in days since 1970-01-01",
+    "duration": "durations, in days",
+}
 
 
-def _holds_words(table: Table, j: int) -> bool:
-    """Many numbers beside one word, such as "pending", are a column of numbers."""
-    if not table.is_text(j):
-        return False
-    distinct = table.cells.texts[j].values
-    return bool(2 * np.isinf(distinct).sum() >= np.isfinite(distinct).sum())
+def note_units(table: Table, kinds: dict[int, Kind]) -> None:
+    for kind in dict.fromkeys(kind for kind in kinds.values() if kind.type in _UNITS):
+        names = listed([table.name(j) for j in kinds if kinds[j] == kind])
+        first = f", with the {kind.unit} first" * (kind.type == "date" and bool(kind.unit))
+        note(f"read from {table.file} as {_UNITS[kind.type].format(kind.unit)}{first}: {names}.")
 
 
-def _holds_identifiers(table: Table, j: int) -> bool:
-    if _holds_words(table, j):
-        levels, codes = table.factor(j)
-        rows = np.count_nonzero(codes >= 0)
-        return bool(len(levels) >= _DISTINCT * rows or len(levels) > max(rows / 2, _MANY_LEVELS))
+def _is_too_varied(table: Table, j: int) -> bool:
+    cells, codes = table.column(j)
+    if len(cells) < _DISTINCT * len(codes) or len(cells) < _MANY_LEVELS**2:  # or gaps do not matter
+        cells, codes = table.factor(j)
+    rows = np.count_nonzero(codes >= 0)
+    return bool(len(cells) >= _DISTINCT * rows or len(cells) > max(rows / 2, _MANY_LEVELS))
+
+
+def _kind(table: Table, j: int) -> Kind:
+    """`TEXT` also for codes that look like numbers, and for dates that cannot be told."""
+    kind, where = table.kind(j), f"{table.file}, column {table.name(j)!r}"
+    if kind.unit == "either":
+        note(
+            f"{where} is taken as text: its dates may have the day or the month first. "
+            "Write them like 2024-03-01."
+        )
+        return TEXT
+    if kind != NUMBER or j not in table.columns:
+        return kind
+    typed = [cell for cell in table.levels(j).cells if cell and not isinstance(cell, Stored)]
+    if table.declared.get(j) == "text" or any(map(ZERO_LED.fullmatch, typed)):
+        how = "is stored as text" if j in table.declared else "has leading zeros"
+        if all(cell.isdecimal() for cell in typed) and not _is_too_varied(table, j):
+            note(
+                f"{where} {how}, and is taken as a factor; store plain numbers if it is a quantity."
+            )
+            return TEXT
+        note(f"{where} {how}, but is taken as numbers; name it with --categorical if it has codes.")
+    return kind
+
+
+def _holds_identifiers(table: Table, j: int, kind: Kind) -> bool:
+    if kind == TEXT:
+        return _is_too_varied(table, j)
     is_lost_index = j == 0 and table.names[j] == "X"  # R's name for it
-    if j not in table.places or not (is_lost_index or _IDENTIFIER.fullmatch(table.names[j])):
+    if kind != NUMBER or not (is_lost_index or _IDENTIFIER.fullmatch(table.names[j])):
         return False
-    values = table.cells.numbers[:, table.places[j]]
+    values = table.values(j, kind)
     if is_lost_index:
         return np.array_equal(values, np.arange(1, len(values) + 1))
     return bool((values == values.round()).all()) and len(np.unique(values)) == len(values)
@@ -42,41 +77,50 @@ def _holds_identifiers(table: Table, j: int) -> bool:
 
 def _merge_spellings(table: Table, j: int) -> None:
     """Levels that differ only in letter case take their commonest spelling."""
-    text, name = table.cells.texts[j], table.name(j)
+    cells, codes = table.levels(j)
     usual: dict[str, str] = {}
-    for k in np.argsort(-np.bincount(text.codes), kind="stable"):
-        usual.setdefault(loose(text.levels[k]), text.levels[k])
-    levels = [usual[loose(level)] for level in text.levels]
+    for k in np.argsort(-np.bincount(codes), kind="stable"):
+        usual.setdefault(loose(cells[k]), cells[k])
     if not (
-        changed := [pair for pair in zip(text.levels, levels, strict=True) if len({*pair}) > 1]
+        changed := [[cell, usual[loose(cell)]] for cell in cells if cell != usual[loose(cell)]]
     ):
         return
-    found = f"{table.file}, column {name!r}: {listed(list(changed[0]))} differ only in letter case"
+    found = (
+        f"{table.file}, column {table.name(j)!r}: {listed(changed[0])} differ only in letter case"
+    )
     if any(_GENOTYPE.fullmatch(level) for level, _ in changed):
         raise ValueError(f"{found}; spell each one way, or pass --categorical to keep them apart.")
     note(f"{found}; such levels are taken as one, unless the column is named by --categorical.")
-    table.cells.texts[j] = text._replace(levels=levels)
+    table.columns[j] = Column([usual[loose(cell)] for cell in cells], codes)
 
 
-def usable_columns(table: Table, declared: set[int]) -> tuple[list[int], set[int]]:
-    """The features of a table to fit, and which are factors: those `declared`, and text."""
-    is_empty = np.isnan(table.cells.numbers).all(axis=0).tolist()
-    empty = [j for j in table.others if j in table.places and is_empty[table.places[j]]]
-    identifiers = [
-        j for j in table.others if j not in table.marked and _holds_identifiers(table, j)
-    ]
+def usable_columns(table: Table, factors: set[int], wanted: set[int]) -> dict[int, Kind]:
+    """The features, in order. The declared `factors` and the `wanted` are never left out."""
+    columns = {*table.others, *factors, *wanted}
+    factors = factors | {j for j, how in table.declared.items() if how == "factor" and j in columns}
+    kinds = dict.fromkeys(sorted(columns), NUMBER)
+    for j in sorted(columns.intersection([*table.columns, *table.odd, *factors])):
+        kinds[j] = TEXT if j in factors else _kind(table, j)
+    blank = {table.numeric[k] for k in np.flatnonzero(np.isnan(table.block).all(axis=0))}
+    blank |= {j for j in factors if not any(table.levels(j).cells)}
+    empty = [j for j, kind in kinds.items() if kind is GAP or j in blank]
+    others = sorted(set(table.others).difference(factors, empty))
+    identifiers = [j for j in others if _holds_identifiers(table, j, kinds[j])]
     if empty:
         note(f"left out of {table.file} as empty: {listed([table.name(j) for j in empty])}.")
     if identifiers:
         names = listed([table.name(j) for j in identifiers])
-        note(f"left out of {table.file} as identifiers, or too varied to be a factor: {names}.")
-    if not (columns := sorted({*table.others, *declared}.difference(empty, identifiers))):
+        note(
+            f"left out of {table.file} as identifiers, or too varied to be a factor without "
+            f"--categorical: {names}."
+        )
+    for j in empty + identifiers:
+        del kinds[j]
+    if not kinds:
         raise ValueError(f"{table.file} has no column left to use as a feature.")
-    name, count = collections.Counter(map(table.name, columns)).most_common(1)[0]
+    name, count = collections.Counter(map(table.name, kinds)).most_common(1)[0]
     if count > 1:
         raise ValueError(f"{table.file} has two columns named {name!r}; rename one.")
-    factors = declared | table.marked.intersection(columns)
-    words = [j for j in columns if j not in factors and _holds_words(table, j)]
-    for j in words:
+    for j in (j for j, kind in kinds.items() if kind == TEXT and j not in factors):
         _merge_spellings(table, j)
-    return columns, factors.union(words)
+    return kinds

@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from .._arrays.place import Place, choose_place
@@ -12,7 +12,8 @@ from .._losses import LOSSES
 from .._penalties import PENALTIES
 from .._running.driving.driver import INTERRUPT
 from .._solvers import METHODS
-from .messages import BAD_INPUT, INTERRUPTED, NO_DEVICE, NOT_CONVERGED
+from .files.output import WriteError
+from .messages import BAD_INPUT, INTERRUPTED, NO_DEVICE, NOT_CONVERGED, note
 
 EXIT_CODES = f"""exit codes:
   0    converged
@@ -24,6 +25,11 @@ EXIT_CODES = f"""exit codes:
 
 def number_or_auto(text: str) -> float | str:
     return text if text == "auto" else float(text)
+
+
+def listing(what: str) -> dict[str, Any]:
+    """The keywords of a flag that takes any number of words."""
+    return {"nargs": "+", "action": "extend", "default": [], "metavar": what}
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, penalty: str, search: bool = False) -> Any:
@@ -64,6 +70,7 @@ def add_text_arguments(group: Any) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether the first column labels the rows (default: detected)",
     )
+    group.add_argument("--na", help="your own codes for a gap, such as -999", **listing("TEXT"))
     group.add_argument("--sheet", metavar="NAME", help="of a workbook; or its number, from 1")
 
 
@@ -96,5 +103,26 @@ def gentle_interrupt() -> Iterator[threading.Event]:
             signal.signal(signal.SIGINT, previous)
 
 
-def exit_code(converged: bool, pressed: threading.Event) -> int:
+@contextlib.contextmanager
+def about(files: str) -> Iterator[None]:
+    """The library's refusals then name them."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{files}: {error}") from None
+
+
+def written(write: Callable[[], object]) -> dict[str, Any]:
+    """Nothing, or the keys of the error, to go with a result that is shown all the same."""
+    try:
+        write()
+    except WriteError as error:
+        return {"error": str(error), "exit_code": BAD_INPUT}
+    return {}
+
+
+def exit_code(converged: bool, pressed: threading.Event, failure: dict[str, Any]) -> int:
+    if failure:
+        note(f"error: {failure['error']}")
+        return BAD_INPUT
     return INTERRUPTED if pressed.is_set() else 0 if converged else NOT_CONVERGED

@@ -14,12 +14,12 @@ from .._arrays.errors import ConvergenceWarning
 from .._penalties import named_penalty
 from .._running.arguments.options import Options
 from .._running.calls.solve import DEFAULTS
-from . import common, fit_report
+from . import common
 from .files import output
-from .messages import need, note, print_json
-from .model_file import SavedModel
+from .messages import need, note, print_json, printable, with_flags
 
 if TYPE_CHECKING:
+    from .model_file import SavedModel
     from .training import Training
 
 HELP = """Fit a sparse regression, classification or Cox model to a table.
@@ -51,6 +51,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plot", type=pathlib.Path, metavar="FILE", help="a .png, .pdf or .svg file"
     )
+    parser.add_argument(
+        "--summary", action="store_true", help="false discoveries, intervals, p-values"
+    )
     _, model = common.add_model_arguments(parser, penalty="mcp", search=True)
     model.add_argument(
         "--task",
@@ -60,17 +63,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--event", metavar="NAME", help="for Cox: 1 for an event at the target's time"
     )
+    model.add_argument("--start", metavar="NAME", help="for Cox: a row is at risk after this time")
+    model.add_argument("--strata", metavar="NAME", help="for Cox: each level has its own baseline")
     model.add_argument("--ties", choices=("efron", "breslow"), default="efron", help="for Cox")
     model.add_argument("--offset", metavar="NAME", help="a column that is added to the predictor")
+    model.add_argument("--weights", metavar="COLUMN", help="a column of weights for the rows")
+    model.add_argument(
+        "--unpenalised", help="columns that always stay in", **common.listing("NAME")
+    )
+    model.add_argument("--l1-ratio", type=float, default=1.0, help="below 1, an elastic net")
     model.add_argument("--joint", action="store_true", help="the same features for every class")
     switch = argparse.BooleanOptionalAction
     model.add_argument("--fit-intercept", action=switch, default=True, help="default: on")
     model.add_argument("--standardize", action=switch, default=True, help="default: on")
     model.add_argument("--cv", type=int, default=5, metavar="FOLDS", help="default: 5")
+    model.add_argument("--fold-groups", metavar="COLUMN", help="rows that share it share a fold")
     model.add_argument("--rule", choices=("min", "1se"), default="min", help="1se selects fewer")
     model.add_argument("--seed", type=int, default=0, help="shuffles the folds (default: 0)")
     files = parser.add_argument_group("table")
-    names: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
+    names = common.listing("NAME")
     files.add_argument("--ignore", help="columns to leave out", **names)
     files.add_argument("--categorical", help="columns whose numbers are codes for levels", **names)
     files.add_argument(
@@ -86,7 +97,7 @@ def _check(options: argparse.Namespace) -> dict[str, Any]:
     """All that can be refused before the table is read. Returns the solver's keywords."""
     alpha = 1.0 if options.alpha is None else checks.number("--alpha", options.alpha)
     checks.integer("--cv", options.cv, minimum=2)
-    keywords = common.solver_keywords(options)
+    keywords = common.solver_keywords(options) | {"l1_ratio": options.l1_ratio}
     if (searches := options.gamma == "auto") and options.alpha is not None:
         raise ValueError("--gamma auto needs cross-validation; leave --alpha out.")
     gamma = math.inf if searches else options.gamma
@@ -94,6 +105,15 @@ def _check(options: argparse.Namespace) -> dict[str, Any]:
     if (options.loss == "cox") != (options.event is not None) and (options.loss or options.task):
         raise ValueError(
             "Cox's model takes the time as --target, with --event and no other loss or task."
+        )
+    if (options.start or options.strata) and options.event is None:
+        raise ValueError("--start and --strata are for Cox's model; give --event too.")
+    if options.summary and (
+        options.penalty in ("l1-l2", "trimmed-l1") or options.loss in ("huber", "multinomial")
+    ):
+        raise ValueError(
+            "--summary covers separable penalties, such as mcp and l1, and the squared, logistic, "
+            "Poisson and Cox losses; change --penalty or --loss, or leave it out."
         )
     files = [("--output", options.output, (".csv",)), ("--save", options.save, (".json",))]
     for flag, path, suffixes in (*files, ("--plot", options.plot, (".png", ".pdf", ".svg"))):
@@ -114,6 +134,9 @@ def _settings(options: argparse.Namespace, data: "Training") -> dict[str, Any]:
     sizes = [len(feature.means) for feature in data.features]
     if max(sizes) > 1:
         settings["feature_groups"] = np.arange(len(sizes)).repeat(sizes)
+    if data.unpenalised:
+        is_penalised = [feature.name not in data.unpenalised for feature in data.features]
+        settings["penalty_weights"] = np.sqrt(sizes) * is_penalised
     return settings
 
 
@@ -123,58 +146,104 @@ def _estimator(options: argparse.Namespace, data: "Training", settings: dict[str
 
     if settings["alpha"] is not None:
         return getattr(_estimators, _ESTIMATORS[data.task])(**settings)
-    if len(data.y) < options.cv:
+    count, what = (
+        (len(data.y), "rows") if data.groups is None else (len(set(data.groups)), "groups")
+    )
+    if count < options.cv:
         raise ValueError(
-            f"The table has {len(data.y)} rows, fewer than the {options.cv} folds; give --alpha."
+            f"it has {count} {what}, fewer than the {options.cv} folds; lower --cv, or give "
+            "--alpha."
         )
     others = {name: value for name, value in settings.items() if name != "alpha"}
     search = getattr(_estimators, f"{_ESTIMATORS[data.task]}CV")
     return search(cv=splitter(data, options.cv, options.seed), rule=options.rule, **others)
 
 
-def _saved(model: Any, options: argparse.Namespace, data: "Training") -> SavedModel:
+def _saved(model: Any, options: argparse.Namespace, data: "Training") -> "SavedModel":
+    from .model_file import SavedModel
+
+    baseline = None
+    if data.task == "survival":
+        baseline = {"strata": [] if model._strata is None else model._strata.tolist()}
+        baseline |= {"steps": model._steps.tolist(), "log_hazards": model._log_hazards.tolist()}
     return SavedModel(
         task=data.task,
         loss=options.loss or _USUAL_LOSS[data.task],
-        target=data.target_name,
+        target=data.names["target"],
         classes=model.classes_.tolist() if data.task == "classification" else None,
         features=data.features,
-        offset=data.offset_name,
+        offset=data.names.get("offset"),
         missing=options.missing,
         coefficients=np.atleast_2d(model.coef_).tolist(),
         intercepts=np.atleast_1d(model.intercept_).tolist(),
+        roles={
+            r: data.names[r] for r in ("weights", "event", "start", "strata") if r in data.names
+        },
+        reading=data.reading,
+        baseline=baseline,
     )
+
+
+def _fitted(options: argparse.Namespace, data: "Training", settings: dict[str, Any]) -> Any:
+    with common.about(data.file):
+        model = _estimator(options, data, settings)
+        titles = [title for feature in data.features for title in feature.titles]
+        model._wording = model._wording._replace(
+            single="", scales="leave --no-standardize out", l1="--penalty l1", names=titles
+        )
+        groups = {"groups": data.groups} if options.alpha is None else {}
+        return model.fit(data.X, data.y, **data.of_rows, **groups)
+
+
+def _write(
+    options: argparse.Namespace, model: Any, saved: "SavedModel", data: "Training", facts: Any
+) -> None:
+    from . import fit_report
+
+    if options.save:
+        small = saved.without_zeros() if "first_index" in saved.reading else saved
+        small.save(options.save, {"gpudca": __version__, "rows": len(data.y), **facts})
+    if options.output:
+        fit_report.write_coefficients(options.output, saved)
+    if options.plot:
+        fit_report.plot(options.plot, model, saved, data.X)
+
+
+def _inference(model: Any, data: "Training") -> Any:
+    """None if there is none, as the fit stands all the same."""
+    from .._estimators.inference import of_single_features
+
+    try:
+        found = of_single_features(model, data.X, data.y, **data.of_rows)
+    except ValueError as error:
+        note(f"{data.file} has no --summary: {error}")
+        return None
+    if len(found.names) < data.X.shape[1]:
+        note("--summary leaves out the factors that are not --unpenalised, but adjusts for them.")
+    return found
 
 
 def run(options: argparse.Namespace) -> int:
     keywords = _check(options)
+    from . import fit_report
     from .scoring import held_out
     from .training import read_training
 
-    data, scores = read_training(options), None
+    data, scores, inference = read_training(options), None, None
     settings = keywords | _settings(options, data) | {"alpha": options.alpha}
-    model = _estimator(options, data, settings)
-    titles = [title for feature in data.features for title in feature.titles]
-    model._wording = model._wording._replace(
-        single="", scales="leave --no-standardize out", l1="--penalty l1", names=titles
-    )
     with common.gentle_interrupt() as pressed:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
-            model.fit(data.X, data.y, offset=data.offset)
+            model = _fitted(options, data, settings)
         alpha = getattr(model, "alpha_", options.alpha)
         gamma = getattr(model, "gamma_", options.gamma)
-        facts = {"penalty": options.penalty, "alpha": alpha}
+        facts = {"penalty": options.penalty, "alpha": alpha, "l1_ratio": options.l1_ratio}
         facts["gamma"] = "inf" if gamma == math.inf else gamma  # as --gamma takes it
         facts["converged"] = model.converged_
         saved = _saved(model, options, data)
-        if options.save:
-            saved.save(options.save, {"gpudca": __version__, "rows": len(data.y), **facts})
-        if options.output:
-            fit_report.write_coefficients(options.output, saved)
-        if options.plot:
-            fit_report.plot(options.plot, model, saved, data.X)
+        failure = common.written(lambda: _write(options, model, saved, data, facts))
         if not pressed.is_set():
+            inference = _inference(model, data) if options.summary else None
             single = _estimator(options, data, settings | {"alpha": alpha, "gamma": gamma})
             # Other folds than those that chose the strength, whose luck would flatter it.
             scores = held_out(single, data, options.cv, options.seed + 1)
@@ -182,11 +251,13 @@ def run(options: argparse.Namespace) -> int:
     summary = fit_report.summary(saved, len(data.y)) | facts
     summary |= {"dropped_rows": data.dropped, "held_out": None if pressed.is_set() else scores}
     if options.json:
-        print_json(summary)
+        print_json(summary | {"summary": inference and fit_report.inference(inference)} | failure)
     else:
         fit_report.show(summary, model.cv_losses_.shape[1] if options.alpha is None else None)
+        for line in ["", *repr(inference).split("\n")] if inference else ():
+            print(printable(line))
     for message in [] if pressed.is_set() else caught:
-        note(f"warning: {fit_report.with_flags(str(message.message))}")
+        note(f"warning: {with_flags(str(message.message), 'fit')}")
     if pressed.is_set():
         note("interrupted; the result is the best fit so far.")
-    return common.exit_code(model.converged_, pressed)
+    return common.exit_code(model.converged_, pressed, failure)

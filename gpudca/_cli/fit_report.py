@@ -8,25 +8,10 @@ import numpy as np
 from .files import output
 from .messages import printable
 from .model_file import SavedModel
+from .scoring import described
 
 _INTERCEPT = "(intercept)"
-_SCORES = {"r2": "R²", "accuracy": "accuracy", "auc": "AUC", "concordance": "concordance"}
-#: The remedies of the estimators' warnings, as the command line has them.
-_FLAGS = {
-    "standardize=True": "--standardize",
-    "lower min_ratio": "give a smaller --alpha",
-    "max_iter or tol": "--max-iter or --tol",
-    "Raise tol": "Raise --tol",
-    "method='auto'": "--method auto",
-    "Add a ridge term": "Add --ridge",
-}
 _COLUMNS_SHOWN = 12
-
-
-def with_flags(message: str) -> str:
-    for remedy, flag in _FLAGS.items():
-        message = message.replace(remedy, flag)
-    return message
 
 
 def _columns(saved: SavedModel) -> list[str]:
@@ -81,12 +66,9 @@ def show(found: dict[str, Any], folds: int | None) -> None:
         + (f"; offset {found['offset']}" if found["offset"] else ""),
     ]
     if scores := found["held_out"]:
-        each = ", ".join(
-            f"{title} {scores[key]:.3f}" for key, title in _SCORES.items() if key in scores
-        )
         lines.append(
-            f"Held-out {each} ({scores['folds']} folds), with {len(found['selected'])} of "
-            f"{found['features']} features kept"
+            f"Held-out {described(scores)} ({scores['folds']} folds), with "
+            f"{len(found['selected'])} of {found['features']} features kept"
         )
     for fitted in found["models"]:
         whose = f" for class {fitted['class']}" if "class" in fitted else ""
@@ -96,6 +78,17 @@ def show(found: dict[str, Any], folds: int | None) -> None:
         width = max((len(name) for name, _ in rows), default=0)
         lines += [f"  {name:<{width}}  {value: .6g}" for name, value in rows]
     print(*map(printable, lines), sep="\n")
+
+
+def inference(found: Any) -> dict[str, Any]:
+    """A `Summary`, for JSON."""
+    titles = ("coef", "estimate", "se", "lower", "upper", "p_values", "local_fdr")
+    rows = zip(*(getattr(found, title).tolist() for title in titles), strict=True)
+    features = {
+        name: dict(zip(titles, row, strict=True))
+        for name, row in zip(found.names, rows, strict=True)
+    }
+    return {"marginal_fdr": found.marginal_fdr, "level": found.level, "features": features}
 
 
 def write_coefficients(path: pathlib.Path, saved: SavedModel) -> None:

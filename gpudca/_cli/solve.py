@@ -14,7 +14,7 @@ from .._running.calls.solve import DEFAULTS, solve_quietly
 from .._running.outcome.result import Result
 from . import common
 from .files import output
-from .messages import note, print_json, printable
+from .messages import note, print_json, printable, with_flags
 
 HELP = """Solve a problem stored in files.
 
@@ -89,13 +89,13 @@ def run(options: argparse.Namespace) -> int:
         )
     (A, a_origin), (b, b_origin) = read_problem(options.file, options.b_file, options)
     with common.gentle_interrupt() as pressed:
-        if noise is None:
-            fit = solve_quietly(A, b, penalty, keywords)
-        else:
-            fit = recover_quietly(A, b, penalty, noise, keywords)
+        with common.about(" and ".join(map(str, filter(None, (options.file, options.b_file))))):
+            if noise is None:
+                fit = solve_quietly(A, b, penalty, keywords)
+            else:
+                fit = recover_quietly(A, b, penalty, noise, keywords)
         result, trouble = fit.result, fit.trouble
-        if options.output:
-            _write(options.output, result)
+        failure = common.written(lambda: _write(options.output, result)) if options.output else {}
 
     summary: dict[str, Any] = {"status": result.status, "converged": result.converged}
     summary |= {
@@ -106,9 +106,9 @@ def run(options: argparse.Namespace) -> int:
         "nonzeros": int(np.count_nonzero(result.x)),
     }
     summary |= {name: value for name, value in vars(result).items() if name not in ("x", "history")}
-    summary["output"] = options.output and str(options.output)
+    summary["output"] = str(options.output) if options.output and not failure else None
     if options.json:
-        print_json(summary)
+        print_json(summary | failure)
     else:
         hidden = ("converged", "" if options.fit_intercept else "intercept")
         for name, value in summary.items():
@@ -121,5 +121,5 @@ def run(options: argparse.Namespace) -> int:
     if pressed.is_set():
         note("interrupted; the result is the best point so far.")
     elif trouble:
-        note(f"warning: {trouble}")
-    return common.exit_code(result.converged, pressed)
+        note(f"warning: {with_flags(trouble, 'solve')}")
+    return common.exit_code(result.converged, pressed, failure)

@@ -5,77 +5,102 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .columns import usable_columns
-from .features import FILL_IN, Columns, Feature
+from . import roles
+from .columns import note_units, usable_columns
+from .features import FILL_IN, Columns, Feature, level_codes
 from .files import variables
-from .files.header import loose
-from .files.staging import File, opened, reading
+from .files.staging import File, opened
 from .files.table import Table
-from .files.tables import read_table
+from .files.tables import Request, read_table
+from .files.values import NUMBER, Kind
 from .messages import listed, note
 
 _TYPO = "correct it, or name the column with --categorical or --ignore"
+#: The flags that name one column; and those that name any number.
+_ROLES = ("target", "event", "start", "offset", "weights", "strata", "fold_groups")
+_LISTS = ("categorical", "unpenalised", "ignore")
+#: The pairs of flags that may name the same column.
+_COMPATIBLE = [
+    {"target", "ignore"},
+    {"target", "categorical"},
+    {"categorical", "unpenalised"},
+    *({"fold_groups", other} for other in ("strata", "ignore", "categorical")),
+    *({role, "ignore"} for role in ("weights", "strata")),
+]
+#: A LIBSVM file keeps its empty columns, unless it has more than this and they are the most.
+_FEW_EMPTY = 1000
 
 
 class Training(NamedTuple):
+    file: str
     task: str
-    target_name: str
     features: list[Feature]
     X: Any
-    #: Numbers, labels, or the columns of time and event.
+    #: Numbers, labels, or the columns of start, time and event.
     y: np.ndarray
-    offset_name: str | None = None
-    offset: np.ndarray | None = None
+    #: What else an estimator's `fit` takes for each row; and the rows' groups for the folds.
+    of_rows: dict[str, np.ndarray]
+    groups: np.ndarray | None
+    #: The column of each role; and what else the model's file keeps of how all was read.
+    names: dict[str, str]
+    reading: dict[str, Any]
+    unpenalised: tuple[str, ...] = ()
     dropped: int = 0
 
 
 def read_training(options: argparse.Namespace) -> Training:
     with opened(options.table) as file:
-        found = (
-            _from_libsvm(file, options) if variables.is_libsvm(file) else _from_table(file, options)
-        )
-    task = _task(options, found.y)
-    y = _labels(found, options) if task == "classification" else found.y
+        found = (_from_libsvm if variables.is_libsvm(file) else _from_table)(file, options)
+    is_label = found.y.dtype.kind == "U" or len(np.unique(found.y)) == 2
+    task = _wanted_task(options) or ("classification" if is_label else "regression")
+    y = _classes(found, options) if task == "classification" else found.y
     return found._replace(task=task, y=y)
 
 
-def read_libsvm(file: File, first: str | None = None) -> tuple[Columns, np.ndarray]:
-    """Features are named by their indices. `first` is that of a model, if there is one."""
-    with reading(file):
-        found = variables.libsvm(file, zero_based=True)
-    X, y = (variables.load(file, name, variable) for name, variable in found.items())
-    start = int(first == "1" or (first is None and not X[:, [0]].nnz))
-    return Columns([str(j) for j in range(start, X.shape[1])], X[:, start:]), y
+def _flag(role: str) -> str:
+    return "--" + role.replace("_", "-")
 
 
 def _from_libsvm(file: File, options: argparse.Namespace) -> Training:
-    if options.ignore or options.categorical or options.offset or options.event:
-        raise ValueError(f"{file} is in LIBSVM format, whose columns have no names to choose by.")
-    columns, y = read_libsvm(file)
-    return Training("", "label", columns.features(), columns.numbers, y)
+    """Features are named by their indices."""
+    for role in (role for role in (*_ROLES[1:], *_LISTS) if getattr(options, role)):
+        raise ValueError(
+            f"{file} is in LIBSVM format, whose columns have no names for {_flag(role)}."
+        )
+    X, y = variables.libsvm_rows(file)
+    if not len(used := np.unique(X.indices)):
+        raise ValueError(f"{file} has no feature.")
+    first = min(int(used[0]), 1)
+    if X.shape[1] - len(used) <= max(_FEW_EMPTY, len(used)):
+        used = np.arange(first, X.shape[1])
+    X = variables.some_columns(X, used)
+    means = np.asarray(X.mean(axis=0)).ravel().tolist()
+    features = [Feature(str(j), [mean]) for j, mean in zip(used.tolist(), means, strict=True)]
+    return Training(
+        str(file), "", features, X, y, {}, None, {"target": "label"}, {"first_index": first}
+    )
 
 
 def _with_roles(file: File, options: argparse.Namespace) -> Table:
     """The table, in which every column that a flag names has been found."""
     if options.target is None:
-        raise ValueError("fit needs --target, the name of the column to predict.")
-    roles = [(options.target, "--target"), (options.event, "--event"), (options.offset, "--offset")]
-    roles = [(name, flag) for name, flag in roles if name is not None]
-    roles += [(name, "--categorical") for name in options.categorical]
-    roles += [(name, "--ignore") for name in options.ignore]
-    table = read_table(
-        file,
-        options,
-        dict(roles),
-        target=options.target,
-        factors=options.categorical,
-        ignored=options.ignore,
-    )
-    flags: dict[int, str] = {}
-    for name, flag in roles:
-        other = flags.setdefault(table.asked[name], flag)
-        if other != flag and not (other == "--target" and flag in ("--ignore", "--categorical")):
-            raise ValueError(f"{name!r} is named by both {other} and {flag}.")
+        raise ValueError(f"fit needs --target, the name of the column of {file} to predict.")
+    named = [
+        (getattr(options, role), role) for role in _ROLES if getattr(options, role) is not None
+    ]
+    named += [(name, role) for role in _LISTS for name in getattr(options, role)]
+    codes = [name for name, role in named if role in ("categorical", "strata", "fold_groups")]
+    in_use = {name for name, role in named if role != "ignore"}
+    ignored = [name for name in options.ignore if name not in in_use]
+    asked = {name: _flag(role) for name, role in named}
+    table = read_table(file, options, Request(asked, (), codes, (), ignored, options.target))
+    seen: dict[int, str] = {}
+    for name, role in named:
+        other = seen.setdefault(table.asked[name], role)
+        if other != role and {other, role} not in _COMPATIBLE:
+            raise ValueError(
+                f"{name!r} of {file} is named by both {_flag(other)} and {_flag(role)}."
+            )
     return table
 
 
@@ -88,13 +113,11 @@ def _rows_to_drop(
         return listed([table.name(columns[k]) for k in np.flatnonzero(found.any(axis=0))])
 
     if missing == "refuse":
-        table.refuse_any(gaps, columns, FILL_IN)
+        table.refuse_gaps(gaps, columns, FILL_IN)
     dropped = np.asarray(gaps[:, features if missing == "mean" else 0 :].any(axis=1))
     if dropped.all():
-        raise ValueError(
-            f"Every row of {table.file} has a gap, in {where(gaps)}; pass --missing mean or "
-            "--ignore."
-        )
+        remedy = "fill those in" if missing == "mean" else "pass --missing mean or --ignore"
+        raise ValueError(f"Every row of {table.file} has a gap, in {where(gaps)}; {remedy}.")
     if dropped.any():
         count = f"{dropped.sum()} of {len(dropped)} rows"
         note(f"{count} of {table.file} are dropped for gaps in {where(gaps[dropped])}.")
@@ -103,29 +126,87 @@ def _rows_to_drop(
     return dropped
 
 
+def _of_roles(
+    table: Table, places: dict[str, int], options: argparse.Namespace
+) -> tuple[dict[str, np.ndarray], dict[str, Kind], list[str] | None]:
+    """Each role's column, with NaN or "" for a gap; the numbers' kinds; the events' levels."""
+    declared = places["target"] in {table.asked[name] for name in options.categorical}
+    found, kinds, levels = {}, {}, None
+    for role, j in places.items():
+        if role == "target" and roles.holds_labels(table, j, _wanted_task(options), declared):
+            found[role] = roles.labels(table, j)
+        elif role in ("strata", "fold_groups"):
+            names, codes = table.factor(j)
+            found[role] = np.array([*names, ""])[codes]
+        elif role == "event" and (levels := roles.event_levels(table, j)):
+            codes = level_codes(table, j, levels, by_value=True)
+            found[role] = np.where(codes < 0, np.nan, codes)
+        elif role == "weights":
+            found[role] = roles.weights(table, j)
+        else:
+            kinds[role] = roles.kind_of_numbers(table, j)
+            fix = "correct it" + ", or pass --task classification if it is a label" * (
+                role == "target"
+            )
+            found[role] = table.numbers([j], {j: kinds[role]}, fix)[:, 0]
+    return found, kinds, levels
+
+
+def _require_in_range(
+    table: Table, places: dict[str, int], own: dict[str, np.ndarray], loss: str
+) -> None:
+    def refuse(rows: np.ndarray, role: str, cause: str) -> None:
+        for row in np.flatnonzero(rows)[:1]:
+            table.refuse(row, places[role], f"{cause}; correct it, or remove the row")
+
+    if "start" in own:
+        refuse(own["start"] >= own["target"], "start", "is not before the row's time")
+    elif "event" in own or loss == "poisson":
+        refuse(own["target"] < 0, "target", "is negative, which a time or a count may not be")
+
+
 def _from_table(file: File, options: argparse.Namespace) -> Training:
     table = _with_roles(file, options)
-    target = table.asked[options.target]
-    declared = {table.asked[name] for name in options.categorical}
-    places, factors = usable_columns(table, declared - {target})
-    columns = Columns.of(table, places, factors, _TYPO)
-    holds_labels = _holds_labels(table, target, _wanted_task(options), target in declared)
-    y, has_no_target = _target(table, target, holds_labels)
-    extras = [table.asked[name] for name in (options.event, options.offset) if name is not None]
-    more = table.numbers(extras)
+    places = {
+        r: table.asked[getattr(options, r)] for r in _ROLES if getattr(options, r) is not None
+    }
+    factors, free = ({table.asked[name] for name in getattr(options, role)} for role in _LISTS[:2])
+    kinds = usable_columns(table, factors - {places["target"]}, free)
+    columns, (own, role_kinds, events) = (
+        Columns.of(table, kinds, _TYPO),
+        _of_roles(table, places, options),
+    )
+    note_units(table, kinds | {places[role]: kind for role, kind in role_kinds.items()})
+    _require_in_range(table, places, own, options.loss)
 
-    gaps = np.c_[columns.gaps(), has_no_target, np.isnan(more)]
-    kept = ~_rows_to_drop(table, gaps, [*places, target, *extras], len(places), options.missing)
-    columns, y, more = columns.rows(kept), y[kept], more[kept]
-    features = columns.features()
+    lacking = [v == "" if v.dtype.kind == "U" else np.isnan(v) for v in own.values()]
+    gaps, where = np.column_stack([columns.gaps(), *lacking]), [*kinds, *places.values()]
+    kept = ~_rows_to_drop(table, gaps, where, len(kinds), options.missing)
+    columns, own = columns.rows(kept), {role: values[kept] for role, values in own.items()}
+    for k in (k for k, factor in columns.factors.items() if not factor.levels):
+        raise ValueError(
+            f"{file} has no {columns.names[k]!r} in the rows that are left; pass --ignore."
+        )
+    features, y = columns.features(), [own[r] for r in ("start", "target", "event") if r in own]
+    keywords = {"offset": "offset", "weights": "sample_weight", "strata": "strata"}
+    reading = {
+        "decimal": table.notation.decimal,
+        "delimiter": table.delimiter,
+        "gaps": options.na,
+        "kinds": {role: list(kind) for role, kind in role_kinds.items() if kind != NUMBER},
+        "events": events,
+    }
     return Training(
+        file=str(table.file),
         task="",
-        target_name=table.name(target),
         features=features,
         X=columns.matrix(features),
-        y=y if options.event is None else np.c_[y, more[:, 0]],
-        offset_name=None if options.offset is None else table.name(extras[-1]),
-        offset=None if options.offset is None else more[:, -1],
+        y=np.column_stack(y) if len(y) > 1 else y[0],
+        of_rows={keyword: own[role] for role, keyword in keywords.items() if role in own},
+        groups=own.get("fold_groups"),
+        names={role: table.name(j) for role, j in places.items()},
+        reading=reading,
+        unpenalised=tuple(map(table.name, free)),
         dropped=int((~kept).sum()),
     )
 
@@ -138,53 +219,17 @@ def _wanted_task(options: argparse.Namespace) -> str | None:
     return "classification" if options.loss in ("logistic", "multinomial") else "regression"
 
 
-def _holds_labels(table: Table, j: int, task: str | None, is_declared: bool) -> bool:
-    """Labels that are plain numbers are read as numbers."""
-    if j not in table.cells.texts:
-        return False
-    levels, values, _ = table.cells.texts[j]
-    has_text = np.isinf(values).any()
-    is_truth = not has_text and any(level.lower() in ("true", "false") for level in levels)
-    if task is None:
-        return is_declared or is_truth or table.is_text(j)
-    if task != "classification" and table.is_text(j):
-        raise ValueError(
-            f"Column {table.name(j)!r} holds text ({levels[0]!r}); a {task} needs numbers."
-        )
-    return task == "classification" and bool(is_truth or has_text)
-
-
-def _target(table: Table, j: int, holds_labels: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Numbers, or labels as they were typed; and where it has gaps."""
-    if not holds_labels:
-        numbers = table.numbers([j], "correct it, or pass --task classification if it is a label")
-        return numbers[:, 0], np.isnan(numbers[:, 0])
-    levels, codes = table.factor(j)
-    spellings: dict[str, str] = {}
-    for level in levels:
-        if (other := spellings.setdefault(loose(level), level)) != level:
-            raise ValueError(
-                f"{table.file}, column {table.name(j)!r}: the labels {level!r} and {other!r} "
-                "differ only in letter case; spell each class one way."
-            )
-    return np.array([*levels, ""])[codes], codes < 0
-
-
-def _task(options: argparse.Namespace, y: np.ndarray) -> str:
-    is_label = y.dtype.kind == "U" or len(np.unique(y)) == 2
-    return _wanted_task(options) or ("classification" if is_label else "regression")
-
-
-def _labels(found: Training, options: argparse.Namespace) -> np.ndarray:
+def _classes(found: Training, options: argparse.Namespace) -> np.ndarray:
     are_whole = found.y.dtype.kind == "f" and (found.y == found.y.round()).all()
-    labels = found.y.astype(np.int64 if are_whole else str)
-    (classes, counts), name = np.unique(labels, return_counts=True), found.target_name
+    labels = found.y.astype(np.int64 if are_whole and abs(found.y).max() < 2**53 else str)
+    classes, counts = np.unique(labels, return_counts=True)
+    column = f"column {found.names['target']!r} of {found.file}"
     if len(classes) > max(2, len(found.y) // 2):
         raise ValueError(
-            f"Column {name!r} has {len(classes)} different values in {len(found.y)} rows, such as "
+            f"The {column} has {len(classes)} different values in {len(found.y)} rows, such as "
             f"{str(classes[0])!r}: too many for classes. A regression needs plain numbers."
         )
-    rarest = f"Class {str(classes[counts.argmin()])!r} of column {name!r}"
+    rarest = f"Class {str(classes[counts.argmin()])!r} of {column}"
     if counts.min() == 1:
         raise ValueError(f"{rarest} has a single row; correct its spelling, or remove the row.")
     if options.alpha is None and counts.min() < options.cv:

@@ -1,0 +1,175 @@
+"""From a file to a saved model's predictors. The model says what each column is."""
+
+import argparse
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .features import FILL_IN, UNSEEN, Columns, Feature, level_codes
+from .files import variables
+from .files.decimals import Habit
+from .files.extra_rows import SUMMARY
+from .files.header import Names
+from .files.staging import File
+from .files.table import Factor, Table
+from .files.tables import Request, read_table
+from .files.values import NUMBER
+from .messages import listed, note
+from .model_file import SavedModel
+
+#: So many of the columns that a model does not use help to find the header, and any units.
+_HINTS = 20
+
+
+class NewRows(NamedTuple):
+    #: With a column for each output, and with any offset but no intercept.
+    z: np.ndarray
+    is_lacking: np.ndarray
+    #: None for LIBSVM, whose rows have `labels`.
+    table: Table | None = None
+    labels: np.ndarray | None = None
+
+
+def from_libsvm(file: File, saved: SavedModel) -> NewRows:
+    """An index that the model has not has the coefficient zero."""
+    (X, labels), names = variables.libsvm_rows(file), [f.name for f in saved.features]
+    is_numbered = all(name.isdecimal() and len(name) < 19 for name in names)
+    if not is_numbered or saved.offset or any(f.levels for f in saved.features):
+        raise ValueError(f"{file} has numbered features, but the model has {listed(names)}.")
+    if saved.reading.get("first_index", int(names[0])) and not X.indices.all():
+        raise ValueError(f"{file} counts its features from 0, but the model's file counted from 1.")
+    order = np.argsort(indices := np.array(names, np.int64))
+    z = variables.some_columns(X, indices[order]) @ np.array(saved.coefficients, float).T[order]
+    return NewRows(z, np.zeros(len(z), bool), labels=labels)
+
+
+def _request(saved: SavedModel, used: list[Feature], options: argparse.Namespace) -> Request:
+    needed = [*(f.name for f in used), *filter(None, [saved.offset])]
+    asked = dict.fromkeys(options.keep, "--keep") | dict.fromkeys(needed, "The model's column")
+    if options.times and "strata" in saved.roles:
+        asked[saved.roles["strata"]] = "The model's column of strata"
+    factors = {f.name: Names(f.levels) for f in used if f.levels is not None}
+    hints = [saved.target, *saved.roles.values(), *(f.name for f in saved.features[:_HINTS])]
+    codes = [
+        *factors,
+        *(name for name in asked.keys() | {saved.roles.get("strata", "")} if name not in needed),
+    ]
+    typed = [
+        *options.keep,
+        *(f.name for f in used if f.kind != NUMBER),
+        *[saved.target] * bool(saved.classes),
+    ]
+    fills_gaps = (options.missing or saved.missing) == "mean"
+
+    def is_data(name: str, cell: str) -> bool:
+        """A row that has only a name is one with gaps, if those are filled."""
+        if name in factors:
+            return bool(factors[name].matches(cell))
+        return fills_gaps and name not in needed and not SUMMARY.fullmatch(cell)
+
+    own = saved.reading
+    habit = Habit(own["decimal"], own["delimiter"]) if "decimal" in own else None
+    more = {"gaps": own.get("gaps", []), "habit": habit, "is_data": is_data}
+    return Request(asked, hints, codes, typed, with_others=False, **more)
+
+
+def known_levels(
+    table: Table, name: str, levels: list[str], saved: SavedModel, unseen: str
+) -> np.ndarray:
+    codes = level_codes(table, table.asked[name], levels, by_value=saved.version == 1)
+    for row in np.flatnonzero(codes == UNSEEN)[: unseen == "refuse"]:
+        cause = f"is a level that the model has not seen; it knows {listed(levels)}"
+        table.refuse(row, table.asked[name], f"{cause}. Pass --unseen empty or --unseen mean")
+    return codes
+
+
+def _lacking(
+    table: Table, flags: np.ndarray, names: list[str], filled: int, cause: str
+) -> np.ndarray:
+    """`flags` has a column for each of `names`, of which so many can be filled."""
+    lacking = np.asarray(flags[:, filled:].any(axis=1))
+    for rows, fate in ((lacking, "have no prediction"), (~lacking, "are filled with means")):
+        if (found := flags[rows]).any():
+            where = listed([names[k] for k in np.flatnonzero(found.any(axis=0))])
+            count = f"{found.any(axis=1).sum()} of {len(flags)} rows of {table.file}"
+            note(f"{count} {fate}, for {cause} in {where}.")
+    return lacking
+
+
+def from_table(file: File, saved: SavedModel, options: argparse.Namespace) -> NewRows:
+    used, coefficients = saved.in_use()
+    table, missing = (
+        read_table(file, options, _request(saved, used, options)),
+        options.missing or saved.missing,
+    )
+    kinds = {table.asked[f.name]: f.kind for f in used if f.levels is None}
+    numbers = table.numbers(
+        [table.asked[f.name] for f in used if f.levels is None], kinds, "correct it"
+    )
+    factors = {
+        k: Factor(f.levels, known_levels(table, f.name, f.levels, saved, options.unseen))
+        for k, f in enumerate(used)
+        if f.levels is not None
+    }
+    columns = Columns([f.name for f in used], [f.kind for f in used], numbers, factors)
+    extras = [table.asked[name] for name in filter(None, [saved.offset])]
+    offsets = table.numbers(extras, dict.fromkeys(extras, saved.kind_of("offset")))
+
+    gaps, names = (
+        np.c_[columns.gaps(), np.isnan(offsets)],
+        [*columns.names, *map(table.name, extras)],
+    )
+    unseen = np.zeros(gaps.shape, bool)
+    for k, factor in factors.items():
+        unseen[:, k] = factor.codes == UNSEEN
+    if missing == "refuse":
+        table.refuse_gaps(gaps & ~unseen, [*(table.asked[f.name] for f in used), *extras], FILL_IN)
+    lacking = _lacking(table, gaps & ~unseen, names, len(used) * (missing == "mean"), "gaps")
+    lacking |= _lacking(
+        table, unseen, names, len(used) * (options.unseen == "mean"), "unseen levels"
+    )
+
+    # A feature at a time, so that a row's rounding does not depend on its place.
+    z = np.zeros((len(gaps), len(saved.coefficients))) + np.nansum(offsets, axis=1, keepdims=True)
+    values = iter(columns.filled(used).T)
+    with np.errstate(all="ignore"):
+        for k, (feature, own) in enumerate(zip(used, coefficients, strict=True)):
+            if k in factors:
+                z += np.r_[own, [feature.means @ own]][np.maximum(factors[k].codes, -1)]
+            else:
+                z += next(values)[:, None] * own
+    return NewRows(z, lacking, table)
+
+
+def outcomes(rows: NewRows, saved: SavedModel) -> tuple[np.ndarray, dict[str, Any]] | None:
+    """As numbers with NaN for a gap, a class by its place; None if the file has not all of them."""
+    table, classes = rows.table, [str(label) for label in saved.classes or ()]
+    if table is None:
+        assert rows.labels is not None
+        known = np.array(classes, float) == rows.labels[:, None]
+        return np.where(
+            known.any(axis=1), known @ np.arange(len(classes)), np.nan
+        ) if classes else rows.labels, {}
+    roles = saved.roles | {"target": saved.target}
+    if not {name for role, name in roles.items() if role != "weights"} <= table.asked.keys():
+        return None
+
+    def column(role: str, levels: list[str] | None = None) -> np.ndarray:
+        j = table.asked[roles[role]]
+        if not levels:
+            return table.numbers([j], {j: saved.kind_of(role)})[:, 0]
+        codes = level_codes(table, j, levels, by_value=True)
+        for row in np.flatnonzero(codes == UNSEEN)[:1]:
+            table.refuse(row, j, f"is none of {listed(levels)}")
+        return np.where(codes < 0, np.nan, codes)
+
+    more = {"sample_weight": column("weights")} if roles.get("weights") in table.asked else {}
+    if saved.task != "survival":
+        return column("target", classes), more
+    if "event" not in roles:
+        return None
+    if "strata" in roles:
+        codes = table.factor(table.asked[roles["strata"]]).codes
+        more["strata"] = np.where(codes < 0, np.nan, codes)
+    times = [column(role) for role in ("start", "target") if role in roles]
+    return np.column_stack([*times, column("event", saved.reading.get("events"))]), more

@@ -1,0 +1,74 @@
+"""The columns that are no features: the target, the events, and weights."""
+
+import numpy as np
+
+from .files.table import Table
+from .files.values import GAP, NUMBER, TEXT, TRUTH, Kind, loose
+from .messages import listed, note
+
+_CENSORED = {"alive", "living", "censored", "survived", "no", "n", "no event"}
+_FAILED = {"dead", "death", "died", "deceased", "event", "failed", "failure", "relapse", "yes", "y"}
+
+
+def kind_of_numbers(table: Table, j: int) -> Kind:
+    """Of a column that must hold some."""
+    return NUMBER if (kind := table.kind(j)) in (TEXT, GAP) else kind
+
+
+def holds_labels(table: Table, j: int, task: str | None, is_declared: bool) -> bool:
+    """Labels that are plain numbers are read as numbers."""
+    kind = table.kind(j)
+    if task is None:
+        return is_declared or kind in (TRUTH, TEXT)
+    if task != "classification" and kind == TEXT:
+        raise ValueError(
+            f"{table.file}, column {table.name(j)!r} holds text ({table.factor(j).levels[0]!r}); a "
+            f"{task} needs numbers."
+        )
+    has_text = kind == TRUTH or is_declared or np.isinf(table.values(j, NUMBER)).any()
+    return task == "classification" and bool(has_text)
+
+
+def labels(table: Table, j: int) -> np.ndarray:
+    """As they were typed; empty for a gap."""
+    levels, codes = table.factor(j)
+    spellings: dict[str, str] = {}
+    for level in levels:
+        if (other := spellings.setdefault(loose(level), level)) != level:
+            raise ValueError(
+                f"{table.file}, column {table.name(j)!r}: the labels {level!r} and {other!r} "
+                "differ only in letter case; spell each class one way."
+            )
+    return np.array([*levels, ""])[codes]
+
+
+def event_levels(table: Table, j: int) -> list[str] | None:
+    """What stands for censoring and for an event, unless that is 0 and 1."""
+    values, levels = table.values(j, NUMBER), table.factor(j).levels
+    if (found := set(values[~np.isnan(values)].tolist())) <= {0, 1}:
+        return None
+    words, where = (
+        {level.lower(): level for level in levels},
+        f"{table.file}, column {table.name(j)!r}",
+    )
+    known = [[words[word] for word in own & words.keys()] for own in (_CENSORED, _FAILED)]
+    if found == {1, 2}:
+        known = [["1"], ["2"]]
+    elif len(words) != 2 or not all(known):
+        raise ValueError(
+            f"{where} has {listed(levels, 5)}, which do not say what an event is; write 1 for an "
+            "event and 0 for censoring."
+        )
+    (censored,), (failed,) = known
+    note(
+        f"{where}: {failed!r} is taken as an event and {censored!r} as censored; if that is "
+        "wrong, write 1 for an event and 0 for censoring."
+    )
+    return [censored, failed]
+
+
+def weights(table: Table, j: int) -> np.ndarray:
+    values = table.numbers([j], {j: kind_of_numbers(table, j)})[:, 0]
+    for row in np.flatnonzero(values < 0)[:1]:
+        table.refuse(row, j, "is negative, which a weight may not be")
+    return values
