@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 
 import h5py
 import numpy as np
@@ -58,6 +59,29 @@ def study(rows=120, seed=0):
     data["site"] = rng.choice([10, 20, 30], rows)
     effects = data.arm.map({"high": 3, "low": 1, "placebo": 0}) + 2 * (data.site == 20)
     return data.assign(y=data.dose + effects + rng.normal(0, 0.3, rows))
+
+
+def save(data, name):
+    """By the suffix of its name."""
+    writers = {"csv": data.to_csv, "xlsx": data.to_excel, "parquet": data.to_parquet}
+    writers[name.rpartition(".")[2]](name, index=False)
+
+
+def fitted(run, data, *options, name="t.csv"):
+    """The summary and the notes. The model is m.json."""
+    if data is not None:
+        save(data, name)
+    code, out, err = run("fit", name, *FIT[2:], "--save", "m.json", *options)
+    assert code == 0, err
+    return json.loads(out), err
+
+
+def predicted(run, data, *options, name="new.csv", model="m.json"):
+    if data is not None:
+        save(data, name)
+    code, _, err = run("predict", str(model), name, "-o", "out.csv", *options)
+    assert code == 0, err
+    return pd.read_csv("out.csv", skip_blank_lines=False)
 
 
 def save_version_7_3(path, variables):

@@ -7,7 +7,7 @@ import pathlib
 import numpy as np
 import pandas as pd
 import pytest
-from made_files import FIT, TARGET, VALUES, refused, study, table
+from made_files import FIT, TARGET, VALUES, fitted, refused, study, table
 
 import gpudca
 
@@ -38,13 +38,6 @@ def test_fit_classifies_text_or_two_values(labels, titles, run):
     expected = gpudca.DCClassifier("l1", alpha=0.05, standardize=True).fit(VALUES, target)
     assert (code, json.loads(out)["task"], header[1:]) == (0, "classification", titles)
     np.testing.assert_allclose(np.array([row[1:] for row in rows[:4]], float), expected.coef_.T)
-
-
-def fitted(run, data, *options):
-    data.to_csv("t.csv", index=False)
-    code, out, err = run(*FIT, *options)
-    assert code == 0, err
-    return json.loads(out), err
 
 
 def test_a_factor_enters_and_leaves_as_one_group(run):
@@ -147,11 +140,11 @@ def test_levels_in_another_letter_case_are_one_unless_the_case_is_the_meaning(ru
 
 
 def test_a_fit_stands_without_a_held_out_score(run, monkeypatch):
-    def refuse(*given):
+    def refuse(*given, **more):
         raise ValueError("a fold is unusable.")
 
     summary, notes = fitted(run, study(3)[["dose", "y"]])
     assert (summary["held_out"], "too few rows" in notes) == (None, True)
-    monkeypatch.setattr("gpudca._cli.scoring.r2_score", refuse)
+    monkeypatch.setattr("sklearn.metrics.r2_score", refuse)
     summary, notes = fitted(run, study())
     assert (summary["held_out"], "no held-out score: a fold" in notes) == (None, True)

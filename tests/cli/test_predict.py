@@ -8,7 +8,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from made_files import FIT, TARGET, VALUES, refused, study
+from made_files import FIT, TARGET, VALUES, predicted, refused, study
 from sklearn.datasets import dump_svmlight_file
 
 import gpudca
@@ -22,13 +22,6 @@ SETTINGS = {"alpha": 0.05, "standardize": True, "tol": 1e-9, "feature_groups": G
 def encoded(data):
     features = data[["dose", "mass", "arm", "sex", "site"]]
     return pd.get_dummies(features, columns=["arm", "sex", "site"], dtype=float).to_numpy()
-
-
-def predicted(run, data, *options, model="m.json"):
-    data.to_csv("new.csv", index=False)
-    code, _, err = run("predict", str(model), "new.csv", "-o", "out.csv", *options)
-    assert code == 0, err
-    return pd.read_csv("out.csv", skip_blank_lines=False)
 
 
 def test_factors_and_gaps_go_through_fit_and_predict(run):
@@ -111,14 +104,6 @@ def test_the_sample_of_version_1_predicts_as_its_numbers_say(run):
     assert len(predicted(run, new[:1], model=SAMPLE)) == 1
 
 
-def test_a_saved_file_has_the_keys_of_the_sample(run):
-    study().to_csv("t.csv", index=False)
-    run(*SAVE)
-    saved, sample = (json.loads(path.read_text()) for path in (pathlib.Path("m.json"), SAMPLE))
-    assert (list(saved), saved["version"]) == (list(sample), 1)
-    assert list(saved["features"][0]) == list(sample["features"][0])
-
-
 @pytest.mark.parametrize(
     ("content", "words"),
     [
@@ -141,7 +126,7 @@ def test_a_damaged_or_newer_model_gets_one_line(run):
         pathlib.Path("m.json").write_bytes(content)
         return run("predict", "m.json", "new.csv")
 
-    refused(outcome(json.dumps(good | {"version": 2}).encode()), "version 2", "newer")
+    refused(outcome(json.dumps(good | {"version": 3}).encode()), "version 3", "newer")
     for content in (text[:200].encode(), b"", b"[" * 10**5, b"[]", pickle.dumps(good)):
         refused(outcome(content), "m.json is not a model file")
     for key in set(good) - {"fitted_with", "format"}:

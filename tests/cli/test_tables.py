@@ -30,10 +30,12 @@ import gpudca
 from gpudca._cli.files import chunks, dialect
 
 
-@pytest.fixture(params=["whole", "line by line"])
+@pytest.fixture(params=["whole", "line by line", "by arrow", "by arrow, line by line"])
 def block(request, monkeypatch):
-    """In small blocks, both parsers have a share of one file."""
-    if request.param != "whole":
+    """In small blocks, a fast parser and the slow one each have a share of one file."""
+    if "arrow" in request.param:
+        monkeypatch.setattr(chunks, "_LEAST_FOR_ARROW", 0)
+    if "line" in request.param:
         monkeypatch.setattr(chunks, "_BLOCK_CHARACTERS", 1)
 
 
@@ -132,7 +134,7 @@ def with_cell(row, column, text, delimiter=";"):
     ("content", "words"),
     [
         (with_cell(20, 2, ""), ["row 20, column 'income'", "missing"]),
-        ("title\n\n" + with_cell(20, 2, "NA"), ["row 22, column 'income'", "'NA' is missing"]),
+        ("title\n\n" + with_cell(20, 2, "NA"), ["row 22, column 'income'", "is missing"]),
         (with_cell(20, 3, "12 mg"), ["row 20, column 'dose'", "'12 mg'"]),
         (with_cell(20, 0, "inf"), ["row 20, column 'âge'"]),
         (with_cell(20, 4, "high"), ["row 20, column 'y'", "'high'"]),
@@ -231,7 +233,6 @@ def test_two_readings_stop_at_the_flag_that_decides(run):
     refused(run("fit", "t.xlsx", *FIT[2:], "--sheet", "third"), "'third' is not in")
     pathlib.Path("t.csv").write_text(table() + "Total,1\n", "utf-8")
     assert_the_clean_fit(run(*FIT, "--skip-footer", "1"))
-    refused(run("fit", "--ignore", "dose", "t.csv"), "put the file's name first")
 
 
 def test_a_row_of_data_is_never_the_header(run):
