@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from ..._arrays import checks
 from ..._arrays.errors import warn
 from ..._arrays.ops import Array
@@ -75,8 +77,9 @@ def solve_many_quietly(
     keywords: dict[str, Any],
     joint: bool,
     remedies: advice.Remedies = advice.FOR_SOLVE,
+    lams: np.ndarray | None = None,
 ) -> Fits:
-    """`solve_many`, leaving any warning to the caller."""
+    """`solve_many`, leaving any warning to the caller. For `lams`, see `solve_targets`."""
     keywords, source = DEFAULTS | keywords, Source.of(A, B).in_memory_if_it_fits()
     if isinstance(loss := as_loss(keywords["loss"]), Cox):
         raise ValueError("loss='cox' has one target, of times and events; use solve.")
@@ -96,4 +99,4 @@ def solve_many_quietly(
         return Fits.joined(fits)
     first, keywords = checks.finite("B", B)[:, 0], keywords | {"x0": None, "offset": None}
     with Session(source, first, penalty, keywords, remedies=remedies, targets=count) as session:
-        return solve_targets(session, B, offset, x0)
+        return solve_targets(session, B, offset, x0, lams)

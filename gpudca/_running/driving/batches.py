@@ -35,7 +35,10 @@ def offset_of(offsets: Array | None, target: int) -> Array | None:
     return None if offsets is None else offsets[:, target % offsets.shape[1]][:, None]
 
 
-def solve_targets(session: Session, B: Array, offsets: Array | None, x0: Array | None) -> Fits:
+def solve_targets(
+    session: Session, B: Array, offsets: Array | None, x0: Array | None, lams: np.ndarray | None
+) -> Fits:
+    """With `lams`, each has a strength of its own, of which the session has the largest."""
     inputs, count = dataclasses.replace(session.inputs, b=B, offset=offsets), B.shape[1]
     targets = Targets.of(inputs, session.zero.x)
     starts = None if x0 is None else checks.finite("x0", like(x0, session.zero.x))
@@ -44,7 +47,9 @@ def solve_targets(session: Session, B: Array, offsets: Array | None, x0: Array |
         session.retarget(B[:, j], offset_of(offsets, j))
 
     with Progress(session.options.progress, "targets", count, " targets") as progress:
-        if _fits_a_table(session, count) and (found := _together(session, inputs, targets, starts)):
+        if _fits_a_table(session, count) and (
+            found := _together(session, inputs, targets, starts, lams)
+        ):
             fits, is_done = found
             progress.advance(count=int(is_done.sum()))
             return tables.completed(session, tables.timed(session, fits), is_done, retarget)
@@ -52,7 +57,8 @@ def solve_targets(session: Session, B: Array, offsets: Array | None, x0: Array |
         for j in range(count):
             retarget(j)
             given = None if starts is None else session.given_start(starts[j, :])
-            fit = session.solve(given or session.zero, given is not None, progress=False)
+            lam = None if lams is None else float(lams[j])
+            fit = session.solve(given or session.zero, given is not None, lam, progress=False)
             parts.append(tables.timed(session, fit))
             progress.advance()
     return Fits.joined(parts)
@@ -69,7 +75,11 @@ def _fits_a_table(session: Session, count: int) -> bool:
 
 
 def _together(
-    session: Session, inputs: Inputs, targets: Targets, starts: Array | None
+    session: Session,
+    inputs: Inputs,
+    targets: Targets,
+    starts: Array | None,
+    lams: np.ndarray | None,
 ) -> tuple[Fits, np.ndarray] | None:
     """The fits and which of them are done; None if the method has no answers."""
     problem, count = session.problem, targets.values.shape[0]
@@ -80,7 +90,7 @@ def _together(
     if problem.data.quadratic and inputs.fit_intercept:
         targets, _ = targets.centred(problem.data.total_weight, session.ranks)
     starts = None if starts is None else problem.penalty.feasible(problem.tidy(starts))
-    table = tables.table_for(session, np.full(count, problem.penalty.lam))
+    table = tables.table_for(session, np.full(count, problem.penalty.lam) if lams is None else lams)
     table = table._replace(targets=targets.values, offsets=targets.offsets, starts=starts)
     task, (m, n) = session.task(session.zero, False), problem.operator.shape
     height = count if session.place.is_cuda else max(_FEWEST_TARGETS, _ENTRIES // (m + n))
@@ -127,6 +137,6 @@ def _with_gradients(task: Task, table: Table) -> Table:
     residuals = flat(problem.data, table).residual(ops.full(math.prod(shape), 0, table.targets))
     gradients = precise(problem.operator).rmatmat(xp.reshape(residuals, shape))
     scales = 1 + 0 * gradients[:, :1]
-    if problem.penalty.has_unpenalised or problem.penalty.weights is not None:
+    if not table.lams.all() or problem.penalty.weights is not None:
         scales = gradient_scale(problem.squares, gradients)
     return table._replace(gradients=gradients, gradient_scales=scales)

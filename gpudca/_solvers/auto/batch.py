@@ -48,6 +48,7 @@ class _Rows(NamedTuple):
     L: Array
     theta: Array
     lam: Array
+    last_lam: Array
     stage_factor: Array
     gap: Array
 
@@ -65,7 +66,7 @@ def _iterate(problem: SparseProblem, table: Table, data: DataTerm, now: _Rows) -
     predictors = xp.reshape(z_y, (-1,))
     residual = data.residual(predictors)
     gradient = operator.rmatmat(xp.reshape(residual, z_y.shape))
-    is_last = now.lam <= problem.penalty.lam
+    is_last = now.lam <= now.last_lam
     if penalty.is_concave:
         keeps_concave = problem.penalty.for_continuation(1.0).is_concave
         gradient = gradient - ops.cast(is_last | keeps_concave, y.dtype) * penalty.subgradient(
@@ -87,18 +88,20 @@ def _iterate(problem: SparseProblem, table: Table, data: DataTerm, now: _Rows) -
     L = xp.where(accepted, DECAY * now.L, xp.maximum(RAISE * now.L, needed))
     scale = stationarity_scale(penalty.thresholds, table.gradient_scales)
     gap = now.L * xp.max(abs(scaled) / scale, axis=1, keepdims=True)
-    lower = ops.at_least(now.stage_factor * now.lam, problem.penalty.lam)
+    lower = xp.maximum(now.stage_factor * now.lam, now.last_lam)
     lam, gap = xp.where(gap < STAGE_TOL, lower, now.lam), xp.where(is_last, gap, math.inf)
     theta = xp.where(total(scaled * (x - now.x)) < 0, 1.0, theta)
     move = intercept - now.intercept
-    new = _Rows(x, z, now.x, now.z, move, intercept, L, theta, lam, now.stage_factor, gap)
+    new = _Rows(
+        x, z, now.x, now.z, move, intercept, L, theta, lam, now.last_lam, now.stage_factor, gap
+    )
     pairs = zip(new, now._replace(L=L), strict=True)
     return _Rows(*(xp.where(accepted, one, other) for one, other in pairs))
 
 
 def _gaps(problem: SparseProblem, table: Table, now: _Rows) -> np.ndarray:
     """The steps' own estimates leave out that ξ has moved since they took it."""
-    penalty, gaps = problem.penalty, now.gap[:, 0]
+    penalty, gaps = problem.penalty.at_rows(now.last_lam[:, 0]), now.gap[:, 0]
     if penalty.is_concave:
         lag = abs(penalty.subgradient(now.x) - penalty.subgradient(now.x_before))
         scale = stationarity_scale(penalty.thresholds, table.gradient_scales)
@@ -117,8 +120,8 @@ def advance_together(task: Task, table: Table) -> Answers:
     factors = factors * (1 - _NUDGE)
     lam = np.where(counts > 0, factors * highs, table.lams)
     L = zero + problem.data.curvature_bound
-    lam, factors = like(lam[:, None], zero), like(factors[:, None], zero)
-    now = _Rows(x, z, x, z, zero, zero, L, zero + 1, lam, factors, zero + math.inf)
+    strengths = (like(column[:, None], zero) for column in (lam, table.lams, factors))
+    now = _Rows(x, z, x, z, zero, zero, L, zero + 1, *strengths, zero + math.inf)  # type: ignore[call-arg]
     xs, counts = np.zeros(x.shape), np.zeros(x.shape[0], np.int64)
     running, done, data = np.arange(len(xs)), 0, flat(problem.data, table)
     while len(running):

@@ -32,7 +32,7 @@ def answers(task: Task, problem: SparseProblem, table: Table) -> Iterator[Answer
 def _from_l1(task: Task, table: Table) -> Answers:
     assert isinstance(task.problem, SparseProblem)
     convex = task.problem.with_penalty(task.problem.penalty.as_l1())
-    own = table._replace(lams=np.full(len(table.lams), convex.penalty.lam))
+    own = table._replace(lams=table.lams / (task.problem.penalty.lam or 1.0) * convex.penalty.lam)
     first = batch.advance_together(dataclasses.replace(task, problem=convex), own)
     return batch.advance_together(task, table._replace(starts=like(first.xs, table.targets)))
 

@@ -24,4 +24,4 @@ def starting_lams(problem: SparseProblem, table: Table) -> np.ndarray:
     xp = ops.namespace(table.gradients)
     thresholds = problem.penalty.thresholds + 0 * problem.squares
     ratios = xp.abs(table.gradients) / xp.where(thresholds > 0, thresholds, math.inf)
-    return table.lams * to_numpy(xp.max(ratios, axis=1))
+    return problem.penalty.lam * to_numpy(xp.max(ratios, axis=1))
