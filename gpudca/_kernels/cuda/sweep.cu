@@ -109,19 +109,19 @@ __global__ void __launch_bounds__(SWEEP_THREADS) long_sweep(ITERATION, Stream<E>
     const int count = n;
     int side = 0;
     for (int k = blockIdx.x * COLUMNS; k < count; k += gridDim.x * COLUMNS, side = 1 - side) {
-        Index start[COLUMNS];
+        int line[COLUMNS];  // its offset would take two registers
         V mean[COLUMNS], found[COLUMNS] = {};  // the dots, and then the factors
 #pragma unroll
         for (int c = 0; c < COLUMNS; ++c) {
-            Index line = chosen[least(k + c, count - 1)];
-            start[c] = line * length, mean[c] = sizeof(E) == 2 ? 0 : V(means[line]);
+            line[c] = chosen[least(k + c, count - 1)];
+            mean[c] = sizeof(E) == 2 ? 0 : V(means[line[c]]);
         }
 #pragma unroll 1
         for (Index i = threadIdx.x * WIDTH; i < length; i += blockDim.x * WIDTH) {
             Pack<V, WIDTH> r = load_wide<WIDTH, PER_LOAD>(residual, i);
 #pragma unroll
             for (int c = 0; c < COLUMNS; ++c) {
-                Pack<E, WIDTH> a = lines.template load<WIDTH>(start[c] + i);
+                Pack<E, WIDTH> a = lines.template load<WIDTH>(line[c] * length + i);
 #pragma unroll
                 for (int q = 0; q < WIDTH; ++q) found[c] += (V(a.entries[q]) - mean[c]) * r.entries[q];
             }
@@ -141,7 +141,7 @@ __global__ void __launch_bounds__(SWEEP_THREADS) long_sweep(ITERATION, Stream<E>
             if (k >= gridDim.x * COLUMNS) sums = load_wide<WIDTH, PER_LOAD>(parts, blockIdx.x * length + i);
 #pragma unroll
             for (int c = 0; c < COLUMNS; ++c) {
-                Pack<E, WIDTH> a = lines.template load<WIDTH>(start[c] + i);
+                Pack<E, WIDTH> a = lines.template load<WIDTH>(line[c] * length + i);
 #pragma unroll
                 for (int q = 0; q < WIDTH; ++q) sums.entries[q] += found[c] * (V(a.entries[q]) - mean[c]);
             }
