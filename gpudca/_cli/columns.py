@@ -78,6 +78,13 @@ def _holds_identifiers(table: Table, j: int, kind: Kind) -> bool:
 def _merge_spellings(table: Table, j: int) -> None:
     """Levels that differ only in letter case take their commonest spelling."""
     cells, codes = table.levels(j)
+    for cell in sorted(
+        {cell.rstrip(".,;:") for cell in cells if cell.endswith(tuple(".,;:"))} & {*cells} - {""}
+    )[:1]:
+        note(
+            f"{table.file}, column {table.name(j)!r}: {cell!r} also occurs with a mark at its "
+            "end, which makes another level; spell each one way."
+        )
     usual: dict[str, str] = {}
     for k in np.argsort(-np.bincount(codes), kind="stable"):
         usual.setdefault(loose(cells[k]), cells[k])

@@ -94,6 +94,9 @@ def _laid_out(columns: dict[str, list[Any]], rows: "NewRows", keep: list[str]) -
         return [list(columns), *found]
     for cells, codes in (table.column(table.asked[name]) for name in keep[::-1]):
         found = [(str(cells[code]), *row) for code, row in zip(codes.tolist(), found, strict=True)]
+    if table.passed_over:
+        count = len(table.passed_over)
+        note(f"{count} of the rows of {table.file} hold no data, and get empty cells.")
     places = np.insert(
         np.arange(len(found)), np.searchsorted(table.lines, sorted(table.passed_over)), -1
     )

@@ -132,6 +132,13 @@ def test_a_remark_beside_a_sheets_table_shifts_nothing(place, run):
     assert_on_the_line(predicted(run, None, name="t.xlsx").dropna())
 
 
+def test_the_sheet_with_the_columns_is_taken(run):
+    with pd.ExcelWriter("t.xlsx") as book:
+        pd.DataFrame({"Read me": ["made up"]}).to_excel(book, sheet_name="notes")
+        line().to_excel(book, sheet_name="data", index=False)
+    assert "sheet 'data'" in fitted(run, None, name="t.xlsx")[1]
+
+
 def test_a_cell_far_out_on_a_sheet_is_refused_with_the_size(run):
     workbook([["a", "y"], [1, 2]], XFD1048576="x")
     refused(run("fit", "t.xlsx", *FIT[2:]), "t.xlsx", "TB")

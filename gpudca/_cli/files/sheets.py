@@ -16,7 +16,7 @@ from ..messages import listed, need, note
 from .dialect import Row
 from .staging import File, reading
 from .table import Column, Table
-from .values import DATE, DAY, DURATION, EPOCH, NUMBER, TRUTH, Notation, Stored, spelt, trim
+from .values import DATE, DAY, DURATION, EPOCH, NUMBER, TRUTH, Notation, Stored, loose, spelt, trim
 
 ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 #: The header is looked for in so many rows; and the bytes that a cell takes while it is read.
@@ -48,12 +48,14 @@ def _cell(value: Any) -> str:
 class Sheet:
     delimiter = ""
 
-    def __init__(self, file: File, wanted: str | None, skipped: int) -> None:
+    def __init__(self, file: File, wanted: str | None, skipped: int, columns: list[str]) -> None:
+        """Unless one is `wanted`, it is the only one with data, or with any of these `columns`."""
         with reading(file):
             sheets = _old_sheets(file) if file.start().startswith(_OLD_EXCEL) else _sheets(file)
             rows = {name: read() for name, read in sheets.items() if wanted is None}
         filled = [name for name, own in rows.items() if any(v != "" for row in own for v in row)]
-        name = _chosen(file, list(sheets), filled, wanted)
+        named = [name for name in filled if _has_any(rows[name][:_SAMPLE_ROWS], columns)]
+        name = _chosen(file, list(sheets), named or filled, wanted)
         with reading(file):
             self._rows = rows.get(name) or sheets[name]()
         self.path = File(f"{file}, sheet {name!r}", file.path, file.scratch)
@@ -85,6 +87,10 @@ class Sheet:
         table = Table(self.path, names, Notation(), lines, list(plain), block, columns)
         table.passed_over = (np.flatnonzero(~is_filled[skipped : lines[-1]]) + skipped + 1).tolist()
         return table
+
+
+def _has_any(rows: list[Any], names: list[str]) -> bool:
+    return bool({loose(str(value)) for row in rows for value in row} & {*map(loose, names)})
 
 
 def _is_filled(row: list[Any]) -> bool:
@@ -139,7 +145,7 @@ def _sheets(file: File) -> dict[str, Callable[[], list[Any]]]:
 def _chosen(file: File, names: list[str], filled: list[str], wanted: str | None) -> str:
     if wanted is None and len(filled) == 1:
         if len(names) > 1:
-            note(f"sheet {filled[0]!r} of {file} is read; the others are empty.")
+            note(f"sheet {filled[0]!r} of {file} is read, as no other has the table.")
         return filled[0]
     if wanted is None:
         problem = f"has several sheets: {listed(filled)}; pass --sheet" if filled else "is empty"

@@ -141,6 +141,8 @@ class Table:
             other = "." if self.notation.decimal == "," else ","
             if self.notation.read(text)[0] == TEXT and number(text, other) is not None:
                 fix = f"pass --decimal {other}"
+            if self.notation.read(text, kind.unit)[0].unit == "either":
+                fix = "write it so, as it may have the day or the month first"
             self.refuse(row, columns[k], f"is not {expected}; {fix}")
         return values
 

@@ -55,7 +55,7 @@ def _grid(file: File, options: Any, names: list[str]) -> Dialect | sheets.Sheet 
     if (skipped := options.skip_rows or 0) < 0:
         raise ValueError(f"--skip-rows must be at least 0, got {skipped}.")
     if sheets.is_workbook(file):
-        return sheets.Sheet(file, options.sheet, skipped)
+        return sheets.Sheet(file, options.sheet, skipped, names)
     if file.start().startswith(sheets.ZIP):
         raise ValueError(f"{file} is an archive, or a workbook that is damaged or not Excel's.")
     if options.sheet is not None:
