@@ -98,6 +98,13 @@ class Source:
         """The length of the caller's b. Stacking doubles the rows."""
         return self.shape[0] // (2 if isinstance(self.data, Stacked) else 1)
 
+    def by_row(self, v: Any) -> Any:
+        """Flat, if it has the shape of an operator's own output, whose order is then known."""
+        own = self.data.output_shape if self.kind == "matrix-free" else ()
+        if len(own) < 2 or tuple(getattr(v, "shape", ())) != own:
+            return v
+        return ops.namespace(v := checks.as_array("b", v)).reshape(v, (-1,))
+
     @property
     def precision(self) -> str:
         """The name of the matrix's dtype, whatever its byte order."""

@@ -18,6 +18,8 @@ class Products:
     def __init__(self, operator: Any, dtype: str) -> None:
         self.operator, self.dtype = operator, dtype
         self.shape = tuple(int(size) for size in operator.shape)
+        #: That of its own output: as PyLops declares it, or as `matvec` last gave it.
+        self.output_shape = tuple(getattr(operator, "dimsd", ()))
 
     def matvec(self, x: Array) -> Array:
         return self._apply("matvec", x, self.shape[0])
@@ -33,6 +35,8 @@ class Products:
                 f"A must define {name}, but calling it failed ({error}); give the operator "
                 "both matvec (A x) and rmatvec (Aᴴ r)."
             ) from error
+        if name == "matvec" and getattr(result, "ndim", 1) > 1:
+            self.output_shape = tuple(result.shape)
         # Copied, because an operator may hand back its argument or reuse a buffer.
         return ops.copy(ops.namespace(v).reshape(Place.of(v).put(result), (size,)))
 
@@ -43,6 +47,7 @@ class Stacked(Products):
     def __init__(self, products: Products, shares: Array | None = None) -> None:
         """With `shares`, which sum to one, each product is less its mean under them."""
         self.products, self.shares = products, shares
+        self.output_shape = products.output_shape
         self.shape = (2 * products.shape[0], products.shape[1])
         self.dtype = "float32" if products.dtype in ("float32", "complex64") else "float64"
 
@@ -78,7 +83,8 @@ def read_operator(operator: Any, place: Place) -> Products:
         return place.put(v, ("complex64" if imaginary else "float32") if is_single else None)
 
     m, n = products.shape
-    if not (is_complex or _imaginary_share(products.matvec(probe(n, False))) > _ROUNDING):
+    output = products.matvec(probe(n, is_complex))
+    if not (is_complex or _imaginary_share(output) > _ROUNDING):
         if _imaginary_share(products.rmatvec(probe(m, False))) > _ROUNDING:
             raise ValueError(
                 "A.rmatvec must be the adjoint of A.matvec, but it gives complex vectors where "
@@ -87,4 +93,5 @@ def read_operator(operator: Any, place: Place) -> Products:
         return products
     if "float" in declared or _imaginary_share(products.rmatvec(probe(m, True))) == 0:
         return Stacked(products)
-    return Products(operator, declared if is_complex else "complex128")
+    products.dtype = declared if is_complex else "complex128"
+    return products

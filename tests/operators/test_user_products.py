@@ -129,3 +129,28 @@ def test_autograd_inside_grows_no_graph(changes):
     assert measure(A, b, gpudca.LogSum(0.05), result.x)[1] <= 1.1e-3
     assert not result.x.requires_grad
     assert set(SEEN) == {None}
+
+
+def test_b_may_have_the_shape_of_the_operators_own_output():
+    rng = np.random.default_rng(0)
+    matrix, image = rng.standard_normal((12, 8)), rng.standard_normal((3, 4))
+    expected = gpudca.solve(matrix, image.ravel(), gpudca.L1(1), tol=1e-9).x
+
+    class Camera:
+        shape = matrix.shape
+
+        def matvec(self, x):
+            return (matrix @ x).reshape(3, 4)
+
+        def rmatvec(self, r):
+            return r @ matrix
+
+    declared = pylops.MatrixMult(matrix)
+    declared.dimsd = (3, 4)
+    for A in (Camera(), declared):
+        found = gpudca.solve(A, np.asfortranarray(image), gpudca.L1(1), tol=1e-9).x
+        np.testing.assert_allclose(found, expected, atol=1e-7)
+        with pytest.raises(ValueError, match=r"got shape \(4, 3\)"):
+            gpudca.solve(A, image.T, gpudca.L1(1))
+    with pytest.raises(ValueError, match=r"got shape \(3, 4\)"):
+        gpudca.solve(matrix, image, gpudca.L1(1))

@@ -50,7 +50,7 @@ class Inputs:
     ) -> "Inputs":
         """With `joint` True or False, `b` is a matrix."""
         source, loss = Source.of(A, b), options.loss
-        weights, offset = options.sample_weight, options.offset
+        weights, offset = map(source.by_row, (options.sample_weight, options.offset))
         is_stacked = isinstance(source.data, Stacked)
         rows, columns = source.measurements, source.shape[1]
         if isinstance(loss, Cox):
@@ -63,7 +63,7 @@ class Inputs:
         if joint is not None and is_stacked:
             raise ValueError("joint=True needs a real A here; stack its real and imaginary parts.")
         b = (
-            checks.vector("b", b, rows, "row of A")
+            checks.vector("b", source.by_row(b), rows, "row of A")
             if joint is None
             else checks.targets("b" if isinstance(loss, Cox) else "B", b, rows)
         )

@@ -61,6 +61,7 @@ def solve(
         ``matvec`` and ``rmatvec``. It is never changed. A large array of a narrow type, a memory
         map or a dataset of h5py or zarr is read in blocks.
     b : array of shape (m,)
+        Or in the shape of an operator's own output, such as PyLops's ``dimsd``.
     penalty : Penalty
         For example ``L1MinusL2(5e-4)``.
     method : {"auto", "pdcae", "pdca", "gist"}, PDCAe, PDCA or GIST
