@@ -4,11 +4,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from . import autograd as autograd
     from . import distributed as distributed
     from ._api import *  # noqa: F403
     from ._estimators import *  # noqa: F403
 
 __version__ = "0.1.0"
+_MODULES = ("autograd", "distributed")
 # ruff: noqa: F405
 __all__ = [
     "GIST",
@@ -51,11 +53,11 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """All loads on first use: NumPy is slow to import, and scikit-learn and torch are slower."""
-    if name not in (*__all__, "distributed"):
+    if name not in (*__all__, *_MODULES):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module = importlib.import_module(f"{__name__}._api")
-    if name == "distributed":
-        return importlib.import_module(f"{__name__}.distributed")
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
     if not hasattr(module, name):
         module = importlib.import_module(f"{__name__}._estimators")
     globals()[name] = getattr(module, name)
@@ -63,4 +65,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "distributed", "__version__"])
+    return sorted([*__all__, *_MODULES, "__version__"])

@@ -93,7 +93,8 @@ def _compute(name, function, given, keywords, tensors):
     if name == "copy_" and hosts and _is_marked(given[0]):
         _upload(_size(hosts), keywords.get("non_blocking"), is_pinned(hosts[0].numpy()))
         return function(*given, **keywords)
-    if own and (hosts or any(isinstance(v, np.ndarray) for v in given)):
+    is_graph = name == "grad"  # the engine's own operations leave their outputs unmarked
+    if own and not is_graph and (hosts or any(isinstance(v, np.ndarray) for v in given)):
         raise RuntimeError(f"{name}: expected all tensors to be on the same device")
     result = function(*given, **keywords)
     outputs = [leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]

@@ -15,6 +15,7 @@ import pytest
 import r_table
 import read_table
 import recovery
+import unrolling
 from devices import HARDWARE
 from model_cases import MODEL_CASES
 from reference import measure
@@ -114,6 +115,11 @@ def test_the_intervals_of_the_simulation_cover():
 def test_the_comparison_with_r_says_when_it_cannot_run(monkeypatch, capsys):
     monkeypatch.setenv("PATH", "")
     assert (r_table.main([]), "nothing was compared" in capsys.readouterr().out) == (1, True)
+
+
+def test_unrolling_comes_to_the_layers_gradient():
+    errors = [unrolling.measure(steps, (30, 50, 2), 1)[-1] for steps in (None, 20, 2000)]
+    assert max(errors[0], errors[2]) < 1e-4 < errors[1]
 
 
 def test_the_reading_benchmark(capsys):

@@ -83,8 +83,14 @@ def test_compressed_sensing():
 
 
 def test_image_from_fourier():
-    errors = example("image_from_fourier")["errors"]
-    assert errors["LogSum"] < min(0.05, errors["L1"])
+    found = example("image_from_fourier")["quality"]
+    assert min(found["ℓ1"], found["log"]) > found["zero-filled"] + 1
+
+
+def test_dictionary_learning():
+    found = example("dictionary_learning")
+    assert found["losses"][-1] < 0.3 * found["losses"][0]
+    assert found["matches"].median() > 0.95
 
 
 def test_feature_selection():

@@ -31,6 +31,13 @@ def checked_bounds(bounds: Any, size: int, names: list[Any] | None = None) -> np
     return rows
 
 
+def rounded_inwards(bounds: np.ndarray, precision: str) -> np.ndarray:
+    """Towards zero, so that an x of that precision can lie on them."""
+    with np.errstate(over="ignore"):
+        rounded = bounds.astype(precision)
+    return np.where(abs(rounded) > abs(bounds), np.nextafter(rounded, 0), rounded)
+
+
 class BoundedRegulariser(SparseRegulariser):
     is_plain = False
 
@@ -40,10 +47,7 @@ class BoundedRegulariser(SparseRegulariser):
 
     @classmethod
     def of(cls, penalty: Thresholded, ridge: float, bounds: np.ndarray, precision: str) -> Self:
-        """The bounds are rounded towards zero, so that an x of that precision can lie on them."""
-        with np.errstate(over="ignore"):
-            rounded = bounds.astype(precision)
-        low, high = np.where(abs(rounded) > abs(bounds), np.nextafter(rounded, 0), rounded)
+        low, high = rounded_inwards(bounds, precision)
         return cls(penalty, ridge, np.zeros_like(low) if penalty.positive else low, high)
 
     def _around(self, penalty: Thresholded) -> Self:
