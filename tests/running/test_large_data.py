@@ -146,6 +146,22 @@ def test_a_gpu_holds_a_narrow_type_or_only_the_working_set(library, dtype, room,
     assert (path.results[0].device, ledger.peak >= X.nbytes) == ("cuda:0", dtype == "int8")
 
 
+def test_a_screened_path_solves_nothing_far_beyond_max_nonzeros(monkeypatch):
+    X, sizes, measure = (
+        RNG.integers(3, size=(150, 8000), dtype=np.int8),
+        [],
+        screening.check.together,
+    )
+
+    def together(checks, points):
+        sizes.extend(np.count_nonzero(points[0].xs, axis=1))
+        return measure(checks, points)
+
+    monkeypatch.setattr(screening.check, "together", together)
+    path = gpudca.solve_path(X, X[:, :9].sum(axis=1) - 9.0, gpudca.L1(1), max_nonzeros=5)
+    assert np.count_nonzero(path.xs[-1]) <= 5 < max(sizes) < 15
+
+
 def test_on_a_gpu_one_read_serves_all_folds(ledger, monkeypatch):
     from gpudca._kernels.cuda.dense import DeviceDense
     from gpudca._solvers.engine import host_data

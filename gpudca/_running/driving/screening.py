@@ -109,13 +109,14 @@ class _Path:
             return len(self.chosen) < self._columns
         return len(self.chosen) < _MOST_ON_A_GPU * self._columns and support <= _SUPPORT_ON_A_GPU
 
-    def solve(self) -> check.Points:
+    def solve(self, ending: Ending) -> check.Points:
         part = self.session.narrowed(self.chosen, self.variables)
         start, lams = part.evaluate(self.x[self.variables]), self.lams[: self.count]
         if len(self.lams) == 1 and not self.parts:  # a single solve may try several starts
             self._fits = part.solve(start, self.is_given, lams[0])
         else:
-            self._fits = tables.solve_strengths(part, start, self.is_given, lams)
+            self._fits = tables.solve_strengths(part, start, self.is_given, lams, ending)
+        self.count, lams = len(self._fits), lams[: len(self._fits)]
         self._xs = np.zeros((self.count, len(self.x)), self.session.dtype)
         self._xs[:, self.variables] = self._fits.xs.reshape(self.count, -1)
         xs, intercepts = tables.widened(self._xs), self._fits.intercepts.reshape(self.count, -1)
@@ -192,7 +193,7 @@ def _screened(
     with Progress(sessions[0].options.progress, "path", len(paths) * len(lams), " λ") as progress:
         while running := [path for path in running if goes_on(path) and path.choose(share)]:
             _matrix(sessions[0]).keep(np.unique(np.concatenate([path.chosen for path in running])))
-            points = [path.solve() for path in running]
+            points = [path.solve(ending) for path in running]
             found = check.together([path.session.check for path in running], points)
             for path, measured in zip(running, found, strict=True):
                 progress.advance(count=path.accept(*measured))

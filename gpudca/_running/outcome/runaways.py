@@ -28,6 +28,9 @@ _SETTLED = 0.05
 #: Directions are formed for so many entries at a time. Combinations of them are searched only if
 #: they all fit, and are at most so many.
 _ENTRIES, _MOST_COMBINED = 2**23, 1000
+#: The linear program cannot be interrupted, and may take hours. So it is tried only up to so many
+#: entries, and given up after it has read about so many: a few seconds.
+_PROGRAM_ENTRIES, _PROGRAM_READS = 2**20, 2**29
 
 
 class Runaways:
@@ -188,11 +191,14 @@ def _sparsest_ray(margins: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.n
     """The combination of least ℓ1 norm with no negative margin and a positive sum, if any."""
     from scipy.optimize import linprog
 
+    if margins.size > _PROGRAM_ENTRIES:
+        return None
     margins = margins / ops.nonzero_or_one(abs(margins).max(axis=1, keepdims=True))
     signed = np.concatenate([margins, -margins]).T  # a variable for each way
     limits: Any = [(0, None if is_open else 0) for is_open in np.r_[up, down]]
     rows, sides = -np.r_[signed, signed.sum(axis=0)[None]], -np.r_[np.zeros(len(signed)), 1.0]
-    found = linprog(np.ones(len(limits)), rows, sides * len(signed), bounds=limits)
+    effort = {"maxiter": _PROGRAM_READS // margins.size, "presolve": False}
+    found = linprog(np.ones(len(limits)), rows, sides * len(signed), bounds=limits, options=effort)
     if found.status:
         return None
     ray = np.subtract(*found.x.reshape(2, -1))
