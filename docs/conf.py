@@ -7,6 +7,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright = "furo", False
 myst_heading_anchors = 3
 default_role = "code"
+autodoc_mock_imports = ["torch"]  # the docs build without it
 autodoc_typehints = "none"  # an array of any library is `Any`, which says nothing
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 napoleon_use_ivar = True
