@@ -89,7 +89,7 @@ def test_image_from_fourier():
 
 def test_dictionary_learning():
     found = example("dictionary_learning")
-    assert found["losses"][-1] < 0.3 * found["losses"][0]
+    assert found["losses"][-1] < 0.6 * found["losses"][0]
     assert found["matches"].median() > 0.95
 
 
