@@ -13,7 +13,6 @@ from gpudca._cli.files import chunks
 
 CASES = int(os.environ.get("GPUDCA_PROPERTY_CASES", "60"))
 HERE = pathlib.Path(__file__).parent
-TRIAL = b"".join((HERE.parents[1] / "examples" / "trial.csv").read_bytes().splitlines(True)[:25])
 NEW = b"cost,seen,site,days,status,dose,arm\n"
 NEW += b"$5,2024-03-01,a,3 days,Dead,1,low\n7,1/13/24,b,9:00:00,Alive,2,high\n"
 PIECES = [
@@ -64,9 +63,10 @@ def assert_orderly(outcome, name):
 @pytest.mark.parametrize("by_arrow", [False, True])
 def test_text_tables(by_arrow, run, monkeypatch):
     monkeypatch.setattr(chunks, "_LEAST_FOR_ARROW", 0 if by_arrow else 2**30)
+    lines = (HERE.parents[1] / "examples" / "trial.csv").read_bytes().splitlines(keepends=True)
     for seed in range(CASES):
         rng = random.Random(2 * seed + by_arrow)
-        pathlib.Path("t.csv").write_bytes(mutated(TRIAL, rng))
+        pathlib.Path("t.csv").write_bytes(mutated(b"".join(lines[:25]), rng))
         assert_orderly(run(*FIT, "--target", "response", "--cv", "2"), "t.csv")
         assert_orderly(run("solve", "t.csv", *SOLVE), "t.csv")
         pathlib.Path("t.csv").write_bytes(mutated(NEW, rng))
