@@ -96,12 +96,24 @@ def _lacking(
     return lacking
 
 
+def _as_version_1_read_it(table: Table) -> None:
+    """It took a Parquet duration for a count, and did not save of what."""
+    for j in sorted(table.ticks.keys() & table.asked.values()):
+        table.count_ticks(j)
+        note(
+            f"{table.name(j)!r} is counted in {table.ticks[j]}, as {table.file} stores it. "
+            "A model of version 1 has no unit: fit again if its file had another."
+        )
+
+
 def from_table(file: File, saved: SavedModel, options: argparse.Namespace) -> NewRows:
     used, coefficients = saved.in_use()
     table, missing = (
         read_table(file, options, _request(saved, used, options)),
         options.missing or saved.missing,
     )
+    if saved.version == 1:
+        _as_version_1_read_it(table)
     kinds = {table.asked[f.name]: f.kind for f in used if f.levels is None}
     numbers = table.numbers(
         [table.asked[f.name] for f in used if f.levels is None], kinds, "correct it"

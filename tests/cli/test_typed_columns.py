@@ -151,6 +151,17 @@ def test_a_decimal_comma_is_for_a_sheets_text_alone(run):
         assert found == pytest.approx({"a": 3}, abs=0.02)
 
 
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+def test_version_1_counts_a_parquet_duration_as_it_is_stored(unit, run):
+    model = json.loads(pathlib.Path(__file__).with_name("model_version_1.json").read_text())
+    model |= {"task": "regression", "loss": "squared", "classes": None}
+    pathlib.Path("m.json").write_text(json.dumps(model))
+    data = pd.DataFrame({"dose": np.array([7, 86401, "NaT"], f"timedelta64[{unit}]"), "arm": "low"})
+    found = predicted(run, data, name="new.parquet").prediction
+    np.testing.assert_allclose(found, 0.5 * np.array([7, 86401, np.nan]) - 1 + 0.25)
+    assert f"'dose' is counted in {unit}," in run("predict", "m.json", "new.parquet")[2]
+
+
 def test_durations_keep_their_unit(run):
     stay = pd.to_timedelta(line().a, "D").dt.round("s")
     notes = fitted(run, line().assign(a=stay.astype("timedelta64[s]")), name="t.parquet")[1]

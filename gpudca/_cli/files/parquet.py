@@ -105,4 +105,5 @@ class Parquet:
         )
         table.declared = {j: "text" for j in columns if "string" in str(fields[j].type)}
         table.declared |= dict.fromkeys(factors, "factor")
+        table.ticks = {j: fields[j].type.unit for j in columns if types.is_duration(fields[j].type)}
         return table

@@ -57,6 +57,8 @@ class Table:
     odd: dict[int, dict[int, str]] = dataclasses.field(default_factory=dict)
     #: The columns that the file itself stores as "text", or as a "factor".
     declared: dict[int, str] = dataclasses.field(default_factory=dict)
+    #: The columns of durations that it stores as counts, and their unit in NumPy's spelling.
+    ticks: dict[int, str] = dataclasses.field(default_factory=dict)
     #: The lines of rows that hold no data, such as totals; and of those with too few cells.
     passed_over: list[int] = dataclasses.field(default_factory=list)
     short: list[int] = dataclasses.field(default_factory=list)
@@ -78,6 +80,14 @@ class Table:
     def keep(self, rows: np.ndarray) -> None:
         self.lines, self.block, self._kinds = self.lines[rows], self.block[rows], {}
         self.columns = {j: column.rows(rows) for j, column in self.columns.items()}
+
+    def count_ticks(self, j: int) -> None:
+        """Turn a column of durations into the plain counts that the file stores."""
+        cells, codes = self.columns[j]
+        per_day = float(np.timedelta64(1, "D") / np.array(1, f"timedelta64[{self.ticks[j]}]"))
+        counts = np.rint([self.notation.read(cell)[1] * per_day for cell in cells]).tolist()
+        cells = [Stored.of(spelt(v), NUMBER, v) if v == v else "" for v in counts]
+        self.columns[j], self._kinds = Column(cells, codes), {}
 
     def column(self, j: int) -> Column:
         if j in self.columns:
