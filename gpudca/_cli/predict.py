@@ -150,9 +150,10 @@ def run(options: argparse.Namespace) -> int:
     saved = SavedModel.load(options.model)
     model, times = saved.estimator(), _times(options, saved)
     with opened(options.table) as file:
-        if is_libsvm(file) and options.keep:
+        is_numbered = is_libsvm(file)
+        if is_numbered and options.keep:
             raise ValueError(f"{file} is in LIBSVM format, whose columns have no names for --keep.")
-        rows = from_libsvm(file, saved) if is_libsvm(file) else from_table(file, saved, options)
+        rows = from_libsvm(file, saved) if is_numbered else from_table(file, saved, options)
     if not np.isfinite(rows.z).all():
         raise ValueError(f"{file} has a number so large that the prediction overflows; correct it.")
     with np.errstate(all="ignore"):
