@@ -59,11 +59,16 @@ def known_strata(strata: Any, known: np.ndarray | None, rows: int) -> np.ndarray
     return np.array([numbers[label] for label in labels])
 
 
+def as_y(table: np.ndarray) -> np.ndarray:
+    """Without the strata, and without the starts if no row has one."""
+    return table[:, STOP if (table[:, START] == ALWAYS).all() else START : STRATUM]
+
+
 def as_targets(table: np.ndarray) -> np.ndarray:
     """As the loss takes them."""
     if table[:, STRATUM].any():
         return end_to_end(table[:, :STRATUM], table[:, STRATUM])
-    return table[:, STOP if (table[:, START] == ALWAYS).all() else START : STRATUM]
+    return as_y(table)
 
 
 def steps_of(table: np.ndarray) -> np.ndarray:

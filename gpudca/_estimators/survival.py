@@ -13,7 +13,7 @@ from .._losses.cox import Cox
 from .._losses.cox.timeline import require_event
 from . import baseline
 from .base import DCModel
-from .baseline import ALWAYS, EVENT, START, STOP, STRATUM
+from .baseline import EVENT, STOP, STRATUM
 from .concordance import concordance
 from .docstrings import AUTO, CV_PARAMETERS, documented
 from .sample import Sample
@@ -76,7 +76,7 @@ class Survival(DCModel):
         table, more = super()._as_given(sample)
         if self._strata is not None:
             more["strata"] = self._strata[table[:, STRATUM].astype(int)]
-        return table[:, STOP if (table[:, START] == ALWAYS).all() else START : STRATUM], more
+        return baseline.as_y(table), more
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The log of the hazard ratio, ``X·coef_ + offset``. Higher means an earlier event."""
