@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._estimators.inference import COLUMNS
 from .files import output
 from .messages import printable
 from .model_file import SavedModel
@@ -82,10 +83,9 @@ def show(found: dict[str, Any], folds: int | None) -> None:
 
 def inference(found: Any) -> dict[str, Any]:
     """A `Summary`, for JSON."""
-    titles = ("coef", "estimate", "se", "lower", "upper", "p_values", "local_fdr")
-    rows = zip(*(getattr(found, title).tolist() for title in titles), strict=True)
+    rows = zip(*(getattr(found, title).tolist() for title in COLUMNS), strict=True)
     features = {
-        name: dict(zip(titles, row, strict=True))
+        name: dict(zip(COLUMNS, row, strict=True))
         for name, row in zip(found.names, rows, strict=True)
     }
     return {"marginal_fdr": found.marginal_fdr, "level": found.level, "features": features}

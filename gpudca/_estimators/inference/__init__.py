@@ -23,6 +23,8 @@ from ..sample import Sample
 from .local_rates import local_rates
 from .moments import Moments, moments
 
+#: The arrays of a `Summary`, in the order of its table.
+COLUMNS = ("coef", "estimate", "se", "lower", "upper", "p_values", "local_fdr")
 #: The table shows at most so many selected features, and so many of the strongest others.
 _SHOWN_SELECTED, _SHOWN_OTHERS = 30, 5
 #: On its own data no gradient is off by this share of its threshold, even between two strengths.
@@ -65,15 +67,14 @@ class Summary:
 
     def __repr__(self) -> str:
         shown, count = self._shown(), len(self.names)
-        columns = ("coef", "estimate", "se", "lower", "upper", "p_values", "local_fdr")
         width = max([len("feature"), *(len(self.names[j]) for j in shown)])
         lines = [
             f"{np.count_nonzero(self.coef)} of {count} features selected; marginal FDR "
             f"{self.marginal_fdr:.1%}; {100 * self.level:g}% intervals",
-            "feature".ljust(width) + "".join(f"{title:>11}" for title in columns),
+            "feature".ljust(width) + "".join(f"{title:>11}" for title in COLUMNS),
         ]
         for j in shown:
-            cells = (f"{getattr(self, name)[j]:>11.3g}" for name in columns)
+            cells = (f"{getattr(self, name)[j]:>11.3g}" for name in COLUMNS)
             lines.append(self.names[j].ljust(width) + "".join(cells))
         return "\n".join(lines + [f"and {count - len(shown)} more"] * (len(shown) < count))
 
