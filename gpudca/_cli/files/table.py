@@ -85,18 +85,15 @@ class Table:
         """Turn a column of durations into the plain counts that the file stores."""
         cells, codes = self.columns[j]
         per_day = float(np.timedelta64(1, "D") / np.array(1, f"timedelta64[{self.ticks[j]}]"))
-        counts = np.rint([self.notation.read(cell)[1] * per_day for cell in cells]).tolist()
-        cells = [Stored.of(spelt(v), NUMBER, v) if v == v else "" for v in counts]
-        self.columns[j], self._kinds = Column(cells, codes), {}
+        counts = np.rint([self.notation.read(cell)[1] * per_day for cell in cells])
+        self.columns[j], self._kinds = Column(_as_cells(counts), codes), {}
 
     def column(self, j: int) -> Column:
         if j in self.columns:
             return self.columns[j]
         own = self.block[:, self.places[j]]
         values, codes = np.unique(own, return_inverse=True)
-        cells: list[str] = [
-            Stored.of(spelt(v), NUMBER, v) if v == v else "" for v in values.tolist()
-        ]
+        cells = _as_cells(values)
         odd, is_odd = self.odd.get(j, {}), np.isinf(own)
         codes[is_odd] = len(cells) + np.arange(is_odd.sum())
         cells += [odd.get(line, "inf") for line in self.lines[is_odd].tolist()]
@@ -194,6 +191,11 @@ class Table:
             cells = [cell[:-2] for cell in cells]
         places = {level: k for k, level in enumerate(sorted(map(str, {*cells} - {""})))}
         return Factor(list(places), np.array([places.get(cell, -1) for cell in cells])[codes])
+
+
+def _as_cells(values: np.ndarray) -> list[str]:
+    """Empty for NaN."""
+    return [Stored.of(spelt(v), NUMBER, v) if v == v else "" for v in values.tolist()]
 
 
 def _guess(column: Column, notation: Notation) -> Kind:
