@@ -37,9 +37,20 @@ COMMANDS = [
     "fit t.csv --target y --ignore label --alpha 0.01 --save m.json"
     " && predict m.json t.csv -o p.csv --json",
     "predict absent.json t.csv --json",
+    "fit t.csv --target y --ignore label --alpha 0.01 --l1-ratio 0.5 --unpenalised p --json",
+    "fit t.csv --target y --ignore label --cv 3 --summary --json",
+    "fit s.csv --target days --event died --strata site --alpha 0.02 --save m.json --json",
+    "fit s.csv --target days --event died --alpha 0.02 --save m.json"
+    " && predict m.json s.csv --times 1 2 --keep site -o p.csv --json",
     "doctor --json",
     "demo --json",
 ]
+#: The saved models of a release: how each is fitted, and the table that it then predicts.
+MODELS = {
+    "regression": ("t.csv --target y --ignore label --alpha 0.01 --loss huber", "t.csv"),
+    "classification": ("t.csv --target label --ignore y --penalty l1 --alpha 0.05", "t.csv"),
+    "survival": ("s.csv --target days --event died --strata site --alpha 0.02", "s.csv --times 1"),
+}
 
 
 def problem():
@@ -67,7 +78,10 @@ def _members(cls):
 
 def signatures():
     """Dotted name → its parameters, or None for what is not called."""
-    found = {"distributed.solve": _parameters(gpudca.distributed.solve), "__version__": None}
+    found = {"__version__": None}
+    for name in ("autograd", "distributed"):
+        module = getattr(gpudca, name)
+        found |= {f"{name}.{own}": _parameters(getattr(module, own)) for own in module.__all__}
     for name in gpudca.__all__:
         value = getattr(gpudca, name)
         is_error = inspect.isclass(value) and issubclass(value, BaseException)
@@ -102,17 +116,38 @@ def _keys(value, prefix=""):
     return own.union(*(_keys(item, f"{prefix}.{key}") for key, item in value.items()))
 
 
+def _write_tables():
+    A, b = problem()
+    np.savez("p.npz", A=A, b=b)
+    tables = {
+        "t.csv": (np.c_[A, b, b > 0], "p,q,r,s,t,u,y,label"),
+        "s.csv": (np.c_[A, survival(), np.arange(len(b)) % 2], "p,q,r,s,t,u,days,died,site"),
+    }
+    for name, (table, header) in tables.items():
+        np.savetxt(name, table, delimiter=",", header=header, comments="")
+
+
 def run(command, folder):
     """The exit code, and the path of every JSON key, of the last of the commands."""
-    A, b = problem()
     with contextlib.chdir(folder):
-        np.savez("p.npz", A=A, b=b)
-        table = np.c_[A, b, b > 0]
-        np.savetxt("t.csv", table, delimiter=",", header="p,q,r,s,t,u,y,label", comments="")
+        _write_tables()
         for one in command.split(" && "):
             with contextlib.redirect_stdout(io.StringIO()) as output:
                 code = main(one.split())
     return {"exit_code": code, "keys": sorted(_keys(json.loads(output.getvalue())))}
+
+
+def predictions(name, model_text, folder):
+    """The rows that `gpudca predict` writes, for one of the `MODELS`."""
+    (folder / "m.json").write_text(model_text)
+    assert run(f"predict m.json {MODELS[name][1]} -o p.csv --json", folder)["exit_code"] == 0
+    return np.loadtxt(folder / "p.csv", delimiter=",", skiprows=1).tolist()
+
+
+def _saved_model(name, folder):
+    run(f"fit {MODELS[name][0]} --save m.json --json", folder)
+    text = (folder / "m.json").read_text()
+    return {"file": text, "predictions": predictions(name, text, folder)}
 
 
 def survival():
@@ -132,7 +167,14 @@ def objects():
     classes = np.array(["low", "middle", "high"])[np.digitize(b, [-0.4, 0.4])]
     B, labels = np.c_[b, b + A[:, 1]], ["p", "q", "p", "r", "r", "q"]
     multinomial = {"loss": "multinomial", "class_weight": "balanced"}
+    elastic = gpudca.DCRegressorCV("l1", alphas=5, cv=3, l1_ratio=0.5, max_nonzeros=5).fit(A, b)
+    selected = gpudca.DCRegressor(alpha=0.02).fit(A, b)
     return found | {
+        "Summary": gpudca.summary(selected, A, b, level=0.9),
+        "elastic DCRegressorCV": elastic,
+        "DCRegressor on a path": elastic.at("1se"),
+        "stratified DCCox": gpudca.DCCox("l1").fit(A, survival(), strata=np.arange(40) % 2),
+        "grouped Path": gpudca.solve_path(A, b, gpudca.MCP(1, groups=labels), n_lams=4),
         "grouped MCP": gpudca.MCP(0.2, groups=labels, weights=[1, 0, 2]),
         "L1 that excludes": gpudca.L1(0.2, weights=[1, np.inf, 1, 1, 1, 1]),
         "Batch": gpudca.solve_many(A, B, gpudca.MCP(0.1), fit_intercept=True),
@@ -194,8 +236,12 @@ def answers(value):
         case gpudca.Batch():
             found = [repr(value), value.xs, value.converged, [r.intercept for r in value.results]]
         case gpudca.DCCox() | gpudca.DCCoxCV():
-            found = [repr(value), value.coef_, value.predict(A), value.score(A, survival())]
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "This model was fitted with strata")
+                found = [repr(value), value.coef_, value.predict(A), value.score(A, survival())]
             found += [getattr(value, name, 0) for name in ("alpha_", "cv_losses_", "coef_path_")]
+        case gpudca.Summary():
+            found = [repr(value), *vars(value).values()]
         case BaseException():
             found = [str(value)]
         case _:
@@ -219,6 +265,7 @@ def record(folder):
             "signatures": signatures(),
             "flags": flags(),
             "commands": {command: run(command, scratch) for command in COMMANDS},
+            "models": {name: _saved_model(name, pathlib.Path(scratch)) for name in MODELS},
             "answers": {name: answers(value) for name, value in stored.items()},
         }
     for name, part in parts.items():

@@ -21,6 +21,7 @@ def recorded(part):
     return [
         pytest.param(release, key, value, id=f"{release.name} {key}")
         for release in RELEASES
+        if (release / f"{part}.json").exists()
         for key, value in json.loads((release / f"{part}.json").read_text()).items()
     ]
 
@@ -75,6 +76,12 @@ def test_a_pickle_loads_and_gives_the_same_answers(release, name, promised):
             np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-11)
         else:
             assert found == expected
+
+
+@pytest.mark.parametrize(("release", "name", "promised"), recorded("models"))
+def test_a_saved_model_predicts_the_same(release, name, promised, tmp_path):
+    found = surface.predictions(name, promised["file"], tmp_path)
+    np.testing.assert_allclose(found, promised["predictions"], rtol=1e-9)
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
