@@ -45,7 +45,7 @@ def _products() -> Iterator[str]:
         if (rough and by_column == "false") or (squares == "true" and vector != "double"):
             continue
         for width in (_WIDTHS[entry],) if rough else (_WIDTHS[entry], 1):
-            for kernel in ("line_sums", "line_combination"):
+            for kernel in ("column_sums", "column_combination"):
                 yield f"{kernel}<{entry}, {vector}, {width}, {by_column}, {squares}>"
     for entry, by_column in itertools.product(("float", "double"), truths):
         for out in {"short", "double", entry}:
@@ -72,7 +72,7 @@ def programs() -> Iterator[tuple[str, list[str]]]:
         formulas = penalty_formulas(penalty) | row_formulas(data)
         steps = [f"{kernel}<{v}>" for kernel in ("measure", "plan") for v in ("float", "double")]
         yield source.assemble("iteration.cu", "pdcae.cu", formulas=formulas), steps
-        steps = ["weigh", "load", "survey<float>", "survey<double>", "unload<float>"]
+        steps = ["weigh", "load", "scan<float>", "scan<double>", "unload<float>"]
         yield source.assemble("iteration.cu", "rounds.cu", formulas=formulas), steps
         for program in (penalty.trace(gist.on_feature, 4), trace_row(data, gist.on_row, 3, 1)):
             text = source.assemble("entrywise.cu", formulas={"formula": program})

@@ -246,8 +246,10 @@ def overwrite(fresh: Array, index: Array, values: Array) -> Array:
     xp, places = namespace(fresh), arange(fresh.shape[0], fresh)
     order = xp.argsort(index)
     ordered = xp.take(index, order)
-    slot = xp.minimum(xp.searchsorted(ordered, places), index.shape[0] - 1)
-    return xp.where(xp.take(ordered, slot) == places, xp.take(xp.take(values, order), slot), fresh)
+    nearest = xp.minimum(xp.searchsorted(ordered, places), index.shape[0] - 1)
+    return xp.where(
+        xp.take(ordered, nearest) == places, xp.take(xp.take(values, order), nearest), fresh
+    )
 
 
 def scatter(values: Array, index: Array, size: int) -> Array:

@@ -58,7 +58,7 @@ class _Torch:
         return self._torch.cuda.current_stream(self._device).record_event()
 
 
-def fill(pool: concurrent.futures.Executor, buffer: np.ndarray, lines: np.ndarray) -> None:
+def fill(pool: concurrent.futures.Executor, buffer: np.ndarray, rows: np.ndarray) -> None:
     """NumPy lets go of the interpreter while it copies."""
 
     def copy(part: np.ndarray, given: np.ndarray) -> None:
@@ -66,7 +66,7 @@ def fill(pool: concurrent.futures.Executor, buffer: np.ndarray, lines: np.ndarra
             np.copyto(part, given, casting="unsafe")
 
     threads = min(_THREADS, os.cpu_count() or 1)
-    list(pool.map(copy, *(np.array_split(v, threads) for v in (buffer, lines))))
+    list(pool.map(copy, *(np.array_split(v, threads) for v in (buffer, rows))))
 
 
 def in_pieces(x: np.ndarray, backend: str, device: str, dtype: str) -> Array:
@@ -74,16 +74,16 @@ def in_pieces(x: np.ndarray, backend: str, device: str, dtype: str) -> Array:
     if x.ndim == 2 and abs(x.strides[0]) < abs(x.strides[1]):
         return in_pieces(x.T, backend, device, dtype).T
     library = _Torch(device) if backend == "torch" else _Cupy(device)
-    lines = x.reshape(-1) if x.flags.c_contiguous else x
-    length = lines.size // len(lines)
+    rows = x.reshape(-1) if x.flags.c_contiguous else x
+    length = rows.size // len(rows)
     height = max(1, PIECE_BYTES // (length * np.dtype(dtype).itemsize))
     out = library.empty(x.size, dtype)
     sent: list[Any] = []
     buffers = [library.pinned(height * length, dtype) for _ in range(2)]
     try:
         with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
-            for turn, top in enumerate(range(0, len(lines), height)):
-                some = lines[top : top + height]
+            for turn, top in enumerate(range(0, len(rows), height)):
+                some = rows[top : top + height]
                 piece = buffers[turn % 2][: some.size]
                 if turn >= 2:
                     sent[turn - 2].synchronize()

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
-from .files.table import Column, Table
+from .files.table import Column, DataTable
 from .files.tables import ZERO_LED
-from .files.values import GAP, NUMBER, TEXT, Kind, Stored, loose
+from .files.values import NA, NUMBER, TEXT, Kind, TypedCell, loose
 from .messages import listed, note
 
 #: Text is a column of identifiers if this share of its rows is distinct; or if half is, and that
@@ -25,22 +25,22 @@ _UNITS = {
 }
 
 
-def note_units(table: Table, kinds: dict[int, Kind]) -> None:
+def note_units(table: DataTable, kinds: dict[int, Kind]) -> None:
     for kind in dict.fromkeys(kind for kind in kinds.values() if kind.type in _UNITS):
         names = listed([table.name(j) for j in kinds if kinds[j] == kind])
         first = f", with the {kind.unit} first" * (kind.type == "date" and bool(kind.unit))
         note(f"read from {table.file} as {_UNITS[kind.type].format(kind.unit)}{first}: {names}.")
 
 
-def _is_too_varied(table: Table, j: int) -> bool:
+def _is_too_varied(table: DataTable, j: int) -> bool:
     cells, codes = table.column(j)
-    if len(cells) < _DISTINCT * len(codes) or len(cells) < _MANY_LEVELS**2:  # or gaps do not matter
+    if len(cells) < _DISTINCT * len(codes) or len(cells) < _MANY_LEVELS**2:  # else no need to look
         cells, codes = table.factor(j)
     rows = np.count_nonzero(codes >= 0)
     return bool(len(cells) >= _DISTINCT * rows or len(cells) > max(rows / 2, _MANY_LEVELS))
 
 
-def _kind(table: Table, j: int) -> Kind:
+def _kind(table: DataTable, j: int) -> Kind:
     """`TEXT` also for codes that look like numbers, and for dates that cannot be told."""
     kind, where = table.kind(j), f"{table.file}, column {table.name(j)!r}"
     if kind.unit == "either":
@@ -51,7 +51,7 @@ def _kind(table: Table, j: int) -> Kind:
         return TEXT
     if kind != NUMBER or j not in table.columns:
         return kind
-    typed = [cell for cell in table.levels(j).cells if cell and not isinstance(cell, Stored)]
+    typed = [cell for cell in table.levels(j).cells if cell and not isinstance(cell, TypedCell)]
     if table.declared.get(j) == "text" or any(map(ZERO_LED.fullmatch, typed)):
         how = "is stored as text" if j in table.declared else "has leading zeros"
         if all(cell.isdecimal() for cell in typed) and not _is_too_varied(table, j):
@@ -63,7 +63,7 @@ def _kind(table: Table, j: int) -> Kind:
     return kind
 
 
-def _holds_identifiers(table: Table, j: int, kind: Kind) -> bool:
+def _holds_identifiers(table: DataTable, j: int, kind: Kind) -> bool:
     if kind == TEXT:
         return _is_too_varied(table, j)
     is_lost_index = j == 0 and table.names[j] == "X"  # R's name for it
@@ -75,7 +75,7 @@ def _holds_identifiers(table: Table, j: int, kind: Kind) -> bool:
     return bool((values == values.round()).all()) and len(np.unique(values)) == len(values)
 
 
-def _merge_spellings(table: Table, j: int) -> None:
+def _merge_spellings(table: DataTable, j: int) -> None:
     """Levels that differ only in letter case take their commonest spelling."""
     cells, codes = table.levels(j)
     for cell in sorted(
@@ -101,7 +101,7 @@ def _merge_spellings(table: Table, j: int) -> None:
     table.columns[j] = Column([usual[loose(cell)] for cell in cells], codes)
 
 
-def usable_columns(table: Table, factors: set[int], wanted: set[int]) -> dict[int, Kind]:
+def usable_columns(table: DataTable, factors: set[int], wanted: set[int]) -> dict[int, Kind]:
     """The features, in order. The declared `factors` and the `wanted` are never left out."""
     columns = {*table.others, *factors, *wanted}
     factors = factors | {j for j, how in table.declared.items() if how == "factor" and j in columns}
@@ -110,7 +110,7 @@ def usable_columns(table: Table, factors: set[int], wanted: set[int]) -> dict[in
         kinds[j] = TEXT if j in factors else _kind(table, j)
     blank = {table.numeric[k] for k in np.flatnonzero(np.isnan(table.block).all(axis=0))}
     blank |= {j for j in factors if not any(table.levels(j).cells)}
-    empty = [j for j, kind in kinds.items() if kind is GAP or j in blank]
+    empty = [j for j, kind in kinds.items() if kind is NA or j in blank]
     others = sorted(set(table.others).difference(factors, empty))
     identifiers = [j for j in others if _holds_identifiers(table, j, kinds[j])]
     if empty:

@@ -70,7 +70,9 @@ def add_text_arguments(group: Any) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether the first column labels the rows (default: detected)",
     )
-    group.add_argument("--na", help="your own codes for a gap, such as -999", **listing("TEXT"))
+    group.add_argument(
+        "--na", help="your own codes for a missing value, such as -999", **listing("TEXT")
+    )
     group.add_argument("--sheet", metavar="NAME", help="of a workbook; or its number, from 1")
 
 

@@ -12,8 +12,8 @@ import scipy.sparse
 from .._arrays import memory
 from .._arrays.place import HOST
 from .files.header import Names
-from .files.table import Factor, Table
-from .files.values import GAP, TEXT, Kind, Notation, Stored
+from .files.table import DataTable, Factor
+from .files.values import NA, TEXT, Kind, Notation, TypedCell
 
 FILL_IN = "fill it in, or pass --missing drop or --missing mean"
 UNSEEN = -2
@@ -28,7 +28,7 @@ class Feature:
     """One column of numbers; or a factor, with a column of zeros and ones for each level."""
 
     name: str
-    #: Of each of its columns, in the rows that were fitted: what fills a gap.
+    #: Of each of its columns, in the rows that were fitted: what fills a missing value.
     means: list[float]
     levels: list[str] | None = None
     #: Its `Kind`.
@@ -44,8 +44,10 @@ class Feature:
         return [self.name] if self.levels is None else [f"{self.name}={v}" for v in self.levels]
 
 
-def level_codes(table: Table, j: int, levels: Sequence[str], by_value: bool = False) -> np.ndarray:
-    """Each row's place among `levels`: −1 for a gap, or `UNSEEN`.
+def level_codes(
+    table: DataTable, j: int, levels: Sequence[str], by_value: bool = False
+) -> np.ndarray:
+    """Each row's place among `levels`: −1 for a missing value, or `UNSEEN`.
 
     A cell goes by its spelling. Failing that it goes by its value, if it has no spelling of its own
     in a workbook or Parquet file, or is 10.0 among whole numbers.
@@ -57,8 +59,8 @@ def level_codes(table: Table, j: int, levels: Sequence[str], by_value: bool = Fa
 
     def code(cell: str) -> int:
         found, (kind, value) = known.matches(cell), table.notation.read(cell)
-        may_respell = by_value or isinstance(cell, Stored) or (are_whole and cell.endswith(".0"))
-        if not found and may_respell and kind not in (TEXT, GAP):
+        may_respell = by_value or isinstance(cell, TypedCell) or (are_whole and cell.endswith(".0"))
+        if not found and may_respell and kind not in (TEXT, NA):
             found = values.get(value, [])
         return -1 if not cell else found[0] if len(found) == 1 else UNSEEN
 
@@ -67,29 +69,29 @@ def level_codes(table: Table, j: int, levels: Sequence[str], by_value: bool = Fa
 
 
 @dataclasses.dataclass(frozen=True)
-class Columns:
+class FeatureColumns:
     """Features before they are encoded. `numbers` has those that are no factors, in order."""
 
     names: list[str]
     kinds: list[Kind]
-    #: NaN for a gap.
+    #: NaN for a missing value.
     numbers: np.ndarray
     factors: dict[int, Factor]
 
     @classmethod
-    def of(cls, table: Table, kinds: dict[int, Kind], fix: str) -> "Columns":
+    def of(cls, table: DataTable, kinds: dict[int, Kind], fix: str) -> "FeatureColumns":
         numbers = table.numbers([j for j, kind in kinds.items() if kind != TEXT], kinds, fix)
         factors = {k: table.factor(j) for k, (j, kind) in enumerate(kinds.items()) if kind == TEXT}
         return cls([table.name(j) for j in kinds], list(kinds.values()), numbers, factors)
 
-    def gaps(self) -> np.ndarray:
+    def na(self) -> np.ndarray:
         places = np.array(list(self.factors), int) - np.arange(len(self.factors))
-        gaps = np.insert(np.isnan(self.numbers), places, False, axis=1)
+        na = np.insert(np.isnan(self.numbers), places, False, axis=1)
         for k, factor in self.factors.items():
-            gaps[:, k] = factor.codes < 0
-        return gaps
+            na[:, k] = factor.codes < 0
+        return na
 
-    def rows(self, kept: np.ndarray) -> "Columns":
+    def rows(self, kept: np.ndarray) -> "FeatureColumns":
         """Only the levels that these have."""
         factors = {}
         for k, (levels, codes) in self.factors.items():
@@ -116,18 +118,18 @@ class Columns:
         return found
 
     def filled(self, features: list[Feature]) -> np.ndarray:
-        """`numbers`, with the means in the gaps."""
-        if not (gaps := np.isnan(self.numbers)).any():
+        """`numbers`, with the means in the missing values."""
+        if not (na := np.isnan(self.numbers)).any():
             return self.numbers
-        return np.where(gaps, [f.means[0] for f in features if f.levels is None], self.numbers)
+        return np.where(na, [f.means[0] for f in features if f.levels is None], self.numbers)
 
     def matrix(self, features: list[Feature]) -> Any:
         numbers, sizes = self.filled(features), np.array([len(f.means) for f in features])
         if not self.factors:
             return numbers
         rows, starts = len(numbers), np.cumsum(sizes) - sizes
-        in_gaps = (np.count_nonzero(codes < 0) * sizes[k] for k, (_, codes) in self.factors.items())
-        entries, what = rows * len(sizes) + sum(in_gaps), "the table with a column for each level"
+        in_na = (np.count_nonzero(codes < 0) * sizes[k] for k, (_, codes) in self.factors.items())
+        entries, what = rows * len(sizes) + sum(in_na), "the table with a column for each level"
         is_sparse = rows * sizes.sum() > max(_SMALL, _SPARSE * entries)
         memory.require(
             HOST, _BYTES_PER_ENTRY * entries if is_sparse else 8 * rows * sizes.sum(), what
@@ -146,7 +148,7 @@ class Columns:
 
 
 def _indicators(codes: np.ndarray, means: list[float]) -> Any:
-    """A row for each level, and a last one for a gap; picked by the codes."""
+    """A row for each level, and a last one for a missing value; picked by the codes."""
     each = scipy.sparse.vstack(
         [scipy.sparse.eye_array(len(means)), scipy.sparse.csr_array([means])], "csr"
     )

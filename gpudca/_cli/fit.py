@@ -88,7 +88,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--missing",
         choices=("drop", "mean", "refuse"),
         default="drop",
-        help="what to do with a row that has a gap (default: drop)",
+        help="what to do with a row that has a missing value (default: drop)",
     )
     common.add_text_arguments(files)
 

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .features import FILL_IN, UNSEEN, Columns, Feature, level_codes
+from .features import FILL_IN, UNSEEN, Feature, FeatureColumns, level_codes
 from .files import variables
 from .files.decimals import Habit
 from .files.extra_rows import SUMMARY
 from .files.header import Names
 from .files.staging import File
-from .files.table import Factor, Table
+from .files.table import DataTable, Factor
 from .files.tables import Request, read_table
 from .files.values import NUMBER
 from .messages import listed, note
@@ -26,7 +26,7 @@ class NewRows(NamedTuple):
     z: np.ndarray
     is_lacking: np.ndarray
     #: None for LIBSVM, whose rows have `labels`.
-    table: Table | None = None
+    table: DataTable | None = None
     labels: np.ndarray | None = None
 
 
@@ -59,22 +59,22 @@ def _request(saved: SavedModel, used: list[Feature], options: argparse.Namespace
         *(f.name for f in used if f.kind != NUMBER),
         *[saved.target] * bool(saved.classes),
     ]
-    fills_gaps = (options.missing or saved.missing) == "mean"
+    fills_na = (options.missing or saved.missing) == "mean"
 
     def is_data(name: str, cell: str) -> bool:
-        """A row that has only a name is one with gaps, if those are filled."""
+        """A row that has only a name is one with missing values, if those are filled."""
         if name in factors:
             return bool(factors[name].matches(cell))
-        return fills_gaps and name not in needed and not SUMMARY.fullmatch(cell)
+        return fills_na and name not in needed and not SUMMARY.fullmatch(cell)
 
     own = saved.reading
     habit = Habit(own["decimal"], own["delimiter"]) if "decimal" in own else None
-    more = {"gaps": own.get("gaps", []), "habit": habit, "is_data": is_data}
+    more = {"na": own.get("gaps", []), "habit": habit, "is_data": is_data}
     return Request(asked, hints, codes, typed, with_others=False, **more)
 
 
 def known_levels(
-    table: Table, name: str, levels: list[str], saved: SavedModel, unseen: str
+    table: DataTable, name: str, levels: list[str], saved: SavedModel, unseen: str
 ) -> np.ndarray:
     codes = level_codes(table, table.asked[name], levels, by_value=saved.version == 1)
     for row in np.flatnonzero(codes == UNSEEN)[: unseen == "refuse"]:
@@ -84,7 +84,7 @@ def known_levels(
 
 
 def _lacking(
-    table: Table, flags: np.ndarray, names: list[str], filled: int, cause: str
+    table: DataTable, flags: np.ndarray, names: list[str], filled: int, cause: str
 ) -> np.ndarray:
     """`flags` has a column for each of `names`, of which so many can be filled."""
     lacking = np.asarray(flags[:, filled:].any(axis=1))
@@ -96,7 +96,7 @@ def _lacking(
     return lacking
 
 
-def _as_version_1_read_it(table: Table) -> None:
+def _as_version_1_read_it(table: DataTable) -> None:
     """It took a Parquet duration for a count, and did not save of what."""
     for j in sorted(table.ticks.keys() & table.asked.values()):
         table.count_ticks(j)
@@ -123,26 +123,28 @@ def from_table(file: File, saved: SavedModel, options: argparse.Namespace) -> Ne
         for k, f in enumerate(used)
         if f.levels is not None
     }
-    columns = Columns([f.name for f in used], [f.kind for f in used], numbers, factors)
+    columns = FeatureColumns([f.name for f in used], [f.kind for f in used], numbers, factors)
     extras = [table.asked[name] for name in filter(None, [saved.offset])]
     offsets = table.numbers(extras, dict.fromkeys(extras, saved.kind_of("offset")))
 
-    gaps, names = (
-        np.c_[columns.gaps(), np.isnan(offsets)],
+    na, names = (
+        np.c_[columns.na(), np.isnan(offsets)],
         [*columns.names, *map(table.name, extras)],
     )
-    unseen = np.zeros(gaps.shape, bool)
+    unseen = np.zeros(na.shape, bool)
     for k, factor in factors.items():
         unseen[:, k] = factor.codes == UNSEEN
     if missing == "refuse":
-        table.refuse_gaps(gaps & ~unseen, [*(table.asked[f.name] for f in used), *extras], FILL_IN)
-    lacking = _lacking(table, gaps & ~unseen, names, len(used) * (missing == "mean"), "gaps")
+        table.refuse_na(na & ~unseen, [*(table.asked[f.name] for f in used), *extras], FILL_IN)
+    lacking = _lacking(
+        table, na & ~unseen, names, len(used) * (missing == "mean"), "missing values"
+    )
     lacking |= _lacking(
         table, unseen, names, len(used) * (options.unseen == "mean"), "unseen levels"
     )
 
     # A feature at a time, so that a row's rounding does not depend on its place.
-    z = np.zeros((len(gaps), len(saved.coefficients))) + np.nansum(offsets, axis=1, keepdims=True)
+    z = np.zeros((len(na), len(saved.coefficients))) + np.nansum(offsets, axis=1, keepdims=True)
     values = iter(columns.filled(used).T)
     with np.errstate(all="ignore"):
         for k, (feature, own) in enumerate(zip(used, coefficients, strict=True)):
@@ -154,7 +156,7 @@ def from_table(file: File, saved: SavedModel, options: argparse.Namespace) -> Ne
 
 
 def outcomes(rows: NewRows, saved: SavedModel) -> tuple[np.ndarray, dict[str, Any]] | None:
-    """As numbers with NaN for a gap, a class by its place; None if the file has not all of them."""
+    """As numbers: NaN if missing, and a class by its place. None if the file lacks a column."""
     table, classes = rows.table, [str(label) for label in saved.classes or ()]
     if table is None:
         assert rows.labels is not None

@@ -37,7 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--missing",
         choices=("drop", "mean", "refuse"),
-        help="a row with a gap is left empty, filled with means, or refused (default: as fitted)",
+        help="leave a row with a missing value empty, fill it with means, or refuse it "
+        "(default: as fitted)",
     )
     parser.add_argument(
         "--unseen",

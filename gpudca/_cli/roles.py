@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from .files.table import Table
-from .files.values import GAP, NUMBER, TEXT, TRUTH, Kind, loose
+from .files.table import DataTable
+from .files.values import NA, NUMBER, TEXT, TRUTH, Kind, loose
 from .messages import listed, note
 
 _CENSORED = {"alive", "living", "censored", "survived", "no", "n", "no event"}
 _FAILED = {"dead", "death", "died", "deceased", "event", "failed", "failure", "relapse", "yes", "y"}
 
 
-def kind_of_numbers(table: Table, j: int) -> Kind:
+def kind_of_numbers(table: DataTable, j: int) -> Kind:
     """Of a column that must hold some."""
-    return NUMBER if (kind := table.kind(j)) in (TEXT, GAP) else kind
+    return NUMBER if (kind := table.kind(j)) in (TEXT, NA) else kind
 
 
-def holds_labels(table: Table, j: int, task: str | None, is_declared: bool) -> bool:
+def holds_labels(table: DataTable, j: int, task: str | None, is_declared: bool) -> bool:
     """Labels that are plain numbers are read as numbers."""
     kind = table.kind(j)
     if task is None:
@@ -29,8 +29,8 @@ def holds_labels(table: Table, j: int, task: str | None, is_declared: bool) -> b
     return task == "classification" and bool(has_text)
 
 
-def labels(table: Table, j: int) -> np.ndarray:
-    """As they were typed; empty for a gap."""
+def labels(table: DataTable, j: int) -> np.ndarray:
+    """As they were typed; empty for a missing value."""
     levels, codes = table.factor(j)
     spellings: dict[str, str] = {}
     for level in levels:
@@ -42,7 +42,7 @@ def labels(table: Table, j: int) -> np.ndarray:
     return np.array([*levels, ""])[codes]
 
 
-def event_levels(table: Table, j: int) -> list[str] | None:
+def event_levels(table: DataTable, j: int) -> list[str] | None:
     """What stands for censoring and for an event, unless that is 0 and 1."""
     values, levels = table.values(j, NUMBER), table.factor(j).levels
     if (found := set(values[~np.isnan(values)].tolist())) <= {0, 1}:
@@ -67,7 +67,7 @@ def event_levels(table: Table, j: int) -> list[str] | None:
     return [censored, failed]
 
 
-def weights(table: Table, j: int) -> np.ndarray:
+def weights(table: DataTable, j: int) -> np.ndarray:
     values = table.numbers([j], {j: kind_of_numbers(table, j)})[:, 0]
     for row in np.flatnonzero(values < 0)[:1]:
         table.refuse(row, j, "is negative, which a weight may not be")

@@ -7,10 +7,10 @@ import numpy as np
 
 from . import roles
 from .columns import note_units, usable_columns
-from .features import FILL_IN, Columns, Feature, level_codes
+from .features import FILL_IN, Feature, FeatureColumns, level_codes
 from .files import variables
 from .files.staging import File, opened
-from .files.table import Table
+from .files.table import DataTable
 from .files.tables import Request, read_table
 from .files.values import NUMBER, Kind
 from .messages import listed, note
@@ -81,7 +81,7 @@ def _from_libsvm(file: File, options: argparse.Namespace) -> Training:
     )
 
 
-def _with_roles(file: File, options: argparse.Namespace) -> Table:
+def _with_roles(file: File, options: argparse.Namespace) -> DataTable:
     """The table, in which every column that a flag names has been found."""
     if options.target is None:
         raise ValueError(f"fit needs --target, the name of the column of {file} to predict.")
@@ -105,31 +105,31 @@ def _with_roles(file: File, options: argparse.Namespace) -> Table:
 
 
 def _rows_to_drop(
-    table: Table, gaps: np.ndarray, columns: list[int], features: int, missing: str
+    table: DataTable, na: np.ndarray, columns: list[int], features: int, missing: str
 ) -> np.ndarray:
-    """The first of `columns` are features; a gap in any other is never filled."""
+    """The first of `columns` are features; a missing value in any other is never filled."""
 
     def where(found: np.ndarray) -> str:
         return listed([table.name(columns[k]) for k in np.flatnonzero(found.any(axis=0))])
 
     if missing == "refuse":
-        table.refuse_gaps(gaps, columns, FILL_IN)
-    dropped = np.asarray(gaps[:, features if missing == "mean" else 0 :].any(axis=1))
+        table.refuse_na(na, columns, FILL_IN)
+    dropped = np.asarray(na[:, features if missing == "mean" else 0 :].any(axis=1))
     if dropped.all():
         remedy = "fill those in" if missing == "mean" else "pass --missing mean or --ignore"
-        raise ValueError(f"Every row of {table.file} has a gap, in {where(gaps)}; {remedy}.")
+        raise ValueError(f"Every row of {table.file} has a gap, in {where(na)}; {remedy}.")
     if dropped.any():
         count = f"{dropped.sum()} of {len(dropped)} rows"
-        note(f"{count} of {table.file} are dropped for gaps in {where(gaps[dropped])}.")
-    if (filled := gaps[~dropped]).any():
+        note(f"{count} of {table.file} are dropped for gaps in {where(na[dropped])}.")
+    if (filled := na[~dropped]).any():
         note(f"{filled.sum()} gaps in {where(filled)} are filled with their column's mean.")
     return dropped
 
 
 def _of_roles(
-    table: Table, places: dict[str, int], options: argparse.Namespace
+    table: DataTable, places: dict[str, int], options: argparse.Namespace
 ) -> tuple[dict[str, np.ndarray], dict[str, Kind], list[str] | None]:
-    """Each role's column, with NaN or "" for a gap; the numbers' kinds; the events' levels."""
+    """Each role's column, with NaN or "" where missing; the numbers' kinds; the events' levels."""
     declared = places["target"] in {table.asked[name] for name in options.categorical}
     found, kinds, levels = {}, {}, None
     for role, j in places.items():
@@ -153,7 +153,7 @@ def _of_roles(
 
 
 def _require_in_range(
-    table: Table, places: dict[str, int], own: dict[str, np.ndarray], loss: str
+    table: DataTable, places: dict[str, int], own: dict[str, np.ndarray], loss: str
 ) -> None:
     def refuse(rows: np.ndarray, role: str, cause: str) -> None:
         for row in np.flatnonzero(rows)[:1]:
@@ -173,15 +173,15 @@ def _from_table(file: File, options: argparse.Namespace) -> Training:
     factors, free = ({table.asked[name] for name in getattr(options, role)} for role in _LISTS[:2])
     kinds = usable_columns(table, factors - {places["target"]}, free)
     columns, (own, role_kinds, events) = (
-        Columns.of(table, kinds, _TYPO),
+        FeatureColumns.of(table, kinds, _TYPO),
         _of_roles(table, places, options),
     )
     note_units(table, kinds | {places[role]: kind for role, kind in role_kinds.items()})
     _require_in_range(table, places, own, options.loss)
 
     lacking = [v == "" if v.dtype.kind == "U" else np.isnan(v) for v in own.values()]
-    gaps, where = np.column_stack([columns.gaps(), *lacking]), [*kinds, *places.values()]
-    kept = ~_rows_to_drop(table, gaps, where, len(kinds), options.missing)
+    na, where = np.column_stack([columns.na(), *lacking]), [*kinds, *places.values()]
+    kept = ~_rows_to_drop(table, na, where, len(kinds), options.missing)
     columns, own = columns.rows(kept), {role: values[kept] for role, values in own.items()}
     for k in (k for k, factor in columns.factors.items() if not factor.levels):
         raise ValueError(

@@ -19,7 +19,7 @@ def concordance(y: np.ndarray, risks: np.ndarray, sample_weight: np.ndarray | No
     """Of the pairs in which one row is known to fail first, the share where it has the higher risk.
 
     Equal risks count half. A row that is censored at the time of an event outlived it. A row that
-    starts late has a twin of opposite weight that ends there, and cancels it until then.
+    starts late has a copy of opposite weight that ends there, and cancels it until then.
     """
     weights = np.ones(len(y)) if sample_weight is None else sample_weight
     if y.shape[1] == 3:

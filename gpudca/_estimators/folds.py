@@ -23,7 +23,7 @@ from .scoring import scorer_of, scores
 from .splits import Split
 
 
-class Rung(NamedTuple):
+class Shape(NamedTuple):
     """One shape of the penalty, with its strengths."""
 
     gamma: Any
@@ -32,7 +32,7 @@ class Rung(NamedTuple):
 
 
 class Fold(NamedTuple):
-    #: The held-out loss: a row for each rung, with an entry for each strength.
+    #: The held-out loss: a row for each shape, with an entry for each strength.
     losses: np.ndarray
     #: What the choice goes by: the same, or minus the score.
     badness: np.ndarray
@@ -40,34 +40,34 @@ class Fold(NamedTuple):
     floor: float
     #: Without their coefficients.
     fits: list[Fits]
-    #: For each rung, where each problem's path ended.
+    #: For each shape, where each problem's path ended.
     ends: list[list[np.ndarray]]
 
-    def only(self, rung: int) -> "Fold":
+    def only(self, shape: int) -> "Fold":
         return self._replace(
-            losses=self.losses[[rung]], badness=self.badness[[rung]], ends=[self.ends[rung]]
+            losses=self.losses[[shape]], badness=self.badness[[shape]], ends=[self.ends[shape]]
         )
 
 
 def fit_paths(
     model: DCModel,
     samples: list[Sample],
-    ladder: list[Rung],
+    shapes: list[Shape],
     starts: Any = None,
     ending: Ending = NO_ENDING,
 ) -> list[list[Paths]]:
-    """For each sample and rung. The rungs share all set-up, and the samples each pass over X.
+    """For each sample and shape. The shapes share all set-up, and the samples each pass over X.
 
     Folds have `starts`: for each, None or a point for each problem.
     """
-    are_folds, solves = starts is not None, len(ladder) * len(ladder[0].grid)
+    are_folds, solves = starts is not None, len(shapes) * len(shapes[0].grid)
     more = {"progress": False} if are_folds else {}
     found: list[list[Paths]] = [[] for _ in samples]
     foresee(samples)
     opened = (
         (k, *one)
         for k, (sample, start) in enumerate(zip(samples, starts or [None], strict=True))
-        for one in model._sessions(sample, ladder[0].penalty, solves, start, **more)
+        for one in model._sessions(sample, shapes[0].penalty, solves, start, **more)
     )
     for group in [list(opened)] if shares_passes(samples[0]) else ([one] for one in opened):
         with contextlib.ExitStack() as stack:
@@ -76,12 +76,12 @@ def fit_paths(
                 if are_folds and isinstance(session.options.method, Auto):  # it ends by itself
                     session.ignore_runaways()
             firsts = [unpenalised_fit(session) for session in sessions]
-            for place, rung in enumerate(ladder):
+            for place, shape in enumerate(shapes):
                 for session in sessions if place else ():
-                    session.use(rung.penalty)
-                each = solve_paths(sessions, firsts, rung.grid, ending)
+                    session.use(shape.penalty)
+                each = solve_paths(sessions, firsts, shape.grid, ending)
                 for (k, session, scaling), fits in zip(group, each, strict=True):
-                    found[k] = found[k] or [Paths(scaling, [], [], []) for _ in ladder]
+                    found[k] = found[k] or [Paths(scaling, [], [], []) for _ in shapes]
                     found[k][place].add(fits)
                     if not are_folds:
                         found[k][place].public.append(path_of(session, fits))
@@ -104,20 +104,20 @@ def _for_split(sample: Sample, split: Split, loss: Loss) -> Sample:
 
 
 def fit_folds(
-    model: Any, sample: Sample, splits: list[Split], ladder: list[Rung], shorter: list[Fold]
+    model: Any, sample: Sample, splits: list[Split], shapes: list[Shape], shorter: list[Fold]
 ) -> list[Fold]:
-    """None of them if it is interrupted. With one rung, they can go on from a shorter grid's."""
+    """None of them if it is interrupted. With one shape, they can go on from a shorter grid's."""
     if INTERRUPT.is_set():
         return []
     loss, folds = model._loss(), []
     samples = [_for_split(sample, split, loss) for split in splits]
-    if shorter and shorter[0].losses.size == len(ladder[0].grid):
+    if shorter and shorter[0].losses.size == len(shapes[0].grid):
         return shorter
     if shorter:
-        ladder = [ladder[0]._replace(grid=ladder[0].grid[shorter[0].losses.size :])]
+        shapes = [shapes[0]._replace(grid=shapes[0].grid[shorter[0].losses.size :])]
     starts: list[Any] = [fold.ends[0] for fold in shorter] or [None] * len(splits)
     training = [own.rows(split.train) for own, split in zip(samples, splits, strict=True)]
-    every = fit_paths(model, training, ladder, starts)
+    every = fit_paths(model, training, shapes, starts)
     for own, split, fitted, before in itertools.zip_longest(samples, splits, every, shorter):
         with np.errstate(all="ignore"):
             losses, floor = score_paths(loss, own, split.train, split.test, fitted)
@@ -126,7 +126,7 @@ def fit_folds(
         ends = [[paths.xs(k, -1) for k in range(len(paths.fits))] for paths in fitted]
         losses = badness = factor * losses
         if scorer := scorer_of(model):
-            each = zip((model._single(rung.gamma) for rung in ladder), fitted, strict=True)
+            each = zip((model._single(shape.gamma) for shape in shapes), fitted, strict=True)
             badness = -np.array([scores(one, scorer, sample, split, paths) for one, paths in each])
         if before is not None:
             losses, badness = np.c_[before.losses, losses], np.c_[before.badness, badness]

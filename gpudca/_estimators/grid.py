@@ -13,7 +13,7 @@ from .._losses.coupled import CoupledLoss
 from .._penalties import PENALTIES, Thresholded
 from .._penalties.kinds.base import with_lam
 from .._running.calls.path import checked_grid, checked_ratio, first_lam, unpenalised_fit
-from .folds import Rung
+from .folds import Shape
 from .paths import Paths
 from .sample import Sample
 
@@ -63,7 +63,7 @@ def _empty_model(model: Any, sample: Sample, penalty: Any) -> tuple[float, float
     return max(firsts), float(np.mean(curvatures))
 
 
-def make_ladder(model: Any, sample: Sample) -> list[Rung]:
+def make_shapes(model: Any, sample: Sample) -> list[Shape]:
     grid = None
     if isinstance(model.alphas, numbers.Integral):
         count = checks.integer("alphas", model.alphas, minimum=1)
@@ -77,28 +77,28 @@ def make_ladder(model: Any, sample: Sample) -> list[Rung]:
         penalty = model._penalty(1.0, model.gamma)
         if grid is None:
             grid = _empty_model(model, sample, penalty)[0] * np.geomspace(1, ratio, count)
-        return [Rung(model.gamma, penalty, grid)]
+        return [Shape(model.gamma, penalty, grid)]
 
     threshold, curvature = _empty_model(model, sample, model._penalty(1.0, math.inf))
-    shapes = PENALTIES[model.penalty]._ladder(curvature, threshold / curvature)
-    ladder = []
-    for gamma in (*shapes, math.inf) if shapes else (None,):
+    gammas = PENALTIES[model.penalty]._gamma_grid(curvature, threshold / curvature)
+    shapes = []
+    for gamma in (*gammas, math.inf) if gammas else (None,):
         penalty = model._penalty(1.0, gamma)
         first = threshold / penalty.threshold
         own = first * np.geomspace(1, ratio, count) if grid is None else grid
-        ladder.append(Rung(gamma, penalty, own))
-    return ladder
+        shapes.append(Shape(gamma, penalty, own))
+    return shapes
 
 
-def extended(rung: Rung, factor: float, dtype: Any) -> Rung | None:
+def extended(shape: Shape, factor: float, dtype: Any) -> Shape | None:
     """With a grid that goes on at the same spacing, to `factor` times its end, if it can."""
-    if len(grid := rung.grid) < 2:
+    if len(grid := shape.grid) < 2:
         return None
     step, deepest = math.log(grid[1] / grid[0]), _ROUNDINGS * ops.epsilon(dtype)
     room = math.floor(math.log(deepest * grid[0] / grid[-1]) / step)
     if (count := min(math.ceil(math.log(factor) / step), room)) < 1:
         return None
-    return rung._replace(grid=np.r_[grid, grid[-1] * np.exp(step * np.arange(1, count + 1))])
+    return shape._replace(grid=np.r_[grid, grid[-1] * np.exp(step * np.arange(1, count + 1))])
 
 
 def has_room_to_improve(model: Any, losses: np.ndarray) -> bool:
@@ -121,14 +121,14 @@ def standard_error(losses: np.ndarray) -> np.ndarray:
     return losses.std(axis=-1) / math.sqrt(max(losses.shape[-1] - 1, 1))
 
 
-def overlooked(model: Any, sample: Sample, rung: Rung, whole: Paths) -> float:
+def overlooked(model: Any, sample: Sample, shape: Shape, whole: Paths) -> float:
     """By what factor the grid must go on, for useful columns in small units to enter; else 1."""
-    if model.standardize or not isinstance(rung.penalty, Thresholded) or not rung.grid[-1]:
+    if model.standardize or not isinstance(shape.penalty, Thresholded) or not shape.grid[-1]:
         return 1.0
     spreads = sample.spreads()
     if not (small := (spreads > 0) & (_UNEQUAL * spreads < spreads.max())).any():
         return 1.0
-    penalty: Any = with_lam(rung.penalty, rung.grid[-1])
+    penalty: Any = with_lam(shape.penalty, shape.grid[-1])
     weights = 1 if penalty.weights is None else penalty._per_feature(penalty.weights)
     thresholds, factor = (
         np.broadcast_to(model.l1_ratio * penalty.threshold * weights, spreads.shape),

@@ -18,7 +18,7 @@ _EMPTY_COX_MODEL = 1.0
 def score_paths(
     loss: Loss, sample: Sample, train: np.ndarray, test: np.ndarray, fitted: list[Paths]
 ) -> tuple[np.ndarray, float]:
-    """The mean loss by rung and strength, and the part of it that is the same for every model."""
+    """The mean loss by shape and strength, and the part of it that is the same for every model."""
     if isinstance(loss, Cox):
         return _partial_likelihoods(loss, sample, train, test, fitted)
     held_out, problems = sample.rows(test), range(len(sample.targets))

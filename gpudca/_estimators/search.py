@@ -16,7 +16,7 @@ from .._running.driving.progress import Progress
 from .._running.outcome.fits import Fits
 from . import grid
 from .base import FitWarning
-from .folds import Fold, Rung, fit_folds, fit_paths, shares_passes
+from .folds import Fold, Shape, fit_folds, fit_paths, shares_passes
 from .path_model import RULES, PathModel
 from .paths import Paths
 from .sample import Sample
@@ -61,20 +61,20 @@ class CrossValidated(PathModel):
     ) -> Self:
         checks.choice("rule", self.rule, RULES)
         scorer_of(self)
-        ladder = grid.make_ladder(self, sample)
+        shapes = grid.make_shapes(self, sample)
         splits = make_splits(self, sample, kept, self._routed(params) | {"groups": groups})
         is_automatic, further = np.ndim(self.alphas) == 0 and self.min_ratio is None, _FURTHER
         folds: list[Fold] = []
         while True:
-            folds, rung, whole = self._validate(sample, splits, ladder, folds)
+            folds, shape, whole = self._validate(sample, splits, shapes, folds)
             factor, cause = 1.0, ""
-            is_whole = whole.count == len(ladder[0].grid)
+            is_whole = whole.count == len(shapes[0].grid)
             if folds and is_whole and all(fits.converged.all() for fits in whole.fits):
-                factor, cause = self._shortfall(sample, folds, rung, whole, further, is_automatic)
-            more = grid.extended(rung, factor, whole.scaling.scale.dtype) if is_automatic else None
+                factor, cause = self._shortfall(sample, folds, shape, whole, further, is_automatic)
+            more = grid.extended(shape, factor, whole.scaling.scale.dtype) if is_automatic else None
             if more is None:
                 break
-            ladder, further = [more], further**2
+            shapes, further = [more], further**2
         if cause:
             warn(cause, FitWarning)
         self._finish(sample, folds, whole)
@@ -104,23 +104,23 @@ class CrossValidated(PathModel):
         return dict(process_routing(self, "fit", **params).splitter.split) if params else {}
 
     def _validate(
-        self, sample: Sample, splits: list[Split], ladder: list[Rung], shorter: list[Fold]
-    ) -> tuple[list[Fold], Rung, Paths]:
-        """Score every rung on the folds, and fit the best one's path to all rows.
+        self, sample: Sample, splits: list[Split], shapes: list[Shape], shorter: list[Fold]
+    ) -> tuple[list[Fold], Shape, Paths]:
+        """Score every shape on the folds, and fit the best one's path to all rows.
 
         `shorter` are the folds of the last search, if this one extends its grid.
         """
         # The final fit is on a path too, so it is the kind of minimum that the folds scored.
-        # With one rung it goes first: an interruption then has a whole path to choose from.
-        wholes, counts = [], np.full(len(ladder), len(ladder[0].grid))
-        if len(ladder) == 1 or self.max_nonzeros is not None:
-            (wholes,) = fit_paths(self, [sample], ladder, None, Ending.checked(self.max_nonzeros))
+        # With one shape it goes first: an interruption then has a whole path to choose from.
+        wholes, counts = [], np.full(len(shapes), len(shapes[0].grid))
+        if len(shapes) == 1 or self.max_nonzeros is not None:
+            (wholes,) = fit_paths(self, [sample], shapes, None, Ending.checked(self.max_nonzeros))
             counts = np.array([whole.count for whole in wholes])
-        ladder = [rung._replace(grid=rung.grid[: counts.max()]) for rung in ladder]
+        shapes = [shape._replace(grid=shape.grid[: counts.max()]) for shape in shapes]
         settings = self._sibling(type(self), cv=None)  # light to send
         size, n_jobs = (len(splits), 1) if shares_passes(sample) else (1, self.n_jobs)
         parts = [slice(k, k + size) for k in range(0, len(splits), size)]
-        jobs = (delayed(fit_folds)(settings, sample, splits[p], ladder, shorter[p]) for p in parts)
+        jobs = (delayed(fit_folds)(settings, sample, splits[p], shapes, shorter[p]) for p in parts)
         folds = []
         with Progress(None, "cross-validation", len(splits), " folds") as progress:
             for some in Parallel(1 if sample.place.is_cuda else n_jobs, return_as="generator")(
@@ -128,21 +128,21 @@ class CrossValidated(PathModel):
             ):
                 folds += some
                 progress.advance(count=size)
-        losses = np.reshape([fold.badness for fold in folds], (-1, len(ladder), counts.max()))
+        losses = np.reshape([fold.badness for fold in folds], (-1, len(shapes), counts.max()))
         is_reached = np.arange(counts.max()) < counts[:, None]
         best = int(np.where(is_reached, losses.sum(axis=0), np.inf).min(axis=1).argmin())
-        rung, count = ladder[best], counts[best]
-        self.gamma_, self.alphas_ = rung.gamma, rung.grid[:count]
+        shape, count = shapes[best], counts[best]
+        self.gamma_, self.alphas_ = shape.gamma, shape.grid[:count]
         self.cv_losses_ = losses[:, best, :count].T
         self._floors = np.array([fold.floor * (self.scoring is None) for fold in folds])
-        whole = wholes[best] if wholes else fit_paths(self, [sample], [rung])[0][0]
-        return [fold.only(best) for fold in folds], rung, whole
+        whole = wholes[best] if wholes else fit_paths(self, [sample], [shape])[0][0]
+        return [fold.only(best) for fold in folds], shape, whole
 
     def _shortfall(
         self,
         sample: Sample,
         folds: list[Fold],
-        rung: Rung,
+        shape: Shape,
         whole: Paths,
         further: float,
         is_automatic: bool,
@@ -151,12 +151,12 @@ class CrossValidated(PathModel):
         losses = np.transpose([fold.losses[0] - fold.floor for fold in folds])
         if INTERRUPT.is_set() or not grid.has_room_to_improve(self, losses):
             return 1.0, ""
-        end = f"alpha={rung.grid[-1]:.3g}, where the grid ends"
+        end = f"alpha={shape.grid[-1]:.3g}, where the grid ends"
         remedy = "lower min_ratio" if np.ndim(self.alphas) == 0 else "add smaller alphas"
-        mean, falling = losses.mean(axis=1), grid.is_still_falling(rung.grid, losses)
+        mean, falling = losses.mean(axis=1), grid.is_still_falling(shape.grid, losses)
         end_is_good = len(mean) > 2 and mean[-1] <= mean.min() + grid.standard_error(losses[-1])
         if is_automatic or end_is_good:
-            factor = grid.overlooked(self, sample, rung, whole)
+            factor = grid.overlooked(self, sample, shape, whole)
             if factor < 1:
                 return factor, (
                     f"The columns have very unequal scales, and useful ones in small units are "
@@ -183,7 +183,7 @@ class CrossValidated(PathModel):
         every, failed = whole.fits + [fits for fold in folds for fits in fold.fits], None
         if not all(fits.converged.all() for fits in every):
             joined = Fits.joined([fits.changed(xs=fits.xs[..., :0]) for fits in every])
-            finite = joined.rows(np.flatnonzero(~joined.runaways.astype(bool)))
+            finite = joined.rows(np.flatnonzero(~joined.separations.astype(bool)))
             failed = finite.summary("fits on the paths")
         if trouble := failed or final.summary("final fits"):
             warn(trouble, FitWarning)

@@ -40,7 +40,7 @@ class Gradients(NamedTuple):
     strengths: Any  #: for λ·wⱼ, of each target and feature
 
 
-class _Penalty(NamedTuple):
+class _PenaltyDerivatives(NamedTuple):
     """The derivatives of its gradient: in x, as `Hessian` has them; and in each λⱼ, times u."""
 
     diagonal: Any
@@ -48,7 +48,7 @@ class _Penalty(NamedTuple):
     in_strengths: Callable[[Any], Any]
 
 
-def _separable(penalty: SeparablePenalty, x: Any, lams: Any, is_free: Any) -> _Penalty:
+def _separable(penalty: SeparablePenalty, x: Any, lams: Any, is_free: Any) -> _PenaltyDerivatives:
     """Its formula sees only the support. At λⱼ = 0 the difference is one-sided."""
     places = is_free.nonzero(as_tuple=True)
     size, lam, slope = ops.nonzero_or_one(x[places].abs()), lams[places], penalty._slopes
@@ -58,10 +58,10 @@ def _separable(penalty: SeparablePenalty, x: Any, lams: Any, is_free: Any) -> _P
         diagonal[places] = (slope(size + step, lam) - slope(size - step, lam)) / (2 * step)
         low, high = (1 - _STEP) * lam, torch.where(lam > 0, (1 + _STEP) * lam, _STEP * step)
         mixed[places] = (slope(size, high) - slope(size, low)) / (high - low)
-    return _Penalty(diagonal, 0 * x, lambda u: u * x.sign() * mixed)
+    return _PenaltyDerivatives(diagonal, 0 * x, lambda u: u * x.sign() * mixed)
 
 
-def _l1_minus_l2(x: Any, lams: Any) -> _Penalty:
+def _l1_minus_l2(x: Any, lams: Any) -> _PenaltyDerivatives:
     """Its gradient is λ∘(sign x − s), with s the direction of λ∘x."""
     length = torch.linalg.vector_norm(lams * x, dim=1, keepdim=True)
     inverse = torch.where(length > 0, 1 / length, 0.0)
@@ -70,7 +70,7 @@ def _l1_minus_l2(x: Any, lams: Any) -> _Penalty:
     def in_strengths(u: Any) -> Any:
         return u * (x.sign() - 2 * s) + (u * lams * s).sum(1, keepdim=True) * s * x * inverse
 
-    return _Penalty(-inverse * lams**2, lams * s * inverse.sqrt(), in_strengths)
+    return _PenaltyDerivatives(-inverse * lams**2, lams * s * inverse.sqrt(), in_strengths)
 
 
 def _of_rows(loss: Loss, z: Any, B: Any) -> tuple[Any, ...]:

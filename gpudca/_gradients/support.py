@@ -106,9 +106,9 @@ def _conjugate_gradients(times: Any, right: Any, steps: int) -> tuple[Any, Any]:
     for count in range(steps):
         if count % _LOOK == 0 and not (least > goal).any():
             break
-        image = times(direction)
-        step = torch.where(least > goal, power / (direction * image).sum(1, keepdim=True), 0.0)
-        x, residual, before = x + step * direction, residual - step * image, power
+        product = times(direction)
+        step = torch.where(least > goal, power / (direction * product).sum(1, keepdim=True), 0.0)
+        x, residual, before = x + step * direction, residual - step * product, power
         power = (residual * residual).sum(1, keepdim=True)
         direction = residual + power / ops.nonzero_or_one(before) * direction
         best, least = torch.where(power < least, x, best), torch.where(power < least, power, least)

@@ -1,1 +1,1 @@
-"""Fused twins of the solvers' steps and of the products with A, for CPUs and for CUDA."""
+"""Fused implementations of the solvers' steps and of the products with A, for CPUs and for CUDA."""

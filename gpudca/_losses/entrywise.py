@@ -89,8 +89,8 @@ class Entrywise(Likelihood):
             apply(self._curvatures, (z[output], self._targets[output]), (kept, safe))
             kept[:] = self._weights * (kept + damping * np.where(safe > 0, safe, self._bound))
 
-    def curve(self, direction: Array, image: Array) -> None:
-        image[:] = self._kept * direction
+    def curve(self, direction: Array, hv: Array) -> None:
+        hv[:] = self._kept * direction
 
     def orderings(self) -> tuple[np.ndarray, np.ndarray]:
         far_down, far_up = (self.residual(np.full(self._targets.shape, z)) for z in (-_FAR, _FAR))

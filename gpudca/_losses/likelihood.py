@@ -26,7 +26,7 @@ class Likelihood(Record, abc.ABC):
     ignores_shifts = False
 
     def __init__(self, outputs: int, rows: int) -> None:
-        self._direction, self._image = np.empty((2, outputs, rows))
+        self._direction, self._hv = np.empty((2, outputs, rows))
         #: The Hessian of the intercepts, and beside it their slopes.
         self._system = np.empty((outputs, outputs + 1))
 
@@ -39,7 +39,7 @@ class Likelihood(Record, abc.ABC):
         """Keep the Hessian at z, with `damping` times a curvature that no step can overshoot."""
 
     @abc.abstractmethod
-    def curve(self, direction: Array, image: Array) -> None:
+    def curve(self, direction: Array, hv: Array) -> None:
         """The Hessian that was kept, times `direction`."""
 
     @abc.abstractmethod
@@ -54,12 +54,12 @@ class Likelihood(Record, abc.ABC):
         as at the second. Along any other it grows without bound.
         """
 
-    def image_of(self, output: int, column: Array) -> Array:
+    def curve_column(self, output: int, column: Array) -> Array:
         """`curve` for a direction in one output. The next call overwrites it."""
         self._direction[:] = 0.0
         self._direction[output] = column
-        self.curve(self._direction, self._image)
-        return self._image
+        self.curve(self._direction, self._hv)
+        return self._hv
 
     def fit_intercepts(self, z: Array, residual: Array, intercepts: Array) -> float:
         """`evaluate`, after shifting each output of z and its intercept to where that is least.
@@ -77,12 +77,12 @@ class Likelihood(Record, abc.ABC):
             self._solve_for_steps(z, damping)
             if not abs(steps).sum() > _ROUNDING * abs(z).max(initial=0.0):
                 break
-            self._image[:] = z
+            self._hv[:] = z
             for output in range(len(z)):
-                self._image[output] += steps[output]
-            new = self.evaluate(self._image, residual)
+                self._hv[output] += steps[output]
+            new = self.evaluate(self._hv, residual)
             if new <= value + NOISY_VALUES * _ROUNDING * abs(value):
-                z[:] = self._image
+                z[:] = self._hv
                 intercepts += steps
                 value, damping = new, max(_AFTER_SUCCESS * damping, _LEAST_DAMPING)
             else:
@@ -99,9 +99,9 @@ class Likelihood(Record, abc.ABC):
         for output in range(outputs):
             self._direction[:] = 0.0
             self._direction[output] = 1.0
-            self.curve(self._direction, self._image)
+            self.curve(self._direction, self._hv)
             for other in range(outputs):
-                system[output, other] = self._image[other].sum()
+                system[output, other] = self._hv[other].sum()
         for output in range(outputs):
             system[output] /= system[output, output]
             for other in range(outputs):
@@ -120,11 +120,11 @@ class Likelihood(Record, abc.ABC):
 
     def gram(self, z: np.ndarray, directions: np.ndarray, damping: float) -> np.ndarray:
         """The Hessian between directions that are like `z`, one for each first index."""
-        images = np.empty(directions.shape)
+        hvs = np.empty(directions.shape)
         self.freeze(z, damping)
-        for direction, image in zip(directions, images, strict=True):
-            self.curve(direction, image)
-        found = directions.reshape(len(images), -1) @ images.reshape(len(images), -1).T
+        for direction, hv in zip(directions, hvs, strict=True):
+            self.curve(direction, hv)
+        found = directions.reshape(len(hvs), -1) @ hvs.reshape(len(hvs), -1).T
         return 0.5 * (found + found.T)
 
 

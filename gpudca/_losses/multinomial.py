@@ -69,12 +69,12 @@ class Softmax(Likelihood):
         self._probabilities(z, self._kept)
         self._damping = damping * _SMOOTHNESS
 
-    def curve(self, direction: Array, image: Array) -> None:
+    def curve(self, direction: Array, hv: Array) -> None:
         mean, probabilities = self._total, self._kept
         mean[:] = 0.0
         for k in range(len(direction)):
             mean += probabilities[k] * direction[k]
-        image[:] = self.weights * (probabilities * (direction - mean) + self._damping * direction)
+        hv[:] = self.weights * (probabilities * (direction - mean) + self._damping * direction)
 
     def orderings(self) -> tuple[np.ndarray, np.ndarray]:
         """A row's own class against each of the others."""

@@ -43,7 +43,7 @@ class Operator(abc.ABC):
         return self.columns(index).widened().rmatvec(ops.widen(r))
 
     def worst_errors(self, r: Array) -> Array | None:
-        """For a rough copy: a bound on the error in each entry of Aᴴ r, if one is at hand."""
+        """For a low-precision copy: a bound on the error in each entry of Aᴴ r, if it has one."""
         return None
 
     def matmat(self, xs: Array) -> Array:
@@ -133,7 +133,7 @@ class Operator(abc.ABC):
         """A − 1·meansᵀ, if this operator's own kernels can subtract as they read."""
         return None
 
-    def rough_columns(self, index: Array) -> "Operator":
+    def low_precision_columns(self, index: Array) -> "Operator":
         """`columns`, stored with 32 bits where that makes products faster."""
         return self.columns(index)
 

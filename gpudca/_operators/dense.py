@@ -62,11 +62,11 @@ class Dense(Operator):
         return _WideDense(self.matrix) if ops.is_single(self.model) else self
 
     def _chunks(self, count: int, length: int) -> Iterator[slice]:
-        """Runs of lines whose temporaries stay small: in cache on a CPU, few launches on a GPU."""
+        """Slices whose temporaries stay small: in cache on a CPU, and few launches on a GPU."""
         size = max(1, 2 ** (24 if Place.of(self.model).is_cuda else 18) // length)
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
-    def rough_columns(self, index: Array) -> "Dense":
+    def low_precision_columns(self, index: Array) -> "Dense":
         xp, (m, k) = ops.namespace(self.matrix), (self.shape[0], index.shape[0])
         single, by_column = ops.single(self.model), linalg.is_column_major(self.matrix)
         packed = xp.empty((k, m) if by_column else (m, k), dtype=single, device=ops.device(index))

@@ -78,9 +78,9 @@ class Repeated(Operator):
         needed, places = self._subset(index)
         return Repeated(self.base.columns(needed), self.outputs, places)
 
-    def rough_columns(self, index: Array) -> Operator:
+    def low_precision_columns(self, index: Array) -> Operator:
         needed, places = self._subset(index)
-        return Repeated(self.base.rough_columns(needed), self.outputs, places)
+        return Repeated(self.base.low_precision_columns(needed), self.outputs, places)
 
     def dense_columns(self) -> np.ndarray:
         outputs, columns = np.divmod(self._places, self.base.shape[1])

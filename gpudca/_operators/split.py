@@ -8,7 +8,7 @@ from .base import Operator
 from .ranks import Ranks
 
 
-class _Split(Operator):
+class _SplitOperator(Operator):
     """This process's part. What is made from it is split in the same way."""
 
     def __init__(self, own: Operator, ranks: Ranks) -> None:
@@ -22,11 +22,11 @@ class _Split(Operator):
     def columns(self, index: Array) -> Operator:
         return type(self)(self._own.columns(index), self._ranks)
 
-    def rough_columns(self, index: Array) -> Operator:
-        return type(self)(self._own.rough_columns(index), self._ranks)
+    def low_precision_columns(self, index: Array) -> Operator:
+        return type(self)(self._own.low_precision_columns(index), self._ranks)
 
 
-class RowSplit(_Split):
+class RowSplit(_SplitOperator):
     """Vectors of rows are this process's own; vectors of features are whole on every process."""
 
     def __init__(self, own: Operator, ranks: Ranks) -> None:
@@ -70,7 +70,7 @@ class RowSplit(_Split):
         return self.total(self._own.gram(other.local, weights))
 
     def compressed(self, means: Array | None, spreads: Array) -> Operator | None:
-        """If any process has a 16-bit copy, all count their products as rough."""
+        """If any process has a 16-bit copy, all count their products as low in precision."""
         own = self._own.compressed(means, spreads)
         copies, noise = self._ranks.combine([float(own is not None), own.noise if own else 0.0])
         if not copies:
@@ -80,7 +80,7 @@ class RowSplit(_Split):
         return split
 
 
-class ColumnSplit(_Split):
+class ColumnSplit(_SplitOperator):
     """Vectors of features are this process's own; vectors of rows are whole on every process."""
 
     @property
@@ -97,7 +97,7 @@ class ColumnSplit(_Split):
         return self._own.rmatvec(r)
 
     def compressed(self, means: Array | None, spreads: Array) -> Operator | None:
-        """If any process has a 16-bit copy, all count their products as rough."""
+        """If any process has a 16-bit copy, all count their products as low in precision."""
         own = self._own.compressed(means, spreads)
         found = [float(own is not None), own.noise if own else 0.0]
         copies, noise = self._ranks.combine((), maxima=found)

@@ -103,7 +103,7 @@ class Stored(Operator):
         some, is_narrow = self._subset(index), self._itemsize < np.dtype(self._dtype).itemsize
         return some if is_narrow and not self.place.is_cuda else some._in_full(self._dtype)
 
-    def rough_columns(self, index: Array) -> Operator:
+    def low_precision_columns(self, index: Array) -> Operator:
         storage, index = self.storage, to_numpy(index)
         means, scales = self._means[index], 1 / self._scale[index]
         suits = self.place == HOST and abs(means).max(initial=0) <= _LARGEST_IMPLICIT_MEAN
@@ -128,14 +128,14 @@ class Stored(Operator):
     def _in_full(self, dtype: str) -> Operator:
         (m, n), place = self.shape, self.place
         memory.require(place, self.entries * np.dtype(dtype).itemsize, "the working set")
-        lines = ops.empty(m * n, place.put(np.zeros(0), dtype)).reshape(n, m)
+        transposed = ops.empty(m * n, place.put(np.zeros(0), dtype)).reshape(n, m)
 
         def fill(runs: list[slice]) -> None:
             for rows in runs:
-                lines[:, rows] = place.put(self._rows(rows), dtype).T
+                transposed[:, rows] = place.put(self._rows(rows), dtype).T
 
         self._by_runs(fill, n)
-        return self.adopt(Dense(lines.T))
+        return self.adopt(Dense(transposed.T))
 
     def host_columns(self) -> np.ndarray | None:
         is_small = self.entries <= SMALL

@@ -9,8 +9,8 @@ from .base import Operator
 
 #: A block has this many entries once it is widened: in a core's cache, or worth a GPU's launch.
 _BLOCK, BLOCK_ON_A_GPU = 2**17, 2**24
-#: Lines that are longer than a block are cut, so that a block has at least this many.
-_FEWEST_LINES = 16
+#: Rows or columns that are longer than a block are cut, so that a block has at least this many.
+_FEWEST_VECTORS = 16
 
 
 class Product(NamedTuple):
@@ -22,7 +22,7 @@ class Product(NamedTuple):
 
 
 class Widening:
-    """The portable way. The CPU kernels have a twin."""
+    """The portable way. The CPU kernels have a fused implementation."""
 
     def in_parallel(self, task: Callable[[int, int], Any], count: int, work: int) -> list[Any]:
         return [task(0, count)]
@@ -38,8 +38,8 @@ class Widening:
         place, (vectors, origin, squared) = Place.of(out), product
         size, plain = BLOCK_ON_A_GPU if place.is_cuda else _BLOCK, vectors.shape[0] - squared
         count, length = piece.shape[::-1] if by_column else piece.shape
-        lines = min(count, max(_FEWEST_LINES, size // length))
-        height, width = (lines, max(1, size // lines))[:: -1 if by_column else 1]
+        count = min(count, max(_FEWEST_VECTORS, size // length))
+        height, width = (count, max(1, size // count))[:: -1 if by_column else 1]
         for top in range(0, piece.shape[0], height):
             for left in range(0, piece.shape[1], width):
                 block = place.put(piece[top : top + height, left : left + width], "float64")

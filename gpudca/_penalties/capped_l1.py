@@ -28,7 +28,7 @@ class CappedL1(SeparablePenalty):
     _shape_name = "cap"
 
     @staticmethod
-    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+    def _gamma_grid(curvature: float, size: float) -> tuple[float, ...]:
         return 0.1 * size, 0.4 * size
 
     def term(self, u: Array, lam: Array, xp: Namespace) -> Array:

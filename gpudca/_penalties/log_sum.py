@@ -28,7 +28,7 @@ class LogSum(SeparablePenalty):
     _shape_name = "eps"
 
     @staticmethod
-    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+    def _gamma_grid(curvature: float, size: float) -> tuple[float, ...]:
         return 0.1 * size, size
 
     def term(self, u: Array, lam: Array, xp: Namespace) -> Array:

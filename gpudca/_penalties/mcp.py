@@ -28,7 +28,7 @@ class MCP(SeparablePenalty):
     _shape_name = "gamma"
 
     @staticmethod
-    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+    def _gamma_grid(curvature: float, size: float) -> tuple[float, ...]:
         return 3 / curvature, 12 / curvature
 
     def term(self, u: Array, lam: Array, xp: Namespace) -> Array:

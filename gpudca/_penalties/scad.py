@@ -31,7 +31,7 @@ class SCAD(SeparablePenalty):
     _shape_above = 2.0
 
     @staticmethod
-    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+    def _gamma_grid(curvature: float, size: float) -> tuple[float, ...]:
         return 2 + 1.7 / curvature, 2 + 12 / curvature
 
     def term(self, u: Array, lam: Array, xp: Namespace) -> Array:

@@ -28,7 +28,7 @@ class TransformedL1(SeparablePenalty):
     _shape_name = "a"
 
     @staticmethod
-    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+    def _gamma_grid(curvature: float, size: float) -> tuple[float, ...]:
         return 0.2 * size, 2 * size
 
     def term(self, u: Array, lam: Array, xp: Namespace) -> Array:

@@ -36,7 +36,7 @@ class TrimmedL1(Coupled):
         return checks.integer("k", value)
 
     @staticmethod
-    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+    def _gamma_grid(curvature: float, size: float) -> tuple[float, ...]:
         return 10, 3
 
     def _largest(self, cost: Array) -> Array:

@@ -71,7 +71,7 @@ class DataTerm:
     def around(self, z: Array, residual: Array, model: Array) -> "DataTerm":
         """The loss of a change from `z`, less its linear part.
 
-        Rounding errors then scale with the change, so products may be as rough as `model`.
+        Rounding errors then scale with the change, so products may have the dtype of `model`.
         """
         if self.quadratic:
             weights = self.weights

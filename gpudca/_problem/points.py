@@ -25,7 +25,7 @@ class Point(NamedTuple):
 
 
 class Accuracy(enum.IntEnum):
-    """How much of an evaluation came from the matrix itself, and not from a rough copy."""
+    """How much of an evaluation came from the matrix itself, and not from a low-precision copy."""
 
     NONE = 0
     RESIDUAL = 1  #: all but the gradient

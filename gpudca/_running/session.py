@@ -30,7 +30,7 @@ from .driving.progress import Progress
 from .outcome import advice
 from .outcome.check import Check, Measures
 from .outcome.fits import Fits
-from .outcome.runaways import Runaways
+from .outcome.separation import SeparationTest
 from .setup.building import build_problem, data_term, narrowed, on_callers_data, starting_point
 from .setup.centring import Centring
 from .setup.device_choice import choose_device
@@ -123,7 +123,7 @@ class Session:
             with working_on(self.home, inputs.source.size(inputs.dtype(), self.home)):
                 reference, centring = on_callers_data(inputs, self.problem, centring, ranks)
         #: Its problem is another than this one's only where the working copy is coarser.
-        told = Runaways(reference), self._remedies
+        told = SeparationTest(reference), self._remedies
         self.check = Check(reference, centring, self.kernels, self.options.tol, *told)
         method = self.options.method
         self._workspace = method._workspace(self.problem, self.kernels, self._lams, self._targets)
@@ -150,7 +150,7 @@ class Session:
 
     @property
     def is_taken_whole(self) -> bool:
-        """By the default method's engine."""
+        """By the default method's host solver."""
         return self._workspace is not None and self._workspace.host_data is not None
 
     def narrowed(self, columns: np.ndarray, variables: np.ndarray) -> Self:
@@ -170,7 +170,7 @@ class Session:
 
     def ignore_runaways(self) -> None:
         """For fits that are only scored."""
-        self.check = dataclasses.replace(self.check, runaways=None)
+        self.check = dataclasses.replace(self.check, separations=None)
 
     def retarget(self, b: Array, offset: Array | None) -> None:
         """Go on with another target, on the same columns."""

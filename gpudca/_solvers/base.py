@@ -58,8 +58,9 @@ class Task:
     problem: Problem
     kernels: Kernels
     start: Evaluation
-    #: The driver wants to see any iterate whose gap or move, as in `State`, is within these.
-    gap_tol: float
+    #: The driver wants to see any iterate whose KKT residual or move, as in `State`, is within
+    #: these.
+    kkt_tol: float
     move_tol: float
     #: How many iterations may pass before the driver sees one in any case.
     allowance: Callable[[], int]
@@ -76,24 +77,24 @@ class State(NamedTuple):
 
     x: Callable[[], Array]  #: built only on demand
     intercept: Any = 0.0  #: near the best one for x
-    gap: float = math.inf  #: a cheap estimate of stationarity; infinite while it must go on
+    kkt: float = math.inf  #: a cheap estimate of stationarity; infinite while it must go on
     move: float = math.inf  #: the left side of the paper's stopping rule
     evaluation: Evaluation | None = None  #: if the solver has an exact one
-    news: str = ""  #: for the progress bar, where `gap` says nothing
+    news: str = ""  #: for the progress bar, where `kkt` says nothing
     iterations: int = 1  #: since the last state
 
     @classmethod
-    def at(cls, point: Evaluation, gap: float = 0.0, **more: Any) -> "State":
+    def at(cls, point: Evaluation, kkt: float = 0.0, **more: Any) -> "State":
         exact = point if point.exact else None
-        return cls(lambda: point.x, point.intercept, gap, evaluation=exact, **more)
+        return cls(lambda: point.x, point.intercept, kkt, evaluation=exact, **more)
 
     @classmethod
     def after_step(
-        cls, x: Array, intercept: Any, gap: float, move: float, size: float, iterations: int = 1
+        cls, x: Array, intercept: Any, kkt: float, move: float, size: float, iterations: int = 1
     ) -> "State":
         """`move` and `size` are the squared lengths of the step and of the new x."""
         relative = math.sqrt(move / max(1.0, size))
-        return cls(lambda: x, intercept, gap, relative, iterations=iterations)
+        return cls(lambda: x, intercept, kkt, relative, iterations=iterations)
 
 
 class Table(NamedTuple):

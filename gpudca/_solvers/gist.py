@@ -29,8 +29,8 @@ class ProximalStep:
         penalty, xp = self.problem.penalty, ops.namespace(x)
         new = penalty.prox(x - gradient / L, 1 / L)
         move = new - x
-        gap = L * xp.max(xp.abs(move) / self.problem.scale)
-        return new, (penalty.value(new), ops.inner(move, move), ops.inner(new, new), gap)
+        kkt = L * xp.max(xp.abs(move) / self.problem.scale)
+        return new, (penalty.value(new), ops.inner(move, move), ops.inner(new, new), kkt)
 
     def rows(self, new: Array, z: Array, residual: Array) -> tuple[Array, Sequence[Any]]:
         """The residual at the predictor `new`; then its loss, and ⟨∇f(x⁺) − ∇f(x), x⁺ − x⟩."""
@@ -75,7 +75,7 @@ class GIST(Method):
                 x, feature_sums = step.features(now.x, gradient, L)
                 new = _with_best_intercept(problem, problem.point(x), now.intercept)
                 new_residual, row_sums = step.rows(new.z, now.z, residual)
-                loss, curvature, penalty, move, size, gap = problem.data.read(
+                loss, curvature, penalty, move, size, kkt = problem.data.read(
                     row_sums, sums=feature_sums[:-1], maxima=feature_sums[-1:]
                 )
                 if loss + penalty <= max(F) + rounding * abs(max(F)) - c / 2 * move:
@@ -85,7 +85,7 @@ class GIST(Method):
                 return
             now, residual = new, new_residual
             F.append(loss + penalty)
-            yield State.after_step(now.x, now.intercept, gap, move, size)
+            yield State.after_step(now.x, now.intercept, kkt, move, size)
             if move == 0:
                 return
             L = min(max(curvature / move, _L_MIN * unit), _L_MAX * unit)

@@ -32,7 +32,7 @@ class Sums(NamedTuple):
     restart: float  #: ⟨y − x⁺, x⁺ − x⟩ₘ
     move: float  #: ‖x⁺ − x‖²
     size: float  #: ‖x⁺ − anchor‖ₘ²
-    gap: float  #: the gradient mapping at y, an estimate of the stationarity at x⁺
+    kkt: float  #: the gradient mapping at y, an estimate of the stationarity at x⁺
 
 
 class Momentum(NamedTuple):
@@ -72,10 +72,10 @@ class Iteration:
         new = penalty.convex_prox(y - step * (ops.cast(gradient, x.dtype) - xi), step)
         return problem.point(new), self._feature_sums(new, y, L), slope
 
-    def advance(self, most: int, gap_tol: float, move_tol: float = 0.0) -> int:
+    def advance(self, most: int, kkt_tol: float, move_tol: float = 0.0) -> int:
         """Do from one to `most` iterations, and none after one that meets a tolerance.
 
-        Returns how many: zero if no step descends. Only a twin on a device does more than one.
+        Returns how many: zero if no step descends. Only a device does more than one.
         """
         settings = self.settings
         for _ in range(RETRIES):
@@ -102,7 +102,7 @@ class Iteration:
         ahead = images.extrapolated(self.before, lead)
         y = ahead if lead == beta else images.extrapolated(self.before, beta)
         residual = data.residual(ahead.z)
-        new, (*of_features, gap), slope = self.step(beta, L, ahead, residual)
+        new, (*of_features, kkt), slope = self.step(beta, L, ahead, residual)
         distance = restart = 0.0  # the intercept's parts
         if data.has_intercept:
             metric = self.problem.intercept_metric
@@ -113,7 +113,7 @@ class Iteration:
             restart = -change * (intercept - self.now.intercept) / metric
         divergence = ops.namespace(residual).sum(data.divergences(new.z, y.z, residual))
         stride, travel = self.settings._measure_move(self, new)
-        found = data.read([divergence, stride], [distance, restart], [travel, *of_features], [gap])
+        found = data.read([divergence, stride], [distance, restart], [travel, *of_features], [kkt])
         sums = Sums(*found[:2], *found[4:])
         return new, sums._replace(
             distance=sums.distance + found[2], restart=sums.restart + found[3]
@@ -210,6 +210,6 @@ class PDCA(Method):
 def iterate(task: Task, settings: PDCAe, L: float, local: bool) -> Iterator[State]:
     """The states that follow the start."""
     iteration = task.kernels.twin(Iteration)(task.problem, settings, task.start.point, L, local)
-    while count := iteration.advance(task.allowance(), task.gap_tol, task.move_tol):
+    while count := iteration.advance(task.allowance(), task.kkt_tol, task.move_tol):
         now, sums = iteration.now, iteration.sums
-        yield State.after_step(now.x, now.intercept, sums.gap, sums.move, sums.size, count)
+        yield State.after_step(now.x, now.intercept, sums.kkt, sums.move, sums.size, count)

@@ -13,7 +13,7 @@ import gpudca
 from gpudca import DCClassifier, DCClassifierCV, DCRegressor, DCRegressorCV
 from gpudca._kernels.cpu import records
 from gpudca._penalties import PENALTIES
-from gpudca._solvers.engine.newton import Newton
+from gpudca._solvers.newton.steps import Newton
 
 RNG = np.random.default_rng(0)
 X, NOISE = RNG.standard_normal((300, 6)), RNG.standard_normal(300)

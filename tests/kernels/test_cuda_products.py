@@ -6,9 +6,9 @@ from emulated.cupy_arrays import ndarray
 from reference import host
 
 from gpudca._arrays.place import HOST, Place
+from gpudca._kernels.cuda.column_major import Lines
 from gpudca._kernels.cuda.dense import DeviceDense
 from gpudca._kernels.cuda.launcher import launcher_for
-from gpudca._kernels.cuda.lines import Lines
 from gpudca._kernels.cuda.source import FEATURE_ROWS, SETTINGS
 from gpudca._kernels.quantisation import LEVELS
 

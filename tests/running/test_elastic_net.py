@@ -10,7 +10,7 @@ from reference import METHODS
 from sklearn.linear_model import ElasticNet, Ridge, enet_path
 
 import gpudca
-from gpudca._solvers.engine import host_data
+from gpudca._solvers.newton import host_data
 
 A, b = data("squared", 60, 90)
 GROUPS = np.repeat(np.arange(5), [1, 2, 2, 3, 4])

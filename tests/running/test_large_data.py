@@ -164,7 +164,7 @@ def test_a_screened_path_solves_nothing_far_beyond_max_nonzeros(monkeypatch):
 
 def test_on_a_gpu_one_read_serves_all_folds(ledger, monkeypatch):
     from gpudca._kernels.cuda.dense import DeviceDense
-    from gpudca._solvers.engine import host_data
+    from gpudca._solvers.newton import host_data
 
     X, model = G.astype(float), gpudca.DCRegressorCV("l1", alphas=12, min_ratio=0.1, tol=1e-8)
     target = y + 3 * RNG.standard_normal(120)

@@ -7,7 +7,7 @@ from scipy.optimize import linprog, nnls
 from sklearn.linear_model import lars_path
 
 import gpudca
-from gpudca._solvers.auto.rough import RoughCopy
+from gpudca._solvers.auto.precision import RoughCopy
 
 both_kernels = pytest.mark.parametrize("kernels", ["fused", "portable"])
 

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression, MultiTaskLasso
 
 import gpudca
 from gpudca._running.outcome import fits
-from gpudca._solvers.engine import assembly
+from gpudca._solvers.newton import assembly
 
 GROUPS = np.arange(12) // 3
 MODELS = {
@@ -123,8 +123,8 @@ def test_a_users_loss_runs_in_the_engine(monkeypatch):
         def derivative(self, z, b):
             return np.exp(z) - b
 
-    plans, load = [], assembly.Engine.load
-    monkeypatch.setattr(assembly.Engine, "load", lambda *given: plans.append(load(*given)))
+    plans, load = [], assembly.HostSolver.load
+    monkeypatch.setattr(assembly.HostSolver, "load", lambda *given: plans.append(load(*given)))
     model = Model(*data("poisson"), loss="poisson")
     for result in path_of(model, loss=Mine(), kernels="fused").results:
         model.assert_solved(result)

@@ -14,7 +14,7 @@ from ..._arrays import memory
 from ..._arrays.place import HOST
 from .dialect import SPACE, Dialect, Row
 from .header import too_long
-from .table import Column, Table
+from .table import Column, DataTable
 from .values import Notation, trim
 
 _BLOCK_CHARACTERS = 2**23
@@ -23,7 +23,7 @@ _LEAST_FOR_ARROW, _WIDEST_FOR_ARROW = 2**21, 1000
 
 
 class Chunk(NamedTuple):
-    """As in a `Table`."""
+    """As in a `DataTable`."""
 
     lines: Any
     block: np.ndarray
@@ -65,7 +65,7 @@ class Chunks:
     numeric: list[int]
     textual: list[int]
 
-    def table(self, skipped: int) -> Table:
+    def table(self, skipped: int) -> DataTable:
         """Of the rows after so many lines."""
         chunks, size = [], 0
         for chunk in self._after(skipped):
@@ -75,7 +75,7 @@ class Chunks:
         lines, blocks, columns, odd, blank, short = zip(*chunks, strict=True)
         texts = dict(zip(self.textual, map(_joined, zip(*columns, strict=True)), strict=True))
         lines = np.concatenate([np.asarray(own, np.int64) for own in lines])
-        table = Table(
+        table = DataTable(
             self.dialect.path,
             self.names,
             self.notation,
@@ -119,7 +119,7 @@ class Chunks:
     # The fast parsers give None, or fail, unless each line is a full row that is not empty.
 
     def _by_numpy(self, text: str, lines: np.ndarray) -> Chunk | None:
-        """It takes only plain numbers where numbers belong, and no gaps."""
+        """It takes only plain numbers where numbers belong, and no missing values."""
         delimiter, has_commas, width = (
             self.dialect.delimiter,
             self.notation.decimal == ",",
@@ -162,7 +162,7 @@ class Chunks:
                 column_types=types,
                 include_columns=list(types),
                 check_utf8=False,
-                null_values=[case(gap) for gap in self.notation.gaps for case in (str, str.upper)],
+                null_values=[case(code) for code in self.notation.na for case in (str, str.upper)],
                 decimal_point=self.notation.decimal,
             )
             layout = csv.ReadOptions(column_names=names)

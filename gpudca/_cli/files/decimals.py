@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from .staging import File
-from .values import Stored, decimal_marks
+from .values import TypedCell, decimal_marks
 
 #: Most cells are like this, and say nothing new.
 _HAS_A_POINT = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))(e-?\d+)?")
@@ -29,7 +29,7 @@ def decimal_mark(
     for cell, line, name in cells:
         if "." in found and _HAS_A_POINT.fullmatch(cell):
             continue
-        if ("." in cell or "," in cell) and not isinstance(cell, Stored):
+        if ("." in cell or "," in cell) and not isinstance(cell, TypedCell):
             marks = "".join(decimal_marks(cell))
             marks = (
                 "usually ." if marks == ".," and not ("," in cell or delimiter == ";") else marks

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..messages import note
-from .table import Table
-from .values import GAP, TEXT, is_number, trim
+from .table import DataTable
+from .values import NA, TEXT, is_number, trim
 
 _SUM = r"(grand |sub-?)?totals?|sum|summe|gesamt\w*|total[ei]|totaal|somme|suma|итого|合计|合計"
 _MEAN = "mean|average|avg|all|overall"
@@ -42,13 +42,13 @@ def _sums_up(row: np.ndarray, others: np.ndarray, is_labelled: bool) -> bool:
     return bool(2 * ((abs(row - sums) <= slack) | is_mean)[telling].sum() > telling.sum())
 
 
-def _filled(table: Table, row: int) -> dict[int, str]:
+def _filled(table: DataTable, row: int) -> dict[int, str]:
     """The cells of some columns that are not empty."""
     columns = [*table.numeric[:_COLUMNS], *[*table.odd][:_COLUMNS], *[*table.columns][:_COLUMNS]]
     return {j: cell for j in columns if (cell := trim(table.cell(row, j)))}
 
 
-def _units(table: Table) -> list[int]:
+def _units(table: DataTable) -> list[int]:
     """A first row with no number at all, and text in several columns of numbers."""
     cells = _filled(table, 0)
     if any(map(is_number, cells.values())):
@@ -57,7 +57,7 @@ def _units(table: Table) -> list[int]:
     return [0] * (sum(table.kind(j) != TEXT for j in words) > 1)
 
 
-def _footnotes(table: Table, is_data: IsData) -> list[int]:
+def _footnotes(table: DataTable, is_data: IsData) -> list[int]:
     """The last rows of several columns, if each is one cell of text that does not recur."""
     count, found = len(table.lines), []
     for i in (
@@ -76,14 +76,14 @@ def _footnotes(table: Table, is_data: IsData) -> list[int]:
     return found
 
 
-def _rows_like(table: Table, row: int, j: int) -> list[int]:
+def _rows_like(table: DataTable, row: int, j: int) -> list[int]:
     if j not in table.columns:
         return [row]
     codes = table.columns[j].codes
     return list(np.flatnonzero(codes == codes[row]).tolist())
 
 
-def _suspects(table: Table, last: int) -> Iterator[tuple[int, int]]:
+def _suspects(table: DataTable, last: int) -> Iterator[tuple[int, int]]:
     """A row and a column for the cells at either end, and for each that speaks of a total."""
     for i in {0, *range(max(0, last - _LAST_ROWS), last + 1)}:
         yield from ((i, j) for j in _filled(table, i))
@@ -98,7 +98,7 @@ def _suspects(table: Table, last: int) -> Iterator[tuple[int, int]]:
         yield from ((i, j) for i in np.searchsorted(table.lines, lines[:_MOST_SUBTOTALS]).tolist())
 
 
-def _labels(table: Table, last: int, is_data: IsData) -> dict[int, str]:
+def _labels(table: DataTable, last: int, is_data: IsData) -> dict[int, str]:
     found: dict[int, str] = {}
     for i, j in _suspects(table, last):
         label = trim(table.cell(i, j))
@@ -108,13 +108,13 @@ def _labels(table: Table, last: int, is_data: IsData) -> dict[int, str]:
     return {i: label for i, label in found.items() if i <= last}
 
 
-def _numbers(table: Table) -> np.ndarray:
+def _numbers(table: DataTable) -> np.ndarray:
     kinds = {j: table.kind(j) for j in [*table.columns][:_COLUMNS]}
-    typed = [table.values(j, kind) for j, kind in kinds.items() if kind not in (TEXT, GAP)]
+    typed = [table.values(j, kind) for j, kind in kinds.items() if kind not in (TEXT, NA)]
     return np.column_stack([table.block[:, :_COLUMNS], *typed])
 
 
-def _totals(table: Table, labels: dict[int, str], last: int) -> list[int]:
+def _totals(table: DataTable, labels: dict[int, str], last: int) -> list[int]:
     """The labelled rows that sum up all others, or those since the last such row."""
     found: list[int] = []
     rows, numbers = sorted(labels), _numbers(table)
@@ -140,7 +140,7 @@ def _totals(table: Table, labels: dict[int, str], last: int) -> list[int]:
     return found
 
 
-def _unlabelled_total(table: Table, last: int) -> list[int]:
+def _unlabelled_total(table: DataTable, last: int) -> list[int]:
     first = table.block[: last + 1, :1]  # one column mostly settles it
     sums = np.nansum(first[:-1], axis=0)
     if (abs(first[-1] - sums) > _ROUNDING * abs(sums)).any() and np.isfinite(first[-1]).all():
@@ -150,7 +150,7 @@ def _unlabelled_total(table: Table, last: int) -> list[int]:
 
 
 def drop_extra_rows(
-    table: Table, footer: int | None, is_headed: bool, known: IsData | None
+    table: DataTable, footer: int | None, is_headed: bool, known: IsData | None
 ) -> None:
     """`footer` is the user's count of rows to leave out at the end, in place of any guess.
 

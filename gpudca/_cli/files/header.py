@@ -222,8 +222,8 @@ def optional_header(grid: Grid, sure: bool) -> tuple[Row | None, int]:
     def is_data(row: Row) -> bool:
         if re.match(r"#(?![A-Z/0]+[!?]$|N/A$)", row.cells[0]):  # a comment, not a spreadsheet error
             return False
-        lone_gap = body.width == 1 and row.cells[0].lower() in MISSING | {"inf", "-inf"}
-        return lone_gap or (
+        lone_na = body.width == 1 and row.cells[0].lower() in MISSING | {"inf", "-inf"}
+        return lone_na or (
             2 * len(row.cells) > body.width and any(map(is_number, row.cells[:_ENDS]))
         )
 

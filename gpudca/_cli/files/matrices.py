@@ -12,7 +12,7 @@ import scipy.sparse
 from ..messages import listed, note
 from .matlab import Variable
 from .staging import File, opened
-from .table import Table
+from .table import DataTable
 from .tables import Request, read_table
 from .variables import load, variables
 
@@ -79,7 +79,7 @@ def _variable(file: File, found: dict[str, Variable], role: str, name: str) -> P
     return Part(load(file, role, found[name]), f"{name} in {file}" if name else str(file))
 
 
-def _columns(file: File, table: Table, columns: list[int]) -> Part:
+def _columns(file: File, table: DataTable, columns: list[int]) -> Part:
     if not columns:
         raise ValueError(f"{file} has no column left for A.")
     names = [table.name(j) for j in columns[:4]] + [""] * (len(columns) - 4)
@@ -89,7 +89,7 @@ def _columns(file: File, table: Table, columns: list[int]) -> Part:
     )
 
 
-def _table_with_b(file: File, options: Any, with_others: bool) -> tuple[Table, int]:
+def _table_with_b(file: File, options: Any, with_others: bool) -> tuple[DataTable, int]:
     table = read_table(
         file, options, Request({options.b_name: "--b-name"}, with_others=with_others)
     )

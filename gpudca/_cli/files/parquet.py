@@ -10,8 +10,8 @@ from ..._arrays.place import HOST
 from ..messages import listed, need, note
 from .dialect import Row
 from .staging import File, reading
-from .table import Column, Table
-from .values import DATE, DURATION, NUMBER, TRUTH, Notation, Stored, spelt
+from .table import Column, DataTable
+from .values import DATE, DURATION, NUMBER, TRUTH, Notation, TypedCell, spelt
 
 MAGIC = b"PAR1"
 #: So many rows of so many columns tell whether the first ones label the rows.
@@ -78,16 +78,18 @@ class Parquet:
                 / np.timedelta64(1, "D")
             ).tolist()
             cells = [f"{spelt(v)} days" for v in days] if types.is_duration(kind) else cells
-            cells = [Stored.of(text, own, value) for text, value in zip(cells, days, strict=True)]
+            cells = [
+                TypedCell.of(text, own, value) for text, value in zip(cells, days, strict=True)
+            ]
         elif types.is_boolean(kind):
-            cells = [Stored.of(text, TRUTH, float(text == "true")) for text in cells]
+            cells = [TypedCell.of(text, TRUTH, float(text == "true")) for text in cells]
         elif self._is_number(kind):
-            cells = [Stored.of(text, NUMBER, float(text)) for text in cells]
+            cells = [TypedCell.of(text, NUMBER, float(text)) for text in cells]
         return Column([*cells, ""], codes.to_numpy()).rows(np.arange(len(codes)))
 
     def table(
         self, skipped: int, names: list[str], numeric: list[int], textual: list[int]
-    ) -> Table:
+    ) -> DataTable:
         data, types, fields = self._data, self._arrow.types, list(self._data.schema)
         factors = {
             j
@@ -100,7 +102,7 @@ class Parquet:
             for j, out in zip(plain, block, strict=True):
                 out[:] = data[j].cast("float64", safe=False).fill_null(math.nan).to_numpy()
             columns = {j: self._column(data[j]) for j in {*numeric, *textual}.difference(plain)}
-        table = Table(
+        table = DataTable(
             self.path, names, Notation(), np.arange(len(data)) + 2, plain, block.T, columns
         )
         table.declared = {j: "text" for j in columns if "string" in str(fields[j].type)}

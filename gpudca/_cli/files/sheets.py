@@ -15,8 +15,20 @@ from ..._arrays.place import HOST
 from ..messages import listed, need, note
 from .dialect import Row
 from .staging import File, reading
-from .table import Column, Table
-from .values import DATE, DAY, DURATION, EPOCH, NUMBER, TRUTH, Notation, Stored, loose, spelt, trim
+from .table import Column, DataTable
+from .values import (
+    DATE,
+    DAY,
+    DURATION,
+    EPOCH,
+    NUMBER,
+    TRUTH,
+    Notation,
+    TypedCell,
+    loose,
+    spelt,
+    trim,
+)
 
 ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 #: The header is looked for in so many rows; and the bytes that a cell takes while it is read.
@@ -34,15 +46,15 @@ def _cell(value: Any) -> str:
     if isinstance(value, str):
         return trim(value)
     if isinstance(value, bool):
-        return Stored.of("TRUE" if value else "FALSE", TRUTH, float(value))
+        return TypedCell.of("TRUE" if value else "FALSE", TRUTH, float(value))
     if isinstance(value, int | float):
-        return Stored.of(spelt(value), NUMBER, float(value))
+        return TypedCell.of(spelt(value), NUMBER, float(value))
     if isinstance(value, datetime.time):
         value = datetime.datetime.combine(EPOCH, value) - EPOCH
     if isinstance(value, datetime.timedelta):
-        return Stored.of(str(value), DURATION, value / DAY)
+        return TypedCell.of(str(value), DURATION, value / DAY)
     days = (datetime.datetime.fromisoformat(str(value)) - EPOCH) / DAY
-    return Stored.of(str(value).removesuffix(" 00:00:00"), DATE, days)
+    return TypedCell.of(str(value).removesuffix(" 00:00:00"), DATE, days)
 
 
 class Sheet:
@@ -69,7 +81,7 @@ class Sheet:
 
     def table(
         self, skipped: int, names: list[str], numeric: list[int], textual: list[int]
-    ) -> Table:
+    ) -> DataTable:
         is_filled = np.array([*map(_is_filled, self._rows)])
         lines = np.flatnonzero(is_filled[skipped:]) + skipped + 1
         rows, plain, columns = [self._rows[line - 1] for line in lines], {}, {}
@@ -84,7 +96,7 @@ class Sheet:
                 codes = [known.setdefault((v, isinstance(v, bool)), len(known)) for v in values]
                 columns[j] = Column([_cell(v) for v, _ in known], np.array(codes))
         block = np.array([*plain.values()], float).reshape(len(plain), len(rows)).T
-        table = Table(self.path, names, Notation(), lines, list(plain), block, columns)
+        table = DataTable(self.path, names, Notation(), lines, list(plain), block, columns)
         table.passed_over = (np.flatnonzero(~is_filled[skipped : lines[-1]]) + skipped + 1).tolist()
         return table
 

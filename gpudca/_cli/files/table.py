@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._arrays.lazy import lazy
 from .staging import File
-from .values import GAP, NUMBER, TEXT, TRUTH, Kind, Notation, Stored, accepts, number, spelt, tidy
+from .values import NA, NUMBER, TEXT, TRUTH, Kind, Notation, TypedCell, accepts, number, spelt, tidy
 
 #: A column's kind is judged by about this many of its distinct cells.
 _JUDGED = 500
@@ -37,11 +37,11 @@ class Column(NamedTuple):
 
 class Factor(NamedTuple):
     levels: list[str]
-    codes: np.ndarray  #: of each row; −1 for a gap
+    codes: np.ndarray  #: of each row; −1 for a missing value
 
 
 @dataclasses.dataclass
-class Table:
+class DataTable:
     """A column is named by its place in `names`."""
 
     file: File
@@ -49,8 +49,8 @@ class Table:
     notation: Notation
     #: The file's line number of each row.
     lines: np.ndarray
-    #: The columns of plain numbers, and their values: NaN for a gap. Any other cell is infinite
-    #: there, and is in `odd` by its column and line.
+    #: The columns of plain numbers, and their values: NaN for a missing value. Any other cell is
+    #: infinite there, and is in `odd` by its column and line.
     numeric: list[int]
     block: np.ndarray
     columns: dict[int, Column]
@@ -106,7 +106,7 @@ class Table:
         return self.odd.get(j, {}).get(self.lines[row], spelt(value) if value == value else "")
 
     def kind(self, j: int) -> Kind:
-        """What the column seems to hold; `GAP` if nothing."""
+        """What the column seems to hold; `NA` if nothing."""
         if j in self.places and j not in self.odd:
             return NUMBER
         if j not in self._kinds:
@@ -114,20 +114,20 @@ class Table:
         return self._kinds[j]
 
     def values(self, j: int, kind: Kind) -> np.ndarray:
-        """With NaN for a gap, and infinity for a cell that is not of this kind."""
+        """With NaN for a missing value, and infinity for a cell that is not of this kind."""
         cells, codes = self.column(j)
         found = np.full(len(cells), np.inf)
-        if kind == NUMBER and not any(isinstance(cell, Stored) for cell in cells):
+        if kind == NUMBER and not any(isinstance(cell, TypedCell) for cell in cells):
             found = self.notation.plain(cells)
         for k in np.flatnonzero(np.isinf(found)).tolist():
             own, value = self.notation.read(cells[k], kind.unit)
             found[k] = value if accepts(kind, cells[k], own, value) else np.inf
-        return np.where(np.isin(found, self.notation.gap_numbers), np.nan, found)[codes]
+        return np.where(np.isin(found, self.notation.na_numbers), np.nan, found)[codes]
 
     def numbers(
         self, columns: Sequence[int], kinds: Mapping[int, Kind] | None = None, fix: str = _CORRECT
     ) -> np.ndarray:
-        """With NaN for a gap. Columns that have none of the `kinds` are plain numbers."""
+        """With NaN for a missing value. Columns that have none of the `kinds` are plain numbers."""
         values, kinds = self.block, kinds or {}
         if list(columns) != self.numeric or self.odd or any(k != NUMBER for k in kinds.values()):
             is_plain = np.array(
@@ -154,13 +154,13 @@ class Table:
         return values
 
     def whole_numbers(self, columns: Sequence[int]) -> np.ndarray:
-        """`numbers`, with no gap."""
-        self.refuse_gaps(np.isnan(values := self.numbers(columns)), columns)
+        """`numbers`, with no missing value."""
+        self.refuse_na(np.isnan(values := self.numbers(columns)), columns)
         return values
 
-    def refuse_gaps(self, gaps: np.ndarray, columns: Sequence[int], fix: str = _CORRECT) -> None:
-        if gaps.any():
-            row, k = divmod(int(gaps.argmax()), len(columns))
+    def refuse_na(self, na: np.ndarray, columns: Sequence[int], fix: str = _CORRECT) -> None:
+        if na.any():
+            row, k = divmod(int(na.argmax()), len(columns))
             self.refuse(row, columns[k], f"is missing; {fix}")
 
     def refuse(self, row: int, j: int, cause: str) -> NoReturn:
@@ -171,14 +171,12 @@ class Table:
         )
 
     def levels(self, j: int) -> Column:
-        """Its cells as the names of levels; empty for a gap."""
+        """Its cells as the names of levels; empty for a missing value."""
         (cells, codes), notation = self.column(j), self.notation
-        cells = [cell if isinstance(cell, Stored) else tidy(cell) for cell in cells]
-        cells = ["" if cell.lower() in notation.gaps else cell for cell in cells]
-        if codes_of_gaps := notation.gap_numbers:
-            cells = [
-                "" if number(cell, notation.decimal) in codes_of_gaps else cell for cell in cells
-            ]
+        cells = [cell if isinstance(cell, TypedCell) else tidy(cell) for cell in cells]
+        cells = ["" if cell.lower() in notation.na else cell for cell in cells]
+        if na_numbers := notation.na_numbers:
+            cells = ["" if number(cell, notation.decimal) in na_numbers else cell for cell in cells]
         return Column(cells, codes)
 
     def factor(self, j: int) -> Factor:
@@ -195,7 +193,7 @@ class Table:
 
 def _as_cells(values: np.ndarray) -> list[str]:
     """Empty for NaN."""
-    return [Stored.of(spelt(v), NUMBER, v) if v == v else "" for v in values.tolist()]
+    return [TypedCell.of(spelt(v), NUMBER, v) if v == v else "" for v in values.tolist()]
 
 
 def _guess(column: Column, notation: Notation) -> Kind:
@@ -205,12 +203,12 @@ def _guess(column: Column, notation: Notation) -> Kind:
     rows: collections.Counter[Kind] = collections.Counter()
     for kind, count in zip(kinds, counts[::step].tolist(), strict=True):
         rows[kind] += count
-    words, others = kinds.count(TEXT), len(kinds) - kinds.count(TEXT) - kinds.count(GAP)
-    rows.pop(GAP, 0)
+    words, others = kinds.count(TEXT), len(kinds) - kinds.count(TEXT) - kinds.count(NA)
+    rows.pop(NA, 0)
     if rows.pop(TEXT, 0) > rows.total() and 2 * words >= others:
         return TEXT
     if not rows:
-        return GAP if step == 1 else NUMBER
+        return NA if step == 1 else NUMBER
     usual = rows.most_common(1)[0][0]
     if usual.type == "date":
         units = {notation.read(cell)[0] for cell in column.cells if step == 1 or cell[4:5] != "-"}

@@ -17,7 +17,7 @@ from .dialect import Dialect, Row
 from .extra_rows import drop_extra_rows
 from .header import Names, are_labels, column_names, named_header, optional_header
 from .staging import File
-from .table import Table
+from .table import DataTable
 from .values import MISSING, Notation, is_number, trim
 
 #: A first column that counts this many rows may be an index.
@@ -45,8 +45,9 @@ class Request:
     ignored: Sequence[str] = ()
     target: str | None = None
     with_others: bool = True
-    #: For a model: its own codes for a gap, how its table was written, and which text is data.
-    gaps: Sequence[str] = ()
+    #: For a model: its own codes for a missing value, how its table was written, and which text is
+    #: data.
+    na: Sequence[str] = ()
     habit: Habit | None = None
     is_data: Callable[[str, str], bool] | None = None
 
@@ -99,7 +100,7 @@ def _sampled(body: list[Row], columns: list[int]) -> tuple[list[Row], list[str]]
     return rows, [row.cells[j] if j < len(row.cells) else "" for row in rows for j in columns]
 
 
-def _written(table: Table, columns: list[int]) -> Iterator[tuple[str, int, str]]:
+def _written(table: DataTable, columns: list[int]) -> Iterator[tuple[str, int, str]]:
     """Some of the cells of these columns that are not plain numbers."""
     for j in (j for j in columns if j in table.columns):
         cells, codes = table.columns[j]
@@ -121,7 +122,7 @@ def _from_text(
     numeric: list[int],
     wanted: set[int],
     notation: Notation,
-) -> Table:
+) -> DataTable:
     rows, cells = _sampled(body, numeric)
     codes = {
         numeric[k % len(numeric)]
@@ -137,7 +138,7 @@ def _from_text(
             return table
 
 
-def _without_margins(table: Table, columns: list[int]) -> list[int]:
+def _without_margins(table: DataTable, columns: list[int]) -> list[int]:
     """Remarks, margins and trailing delimiters leave columns with no name and few cells or none."""
     if not (unnamed := [j for j in columns if not table.names[j]]):
         return columns
@@ -152,14 +153,14 @@ def _without_margins(table: Table, columns: list[int]) -> list[int]:
     return [j for j in columns if table.names[j] or counts[j] >= few]
 
 
-def read_table(file: File, options: argparse.Namespace, request: Request) -> Table:
+def read_table(file: File, options: argparse.Namespace, request: Request) -> DataTable:
     try:
         return _read(file, options, request)
     except UnicodeError as error:
         raise ValueError(f"{file} cannot be decoded ({error}); pass --encoding.") from None
 
 
-def _read(file: File, options: Any, request: Request) -> Table:
+def _read(file: File, options: Any, request: Request) -> DataTable:
     known, is_sure = [*request.asked, *request.optional], options.skip_rows is not None
     grid, header = _grid(file, options, known), None
     if isinstance(grid, parquet.Parquet) or known:
@@ -186,7 +187,7 @@ def _read(file: File, options: Any, request: Request) -> Table:
     numeric = sorted(wanted - typed)
     telling = sorted({*others, *needed} - ignored - codes)[:_SAMPLE_CELLS]
 
-    gaps = MISSING | {trim(code).lower() for code in (*request.gaps, *getattr(options, "na", ()))}
+    na = MISSING | {trim(code).lower() for code in (*request.na, *getattr(options, "na", ()))}
     if isinstance(grid, Dialect):
         rows, cells = _sampled(body, telling)
         places = itertools.product(
@@ -198,10 +199,10 @@ def _read(file: File, options: Any, request: Request) -> Table:
         written = _written(table, telling)
     decimal = options.decimal or decimal_mark(grid.path, written, grid.delimiter, request.habit)
     if isinstance(grid, Dialect):
-        table = _from_text(grid, skipped, body, names, numeric, wanted, Notation(decimal, gaps))
-    table.notation, table.delimiter, table.asked = Notation(decimal, gaps), grid.delimiter, found
-    if table.notation.gap_numbers:
-        table.block[np.isin(table.block, table.notation.gap_numbers)] = np.nan
+        table = _from_text(grid, skipped, body, names, numeric, wanted, Notation(decimal, na))
+    table.notation, table.delimiter, table.asked = Notation(decimal, na), grid.delimiter, found
+    if table.notation.na_numbers:
+        table.block[np.isin(table.block, table.notation.na_numbers)] = np.nan
     titles, is_data = {j: name for name, j in found.items()}, request.is_data
     is_known = None if is_data is None else lambda j, cell: is_data(titles.get(j, ""), cell)
     drop_extra_rows(table, options.skip_footer, header is not None, is_known)

@@ -41,17 +41,17 @@ class Kind(NamedTuple):
 
 
 NUMBER, TRUTH, SHARE, DATE = Kind(), Kind("truth"), Kind("share"), Kind("date")
-DURATION, TEXT, GAP = Kind("duration"), Kind("text"), Kind("gap")
+DURATION, TEXT, NA = Kind("duration"), Kind("text"), Kind("gap")
 
 
-class Stored(str):
+class TypedCell(str):
     """A cell whose file says what it is. As text, it is how that is shown."""
 
     kind: Kind
     value: float
 
     @classmethod
-    def of(cls, text: str, kind: Kind, value: float) -> "Stored":
+    def of(cls, text: str, kind: Kind, value: float) -> "TypedCell":
         cell = cls(text)
         cell.kind, cell.value = kind, value
         return cell
@@ -150,21 +150,21 @@ def _duration(cell: str) -> tuple[Kind, float] | None:
 
 
 class Notation(NamedTuple):
-    """How a file's text is read. `gaps` are in lower case, and may be numbers."""
+    """How a file's text is read. `na` are in lower case, and may be numbers."""
 
     decimal: str = "."
-    gaps: frozenset[str] = MISSING
+    na: frozenset[str] = MISSING
 
     @property
-    def gap_numbers(self) -> list[float]:
-        found = (number(code, self.decimal) or number(code, ".") for code in self.gaps - MISSING)
+    def na_numbers(self) -> list[float]:
+        found = (number(code, self.decimal) or number(code, ".") for code in self.na - MISSING)
         return [value for value in found if value is not None]
 
     def read(self, cell: str, first: str = "") -> tuple[Kind, float]:
-        """NaN for a gap, and infinity for text. A date that leaves it open has this `first`."""
-        if (text := trim(cell)).lower() in self.gaps:
-            return GAP, math.nan
-        if isinstance(cell, Stored):
+        """NaN for a missing value, and infinity for text. An ambiguous date has this `first`."""
+        if (text := trim(cell)).lower() in self.na:
+            return NA, math.nan
+        if isinstance(cell, TypedCell):
             return cell.kind, cell.value
         if (value := number(text, self.decimal)) is not None:
             return NUMBER, value
@@ -176,7 +176,7 @@ class Notation(NamedTuple):
         return found or (TEXT, math.inf)
 
     def plain(self, cells: Sequence[str]) -> np.ndarray:
-        """The plain numbers among text, with NaN for a gap and infinity for anything else."""
+        """The plain numbers among text, with NaN where one is missing and infinity for the rest."""
         values, joined = np.full(len(cells), np.nan), "\0".join(cells)
         points = cells if self.decimal == "." else joined.replace(",", ".").split("\0")
         # Python's float is quick, but reads 1_000, and knows no other decimal mark.
@@ -189,7 +189,7 @@ class Notation(NamedTuple):
         others = np.flatnonzero(~np.isfinite(values)).tolist()
         known = {cell: self.read(cell) for cell in {cells[k] for k in others}}
         found = (known[cells[k]] for k in others)
-        values[others] = [value if kind in (NUMBER, GAP) else math.inf for kind, value in found]
+        values[others] = [value if kind in (NUMBER, NA) else math.inf for kind, value in found]
         return values
 
 
@@ -212,17 +212,17 @@ def decimal_marks(cell: str) -> list[str]:
 
 def is_number(cell: str) -> bool:
     """Or anything else that has a value."""
-    return any(notation.read(cell)[0] not in (TEXT, GAP) for notation in _NOTATIONS)
+    return any(notation.read(cell)[0] not in (TEXT, NA) for notation in _NOTATIONS)
 
 
 def accepts(column: Kind, cell: str, kind: Kind, value: float) -> bool:
     """Whether a cell of this kind can stand in such a column, with no doubt about its unit."""
-    if kind in (column, GAP):
+    if kind in (column, NA):
         return kind.unit != "either"
     if column.type == kind.type == "date":
         return not kind.unit or not (column.unit or kind.unit == "either")
     if column == SHARE:
-        return kind == NUMBER and (isinstance(cell, Stored) or value == 0)
+        return kind == NUMBER and (isinstance(cell, TypedCell) or value == 0)
     if column.type == "amount":
         return kind == NUMBER
     return column in (NUMBER, TRUTH) and kind.type in ("number", "truth", "amount")

@@ -130,8 +130,10 @@ def _summarised(model: Any, sample: Sample, rows: float, level: float) -> Summar
     found, selected = moments(model, sample, rows), np.count_nonzero(coef)
     is_alone, scaling = np.resize(_stand_alone(penalty), len(coef)), model._scaling(sample)
     scale = scaling.scale if scaling.basis is None else abs(scaling.inverse.diagonal())
-    bars = rows * scale * np.where(is_alone, penalty.thresholds, 0.0)
-    if (_pressures(penalty, found) > (1 + _OTHER_DATA) * bars)[(coef == 0) & (bars > 0)].any():
+    thresholds = rows * scale * np.where(is_alone, penalty.thresholds, 0.0)
+    if (_dual_norms(penalty, found) > (1 + _OTHER_DATA) * thresholds)[
+        (coef == 0) & (thresholds > 0)
+    ].any():
         warn(
             "The model is not a fit to these data, so its summary means little; pass the X, y and "
             "weights that it was fitted to.",
@@ -149,11 +151,11 @@ def _summarised(model: Any, sample: Sample, rows: float, level: float) -> Summar
         )
     is_used = is_alone & (found.curvatures > 0)
     with np.errstate(all="ignore"):
-        estimate = np.where(is_used, coef + found.pulls / found.curvatures, 0.0)
+        estimate = np.where(is_used, coef + found.negative_gradient / found.curvatures, 0.0)
         se = noise(0) / np.sqrt(found.own_curvatures)
-        tails = ndtr(-bars / (noise(1) * np.sqrt(found.row_curvatures)))
+        tails = ndtr(-thresholds / (noise(1) * np.sqrt(found.row_curvatures)))
     low, high = penalty.box()
-    is_penalised, sides = is_used & (bars > 0), 1 * (low < 0) + 1 * (high > 0)
+    is_penalised, sides = is_used & (thresholds > 0), 1 * (low < 0) + 1 * (high > 0)
     expected = float((sides * tails)[is_penalised].sum())
     chosen = int(np.count_nonzero(coef[is_penalised]))
     local, reach = np.ones(len(coef)), ndtri((1 + level) / 2) * se
@@ -165,10 +167,12 @@ def _summarised(model: Any, sample: Sample, rows: float, level: float) -> Summar
     return Summary(rate, names, *(column[is_alone] for column in columns), level=level)  # type: ignore[misc, arg-type]
 
 
-def _pressures(penalty: SparseRegulariser, found: Moments) -> np.ndarray:
+def _dual_norms(penalty: SparseRegulariser, found: Moments) -> np.ndarray:
     """On zeros, in the directions that are open to them."""
     low, high = penalty.box()
-    return np.asarray(np.maximum(found.pulls * (high > 0), -found.pulls * (low < 0)))
+    return np.asarray(
+        np.maximum(found.negative_gradient * (high > 0), -found.negative_gradient * (low < 0))
+    )
 
 
 def _read(fitted: Any, X: Any, y: Any, as_fit: dict[str, Any]) -> tuple[Any, Sample, float]:

@@ -26,7 +26,7 @@ Hessian = Callable[[np.ndarray], np.ndarray]
 class Moments(NamedTuple):
     """An entry for each column z, with W the loss's Hessian in the predictor."""
 
-    pulls: np.ndarray  #: minus the slope
+    negative_gradient: np.ndarray  #: minus the slope
     curvatures: np.ndarray  #: zᵀW z; zero for a constant
     row_curvatures: np.ndarray  #: the same with the diagonal of W alone
     own_curvatures: np.ndarray  #: what the intercept and the other selected columns leave of it
@@ -51,14 +51,14 @@ def moments(model: Any, sample: Sample, rows: float) -> Moments:
             is_used = to_numpy(spreads(operator, shares)) > 0
             operator = centred(operator, column_sums(operator, shares), shares)
         wide = operator.widened()
-        pulls = -to_numpy(wide.rmatvec(place.put(slopes)))
+        negative_gradient = -to_numpy(wide.rmatvec(place.put(slopes)))
         curvatures = by_rows = is_used * to_numpy(wide.square_sums(place.put(diagonal), None))
         if is_cox:
             curvatures = is_used * _curvatures(operator, hessian)
         has_ones = model.fit_intercept and not is_cox
         own = _left_over(operator, hessian, curvatures, np.flatnonzero(coef), has_ones)
     squares = float(weights @ (z - sample.targets[0]) ** 2) if isinstance(loss, Squared) else None
-    return Moments(pulls, curvatures, by_rows, own, squares)
+    return Moments(negative_gradient, curvatures, by_rows, own, squares)
 
 
 def _of_rows(
@@ -84,10 +84,10 @@ def _of_cox(
         return np.asarray(np.exp(power * z) * (running[last] - running[first]))
 
     def hessian(vectors: np.ndarray) -> np.ndarray:
-        images = np.empty(vectors.shape)
-        for vector, image in zip(vectors, images, strict=True):
-            likelihood.curve(vector[None], image[None])
-        return images
+        hvs = np.empty(vectors.shape)
+        for vector, hv in zip(vectors, hvs, strict=True):
+            likelihood.curve(vector[None], hv[None])
+        return hvs
 
     likelihood.freeze(z[None], 0.0)
     return slopes, weights * np.maximum(summed_shares(1) - summed_shares(2), 0.0), hessian
@@ -117,14 +117,14 @@ def _left_over(
     """It takes one product with all columns for each selected one."""
     (m, n), place = operator.shape, Place.of(operator.model)
     basis = np.vstack([_columns(operator, support), np.ones((int(has_ones), m))])
-    images = hessian(basis)
-    lengths = ops.nonzero_or_one(np.sqrt(abs(np.vecdot(basis, images))))
-    sizes, axes = np.linalg.eigh(basis @ images.T / np.outer(lengths, lengths))
+    hvs = hessian(basis)
+    lengths = ops.nonzero_or_one(np.sqrt(abs(np.vecdot(basis, hvs))))
+    sizes, axes = np.linalg.eigh(basis @ hvs.T / np.outer(lengths, lengths))
     is_kept = sizes > _DEPENDENT
     whitening = axes[:, is_kept] / np.sqrt(sizes[is_kept]) / lengths[:, None]
     left, height, wide = curvatures.copy(), max(1, _ENTRIES // n), operator.widened()
     for top in range(0, whitening.shape[1], height):
-        directions = place.put(whitening[:, top : top + height].T @ images)
+        directions = place.put(whitening[:, top : top + height].T @ hvs)
         left -= (to_numpy(wide.rmatmat(directions)) ** 2).sum(axis=0)
     is_dependent = (axes[:, ~is_kept] ** 2).sum(axis=1) > _DEPENDENT**0.5
     own = np.where(is_dependent, 0.0, 1 / ops.nonzero_or_one((whitening**2).sum(axis=1)))

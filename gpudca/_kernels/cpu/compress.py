@@ -96,13 +96,13 @@ def compress_rows(
         for top in range(0, out.shape[1], _TILE_WORDS):
             height = min(_TILE_WORDS, out.shape[1] - top)
             for word in range(height):
-                i, line = 4 * (top + word), tile[word]
+                i, packed_row = 4 * (top + word), tile[word]
                 r0, r1 = rows[min(i, last), left:right], rows[min(i + 1, last), left:right]
                 r2, r3 = rows[min(i + 2, last), left:right], rows[min(i + 3, last), left:right]
                 for j in range(len(mean)):
                     a, b = _level(r0[j], mean[j], gain[j]), _level(r1[j], mean[j], gain[j])
                     c, d = _level(r2[j], mean[j], gain[j]), _level(r3[j], mean[j], gain[j])
-                    line[j] = a | b << 16 | c << 32 | d << 48
+                    packed_row[j] = a | b << 16 | c << 32 | d << 48
             for j in range(right - left):
                 packed = out[left + j, top : top + height]
                 for word in range(0, height, 8):  # stores to cold lines would wait one by one

@@ -16,8 +16,8 @@ from . import records as records
 from .narrow import CompiledWidening
 from .operators import CompiledDense
 from .sparse import CompiledSparse
+from .step import SweepingIteration
 from .threads import OWN_THREADS, in_parallel
-from .twins import SweepingIteration
 
 
 def _iteration(problem: SparseProblem, *others: Any, **more: Any) -> Iteration:

@@ -4,9 +4,9 @@
 """
 
 from ..._arrays.ops import Array
-from ..._solvers.engine.formulas import PenaltyFormulas
+from ..._solvers.newton.formulas import PenaltyFormulas
 from ..table import ANCHOR, ANCHOR_GRADIENT, METRIC, RIDGE, SCALE, THRESHOLD, WEIGHT
-from . import formulas as formulas  # it registers its twin
+from . import formulas as formulas  # it registers its fused implementation
 from .jit import Kernel
 
 
@@ -45,7 +45,7 @@ def advance(planned: Array, j: int, gradient: float, positive: bool) -> float:
 @Kernel
 def measure(table: Array, new: Array, x: Array, y: Array, L: float, out: Array) -> None:
     """The sums over the features, in the order of `Sums` from `distance` on."""
-    distance = restart = moved = size = gap = 0.0
+    distance = restart = moved = size = kkt = 0.0
     for j in range(len(x)):
         d, move, offset = new[j] - y[j], new[j] - x[j], new[j] - table[ANCHOR, j]
         weight = 1 / table[METRIC, j]
@@ -53,5 +53,5 @@ def measure(table: Array, new: Array, x: Array, y: Array, L: float, out: Array) 
         restart -= weight * d * move
         moved += move * move
         size += weight * offset * offset
-        gap = max(gap, weight * abs(d) / table[SCALE, j])
-    out[0], out[1], out[2], out[3], out[4] = distance, restart, moved, size, gap * L
+        kkt = max(kkt, weight * abs(d) / table[SCALE, j])
+    out[0], out[1], out[2], out[3], out[4] = distance, restart, moved, size, kkt * L

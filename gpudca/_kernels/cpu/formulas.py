@@ -1,4 +1,4 @@
-"""The twin of `formula.apply`, which runs a traced program."""
+"""The fused implementation of `formula.apply`, which runs a traced program."""
 
 import numpy as np
 

@@ -111,8 +111,8 @@ class Kernel:
 
 
 def _link(code: bytes) -> Callable[..., None]:
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    _engines.append(engine)
-    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("kernel"))
+    solver = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+    solver.add_object_file(llvm.ObjectFileRef.from_data(code))
+    solver.finalize_object()
+    _engines.append(solver)
+    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(solver.get_function_address("kernel"))

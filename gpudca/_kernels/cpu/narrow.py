@@ -9,15 +9,15 @@ from ..._arrays.ops import Array
 from ..._arrays.place import HOST
 from ..._operators.base import Operator
 from ..._operators.widening import Product, Widening
+from .column_major import ColumnMajor, Sweeping, aligned_zeros
 from .jit import Kernel
-from .lines import Lines, Sweeping, aligned_zeros
 from .operators import Compressed
 from .passes import pick
 from .primitives import dot_block
 from .threads import in_parallel
 
-#: A tile has four lines of this length, or as many entries in lines of the second length.
-_LONG, _SHORT, _SHORT_LINES = 512, 256, 8
+#: A tile has four rows of this length, or as many entries in rows of the second length.
+_LONG, _SHORT, _SHORT_COUNT = 512, 256, 8
 #: The types that the translator reads.
 _TYPES = "bBhHiIlqfd"
 
@@ -35,17 +35,17 @@ def _dot_tile(out: Array, tile: Array, vectors: Array, start: int, size: int) ->
 
 @Kernel
 def along(
-    out: Array, product: tuple[Array, Array, int], lines: Array, top: int, left: int, tile: Array
+    out: Array, product: tuple[Array, Array, int], stored: Array, top: int, left: int, tile: Array
 ) -> None:
-    """For a piece whose `lines` are its columns."""
+    """For a column-major piece."""
     vectors, origin, squared = product
     plain = len(vectors) - squared
-    for start in range(0, lines.shape[1], _LONG):
-        size = min(_LONG, lines.shape[1] - start)
-        for j in range(0, len(lines), 4):
-            count = min(4, len(lines) - j)
+    for start in range(0, stored.shape[1], _LONG):
+        size = min(_LONG, stored.shape[1] - start)
+        for j in range(0, len(stored), 4):
+            count = min(4, len(stored) - j)
             for q in range(count):
-                tile[q, :size] = lines[j + q, start : start + size] - origin[left + j + q]
+                tile[q, :size] = stored[j + q, start : start + size] - origin[left + j + q]
             own = out[:, left + j : left + j + count]
             _dot_tile(own[:plain], tile, vectors[:plain], top + start, size)
             if squared:
@@ -54,15 +54,15 @@ def along(
 
 
 def _add_tile(out: Array, tile: Array, factors: Array) -> None:
-    """out += factors @ tile. The lines of the tile that have no factor are zero."""
+    """out += factors @ tile. The rows of the tile that have no factor are zero."""
     last = factors.shape[1] - 1
     a, b, c, d, e, f, g, h = tile[0], tile[1], tile[2], tile[3], tile[4], tile[5], tile[6], tile[7]
     for r in range(len(out)):
-        v, line = factors[r], out[r]
+        v, sums = factors[r], out[r]
         p, q, s, t = v[0], v[min(1, last)], v[min(2, last)], v[min(3, last)]
         u, w, x, y = v[min(4, last)], v[min(5, last)], v[min(6, last)], v[min(7, last)]
-        for i in range(len(line)):
-            line[i] += (
+        for i in range(len(sums)):
+            sums[i] += (
                 p * a[i]
                 + q * b[i]
                 + s * c[i]
@@ -76,19 +76,19 @@ def _add_tile(out: Array, tile: Array, factors: Array) -> None:
 
 @Kernel
 def across(
-    out: Array, product: tuple[Array, Array, int], lines: Array, top: int, left: int, tile: Array
+    out: Array, product: tuple[Array, Array, int], stored: Array, top: int, left: int, tile: Array
 ) -> None:
-    """For a piece whose `lines` are its rows."""
+    """For a row-major piece."""
     vectors, origin, squared = product
     plain = len(vectors) - squared
-    for start in range(0, lines.shape[1], _SHORT):
-        size = min(_SHORT, lines.shape[1] - start)
+    for start in range(0, stored.shape[1], _SHORT):
+        size = min(_SHORT, stored.shape[1] - start)
         own, shift = out[:, left + start : left + start + size], origin[left + start :]
-        for i in range(0, len(lines), _SHORT_LINES):
-            count = min(_SHORT_LINES, len(lines) - i)
+        for i in range(0, len(stored), _SHORT_COUNT):
+            count = min(_SHORT_COUNT, len(stored) - i)
             tile[count:] = 0.0
             for q in range(count):
-                tile[q, :size] = lines[i + q, start : start + size] - shift[:size]
+                tile[q, :size] = stored[i + q, start : start + size] - shift[:size]
             factors = vectors[:, top + i : top + i + count]
             _add_tile(own[:plain], tile, factors[:plain])
             if squared:
@@ -109,8 +109,8 @@ class CompiledWidening(Widening):
     def in_place(self, data: Any, index: Array, scales: Array) -> Operator | None:
         if not (isinstance(data, np.ndarray) and data.flags.f_contiguous and data.itemsize == 1):
             return None
-        lines = data.T.view(np.uint8) if data.dtype == bool else data.T
-        return _Bytes(Lines(lines, index, scales, len(data), np.dtype(np.float32)), HOST)
+        stored = data.T.view(np.uint8) if data.dtype == bool else data.T
+        return _Bytes(ColumnMajor(stored, index, scales, len(data), np.dtype(np.float32)), HOST)
 
     def add(
         self, out: Array, product: Product, piece: Array, corner: tuple[int, int], by_column: bool
@@ -120,7 +120,7 @@ class CompiledWidening(Widening):
         is_read = isinstance(piece, np.ndarray) and piece.dtype.char in _TYPES
         if not (is_read and piece.dtype.isnative and piece.flags.aligned):
             return super().add(out, product, piece, corner, by_column)
-        kernel, shape = (along, (4, _LONG)) if by_column else (across, (_SHORT_LINES, _SHORT))
+        kernel, shape = (along, (4, _LONG)) if by_column else (across, (_SHORT_COUNT, _SHORT))
         tile = aligned_zeros(shape[0] * shape[1], out.dtype).reshape(shape)
-        lines = np.ascontiguousarray(piece.T if by_column else piece)
-        return kernel(out, tuple(product), lines, *corner, tile)
+        stored = np.ascontiguousarray(piece.T if by_column else piece)
+        return kernel(out, tuple(product), stored, *corner, tile)

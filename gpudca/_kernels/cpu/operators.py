@@ -17,7 +17,7 @@ from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..quantisation import LEVELS, levels
 from . import compress, passes
-from .lines import Lines, Sweeping, aligned_zeros, host, summed
+from .column_major import ColumnMajor, Sweeping, aligned_zeros, host, summed
 from .threads import in_parallel, thread_count
 
 #: From this row length, eight rows and two vectors no longer fit in a core's own cache.
@@ -63,16 +63,16 @@ class CompiledDense(Dense, Sweeping):
         self._peaks: np.ndarray | None = None
 
     @lazy
-    def lines(self) -> Lines:
+    def stored(self) -> ColumnMajor:
         data = to_numpy(self.matrix).T if self.by_column else to_numpy(self.matrix)
         data, (count, length) = np.ascontiguousarray(data), data.shape
-        return Lines(data, np.arange(count), np.ones(count), length, data.dtype)
+        return ColumnMajor(data, np.arange(count), np.ones(count), length, data.dtype)
 
     def widened(self) -> Operator:
         if self.entries < _TINY or not ops.is_single(self.model):
             return super().widened()
         wide = copy.copy(self)
-        wide.lines = dataclasses.replace(self.lines, dtype=np.dtype(np.float64))
+        wide.stored = dataclasses.replace(self.stored, dtype=np.dtype(np.float64))
         wide.model = ops.widen(self.model)
         return wide
 
@@ -99,15 +99,15 @@ class CompiledDense(Dense, Sweeping):
     def matvec(self, x: Array) -> Array:
         if self.entries < _TINY:
             return super().matvec(x)
-        lines, v = self.lines, host(x)
+        stored, v = self.stored, host(x)
         if self.by_column:
-            return self.place.put(lines.combine(v))
+            return self.place.put(stored.combine(v))
         index = np.flatnonzero(v != 0)
         if len(index) > _PICKING_SHARE * len(v):
-            return self.place.put(lines.dots(v))
+            return self.place.put(stored.dots(v))
         z, v = np.empty(self.shape[0], v.dtype), v[index]
         in_parallel(
-            lambda a, b: passes.sparse_dots(lines.data, a, b, index, v, z),
+            lambda a, b: passes.sparse_dots(stored.data, a, b, index, v, z),
             len(z),
             8 * z.size * v.size,
         )
@@ -116,38 +116,40 @@ class CompiledDense(Dense, Sweeping):
     def rmatvec(self, r: Array) -> Array:
         if self.entries < _TINY:
             return super().rmatvec(r)
-        return self.place.put((self.lines.dots if self.by_column else self.lines.combine)(host(r)))
+        return self.place.put(
+            (self.stored.dots if self.by_column else self.stored.combine)(host(r))
+        )
 
     def rmatvec_at(self, index: Array, r: Array) -> Array:
         if not self.by_column:
             return super().rmatvec_at(index, r)
-        wide = dataclasses.replace(self.lines, dtype=np.dtype(np.float64))
+        wide = dataclasses.replace(self.stored, dtype=np.dtype(np.float64))
         return self.place.put(wide.some(host(index)).dots(host(ops.widen(r))))
 
     def least_squares(self, x: Array, target: Array, weights: Array | None) -> tuple[Array, Array]:
         if self.by_column or self.entries < _TINY:
             return super().least_squares(x, target, weights)
-        (m, n), lines = self.shape, self.lines
-        v, z = aligned_zeros(n, lines.dtype), np.empty(m, lines.dtype)
+        (m, n), stored = self.shape, self.stored
+        v, z = aligned_zeros(n, stored.dtype), np.empty(m, stored.dtype)
         v[:] = host(x)
-        b, w = host(target), np.ones(m, lines.dtype) if weights is None else host(weights)
+        b, w = host(target), np.ones(m, stored.dtype) if weights is None else host(weights)
         if v.nbytes > _LONG_ROW_BYTES:
-            z, gradient = _long_least_squares(lines.data, v, b, w)
+            z, gradient = _long_least_squares(stored.data, v, b, w)
         else:
             gradient = summed(
-                lambda i, j, out: passes.row_sweep(lines.data, i, j, v, b, w, z, out),
+                lambda i, j, out: passes.row_sweep(stored.data, i, j, v, b, w, z, out),
                 *(m, self.entries, n, v.dtype),
             )
         return self.place.put(z), self.place.put(gradient)
 
     def sweep(self, start: int, stop: int, *others: Any) -> None:
-        self.lines.sweep(start, stop, *others)
+        self.stored.sweep(start, stop, *others)
 
     def columns(self, index: Array) -> Dense:
         return CompiledDense(super().columns(index).matrix)
 
-    def rough_columns(self, index: Array) -> Dense:
-        return CompiledDense(super().rough_columns(index).matrix)
+    def low_precision_columns(self, index: Array) -> Dense:
+        return CompiledDense(super().low_precision_columns(index).matrix)
 
     def _sum_over_rows(self, part: Callable[[slice], Array], width: int) -> Array:
         def run(start: int, stop: int) -> Array:
@@ -172,7 +174,7 @@ class CompiledDense(Dense, Sweeping):
 
     def _statistics(self, weights: Array | None, means: Array | None, v: Array) -> Any:
         """It also finds each column's largest entry, which `compressed` needs."""
-        (m, n), data, centre = self.shape, self.lines.data, self._means(means)
+        (m, n), data, centre = self.shape, self.stored.data, self._means(means)
         w = np.ones(m) if weights is None else host(weights).astype(np.float64)
         kernel = compress.column_statistics if self.by_column else compress.row_statistics
 
@@ -190,7 +192,7 @@ class CompiledDense(Dense, Sweeping):
         room = (memory.free_bytes(HOST) or np.inf) >= 4 * self.entries  # twice what it takes
         if self.entries < _WORTH_COMPRESSING or not room or self._peaks is None:
             return None
-        (m, n), data, centre = self.shape, self.lines.data, self._means(means)
+        (m, n), data, centre = self.shape, self.stored.data, self._means(means)
         scales, gains, noise = levels(self._peaks, host(spreads))
         padded = -(-m // 32) * 32  # whole cache lines
         packed = aligned_zeros(n * padded, np.dtype(np.int16)).reshape(n, padded)
@@ -203,27 +205,29 @@ class CompiledDense(Dense, Sweeping):
                 compress.compress_rows(data, start, stop, centre, gains, words, tile)
 
         in_parallel(run, n, self.entries)
-        rough = Compressed(Lines(packed, np.arange(n), scales, m, np.dtype(np.float32)), self.place)
-        rough.noise = noise
-        return rough
+        quantised = Compressed(
+            ColumnMajor(packed, np.arange(n), scales, m, np.dtype(np.float32)), self.place
+        )
+        quantised.noise = noise
+        return quantised
 
 
 class Compressed(Sweeping):
     """Columns in 16 bits with float32 products. A subset is a list of columns, not a copy."""
 
-    def __init__(self, lines: Lines, place: Place) -> None:
-        self.lines, self.place, self.entries = lines, place, lines.entries
-        self.shape = (lines.length, len(lines.chosen))
+    def __init__(self, stored: ColumnMajor, place: Place) -> None:
+        self.stored, self.place, self.entries = stored, place, stored.entries
+        self.shape = (stored.length, len(stored.chosen))
         self.model = place.put(np.zeros(0, np.float32))
 
     def matvec(self, x: Array) -> Array:
-        return self.place.put(self.lines.combine(host(x)))
+        return self.place.put(self.stored.combine(host(x)))
 
     def rmatvec(self, r: Array) -> Array:
-        return self.place.put(self.lines.dots(host(r)))
+        return self.place.put(self.stored.dots(host(r)))
 
     def sweep(self, start: int, stop: int, *others: Any) -> None:
-        self.lines.sweep(start, stop, *others)
+        self.stored.sweep(start, stop, *others)
 
     def for_sweeps(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
         """It is rounded like a column, so that the dots are of whole numbers."""
@@ -236,7 +240,7 @@ class Compressed(Sweeping):
     def worst_errors(self, r: Array) -> Array:
         """Half a level in each entry; and in float32, a rounding of the whole for each term."""
         in_levels = 0.5 + LEVELS * (self.shape[0] + 3) * 2.0**-24
-        return self.place.put(self.lines.scales * (in_levels * np.abs(host(r)).sum(dtype=float)))
+        return self.place.put(self.stored.scales * (in_levels * np.abs(host(r)).sum(dtype=float)))
 
     def columns(self, index: Array) -> "Compressed":
-        return Compressed(self.lines.some(host(index)), self.place)
+        return Compressed(self.stored.some(host(index)), self.place)

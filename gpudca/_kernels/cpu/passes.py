@@ -1,7 +1,7 @@
 """Passes over a dense matrix, each reading it once.
 
-`lines` is C-contiguous: the rows of a row-major matrix, or the columns of a column-major one.
-`chosen` lists the lines in use, and a thread takes the places `start` to `stop` of it.
+`columns[j]` is contiguous. It is column j of a column-major A, or of Aᵀ if A is row-major.
+`chosen` lists the columns in use, and a thread takes the places `start` to `stop` of it.
 """
 
 from typing import Any
@@ -31,39 +31,39 @@ def pick(numbers: Any, q: int) -> float:
     )
 
 
-def dot_lines(lines: Array, chosen: Array, start: int, stop: int, v: Array, out: Array) -> None:
+def dot_columns(columns: Array, chosen: Array, start: int, stop: int, v: Array, out: Array) -> None:
     for k in range(start, stop, 4):
-        found = dot_and_add(lines, four(chosen, k, stop), v, (), (), v, (0,), len(v))
+        found = dot_and_add(columns, four(chosen, k, stop), v, (), (), v, (0,), len(v))
         for q in range(min(4, stop - k)):
             out[k + q] = pick(found, q)
 
 
 @Kernel
-def sparse_dots(lines: Array, start: int, stop: int, index: Array, v: Array, out: Array) -> None:
-    """`dot_lines` with a vector that is zero outside `index`."""
+def sparse_dots(columns: Array, start: int, stop: int, index: Array, v: Array, out: Array) -> None:
+    """`dot_columns` with a vector that is zero outside `index`."""
     for k in range(start, stop):
-        line, total = lines[k], 0.0
+        column, total = columns[k], 0.0
         for q in range(len(index)):
-            total += line[index[q]] * v[q]
+            total += column[index[q]] * v[q]
         out[k] = total
 
 
-def combine_lines(
-    lines: Array, chosen: Array, start: int, stop: int, factors: Array, out: Array
+def combine_columns(
+    columns: Array, chosen: Array, start: int, stop: int, factors: Array, out: Array
 ) -> None:
-    """out += Σ factors[k]·lines[chosen[k]]."""
+    """out += Σ factors[k]·columns[chosen[k]]."""
     for k in range(start, stop, 4):
         a, b, c, d = four(factors, k, stop)
         each = (a, b * (k + 1 < stop), c * (k + 2 < stop), d * (k + 3 < stop))
-        dot_and_add(lines, (), out, four(chosen, k, stop), each, out, (0,), len(out))
+        dot_and_add(columns, (), out, four(chosen, k, stop), each, out, (0,), len(out))
 
 
-dots, combine = Kernel(dot_lines), Kernel(combine_lines)
+dots, combine = Kernel(dot_columns), Kernel(combine_columns)
 
 
 @Kernel
 def column_sweep(
-    lines: Array,
+    columns: Array,
     chosen: Array,
     start: int,
     stop: int,
@@ -85,12 +85,12 @@ def column_sweep(
         reads = four(chosen, k, stop)
         if count >= 4:
             adds, each = four(waiting, 0, 4), four(factors, 0, 4)
-            found = dot_and_add(lines, reads, residual, adds, each, out, (0,), m)
+            found = dot_and_add(columns, reads, residual, adds, each, out, (0,), m)
             count -= 4
             for q in range(count):
                 waiting[q], factors[q] = waiting[q + 4], factors[q + 4]
         else:
-            found = dot_and_add(lines, reads, residual, (), (), out, (0,), m)
+            found = dot_and_add(columns, reads, residual, (), (), out, (0,), m)
         for q in range(min(4, stop - k)):
             j = k + q
             new[j] = advance(planned, j, scales[j] * pick(found, q), positive)
@@ -98,7 +98,7 @@ def column_sweep(
                 waiting[count], factors[count] = chosen[j], scales[j] * (new[j] - anchor[j])
                 count += 1
     for q in range(count):
-        dot_and_add(lines, (), out, (waiting[q],), (factors[q],), out, (0,), m)
+        dot_and_add(columns, (), out, (waiting[q],), (factors[q],), out, (0,), m)
 
 
 def _residual(z: Array, target: Array, weights: Array, i: int, stop: int) -> float:

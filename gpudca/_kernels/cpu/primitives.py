@@ -8,19 +8,26 @@ _ONLY_COMPILED = "This runs only inside a compiled kernel."
 
 
 def dot_and_add(
-    lines: Array, reads: Any, v: Array, adds: Any, factors: Any, out: Array, starts: Any, size: int
+    columns: Array,
+    reads: Any,
+    v: Array,
+    adds: Any,
+    factors: Any,
+    out: Array,
+    starts: Any,
+    size: int,
 ) -> Any:
-    """Return lines[j]·v for j in `reads`, and add factors[k]·lines[adds[k]] into `out`.
+    """Return columns[j]·v for j in `reads`, and add factors[k]·columns[adds[k]] into `out`.
 
     Both cover `size` entries from each of `starts`. `reads`, `adds`, `factors` and `starts` are
-    tuples, and the first three may be empty. `lines` may have a narrower dtype than `out`.
-    `v` has that of `out`; or both it and `lines` are of int16, and above its least value.
+    tuples, and the first three may be empty. `columns` may have a narrower dtype than `out`.
+    `v` has that of `out`; or both it and `columns` are of int16, and above its least value.
     """
     raise TypeError(_ONLY_COMPILED)
 
 
-def dot_block(lines: Array, reads: Any, vectors: Array, rows: Any, start: int, size: int) -> Any:
-    """For each of `rows`, a tuple of vectors[row]·lines[j] for j in `reads`. All are float64."""
+def dot_block(columns: Array, reads: Any, vectors: Array, rows: Any, start: int, size: int) -> Any:
+    """For each of `rows`, a tuple of vectors[row]·columns[j] for j in `reads`. All are float64."""
     raise TypeError(_ONLY_COMPILED)
 
 

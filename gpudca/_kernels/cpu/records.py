@@ -1,19 +1,19 @@
-"""Runs the methods of records compiled, with loops in place of `_arrays/lines.py`."""
+"""Runs the methods of records compiled, with loops in place of `_arrays/blas.py`."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
-from ..._arrays import lines as portable
+from ..._arrays import blas as portable
 from ..._arrays.errors import warn
 from ..._arrays.ops import Array
-from . import formulas as formulas  # it registers its twin
+from . import formulas as formulas  # it registers its fused implementation
 from . import passes
 from .jit import Kernel, obstacle
 from .primitives import dot_and_add, dot_block
 from .sources import SourceError, in_place_of
 
-#: Four lines of this length stay in the fastest cache, while all the vectors pass them.
+#: Four columns of this length stay in the fastest cache, while all the vectors pass them.
 _STRETCH = 512
 
 
@@ -43,13 +43,13 @@ def run(method: Callable[..., None], *given: Any, may_wait: bool = True) -> bool
 
 
 @in_place_of(portable.dots)
-def dots(out: Array, lines: Array, index: Array, v: Array) -> None:
-    passes.dot_lines(lines, index, 0, len(index), v, out)
+def dots(out: Array, columns: Array, index: Array, v: Array) -> None:
+    passes.dot_columns(columns, index, 0, len(index), v, out)
 
 
 @in_place_of(portable.add)
-def add(out: Array, lines: Array, index: Array, factors: Array) -> None:
-    passes.combine_lines(lines, index, 0, len(index), factors, out)
+def add(out: Array, columns: Array, index: Array, factors: Array) -> None:
+    passes.combine_columns(columns, index, 0, len(index), factors, out)
 
 
 def _from(first: int, count: int) -> tuple[int, int, int, int]:
@@ -57,7 +57,7 @@ def _from(first: int, count: int) -> tuple[int, int, int, int]:
     return first, min(first + 1, count - 1), min(first + 2, count - 1), min(first + 3, count - 1)
 
 
-def _products_in_blocks(out: Array, lines: Array, index: Array, vectors: Array) -> None:
+def _products_in_blocks(out: Array, columns: Array, index: Array, vectors: Array) -> None:
     count, length = vectors.shape
     out[:] = 0.0
     for start in range(0, length, _STRETCH):
@@ -65,24 +65,24 @@ def _products_in_blocks(out: Array, lines: Array, index: Array, vectors: Array) 
         for k in range(0, len(index), 4):
             reads = passes.four(index, k, len(index))
             for r in range(0, count, 3):
-                found = dot_block(lines, reads, vectors, _from(r, count)[:3], start, size)
+                found = dot_block(columns, reads, vectors, _from(r, count)[:3], start, size)
                 for row, sums in enumerate(found):
                     for q in range(min(4, len(index) - k) if r + row < count else 0):
                         out[r + row, k + q] += passes.pick(sums, q)
 
 
 @in_place_of(portable.products)
-def products(out: Array, lines: Array, index: Array, vectors: Array) -> None:
+def products(out: Array, columns: Array, index: Array, vectors: Array) -> None:
     count, length = vectors.shape
     if count == 1:
-        portable.dots(out[0], lines, index, vectors[0])
+        portable.dots(out[0], columns, index, vectors[0])
     elif len(index) > 2:
-        _products_in_blocks(out, lines, index, vectors)
+        _products_in_blocks(out, columns, index, vectors)
     else:
         for k in range(len(index)):
-            line = lines[index[k]]
+            column = columns[index[k]]
             for r in range(0, count, 4):
-                found = dot_and_add(vectors, _from(r, count), line, (), (), line, (0,), length)
+                found = dot_and_add(vectors, _from(r, count), column, (), (), column, (0,), length)
                 for q in range(min(4, count - r)):
                     out[r + q, k] = passes.pick(found, q)
 
@@ -117,10 +117,10 @@ def pool(values: Array, member: Array, totals: Array) -> None:
 
 
 @in_place_of(portable.picked_sums)
-def picked_sums(out: Array, lines: Array, index: Array, factors: Array, places: Array) -> None:
+def picked_sums(out: Array, columns: Array, index: Array, factors: Array, places: Array) -> None:
     out[:] = 0.0
     for k in range(len(index)):
-        out += factors[k] * lines[index[k], places]
+        out += factors[k] * columns[index[k], places]
 
 
 @in_place_of(portable.linked_sums)

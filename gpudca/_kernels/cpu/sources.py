@@ -19,7 +19,7 @@ from ..._arrays.errors import DeviceError
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 #: Functions on NumPy arrays, and the loops that are compiled in their place.
-TWINS: dict[Any, Any] = {}
+FUSED: dict[Any, Any] = {}
 _texts: dict[str, str | None] = {}
 #: For each module: its definitions and their code, by first line.
 _parsed: dict[str, tuple[dict[int, ast.FunctionDef], dict[tuple[str, int], types.CodeType]]] = {}
@@ -30,9 +30,9 @@ class SourceError(DeviceError):
 
 
 def in_place_of(function: Callable[..., Any]) -> Callable[[Function], Function]:
-    def mark(twin: Function) -> Function:
-        TWINS[function] = twin
-        return twin
+    def mark(fused: Function) -> Function:
+        FUSED[function] = fused
+        return fused
 
     return mark
 
@@ -98,7 +98,7 @@ def fingerprint(function: Callable[..., Any], records: list[type]) -> list[Any]:
         if isinstance(value, property):
             visit(value.fget, names)
         elif isinstance(value, types.FunctionType):
-            if (value := TWINS.get(value, value)) not in seen:
+            if (value := FUSED.get(value, value)) not in seen:
                 seen.add(value)
                 visit_function(value)
         elif isinstance(value, types.ModuleType) and value is not np:

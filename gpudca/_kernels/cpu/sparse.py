@@ -9,9 +9,9 @@ from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._operators.base import Operator
 from ..._operators.sparse import Sparse
+from .column_major import Sweeping, host, summed
 from .features import advance
 from .jit import Kernel
-from .lines import Sweeping, host, summed
 from .threads import in_parallel
 
 #: (data, indices, indptr) of a CSC matrix

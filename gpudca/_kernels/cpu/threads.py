@@ -27,7 +27,7 @@ _ENTRIES_PER_HANDOVER = 200_000
 _threads = 1
 
 
-class _Part:
+class _Share:
     """It is run once, by the first thread that gets to it."""
 
     def __init__(self, task: Callable[[], Any]) -> None:
@@ -58,7 +58,7 @@ class _Part:
 
 class _Pool:
     def __init__(self) -> None:
-        self.waiting: queue.SimpleQueue[_Part] = queue.SimpleQueue()
+        self.waiting: queue.SimpleQueue[_Share] = queue.SimpleQueue()
         self._workers = 0
 
     def grow_to(self, workers: int) -> None:
@@ -115,7 +115,7 @@ def in_parallel(
     lead = count * _ENTRIES_PER_HANDOVER // entries  # the caller works while the others wake
     edges = [0, *(lead + (count - lead) * k // threads for k in range(1, threads + 1))]
     spans = itertools.pairwise(edges)  # each part gets the caller's NumPy settings
-    parts = [_Part(functools.partial(contextvars.copy_context().run, task, *s)) for s in spans]
+    parts = [_Share(functools.partial(contextvars.copy_context().run, task, *s)) for s in spans]
     _pool().grow_to(threads - 1)
     try:
         for part in parts[1:]:

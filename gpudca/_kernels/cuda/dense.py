@@ -14,8 +14,8 @@ from ..._operators.base import Operator
 from ..._operators.centred import Centred
 from ..._operators.dense import Dense
 from ..quantisation import levels
+from .column_major import LOAD_BYTES, DeviceColumnMajor, ceil_divide
 from .launcher import Launcher
-from .lines import LOAD_BYTES, Lines, ceil_divide
 
 #: The copies behind a Gram matrix take at most this share of A's entries, or this many.
 _GRAM_SHARE, _GRAM_FLOOR = 1 / 16, 2**18
@@ -34,7 +34,9 @@ class DeviceDense(Operator):
         by_column, (m, n) = linalg.is_column_major(matrix), matrix.shape
         both = launch.place.put(np.repeat([0.0, 1.0], n))
         means, scales, self.on_host, self._matrix = both[:n], both[n:], on_host, matrix
-        self.lines = Lines(launch, matrix.T if by_column else matrix, by_column, means, scales)
+        self.stored = DeviceColumnMajor(
+            launch, matrix.T if by_column else matrix, by_column, means, scales
+        )
         self.shape, self.entries = (m, n), m * n
         self.model = vectors.put(np.zeros(0), ops.precision(matrix.dtype))
         #: The columns in use, among the vectors; None for all.
@@ -59,10 +61,10 @@ class DeviceDense(Operator):
 
     @property
     def _place(self) -> Place:
-        return self.lines.launch.place
+        return self.stored.launch.place
 
     def with_vectors_on_device(self) -> Self:
-        model = self.lines.launch.empty(0, ops.precision(self.model.dtype))
+        model = self.stored.launch.empty(0, ops.precision(self.model.dtype))
         return self._changed(model=model, **({} if self.index is None else {"index": self.chosen}))
 
     def _sent(self, v: Array, size: int = 0) -> Array:
@@ -76,35 +78,35 @@ class DeviceDense(Operator):
         return Place.of(self.model).put(v)
 
     @lazy
-    def _read(self) -> tuple[Lines, Array | None]:
-        """The lines of its products, and which. Few columns of a row-major matrix are packed."""
-        lines, (m, k) = self.lines, self.shape
-        if lines.by_column or self.index is None or k > _PACKED_SHARE * lines.length:
-            return lines, self.chosen
-        packed = ops.empty(k * m, lines.data).reshape(k, m)
-        lines.copy_columns(self.chosen, range(m), None, packed)
-        return Lines(lines.launch, packed, True, lines.means, lines.scales), None
+    def _read(self) -> tuple[DeviceColumnMajor, Array | None]:
+        """The columns of its products, and which. Few columns of a row-major matrix are packed."""
+        stored, (m, k) = self.stored, self.shape
+        if stored.by_column or self.index is None or k > _PACKED_SHARE * stored.length:
+            return stored, self.chosen
+        packed = ops.empty(k * m, stored.data).reshape(k, m)
+        stored.copy_columns(self.chosen, range(m), None, packed)
+        return DeviceColumnMajor(stored.launch, packed, True, stored.means, stored.scales), None
 
     def matvec(self, x: Array) -> Array:
-        lines, chosen = self._read
-        if lines.by_column:
-            return self._delivered(lines.combination(chosen, self._sent(x))[: self.shape[0]])
-        whole = x if self.index is None else ops.scatter(x, self.index, lines.length)
-        return self._delivered(lines.sums(None, self._sent(whole)))
+        stored, chosen = self._read
+        if stored.by_column:
+            return self._delivered(stored.combination(chosen, self._sent(x))[: self.shape[0]])
+        whole = x if self.index is None else ops.scatter(x, self.index, stored.length)
+        return self._delivered(stored.sums(None, self._sent(whole)))
 
     def rmatvec(self, r: Array) -> Array:
-        lines, chosen = self._read
-        if lines.by_column:
-            return self._delivered(lines.sums(chosen, self._sent(r, lines.length)))
-        whole = self._delivered(lines.combination(None, self._sent(r)))
+        stored, chosen = self._read
+        if stored.by_column:
+            return self._delivered(stored.sums(chosen, self._sent(r, stored.length)))
+        whole = self._delivered(stored.combination(None, self._sent(r)))
         return whole if self.index is None else ops.take(whole, self.index)
 
     @lazy
     def _library(self) -> Operator:
         """The same matrix with the array library's products. A subset is copied, once."""
-        lines = self.lines
-        operator: Operator = Dense(lines.data.T if lines.by_column else lines.data)
-        operator = Centred(operator, lines.means) if lines.centred else operator
+        stored = self.stored
+        operator: Operator = Dense(stored.data.T if stored.by_column else stored.data)
+        operator = Centred(operator, stored.means) if stored.centred else operator
         operator = operator if self.chosen is None else operator.columns(self.chosen)
         return operator if ops.is_single(self.model) else operator.widened()
 
@@ -118,9 +120,9 @@ class DeviceDense(Operator):
         return to_numpy(Dense(self._matrix).widened().rmatmat(self._place.put(rs, "float64")))
 
     def from_raw(self, products: np.ndarray, rs: np.ndarray) -> np.ndarray:
-        if self.index is not None or not self.lines.centred:
+        if self.index is not None or not self.stored.centred:
             return products
-        return products - np.outer(rs.sum(axis=1), to_numpy(self.lines.means))
+        return products - np.outer(rs.sum(axis=1), to_numpy(self.stored.means))
 
     def matmat(self, xs: Array) -> Array:
         if isinstance(xs, np.ndarray) and not ops.is_single(self._matrix):
@@ -134,15 +136,15 @@ class DeviceDense(Operator):
 
     def host_columns(self) -> np.ndarray:
         """From the caller's own array, if that is on the host."""
-        lines, index = self.lines, slice(None) if self.index is None else to_numpy(self.index)
+        stored, index = self.stored, slice(None) if self.index is None else to_numpy(self.index)
         if self.on_host is not None:
             columns = self.on_host.T[index]
         elif self.index is None:
-            columns = to_numpy(lines.data if lines.by_column else lines.data.T)
+            columns = to_numpy(stored.data if stored.by_column else stored.data.T)
         else:
             return to_numpy(self._copy(range(self.shape[0]), None))
-        if lines.centred:
-            return np.subtract(columns, to_numpy(lines.means)[index, None], order="C")
+        if stored.centred:
+            return np.subtract(columns, to_numpy(stored.means)[index, None], order="C")
         return columns.astype(np.float64, copy=False)
 
     def columns(self, index: Array) -> Self:
@@ -151,9 +153,9 @@ class DeviceDense(Operator):
     def standalone(self, index: Array, weights: Array | None) -> "DeviceDense":
         """A copy by column, which can be swept and has a 16-bit copy of its own."""
         some, (m, _) = self.columns(index), self.shape
-        packed = ops.empty(some.entries, self.lines.data).reshape(-1, m)
-        self.lines.copy_columns(some.chosen, range(m), None, packed)
-        other = DeviceDense(self.lines.launch, packed.T, Place.of(self.model))
+        packed = ops.empty(some.entries, self.stored.data).reshape(-1, m)
+        self.stored.copy_columns(some.chosen, range(m), None, packed)
+        other = DeviceDense(self.stored.launch, packed.T, Place.of(self.model))
         other.square_sums(weights, None)
         return other
 
@@ -166,27 +168,29 @@ class DeviceDense(Operator):
 
     def shifted(self, means: Array) -> Self:
         means = self._place.put(ops.widen(means))
-        means = self.lines.means + means if self.lines.centred else means
-        return self._changed(lines=dataclasses.replace(self.lines, means=means, centred=True))
+        means = self.stored.means + means if self.stored.centred else means
+        return self._changed(stored=dataclasses.replace(self.stored, means=means, centred=True))
 
     def square_sums(self, weights: Array | None, means: Array | None) -> Array:
         """It also finds each column's largest entry, which `compressed` needs."""
         assert self.index is None
-        lines, (m, n) = (self if means is None else self.shifted(means)).lines, self.shape
+        stored, (m, n) = (self if means is None else self.shifted(means)).stored, self.shape
         if weights is None:
             weights = np.ones(m)
         weights = self._sent(ops.widen(weights))
-        both = (lines.sums if lines.by_column else lines.combination)(None, weights, squares=True)
+        both = (stored.sums if stored.by_column else stored.combination)(
+            None, weights, squares=True
+        )
         both = self._delivered(both)
         self._peaks = both[n:]
         return ops.cast(both[:n], self.model.dtype)
 
     def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
         assert isinstance(other, DeviceDense)
-        lines, m = self.lines, self.shape[0]
+        stored, m = self.stored, self.shape[0]
         if weights is not None:
             weights = self._sent(ops.widen(weights))
-        room = max(_GRAM_SHARE * m * int(lines.scales.shape[0]), _GRAM_FLOOR)
+        room = max(_GRAM_SHARE * m * int(stored.scales.shape[0]), _GRAM_FLOOR)
         height, total = max(1, int(room / (self.shape[1] + other.shape[1]))), None
         for top in range(0, m, height):
             rows = range(top, min(top + height, m))
@@ -195,23 +199,23 @@ class DeviceDense(Operator):
         return to_numpy(total)
 
     def _copy(self, rows: range, weights: Array | None) -> Array:
-        out = ops.empty(self.shape[1] * len(rows), self.lines.scales).reshape(-1, len(rows))
-        self.lines.copy_columns(self.chosen, rows, weights, out)
+        out = ops.empty(self.shape[1] * len(rows), self.stored.scales).reshape(-1, len(rows))
+        self.stored.copy_columns(self.chosen, rows, weights, out)
         return out
 
     def compressed(self, means: Array | None, spreads: Array) -> Self | None:
         assert means is None, "`shifted` has taken them"
         if self._peaks is None or self.index is not None:
             return None
-        (m, n), lines = self.shape, self.lines
+        (m, n), stored = self.shape, self.stored
         if 3 * self.entries > (memory.free_bytes(self._place) or np.inf):  # half as much to spare
             return None
         steps, gains, noise = levels(self._peaks, ops.cast(spreads, self._peaks.dtype))
         height = ceil_divide(2 * m, LOAD_BYTES) * LOAD_BYTES // 2
-        packed = ops.empty(n * height, lines.data, self._place.xp.int16).reshape(n, height)
-        rounding = dataclasses.replace(lines, scales=self._sent(gains))
+        packed = ops.empty(n * height, stored.data, self._place.xp.int16).reshape(n, height)
+        rounding = dataclasses.replace(stored, scales=self._sent(gains))
         rounding.copy_columns(None, range(m), None, packed)
-        rough = Lines(lines.launch, packed, True, lines.means, self._sent(steps))
+        quantised = DeviceColumnMajor(stored.launch, packed, True, stored.means, self._sent(steps))
         return self._changed(
-            lines=rough, model=ops.cast(self.model, ops.single(self.model)), noise=noise
+            stored=quantised, model=ops.cast(self.model, ops.single(self.model)), noise=noise
         )

@@ -46,18 +46,18 @@ class CudaKernels(Kernels):
         return operator
 
     def twin(self, portable: Step) -> Step:
-        twins: dict[Any, Any] = {
+        kinds: dict[Any, Any] = {
             Iteration: self._iteration,
             FirstOrder: self._first_order,
             ProximalStep: self._proximal_step,
         }
-        found: Step = twins[portable]
+        found: Step = kinds[portable]
         return found
 
-    def _model(self, problem: SparseProblem, is_anchored: bool) -> DeviceModel | None:
+    def _model(self, problem: SparseProblem, is_correction: bool) -> DeviceModel | None:
         if not (self._has_all_rows and suits(problem)):
             return None
-        return DeviceModel(self._launch, problem, is_anchored)
+        return DeviceModel(self._launch, problem, is_correction)
 
     def _iteration(self, problem: SparseProblem, settings: PDCAe, *others: Any, **more: Any) -> Any:
         beta = settings.beta  # the device knows FISTA's sequence, and a constant

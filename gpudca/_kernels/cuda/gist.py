@@ -13,8 +13,8 @@ from ..._problem.data_term import DataTerm
 from ..._problem.working_set import SparseProblem
 from ..._solvers.gist import ProximalStep
 from .. import table
+from .column_major import add_parts
 from .launcher import Launcher, blocks_for
-from .lines import add_parts
 from .rows import is_traceable, row_fields, trace_row
 from .source import assemble, instance
 
@@ -22,7 +22,7 @@ _VECTORS = 5  # that `entrywise` takes
 _BLOCKS_PER_MULTIPROCESSOR = 4
 
 
-class _Entrywise:
+class _EntrywiseKernel:
     """Launches `entrywise.cu` for one program."""
 
     def __init__(self, launch: Launcher, program: Program) -> None:
@@ -64,12 +64,12 @@ class DeviceProximalStep(ProximalStep):
         penalty, data = problem.penalty, problem.data
         self._features = self._rows = None
         if penalty.has_entrywise_prox:
-            self._features = _Entrywise(launch, penalty.trace(on_feature, 4))
+            self._features = _EntrywiseKernel(launch, penalty.trace(on_feature, 4))
             weights, scale = table.filled([penalty.weights, problem.scale], problem.squares)
             self._lam = ops.cast(penalty.lam * weights, problem.squares.dtype)
             self._scale = ops.cast(scale, problem.squares.dtype)
         if is_traceable(data):
-            self._rows = _Entrywise(launch, trace_row(data, on_row, 3, 1))
+            self._rows = _EntrywiseKernel(launch, trace_row(data, on_row, 3, 1))
 
     def features(self, x: Array, gradient: Array, L: float) -> tuple[Array, Sequence[Any]]:
         if self._features is None:

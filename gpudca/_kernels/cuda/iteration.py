@@ -1,4 +1,4 @@
-"""The twins of pDCAe's iteration, and of the default method's first-order rounds."""
+"""pDCAe with its whole loop on the device: on all columns, and on a working set."""
 
 import functools
 from collections.abc import Callable, Generator
@@ -11,12 +11,12 @@ from ..._operators.base import Operator
 from ..._problem.points import Evaluation, Point
 from ..._problem.working_set import SparseProblem
 from ..._solvers.auto.first_order import FirstOrder, settings_for
-from ..._solvers.auto.survey import Survey
+from ..._solvers.auto.scan import KKTScan
 from ..._solvers.base import Kernels, State, Task
 from ..._solvers.pdcae import Iteration, PDCAe
 from .model import DeviceModel, Stage
 from .products import RealProducts, on_device
-from .survey import DeviceSurvey, Resident
+from .scan import DeviceScan, Resident
 from .trials import Pace, Trials
 
 
@@ -33,12 +33,12 @@ class DeviceIteration(Iteration):
         at = Evaluation(start.x, start.z, start.intercept, 0.0, 0 * start.z, 0 * start.x)
         order = model.launch.place.put(np.arange(model.size))
         pace = Pace(L, intercept=float(start.intercept), old_intercept=float(start.intercept))
-        survey, operator = DeviceSurvey(stage, at, None), on_device(stage.problem.operator)
-        self._trials = Trials(survey, order, model.size, operator, settings, pace, local)
+        scan, operator = DeviceScan(stage, at, None), on_device(stage.problem.operator)
+        self._trials = Trials(scan, order, model.size, operator, settings, pace, local)
 
-    def advance(self, most: int, gap_tol: float, move_tol: float = 0.0) -> int:
+    def advance(self, most: int, kkt_tol: float, move_tol: float = 0.0) -> int:
         trials = self._trials
-        count = trials.advance(most, gap_tol, move_tol)
+        count = trials.advance(most, kkt_tol, move_tol)
         self.L, self.count, self.sums = trials.pace.L, trials.count, trials.sums
         at = Resident.of(self._stage, trials.unload()[0], None, trials.pace.intercept)
         self.now = Point(at.x, at.z, at.intercept)
@@ -53,52 +53,52 @@ class DeviceFirstOrder(FirstOrder):
     ) -> None:
         super().__init__(kernels, L)
         self._model_of = model_of
-        self._survey: DeviceSurvey | None = None
+        self._scan: DeviceScan | None = None
 
     def forget_momentum(self) -> None:
         super().forget_momentum()
         self._old_point, self._old_intercept = None, 0.0
 
-    def _on_device(self, problem: SparseProblem, now: Evaluation) -> DeviceSurvey | None:
-        last = self._survey
+    def _on_device(self, problem: SparseProblem, now: Evaluation) -> DeviceScan | None:
+        last = self._scan
         if last is not None and last.problem is problem and last.now is now:
             return last
         if last is not None and last.problem is problem:
-            return DeviceSurvey(last.stage, now, self._old_point)
+            return DeviceScan(last.stage, now, self._old_point)
         model = self._model_of(problem)
-        return None if model is None else DeviceSurvey(Stage(model, problem), now, self._old_point)
+        return None if model is None else DeviceScan(Stage(model, problem), now, self._old_point)
 
-    def survey(self, problem: SparseProblem, now: Evaluation) -> Survey:
-        """A point on the host is surveyed there, as its round may not need the device's trials."""
+    def scan(self, problem: SparseProblem, now: Evaluation) -> KKTScan:
+        """A point on the host is scanned there, as its round may not need the device's trials."""
         if (
             isinstance(now, Resident)
             or self._old_point is not None
             or not isinstance(now.x, np.ndarray)
         ):
-            self._survey = self._on_device(problem, now)
-            return self._survey or super().survey(problem, now)
-        return super().survey(problem, now)
+            self._scan = self._on_device(problem, now)
+            return self._scan or super().scan(problem, now)
+        return super().scan(problem, now)
 
     def improve(
         self,
-        survey: Survey,
+        scan: KKTScan,
         goal: float,
         budget: int,
         task: Task,
-        may_be_rough: bool,
+        in_low_precision: bool,
         compressed: Operator | None,
     ) -> Generator[State, None, tuple[Evaluation, int]]:
-        problem, now = survey.problem, survey.now
+        problem, now = scan.problem, scan.now
         if (own := self._on_device(problem, now)) is None:
             return (
-                yield from super().improve(survey, goal, budget, task, may_be_rough, compressed)
+                yield from super().improve(scan, goal, budget, task, in_low_precision, compressed)
             )
         operator, stage = on_device(compressed or problem.operator), own.stage
         own.rounding = ops.epsilon(operator.model.dtype)
         pace = Pace(self.L, self._momentum, 0.0, self._old_intercept)
         trials = Trials(own, own.order, own.variables, operator, settings_for(problem), pace, True)
         while count := trials.advance(min(budget - trials.count, task.allowance()), goal):
-            if trials.sums.gap <= goal or trials.count >= budget:
+            if trials.sums.kkt <= goal or trials.count >= budget:
                 break
             # The driver reads this before the next trial, unless it keeps it for a callback.
             x = functools.partial(self._latest, stage, trials)
@@ -110,8 +110,8 @@ class DeviceFirstOrder(FirstOrder):
         self.iterations += trials.count
         point, self._old_point, residual = trials.unload()
         self._old_intercept, intercept = old_change - change, now.intercept + change
-        if not may_be_rough:
-            self._survey = own
+        if not in_low_precision:
+            self._scan = own
             return problem.evaluate(_fetched_x(stage, point), intercept), max(count, 1)
         return self._evaluate(stage, operator, point, residual, intercept), max(count, 1)
 
@@ -128,6 +128,6 @@ class DeviceFirstOrder(FirstOrder):
             wide[:], loss = model.coupled(z, with_loss=True)
             residual = ops.cast(wide, residual.dtype)
         at = Resident.of(stage, point, RealProducts(model, operator).gradient(residual), intercept)
-        self._survey = DeviceSurvey(stage, at, self._old_point, loss)
-        vars(at)["loss"] = self._survey.totals["LOSS"]
+        self._scan = DeviceScan(stage, at, self._old_point, loss)
+        vars(at)["loss"] = self._scan.totals["LOSS"]
         return at

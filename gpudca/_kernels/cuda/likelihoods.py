@@ -1,4 +1,4 @@
-"""Twins of the losses that couple entries, in a device's own array operations and with no read.
+"""The losses that couple entries, in a device's own array operations and with no read by the host.
 
 They take and give flat vectors in float64. The host's likelihoods stay the ones that are checked.
 """
@@ -16,7 +16,7 @@ from ..._losses.likelihood import Likelihood
 from ..._losses.multinomial import Softmax
 
 
-class _Softmax:
+class _DeviceSoftmax:
     def __init__(self, host: Softmax, place: Place) -> None:
         self._weights, self._counts = map(place.put, (host.weights, host.weights * host.shares))
 
@@ -29,7 +29,7 @@ class _Softmax:
         return residual, xp.sum(self._counts * (xp.log(total) - z)) if with_loss else None
 
 
-class _RiskSets:
+class _DeviceRiskSets:
     """Its sums are not logarithms. Where they underflow it gives NaN, and the host takes over."""
 
     def __init__(self, host: RiskSets, place: Place) -> None:
@@ -67,7 +67,7 @@ class _RiskSets:
         return residual[self._places], loss
 
 
-class _LateEntries(_RiskSets):
+class _DeviceRiskIntervals(_DeviceRiskSets):
     """It takes out what comes before each row's start. If that cancels, the host takes over."""
 
     def __init__(self, host: RiskIntervals, place: Place) -> None:
@@ -87,7 +87,11 @@ class _LateEntries(_RiskSets):
         return super()._hazards(sets) - before[self._missed]
 
 
-def twin_of(likelihood: Likelihood, place: Place) -> Any:
+def fused_likelihood(likelihood: Likelihood, place: Place) -> Any:
     """It maps the predictor, and whether the loss is wanted, to the residual and the loss."""
-    twins: dict[type, Any] = {Softmax: _Softmax, RiskSets: _RiskSets, RiskIntervals: _LateEntries}
-    return twins[type(likelihood)](likelihood, place)
+    kinds: dict[type, Any] = {
+        Softmax: _DeviceSoftmax,
+        RiskSets: _DeviceRiskSets,
+        RiskIntervals: _DeviceRiskIntervals,
+    }
+    return kinds[type(likelihood)](likelihood, place)

@@ -53,10 +53,10 @@ def suits(problem: SparseProblem) -> bool:
 
 
 class DeviceModel:
-    """What holds at every λ. If it `is_anchored`, columns are stepped as if of unit length."""
+    """What holds at every λ. If it `is_correction`, columns are stepped as if of unit length."""
 
-    def __init__(self, launch: Launcher, problem: SparseProblem, is_anchored: bool) -> None:
-        data, self.launch, self.is_anchored = problem.data, launch, is_anchored
+    def __init__(self, launch: Launcher, problem: SparseProblem, is_correction: bool) -> None:
+        data, self.launch, self.is_correction = problem.data, launch, is_correction
         self.data, self.vectors = data, Place.of(problem.squares)
         self.width = 2 if ops.is_complex(problem.operator.model) else 1
         self.intercepts = len(data.latest) if isinstance(data, CoupledTerm) else 0
@@ -66,7 +66,7 @@ class DeviceModel:
         #: For a loss that couples entries; its two fields are then the residuals of a trial.
         self.likelihood: Any = None
         if isinstance(data.loss, CoupledLoss):
-            self.likelihood = likelihoods.twin_of(data.host_likelihood(), launch.place)
+            self.likelihood = likelihoods.fused_likelihood(data.host_likelihood(), launch.place)
             self.formulas, fields = coupled_formulas(), [np.zeros(self.rows)] * 2
             self._offset = None if data.offset is None else launch.place.put(data.offset)
         else:
@@ -89,7 +89,7 @@ class DeviceModel:
         penalty, squares = problem.penalty.like(np.zeros(0)), to_numpy(problem.squares)
         table, (low, high) = np.empty((len(TABLE_ROWS), self.size)), penalty.box()
         row, weight = dict(zip(TABLE_ROWS, table, strict=True)), self.data.total_weight
-        if self.is_anchored:
+        if self.is_correction:
             pooled = ops.nonzero_or_one(penalty.at(1.0).pooled(squares))
             self.each(row["METRIC"], 1 / pooled, self.data.outputs / weight)
         else:
@@ -165,7 +165,7 @@ class Stage:
             "FREE_COUNT": min(penalty.free_count, model.size),
             "ROW_FIELD_COUNT": model.fields,
             "CONSTANT_COUNT": len(constants),
-            "ANCHORED": model.is_anchored,
+            "CORRECTION": model.is_correction,
             "INTERCEPTS": model.intercepts,
             "PARTS_OF_A_NUMBER": model.width,
         }

@@ -1,4 +1,4 @@
-// The rest of a trial: the twin of pdcae.py's `Iteration`. The formulas `subgradient`, `residual_at`
+// The rest of a trial: the fused implementation of pdcae.py's `Iteration`. The formulas `subgradient`, `residual_at`
 // and `divergence` are printed from the penalty and the data term.
 
 // z⁺ from the parts of the product, the intercept's step, and each block's share of `Sums`.
@@ -47,9 +47,9 @@ __global__ void __launch_bounds__(THREADS, 2) measure(ITERATION, Stream<V> parts
         sums[MOVE] += move * move;
         sums[SIZE] += weight * offset * offset;
         sums[NORM] += weighted * weighted;
-        sums[GAP] = most(sums[GAP], L * weight * fabs(d) / it.feature(SCALE, j));
+        sums[KKT] = most(sums[KKT], L * weight * fabs(d) / it.feature(SCALE, j));
     }
-    across_block(sums, GAP);
+    across_block(sums, KKT);
 #pragma unroll
     for (int k = 0; k < SUMS; ++k)
         if (threadIdx.x == 0) it.sums[k * THREADS + blockIdx.x] = sums[k];
@@ -57,7 +57,7 @@ __global__ void __launch_bounds__(THREADS, 2) measure(ITERATION, Stream<V> parts
 
 // The least L for which the step descends, once rounding in the products is allowed for.
 __device__ __forceinline__ double least_L(const double (&sums)[SUMS], double rounding) {
-    double all = sums[DIVERGENCE] + sums[DISTANCE] + sums[RESTART] + sums[MOVE] + sums[SIZE] + sums[GAP];
+    double all = sums[DIVERGENCE] + sums[DISTANCE] + sums[RESTART] + sums[MOVE] + sums[SIZE] + sums[KKT];
     if (!isfinite(all)) return 1e308;
     double length = sqrt(sums[DISTANCE]) * (1 + sqrt(rounding)) + PRODUCT_ROUNDINGS * rounding * sqrt(sums[SIZE]);
     return length * length > 0 ? 2 * sums[DIVERGENCE] / (length * length) : 0;
@@ -65,7 +65,7 @@ __device__ __forceinline__ double least_L(const double (&sums)[SUMS], double rou
 
 // Updates the control numbers by the sums of a trial, and says whether it is accepted.
 __device__ __forceinline__ bool decide(const Iteration& it, const double (&sums)[SUMS], double (&c)[CONTROLS],
-                                       Index batch, double gap_tol, double move_tol) {
+                                       Index batch, double kkt_tol, double move_tol) {
     const double* s = it.settings;
     double needed = least_L(sums, s[ROUNDING]), &L = c[STEP_CONSTANT];
     if (!(needed <= L)) {
@@ -85,7 +85,7 @@ __device__ __forceinline__ bool decide(const Iteration& it, const double (&sums)
     c[THETA] = restart ? 1 : (1 + sqrt(1 + 4 * c[THETA] * c[THETA])) / 2;
     c[CURVATURE] = restart || !(sums[TRAVEL] > 0) ? 0 : 2 * sums[STRIDE] / sums[TRAVEL];
     if (s[LOCAL] != 0 && sums[DISTANCE] > 0) L *= DECAY;
-    if (sums[GAP] <= gap_tol || sqrt(sums[MOVE] / most(1.0, sums[SIZE])) < move_tol) c[HALTED] = batch;
+    if (sums[KKT] <= kkt_tol || sqrt(sums[MOVE] / most(1.0, sums[SIZE])) < move_tol) c[HALTED] = batch;
     return true;
 }
 
@@ -102,7 +102,7 @@ __device__ __forceinline__ void extrapolate(const double* s, double (&c)[CONTROL
 // Judges the last trial, if there was one, and prepares the next: y, ξ and the residual at y.
 // Every block takes the same decision from the same sums, so none has to wait for another.
 template <class V>
-__global__ void __launch_bounds__(THREADS, 2) plan(ITERATION, Index has_trial, double gap_tol, double move_tol,
+__global__ void __launch_bounds__(THREADS, 2) plan(ITERATION, Index has_trial, double kkt_tol, double move_tol,
                                                 const Index* order, V* residual, Index length) {
     Iteration it(state, fixed, work, n, m, turn, batch);
     double c[CONTROLS], sums[SUMS] = {};
@@ -113,8 +113,8 @@ __global__ void __launch_bounds__(THREADS, 2) plan(ITERATION, Index has_trial, d
 #pragma unroll
         for (int k = 0; k < SUMS; ++k)
             if (threadIdx.x < it.settings[MEASURE_BLOCKS]) sums[k] = it.sums[k * THREADS + threadIdx.x];
-        across_block(sums, GAP);
-        accepted = decide(it, sums, c, batch, gap_tol, move_tol);
+        across_block(sums, KKT);
+        accepted = decide(it, sums, c, batch, kkt_tol, move_tol);
     }
     extrapolate(it.settings, c);
 #pragma unroll

@@ -1,34 +1,34 @@
 // Products with a dense matrix, its column statistics, and copies of its columns.
 //
-// A line is a run of memory: a column if BY_COLUMN, else a row. E is the type of the entries, V that
-// of the vectors, and WIDTH entries are loaded at once. The columns are centred as they are read.
+// `matrix` is column-major: it is A if BY_COLUMN, and else Aᵀ. E is the type of the entries, V that
+// of the vectors, and WIDTH entries are loaded at once. A's columns are centred as they are read.
 // With SQUARED, the entries are squared, and a second vector gets their largest magnitudes.
 
-// The parameters that describe a matrix. Line k is lines[chosen[k]] if `indexed`.
+// The parameters that describe a matrix. Its column k is column chosen[k] of `matrix` if `indexed`.
 #define MATRIX(E) \
-    Stream<E> lines, Index length, Index count, const Index* chosen, Index indexed, \
+    Stream<E> matrix, Index length, Index count, const Index* chosen, Index indexed, \
     const double* means, Index centred, const double* scales
 
-// out[k] = Σᵢ lineₖ[i]·v[i]. `lanes` threads share each segment of a line, and write one part.
+// out[k] = Σᵢ columnₖ[i]·v[i]. `lanes` threads share each segment of a column, and write one part.
 template <class E, class V, int WIDTH, bool BY_COLUMN, bool SQUARED>
-__global__ void __launch_bounds__(THREADS, 2) line_sums(MATRIX(E), const V* v, Index lanes, Index segment_length,
+__global__ void __launch_bounds__(THREADS, 2) column_sums(MATRIX(E), const V* v, Index lanes, Index segment_length,
                                                      Index segments, Stream<V> out) {
     Index item = thread_number() / lanes, k = item % count, segment = item / count;
     int lane = threadIdx.x % lanes;
     bool active = segment < segments;
-    Index line = indexed ? chosen[k] : k, end = active ? least(length, (segment + 1) * segment_length) : 0;
-    V line_mean = BY_COLUMN && centred ? V(means[line]) : 0, peak = 0;
+    Index column = indexed ? chosen[k] : k, end = active ? least(length, (segment + 1) * segment_length) : 0;
+    V column_mean = BY_COLUMN && centred ? V(means[column]) : 0, peak = 0;
     double sum = 0;
 #pragma unroll 4
     for (Index i = segment * segment_length + lane * WIDTH; i < end; i += lanes * WIDTH) {
-        Pack<E, WIDTH> a = lines.template load<WIDTH>(line * length + i);
+        Pack<E, WIDTH> a = matrix.template load<WIDTH>(column * length + i);
         Pack<V, WIDTH> b = *(const Pack<V, WIDTH>*)(v + i);
         Pack<double, WIDTH> centres = {};
         if (!BY_COLUMN && centred) centres = *(const Pack<double, WIDTH>*)(means + i);
         V few = 0;
 #pragma unroll
         for (int q = 0; q < WIDTH; ++q) {
-            V entry = V(a.entries[q]) - (BY_COLUMN ? line_mean : V(centres.entries[q]));
+            V entry = V(a.entries[q]) - (BY_COLUMN ? column_mean : V(centres.entries[q]));
             if (SQUARED) peak = most(peak, fabs(entry));
             if (!BY_COLUMN && b.entries[q] == 0) entry = 0;  // a column that is not used is not read
             few += (SQUARED ? entry * entry : entry) * b.entries[q];
@@ -39,13 +39,13 @@ __global__ void __launch_bounds__(THREADS, 2) line_sums(MATRIX(E), const V* v, I
     if (SQUARED) peak = across_lanes(peak, 1, lanes, true);
     if (!active || lane > 0) return;
     Index at = segment * count * (SQUARED ? 2 : 1) + k;
-    out.store(at, V(BY_COLUMN ? sum * scales[line] : sum));
+    out.store(at, V(BY_COLUMN ? sum * scales[column] : sum));
     if (SQUARED) out.store(at + count, peak);
 }
 
-// out[i] = Σₖ factors[k]·lineₖ[i]. Each thread takes WIDTH places in `share` lines, which make a part.
+// out[i] = Σₖ factors[k]·columnₖ[i]. Each thread takes WIDTH places in `share` columns, which make a part.
 template <class E, class V, int WIDTH, bool BY_COLUMN, bool SQUARED>
-__global__ void __launch_bounds__(THREADS, 2) line_combination(MATRIX(E), const V* factors, Index share, Stream<V> out) {
+__global__ void __launch_bounds__(THREADS, 2) column_combination(MATRIX(E), const V* factors, Index share, Stream<V> out) {
     enum { AT_ONCE = 4 };  // loads in flight for each thread
     Index packs = length / WIDTH, part = thread_number() / packs, i = thread_number() % packs * WIDTH;
     Index end = least(count, (part + 1) * share);
@@ -55,21 +55,21 @@ __global__ void __launch_bounds__(THREADS, 2) line_combination(MATRIX(E), const 
     for (int q = 0; q < WIDTH; ++q) centres.entries[q] = !BY_COLUMN && centred ? V(means[i + q]) : 0;
     for (Index first = part * share; first < end; first += AT_ONCE) {
         Pack<E, WIDTH> a[AT_ONCE] = {};
-        V factor[AT_ONCE] = {}, line_mean[AT_ONCE] = {};
+        V factor[AT_ONCE] = {}, column_mean[AT_ONCE] = {};
 #pragma unroll
         for (int r = 0; r < AT_ONCE; ++r) {
             Index k = SQUARED ? least(first + r, end - 1) : first + r;
             if (first + r < end) factor[r] = factors[k];
             if (!SQUARED && factor[r] == 0) continue;
-            Index line = indexed ? chosen[k] : k;
-            a[r] = lines.template load<WIDTH>(line * length + i);
-            if (BY_COLUMN) factor[r] *= V(scales[line]), line_mean[r] = centred ? V(means[line]) : 0;
+            Index column = indexed ? chosen[k] : k;
+            a[r] = matrix.template load<WIDTH>(column * length + i);
+            if (BY_COLUMN) factor[r] *= V(scales[column]), column_mean[r] = centred ? V(means[column]) : 0;
         }
 #pragma unroll
         for (int r = 0; r < AT_ONCE; ++r)
 #pragma unroll
             for (int q = 0; q < WIDTH; ++q) {
-                V entry = V(a[r].entries[q]) - (BY_COLUMN ? line_mean[r] : centres.entries[q]);
+                V entry = V(a[r].entries[q]) - (BY_COLUMN ? column_mean[r] : centres.entries[q]);
                 if (SQUARED) peaks.entries[q] = most(peaks.entries[q], fabs(entry));
                 sums.entries[q] += factor[r] * (SQUARED ? entry * entry : entry);
             }
@@ -89,8 +89,8 @@ __global__ void __launch_bounds__(THREADS, 2) add_parts(Stream<V> parts, Index c
     if (i < length && layout.group() == 0) out[i] = V(total);
 }
 
-// Rows `top` to `bottom` of some columns, times `scales` and any `weights`, as lines of `height`.
-// What lies below `bottom` becomes zero. A block takes a tile, and turns it if the lines are rows.
+// Rows `top` to `bottom` of some columns, times `scales` and any `weights`, as columns of `height`.
+// What lies below `bottom` becomes zero. A block takes a tile, and turns it if A is row-major.
 template <class E, class Out, bool BY_COLUMN>
 __global__ void __launch_bounds__(THREADS, 2) copy_columns(MATRIX(E), const double* weights, Index weighted, Index top,
                                                         Index bottom, Index height, Stream<Out> out) {
@@ -104,7 +104,7 @@ __global__ void __launch_bounds__(THREADS, 2) copy_columns(MATRIX(E), const doub
         double value = 0;
         if (top + row < bottom && k < count) {
             Index i = top + row, j = indexed ? chosen[k] : k;
-            value = lines[BY_COLUMN ? j * length + i : i * length + j] - (centred ? means[j] : 0);
+            value = matrix[BY_COLUMN ? j * length + i : i * length + j] - (centred ? means[j] : 0);
             value *= weighted ? scales[j] * weights[i] : scales[j];
         }
         Out stored = Out(sizeof(Out) == 2 ? rint(value) : value);

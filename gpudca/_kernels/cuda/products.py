@@ -8,8 +8,8 @@ from ..._operators.base import Operator
 from ..._operators.centred import uncentred
 from ..._operators.repeated import Repeated
 from ..._operators.stored import Stored
+from .column_major import LOAD_BYTES, ceil_divide
 from .dense import DeviceDense
-from .lines import LOAD_BYTES, ceil_divide
 from .model import DeviceModel
 from .source import SWEEP_THREADS, THREADS, assemble, instance
 
@@ -99,26 +99,26 @@ class Sweep:
     """For some columns of a matrix that is stored by column: one launch for both products."""
 
     def __init__(self, operator: DeviceDense) -> None:
-        lines, self.model = operator.lines, operator.model
-        self.length, self._launch = lines.length, lines.launch
-        most = min(_PACKS, _RESIDUAL_BYTES // (lines.width * self.model.itemsize))
-        if lines.length <= most * lines.width * SWEEP_THREADS:
+        stored, self.model = operator.stored, operator.model
+        self.length, self._launch = stored.length, stored.launch
+        most = min(_PACKS, _RESIDUAL_BYTES // (stored.width * self.model.itemsize))
+        if stored.length <= most * stored.width * SWEEP_THREADS:
             packs = min(
-                most, 1 << (ceil_divide(lines.length, lines.width * THREADS) - 1).bit_length()
+                most, 1 << (ceil_divide(stored.length, stored.width * THREADS) - 1).bit_length()
             )
             columns = min(_PACKS // packs, _MOST_COLUMNS)
-            self._threads = 32 * ceil_divide(lines.length, 32 * packs * lines.width)
-            self._name = instance("sweep", lines.data, self.model, packs, columns)
+            self._threads = 32 * ceil_divide(stored.length, 32 * packs * stored.width)
+            self._name = instance("sweep", stored.data, self.model, packs, columns)
             per_block = columns * _FEWEST_ROUNDS
         else:
             self._threads, per_block = SWEEP_THREADS, LONG_COLUMNS
-            self._name = instance("long_sweep", lines.data, self.model, LONG_COLUMNS)
-        resident = lines.launch.multiprocessors * (SWEEP_THREADS // self._threads)
+            self._name = instance("long_sweep", stored.data, self.model, LONG_COLUMNS)
+        resident = stored.launch.multiprocessors * (SWEEP_THREADS // self._threads)
         self.part_count = min(resident, ceil_divide(operator.shape[1], per_block))
         self._parts = ops.empty(self.part_count * self.length, self.model)
-        self._matrix = (lines.data, self.length, operator.chosen, lines.means, lines.scales)
+        self._matrix = (stored.data, self.length, operator.chosen, stored.means, stored.scales)
         self.idle_seconds = 3 * LAUNCH_SECONDS
-        self.seconds = self.idle_seconds + operator.entries * lines.data.itemsize / BANDWIDTH
+        self.seconds = self.idle_seconds + operator.entries * stored.data.itemsize / BANDWIDTH
 
     def __call__(self, buffers: tuple[Any, ...], residual: Array, rows: Array = None) -> Array:
         source, arguments = assemble("iteration.cu", "sweep.cu"), (*self._matrix, residual)
@@ -137,6 +137,6 @@ class Sweep:
 def can_sweep(model: DeviceModel, operator: Operator) -> bool:
     if not isinstance(operator, DeviceDense) or model.largest_group > 1 or model.likelihood:
         return False
-    lines = operator.lines
-    is_packed = lines.width == LOAD_BYTES // lines.data.itemsize
-    return lines.by_column and is_packed and operator.shape[1] < _MOST_FEATURES
+    stored = operator.stored
+    is_packed = stored.width == LOAD_BYTES // stored.data.itemsize
+    return stored.by_column and is_packed and operator.shape[1] < _MOST_FEATURES

@@ -1,4 +1,4 @@
-// What lies between two runs of trials: the twin of survey.py, and the ways into a working set and out.
+// What lies between two runs of trials: the fused implementation of scan.py, and the ways into a working set and out.
 //
 // These see all N variables of the problem. Its groups are contiguous in an order of their own:
 // position p in that order holds variable PLACE of p, and FIRST is a position.
@@ -55,7 +55,7 @@ __global__ void __launch_bounds__(THREADS, 2) weigh(MODEL, const double* x, doub
 // Each block's TOTALS. `found` gets a key for each position, which sorts the variables that must stay
 // first and then the strongest; and for each variable ξ and the gradient.
 template <class V>
-__global__ void __launch_bounds__(THREADS, 2) survey(MODEL, const double* point, const V* gradient, const double* before,
+__global__ void __launch_bounds__(THREADS, 2) scan(MODEL, const double* point, const V* gradient, const double* before,
                                                      Index has_before, const double* keys, const Index* order,
                                                      double* found, double* parts) {
     Model model(stage, table, N, M);
@@ -106,7 +106,7 @@ __global__ void __launch_bounds__(THREADS, 2) load(MODEL, const double* numbers,
     Model model(stage, table, N, M);
     Point<const double> now(point, N, M);
     const double* s = numbers + CONTROLS;
-    const bool anchored = s[ANCHORED] != 0;
+    const bool anchored = s[CORRECTION] != 0;
     const Index fields = s[ROW_FIELD_COUNT], intercepts = s[INTERCEPTS], width = s[PARTS_OF_A_NUMBER];
     double *x = state + 2 * CONTROLS, *old = x + n, *z = old + n, *z_old = z + M, *xi = z_old + M;
     double *features = fixed + SETTINGS, *rows = features + FEATURE_ROWS * n;

@@ -16,7 +16,7 @@ OPTIONS = ("--std=c++17",)
 THREADS, SWEEP_THREADS = 256, 512
 TILE = 64
 #: The places in the arrays of `iteration.cu`. The sums are those of `Sums`, and a norm.
-SUMS = ("DIVERGENCE", "STRIDE", "TRAVEL", "DISTANCE", "RESTART", "MOVE", "SIZE", "NORM", "GAP")
+SUMS = ("DIVERGENCE", "STRIDE", "TRAVEL", "DISTANCE", "RESTART", "MOVE", "SIZE", "NORM", "KKT")
 CONTROLS = (
     *("BETA", "STEP_CONSTANT", "SINCE_RESTART", "THETA_BEFORE", "THETA", "COUNT", "FAILURES"),
     *("CURVATURE", "GRADIENT_BETA", "STEP_LENGTH"),
@@ -25,14 +25,14 @@ CONTROLS = (
 SETTINGS = (
     *("LAM", "COUPLING", "FREE_COUNT", "ROW_FIELD_COUNT", "CONSTANT_COUNT", "CENTRED"),
     *("INTERCEPT_METRIC", "FISTA", "RESTART_EVERY", "ADAPTIVE_RESTART", "LOCAL", "ROUNDING"),
-    *("HEAVY_BALL", "PLAN_BLOCKS", "MEASURE_BLOCKS", "ANCHORED", "ANCHOR_SLOPE", "ALL_COLUMNS"),
+    *("HEAVY_BALL", "PLAN_BLOCKS", "MEASURE_BLOCKS", "CORRECTION", "ANCHOR_SLOPE", "ALL_COLUMNS"),
     *("INTERCEPTS", "PARTS_OF_A_NUMBER"),
 )
 #: What is known of each variable: at one λ, at any, and in one round. `model.py` describes them.
 STAGE_ROWS = ("WEIGHT", "THRESHOLD", "SCALE", "RIDGE")
 TABLE_ROWS = ("METRIC", "LOW", "HIGH", "MEAN", "SQUARES", "FIRST", "MEMBERS", "PLACE")
 FEATURE_ROWS = (*STAGE_ROWS, *TABLE_ROWS, "ANCHOR", "ANCHOR_GRADIENT")
-#: What `survey` adds up; the last two are maxima.
+#: What `scan` adds up; the last two are maxima.
 TOTALS = (
     *("LOSS", "PENALTY", "RESIDUAL_SUM", "RESIDUAL_SQUARES", "DRIFT_SQUARES", "SUPPORT", "WANTED"),
     *("WORST", "SENSITIVITY"),

@@ -38,7 +38,7 @@ template <class V> __device__ __forceinline__ V step_along(const Iteration& it, 
 // Both products and the step, from one read of each column. A block holds the residual and its part
 // of A(x⁺ − anchor) in registers, PACKS packs to a thread, and takes COLUMNS columns at a time.
 template <class E, class V, int PACKS, int COLUMNS>
-__global__ void __launch_bounds__(SWEEP_THREADS) sweep(ITERATION, Stream<E> lines, Index length, const Index* chosen,
+__global__ void __launch_bounds__(SWEEP_THREADS) sweep(ITERATION, Stream<E> matrix, Index length, const Index* chosen,
                                                        const double* means, const double* scales, Stream<V> residual,
                                                        Stream<V> parts) {
     enum { WIDTH = 16 / sizeof(E), PER_LOAD = 16 / sizeof(V) };
@@ -61,11 +61,11 @@ __global__ void __launch_bounds__(SWEEP_THREADS) sweep(ITERATION, Stream<E> line
         const int start = renewed(first);
 #pragma unroll
         for (int c = 0; c < COLUMNS; ++c) {
-            Index line = chosen[least(k + c, count - 1)];
-            mean[c] = sizeof(E) == 2 ? 0 : V(means[line]);  // the 16-bit copy is centred already
+            Index column = chosen[least(k + c, count - 1)];
+            mean[c] = sizeof(E) == 2 ? 0 : V(means[column]);  // the 16-bit copy is centred already
 #pragma unroll
             for (int p = 0; p < PACKS; ++p)
-                a[c][p] = lines.template load<WIDTH>(line * length + least(start + p * stride, height - WIDTH));
+                a[c][p] = matrix.template load<WIDTH>(column * length + least(start + p * stride, height - WIDTH));
         }
 #pragma unroll
         for (int c = 0; c < COLUMNS; ++c) {
@@ -99,7 +99,7 @@ __global__ void __launch_bounds__(SWEEP_THREADS) sweep(ITERATION, Stream<E> line
 // The same for columns that registers cannot hold. A block reads them a second time, soon after the
 // first and so from L2 where they fit, and adds to its part in memory.
 template <class E, class V, int COLUMNS>
-__global__ void __launch_bounds__(SWEEP_THREADS) long_sweep(ITERATION, Stream<E> lines, Index length,
+__global__ void __launch_bounds__(SWEEP_THREADS) long_sweep(ITERATION, Stream<E> matrix, Index length,
                                                             const Index* chosen, const double* means,
                                                             const double* scales, Stream<V> residual, Stream<V> parts) {
     enum { WIDTH = 16 / sizeof(E), PER_LOAD = 16 / sizeof(V) };
@@ -109,19 +109,19 @@ __global__ void __launch_bounds__(SWEEP_THREADS) long_sweep(ITERATION, Stream<E>
     const int count = n;
     int side = 0;
     for (int k = blockIdx.x * COLUMNS; k < count; k += gridDim.x * COLUMNS, side = 1 - side) {
-        int line[COLUMNS];  // its offset would take two registers
+        int column[COLUMNS];  // its offset would take two registers
         V mean[COLUMNS], found[COLUMNS] = {};  // the dots, and then the factors
 #pragma unroll
         for (int c = 0; c < COLUMNS; ++c) {
-            line[c] = chosen[least(k + c, count - 1)];
-            mean[c] = sizeof(E) == 2 ? 0 : V(means[line[c]]);
+            column[c] = chosen[least(k + c, count - 1)];
+            mean[c] = sizeof(E) == 2 ? 0 : V(means[column[c]]);
         }
 #pragma unroll 1
         for (Index i = threadIdx.x * WIDTH; i < length; i += blockDim.x * WIDTH) {
             Pack<V, WIDTH> r = load_wide<WIDTH, PER_LOAD>(residual, i);
 #pragma unroll
             for (int c = 0; c < COLUMNS; ++c) {
-                Pack<E, WIDTH> a = lines.template load<WIDTH>(line[c] * length + i);
+                Pack<E, WIDTH> a = matrix.template load<WIDTH>(column[c] * length + i);
 #pragma unroll
                 for (int q = 0; q < WIDTH; ++q) found[c] += (V(a.entries[q]) - mean[c]) * r.entries[q];
             }
@@ -141,7 +141,7 @@ __global__ void __launch_bounds__(SWEEP_THREADS) long_sweep(ITERATION, Stream<E>
             if (k >= gridDim.x * COLUMNS) sums = load_wide<WIDTH, PER_LOAD>(parts, blockIdx.x * length + i);
 #pragma unroll
             for (int c = 0; c < COLUMNS; ++c) {
-                Pack<E, WIDTH> a = lines.template load<WIDTH>(line[c] * length + i);
+                Pack<E, WIDTH> a = matrix.template load<WIDTH>(column[c] * length + i);
 #pragma unroll
                 for (int q = 0; q < WIDTH; ++q) sums.entries[q] += found[c] * (V(a.entries[q]) - mean[c]);
             }

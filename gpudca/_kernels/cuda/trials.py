@@ -12,11 +12,11 @@ from ..._operators.base import Operator
 from ..._penalties.kinds.thresholded import Coupling
 from ..._solvers.auto.heavy_ball import HeavyBall
 from ..._solvers.pdcae import RETRIES, Momentum, PDCAe, Sums
+from .column_major import lanes_per_entry
 from .launcher import blocks_for
-from .lines import lanes_per_entry
 from .products import LAUNCH_SECONDS, Sweep, TwoProducts, can_sweep, centres_apart, on_device
+from .scan import DeviceScan
 from .source import CONTROLS, FEATURE_ROWS, SETTINGS, SUMS, THREADS, instance
-from .survey import DeviceSurvey
 
 #: A look costs about three launches.
 _LOOK_SECONDS = 3 * LAUNCH_SECONDS
@@ -36,11 +36,11 @@ class Pace(NamedTuple):
 
 
 class Trials:
-    """On the first `size` variables of a survey's order. `iteration.cu` describes the buffers."""
+    """On the first `size` variables of a KKT scan's order. `iteration.cu` describes the buffers."""
 
     def __init__(
         self,
-        survey: DeviceSurvey,
+        scan: DeviceScan,
         order: Array,
         size: int,
         operator: Operator,
@@ -49,8 +49,8 @@ class Trials:
         local: bool,
     ) -> None:
         """`operator` has all columns, and its vectors on the device."""
-        stage, model = survey.stage, survey.stage.model
-        self._survey, self._stage, self._order, self._launch = survey, stage, order, model.launch
+        stage, model = scan.stage, scan.stage.model
+        self._scan, self._stage, self._order, self._launch = scan, stage, order, model.launch
         self.pace, self.count, self.sums = pace, 0, Sums(*[math.inf] * len(Sums._fields))
         n, m, empty = size, model.rows, model.launch.empty
         self._n, self._turn, self._batch = n, 0, 0
@@ -80,7 +80,7 @@ class Trials:
     def _load(
         self, settings: PDCAe, local: bool, is_whole: bool, centres: bool, columns: Array
     ) -> None:
-        survey, problem, pace = self._survey, self._stage.problem, self.pace
+        scan, problem, pace = self._scan, self._stage.problem, self.pace
         controls = dict.fromkeys(CONTROLS, 0.0) | {
             "BETA": settings._beta(pace.momentum),
             "STEP_CONSTANT": pace.L,
@@ -89,42 +89,42 @@ class Trials:
             "INTERCEPT": pace.intercept,
             "OLD_INTERCEPT": pace.old_intercept,
         }
-        is_anchored, metric = self._stage.model.is_anchored, 0.0
+        is_correction, metric = self._stage.model.is_correction, 0.0
         if problem.data.has_intercept:
-            metric = 1 / problem.data.total_weight if is_anchored else problem.intercept_metric
+            metric = 1 / problem.data.total_weight if is_correction else problem.intercept_metric
         own = self._stage.settings | {
             "FREE_COUNT": min(problem.penalty.free_count, self._n),
             "CENTRED": centres,
             "ALL_COLUMNS": is_whole,
             "INTERCEPT_METRIC": metric,
-            "ANCHOR_SLOPE": survey.totals["RESIDUAL_SUM"] if is_anchored else 0.0,
+            "ANCHOR_SLOPE": scan.totals["RESIDUAL_SUM"] if is_correction else 0.0,
             "FISTA": settings.beta is None,
             "RESTART_EVERY": settings.restart_every or 0,
             "ADAPTIVE_RESTART": settings.adaptive_restart,
             "HEAVY_BALL": isinstance(settings, HeavyBall),
             "LOCAL": local,
-            "ROUNDING": survey.rounding,
+            "ROUNDING": scan.rounding,
             "PLAN_BLOCKS": self._plan_blocks,
             "MEASURE_BLOCKS": self._measure_blocks,
         }
         numbers = self._launch.place.put(np.array([*controls.values(), *own.values()], float))
-        point = (survey.point, survey.found, *survey.before, self._order, self._n)
+        point = (scan.point, scan.found, *scan.before, self._order, self._n)
         arguments = (*self._stage.arguments, numbers, *point, self._state, self._fixed, columns)
         self._launch(self._stage.model.rounds_source, "load", self._plan_blocks, *arguments)
 
-    def advance(self, most: int, gap_tol: float, move_tol: float = 0.0) -> int:
+    def advance(self, most: int, kkt_tol: float, move_tol: float = 0.0) -> int:
         """As `Iteration.advance`."""
         before, failures = self.count, 0.0
         while self.count == before and failures < RETRIES:
             self._batch += 1
-            for _ in range(min(most, self._batch_length(gap_tol))):
-                self._queue_trial(gap_tol, move_tol)
+            for _ in range(min(most, self._batch_length(kkt_tol))):
+                self._queue_trial(kkt_tol, move_tol)
             failures = self._look()
         return self.count - before
 
-    def _batch_length(self, gap_tol: float) -> int:
+    def _batch_length(self, kkt_tol: float) -> int:
         """It balances the looks against the idle trials after the last iteration."""
-        if self.sums.gap <= gap_tol:
+        if self.sums.kkt <= kkt_tol:
             return 1
         products, expected = self._products, max(self.count, _SHORT_RUN)
         balanced = math.sqrt(2 * expected * _LOOK_SECONDS / products.idle_seconds)
@@ -136,7 +136,7 @@ class Trials:
         sizes = self._n, self._stage.model.rows
         return self._state, self._fixed, self._work, *sizes, self._turn, self._batch
 
-    def _queue_trial(self, gap_tol: float, move_tol: float) -> None:
+    def _queue_trial(self, kkt_tol: float, move_tol: float) -> None:
         products, buffers = self._products, self._buffers
         parts = products(buffers, self._residual, self._rows)
         arguments = (*buffers, parts, products.part_count, products.length, self._groups)
@@ -144,10 +144,10 @@ class Trials:
         self._launch(source, name, self._measure_blocks, *arguments)
         if self._stage.problem.penalty.coupling is Coupling.RANK:
             self._ranks = self._launch.argsort(self._work[: self._n])
-        self._plan(True, gap_tol, move_tol)
+        self._plan(True, kkt_tol, move_tol)
 
-    def _plan(self, has_trial: bool, gap_tol: float, move_tol: float) -> None:
-        rest = (has_trial, gap_tol, move_tol, self._ranks, self._residual, self._products.length)
+    def _plan(self, has_trial: bool, kkt_tol: float, move_tol: float) -> None:
+        rest = (has_trial, kkt_tol, move_tol, self._ranks, self._residual, self._products.length)
         source, name = self._stage.trials_source, self._names["plan"]
         self._launch(source, name, self._plan_blocks, *self._buffers, *rest)
         self._turn = 1 - self._turn
@@ -173,7 +173,7 @@ class Trials:
         model, empty = self._stage.model, self._launch.empty
         point, before = empty(2 * (model.size + model.rows)), empty(model.size + model.rows)
         residual = ops.empty(model.rows, self._residual, dtype)
-        arguments = (*self._buffers, self._order, self._survey.point, point, before, residual)
+        arguments = (*self._buffers, self._order, self._scan.point, point, before, residual)
         name = instance("unload", residual)
         self._launch(
             self._stage.model.rounds_source, name, model.blocks, *self._stage.arguments, *arguments

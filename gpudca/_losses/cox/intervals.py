@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..._arrays import lines
+from ..._arrays import blas
 from ..._arrays.ops import Array
 from ..._arrays.record import Record
 from ..likelihood import Likelihood
@@ -30,17 +30,17 @@ class _Pools(Record):
         pools, shares = self._pools, self.shares
         shares[:] = logs[self._sources] + self._log_factors
         out[:] = -math.inf
-        lines.raise_at(out, pools, shares)
+        blas.raise_at(out, pools, shares)
         shares[:] = np.exp(shares - out[pools])
-        lines.linked_sums(self._totals, pools, shares, self._ones, pools)
+        blas.linked_sums(self._totals, pools, shares, self._ones, pools)
         shares /= self._totals[pools]
         out += np.log(self._totals)
 
     def means(self, out: Array, shares: Array, of_sources: Array) -> None:
-        lines.linked_sums(out, self._pools, shares, of_sources, self._sources)
+        blas.linked_sums(out, self._pools, shares, of_sources, self._sources)
 
     def share_out(self, out: Array, shares: Array, of_pools: Array) -> None:
-        lines.linked_sums(out, self._sources, shares, of_pools, self._pools)
+        blas.linked_sums(out, self._sources, shares, of_pools, self._pools)
 
 
 def _cover(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,14 +100,14 @@ class RiskIntervals(Likelihood):
         self._nodes.kept[:], self._sets.kept[:] = self._nodes.shares, self._sets.shares
         self._kept[:] = self._expected + damping * (self._expected + self.weights)
 
-    def curve(self, direction: Array, image: Array) -> None:
+    def curve(self, direction: Array, hv: Array) -> None:
         nodes, sets = self._nodes, self._sets
         nodes.means(self._on_nodes, nodes.kept, direction[0])
         sets.means(self._on_terms, sets.kept, self._on_nodes)
         self._on_terms *= self.term_weights
         sets.share_out(self._on_nodes, sets.kept, self._on_terms)
         nodes.share_out(self._expected, nodes.kept, self._on_nodes)
-        image[0] = self._kept * direction[0] - self._expected
+        hv[0] = self._kept * direction[0] - self._expected
 
     def diagonal(self) -> np.ndarray:
         return self._kept[None].copy()

@@ -97,15 +97,15 @@ class RiskSets(Likelihood):
         self._inverse_squares[:] = np.exp(-2 * np.maximum(self._log_sets, _LEAST_LOG_SET))
         self._needs_logs = self._log_sets.min(initial=0.0) < _LEAST_LOG_SET
 
-    def curve(self, direction: Array, image: Array) -> None:
+    def curve(self, direction: Array, hv: Array) -> None:
         along, found = self._log_risks, self._expected
         along[:] = direction[0, self.order]
         if self._needs_logs:
             self._means_in_logs(along, found)
         else:
             self._means_in_sums(along, found)
-        image[:] = 0.0
-        image[0, self.order] = (self._kept + self._damping) * along - found
+        hv[:] = 0.0
+        hv[0, self.order] = (self._kept + self._damping) * along - found
 
     def _means_in_sums(self, along: Array, out: Array) -> None:
         """For each row, over the risk sets that hold it: its share times their mean of `along`."""
@@ -150,6 +150,6 @@ class RiskSets(Likelihood):
         return self.order[high], self.order[np.r_[rows, self.longer - 1]]
 
     def diagonal(self) -> np.ndarray:
-        found = np.zeros(self._image.shape)
+        found = np.zeros(self._hv.shape)
         found[0, self.order] = self._kept + self._damping
         return found

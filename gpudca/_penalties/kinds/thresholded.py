@@ -85,7 +85,7 @@ class Thresholded(Penalty):
         return checks.number(self._shape_name, value, above=self._shape_above)
 
     @staticmethod
-    def _ladder(curvature: float, size: float) -> tuple[float, ...]:
+    def _gamma_grid(curvature: float, size: float) -> tuple[float, ...]:
         """Shapes worth trying, ever closer to ℓ1.
 
         `curvature` is the loss's along a typical feature, and `size` that of a large coefficient.

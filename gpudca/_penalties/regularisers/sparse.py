@@ -243,7 +243,7 @@ class SparseRegulariser(Regulariser):
         """What each entry adds to the penalty, without the ridge term."""
         return self.penalty._terms(abs(x), self.penalty._lam(x), share)
 
-    def free_slots(self, x: Array) -> int:
+    def unused_free_count(self, x: Array) -> int:
         """How many more coefficients could leave zero at no cost."""
         if not self.free_count:
             return 0
@@ -254,13 +254,13 @@ class SparseRegulariser(Regulariser):
 
     def first_lam(self, gradient: Array) -> float:
         """The smallest λ whose thresholds hold every penalised zero against `gradient`."""
-        pressure = to_numpy(self.penalty._magnitude(-gradient)).astype(np.float64)
+        dual_norms = to_numpy(self.penalty._magnitude(-gradient)).astype(np.float64)
         if self.weights is None:
-            pressure, weights = pressure.max(keepdims=True), np.ones(1)
+            dual_norms, weights = dual_norms.max(keepdims=True), np.ones(1)
         else:
             weights = to_numpy(self.weights).astype(np.float64)
-            pressure, weights = pressure[weights > 0], weights[weights > 0]
-        return least_strength(pressure, weights, self.penalty._threshold)
+            dual_norms, weights = dual_norms[weights > 0], weights[weights > 0]
+        return least_strength(dual_norms, weights, self.penalty._threshold)
 
     # For the kernels.
 

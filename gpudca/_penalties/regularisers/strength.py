@@ -10,14 +10,14 @@ _OCTAVES, _WIDTH = 200, 1e-13
 
 
 def least_strength(
-    pressures: np.ndarray, weights: np.ndarray, threshold: Callable[[np.ndarray], np.ndarray]
+    dual_norms: np.ndarray, weights: np.ndarray, threshold: Callable[[np.ndarray], np.ndarray]
 ) -> float:
     """The smallest λ with threshold(λ·weights) ≥ pressures."""
-    if not pressures.any():
+    if not dual_norms.any():
         return 0.0
 
     def excess(lam: float) -> float:
-        return float((pressures / threshold(lam * weights)).max())
+        return float((dual_norms / threshold(lam * weights)).max())
 
     guess = excess(1.0)  # exact if the threshold is proportional to λ, as it usually is
     if abs(excess(guess) - 1) <= _WIDTH:

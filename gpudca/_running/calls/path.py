@@ -159,7 +159,7 @@ def path_on(
         n_lams = checks.integer("n_lams", n_lams, minimum=1) if grid is None else len(grid)
         min_ratio, keywords = checked_ratio("min_ratio", min_ratio), DEFAULTS | keywords
         with_lam(as_penalty(penalty), 1.0)  # refuse a penalty with no strength before any work
-        ending = Ending.checked(max_nonzeros, at_a_runaway=grid is None)
+        ending = Ending.checked(max_nonzeros, at_separation=grid is None)
         is_coupled = isinstance(as_loss(keywords["loss"]), CoupledLoss)
         has_outputs = checks.flag("joint", joint) or is_coupled
     ranks.require_same({"lams": grid, "n_lams": n_lams, "min_ratio": min_ratio})
@@ -174,7 +174,7 @@ def path_on(
         path = path_of(session, fits)
     if ranks.leads and (trouble := fits.summary("values of lam")):
         early = f"The path ends after {len(fits)} of its {n_lams} strengths. "
-        warn(early + trouble if len(fits) < n_lams and fits.runaways[-1] else trouble)
+        warn(early + trouble if len(fits) < n_lams and fits.separations[-1] else trouble)
     return path
 
 

@@ -112,7 +112,10 @@ class _Search:
         for _ in range(_MOST_SOLVES):
             lam = _interpolated(before, last, (1 - _CLOSE / 2) * self.goal)
             if below is None:
-                if self._pull(above.lam) < _ORTHOGONAL[self.is_single] * above.residual:
+                if (
+                    self._largest_threshold(above.lam)
+                    < _ORTHOGONAL[self.is_single] * above.residual
+                ):
                     break
                 is_flat = last is not before and last.residual > _FLAT * before.residual
                 lam = max(lam, (_LEAP if is_flat else _STEP) * above.lam)
@@ -131,12 +134,12 @@ class _Search:
             raise ValueError(self._why_not(above))
         return below.fit
 
-    def _pull(self, lam: float) -> float:
+    def _largest_threshold(self, lam: float) -> float:
         """The most that the penalty holds against a column, for each unit of its length."""
         problem = self.session.problem.at(lam)
         lengths, thresholds = to_numpy(problem.lengths), to_numpy(problem.penalty.thresholds)
-        pulls = thresholds / np.where(lengths > 0, lengths, np.inf)
-        return float(np.max(pulls, where=np.isfinite(pulls), initial=0.0))
+        per_length = thresholds / np.where(lengths > 0, lengths, np.inf)
+        return float(np.max(per_length, where=np.isfinite(per_length), initial=0.0))
 
     def _why_not(self, last: _Trial) -> str:
         problem, options, penalty = (

@@ -86,7 +86,7 @@ class Driver:
                 if options.history:
                     self._record(now)
                 if index:
-                    news = f"stationarity {state.gap:.1e}" if state.gap < math.inf else state.news
+                    news = f"stationarity {state.kkt:.1e}" if state.kkt < math.inf else state.news
                     progress.advance(news, state.iterations)
                     self._call_back(now)
                 limit = self._limit()
@@ -108,12 +108,12 @@ class Driver:
             ending = (self.status, end.n_iter, end.stationarity, self.options, end._at.x)
             cause = advice.why_not_converged(*ending, check.remedies)
         intercepts = check.centring.intercepts_at(check.problem, end._checked)
-        names = ("lams", "statuses", "causes", "runaways", "histories")
+        names = ("lams", "statuses", "causes", "separations", "histories")
         objects, lam = (
             np.empty((len(names), 1), object),
             getattr(problem.penalty.penalty, "lam", None),
         )
-        objects[:, 0] = lam, self.status, cause, end._runaway, self.history
+        objects[:, 0] = lam, self.status, cause, end._separation, self.history
         return Fits(
             xs=self.export(end._at.x)[None, ...],
             intercepts=intercepts.reshape(1, *shape[:-1]),
@@ -128,10 +128,10 @@ class Driver:
 
     def _runs_away(self, now: Iterate) -> bool:
         """First-order steps would follow an objective with no minimiser for all of `max_iter`."""
-        runaways = self.check.runaways
-        if self.n_iter < self._next_search or not (runaways and runaways.are_possible):
+        separations = self.check.separations
+        if self.n_iter < self._next_search or not (separations and separations.are_possible):
             return False
-        self._next_search, self.has_run_away = 2 * self.n_iter, now._runaway is not None
+        self._next_search, self.has_run_away = 2 * self.n_iter, now._separation is not None
         return self.has_run_away
 
     def _allowance(self) -> int:

@@ -18,16 +18,16 @@ class Ending(NamedTuple):
     """Before the first fit with more nonzeros; and maybe at the first with no finite minimiser."""
 
     max_nonzeros: float = math.inf
-    at_a_runaway: bool = False
+    at_separation: bool = False
 
     @classmethod
-    def checked(cls, max_nonzeros: Any, at_a_runaway: bool = False) -> "Ending":
+    def checked(cls, max_nonzeros: Any, at_separation: bool = False) -> "Ending":
         most = math.inf if max_nonzeros is None else checks.integer("max_nonzeros", max_nonzeros)
-        return cls(most, at_a_runaway)
+        return cls(most, at_separation)
 
     def _place(self, session: Session, fits: Fits) -> int | None:
         """How many fits come before it, if it is among them."""
-        places = (np.flatnonzero(fits.runaways) + 1).tolist() if self.at_a_runaway else []
+        places = (np.flatnonzero(fits.separations) + 1).tolist() if self.at_separation else []
         if self.max_nonzeros < math.inf:
             own = np.count_nonzero(to_numpy(fits.xs).reshape(len(fits), -1), axis=1)
             counts = np.array(session.problem.data.read((), sums=own.tolist()))

@@ -76,11 +76,11 @@ class Iterate:
             return self._check.point(self._checked)
 
     @lazy
-    def _runaway(self) -> str | None:
+    def _separation(self) -> str | None:
         if self._check.problem is self._problem:
-            return self._check.runaway(self._at)
+            return self._check.separation(self._at)
         with working_on(Place.of(self._checked.x)):
-            return self._check.runaway(self._checked)
+            return self._check.separation(self._checked)
 
     @property
     def _passes(self) -> bool:

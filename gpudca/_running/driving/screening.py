@@ -92,12 +92,12 @@ class _Path:
         excess = penalty.violations(0 * self.x, self._gradient) + penalty.thresholds
         thresholds = penalty.thresholds + 0 * excess
         is_held = (self.x != 0) | self._failed_support | ((thresholds == 0) & (penalty.lam > 0))
-        pressure = np.where(
+        dual_norms = np.where(
             is_held, np.inf, np.nan_to_num(excess / np.where(thresholds, thresholds, 1))
         )
         support = int(self._by_column(is_held).sum())
         size = support + max(_SPARE // outputs, support // 2, 1) * (1 + self._failures)
-        chosen = penalty.completed(ops.largest(self._by_column(pressure), size))
+        chosen = penalty.completed(ops.largest(self._by_column(dual_norms), size))
         self.chosen = np.unique(chosen % self._columns)
         self.variables = (self.chosen + self._columns * np.arange(outputs)[:, None]).ravel()
         left_out = ops.overwrite(self._gradient.copy(), self.variables, 0.0)

@@ -21,29 +21,29 @@ class StationarityRule:
 
     def __init__(self, tol: float, rounding: float) -> None:
         self.tol, self.rounding = tol, rounding
-        self.best_estimate = self.best_gap = self.best_objective = math.inf
+        self.best_estimate = self.best_kkt = self.best_objective = math.inf
         self.next_look = self.last_news = self.last_progress = 0
         self.wait = 1
 
     def __call__(self, now: Iterate, state: State) -> str | None:
-        if math.isinf(state.gap):
+        if math.isinf(state.kkt):
             return None
         if now.n_iter == 0 and now._working_stationarity > self.tol:
             return None  # the caller's own data may be far away, so spare them a hopeless check
         if state.evaluation is None:
-            if state.gap < self.best_estimate:
-                self.best_estimate, self.last_news = state.gap, now.n_iter
-            hopeful = state.gap <= self.tol and now.n_iter >= self.next_look
+            if state.kkt < self.best_estimate:
+                self.best_estimate, self.last_news = state.kkt, now.n_iter
+            hopeful = state.kkt <= self.tol and now.n_iter >= self.next_look
             if not hopeful and now.n_iter - self.last_news < _QUIET:
                 return None
         if now._passes:
             return "converged"
-        if state.evaluation is None and state.gap <= self.tol:
+        if state.evaluation is None and state.kkt <= self.tol:
             self.next_look, self.wait = now.n_iter + self.wait, min(2 * self.wait, _LONGEST_WAIT)
         lower = now.objective < self.best_objective - self.rounding * abs(now.objective)
-        if lower or now.stationarity < _PROGRESS * self.best_gap:
+        if lower or now.stationarity < _PROGRESS * self.best_kkt:
             self.best_objective = min(now.objective, self.best_objective)
-            self.best_gap, self.last_progress = min(now.stationarity, self.best_gap), now.n_iter
+            self.best_kkt, self.last_progress = min(now.stationarity, self.best_kkt), now.n_iter
         self.last_news = now.n_iter
         return "stalled" if now.n_iter - self.last_progress >= PATIENCE else None
 

@@ -110,7 +110,9 @@ def checked(
     is_done, penalty = check.passes(measures.stationarities), session.problem.penalty
     if isinstance(penalty, SparseRegulariser) and penalty.free_count:
         penalties = (penalty.like(points.xs).at(lam) for lam in points.lams)
-        is_done &= [not one.free_slots(x) for one, x in zip(penalties, points.xs, strict=True)]
+        is_done &= [
+            not one.unused_free_count(x) for one, x in zip(penalties, points.xs, strict=True)
+        ]
     nothing = np.full(count, None)
     fits = Fits(
         xs=session.home.put(working.reshape(count, *session.shape)),
@@ -139,7 +141,7 @@ def _histories(
     )
     owners = points.rows(np.repeat(np.arange(len(counts)), counts + 1))
     xs = widened(xs.astype(session.dtype, copy=False))
-    measures = dataclasses.replace(session.check, runaways=None).rows(
+    measures = dataclasses.replace(session.check, separations=None).rows(
         owners._replace(xs=xs, intercepts=intercepts)
     )
     seconds = np.linspace(session.last_lap - session.started, now, len(xs))

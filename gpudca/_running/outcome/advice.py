@@ -31,7 +31,7 @@ FOR_SOLVE = Remedies("Pass the result as x0 to go on", "use dtype='float64'", "r
 
 
 def no_minimiser(problem: Problem, variables: np.ndarray, remedies: Remedies) -> str:
-    """`variables` are those of a direction in which the loss only falls; see `runaways.py`."""
+    """`variables` are those of a direction in which the loss only falls; see `separation.py`."""
     opening = "The objective has no finite minimiser (separation): the loss keeps falling as"
     if not len(variables):
         return (
@@ -59,7 +59,7 @@ def no_minimiser(problem: Problem, variables: np.ndarray, remedies: Remedies) ->
 def why_not_converged(
     status: str,
     n_iter: int,
-    gap: float,
+    kkt: float,
     options: Options,
     x: Array,
     remedies: Remedies,
@@ -86,5 +86,5 @@ def why_not_converged(
     wanted = f" (tol={options.tol:g})" if options.stop == "stationarity" else ""
     return (
         f"The solve did not converge: {cause} after {n_iter} iterations, at stationarity "
-        f"{gap:.1e}{wanted}. {remedy}."
+        f"{kkt:.1e}{wanted}. {remedy}."
     )

@@ -21,7 +21,7 @@ from ..._problem.working_set import SparseProblem
 from ..._solvers.base import Kernels
 from ..setup.centring import Centring
 from . import advice
-from .runaways import Runaways
+from .separation import SeparationTest
 
 #: Rows are measured so many at a time, or as many as have this many entries and stay in cache.
 _FEWEST_ROWS, _ENTRIES = 16, 2**18
@@ -54,7 +54,7 @@ class Measures(NamedTuple):
     objectives: np.ndarray
     stationarities: np.ndarray
     intercepts: np.ndarray  #: the best, for the caller's columns
-    runaways: np.ndarray  #: of objects; see `Check.runaway`
+    separations: np.ndarray  #: of objects; see `Check.separation`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Check:
     kernels: Kernels
     tol: float
     #: None if nobody would be told.
-    runaways: Runaways | None = None
+    separations: SeparationTest | None = None
     remedies: advice.Remedies = advice.FOR_SOLVE
 
     def passes(self, stationarity: Array) -> Array:
@@ -79,18 +79,18 @@ class Check:
         """The objective and the stationarity."""
         return self.problem.objective(at), self.problem.stationarity(at)
 
-    def runaway(self, at: Evaluation) -> str | None:
+    def separation(self, at: Evaluation) -> str | None:
         """What to tell the caller, if the objective only falls from here in some direction."""
         data = self.problem.data
-        if not (self.runaways and self.runaways.are_possible):
+        if not (self.separations and self.separations.are_possible):
             return None
         z = to_numpy(data.predictor(ops.widen(at.z))).reshape(data.outputs, -1)
         shifts = 0.0 if data.is_entrywise else data.intercepts_at(at)[:, None]
-        return self._runaway(self.problem, to_numpy(ops.widen(at.x)), z + shifts)
+        return self._separation(self.problem, to_numpy(ops.widen(at.x)), z + shifts)
 
-    def _runaway(self, problem: Problem, x: np.ndarray, z: np.ndarray) -> str | None:
-        assert self.runaways is not None
-        found = self.runaways.find(problem, x, z) if np.isfinite(z).all() else None
+    def _separation(self, problem: Problem, x: np.ndarray, z: np.ndarray) -> str | None:
+        assert self.separations is not None
+        found = self.separations.find(problem, x, z) if np.isfinite(z).all() else None
         text = None if found is None else advice.no_minimiser(problem, found, self.remedies)
         return problem.data.ranks.first(text)
 
@@ -109,7 +109,7 @@ class Check:
         return Measures._make(map(np.concatenate, zip(*measured, strict=True)))
 
     def _on_rows(self, points: Points) -> tuple[Array, ...]:
-        """The losses, the residuals, the intercepts of the centred columns, and `runaways`."""
+        """The losses, the residuals, the intercepts of the centred columns, and `separations`."""
         operator = self.problem.operator.widened()
         products = operator.matmat(like(points.xs, operator.model))
         on_rows = self._least_squares if self.problem.data.quadratic else self._likelihood
@@ -144,19 +144,22 @@ class Check:
         residuals, losses = np.empty(zs.shape), np.empty(count)
         given = (likelihood, zs, data.fits_intercepts, intercepts, residuals, losses)
         (self.kernels if likelihood.is_traced else Kernels()).run(evaluate_each, *given)
-        return losses, residuals.reshape(count, -1), intercepts, self._runaways(points, zs)
+        return losses, residuals.reshape(count, -1), intercepts, self._separations(points, zs)
 
-    def _runaways(self, points: Points, zs: np.ndarray) -> np.ndarray:
+    def _separations(self, points: Points, zs: np.ndarray) -> np.ndarray:
         """The last rows come first, as what is harmless there mostly covers the others."""
         found, penalty = np.full(len(zs), None), self.problem.penalty
-        if not (self.runaways and self.runaways.are_possible) or points.gradient_scales is not None:
+        if (
+            not (self.separations and self.separations.are_possible)
+            or points.gradient_scales is not None
+        ):
             return found
         is_convex = not getattr(penalty, "is_concave", True)
         are_alike = (is_convex or penalty.has_ridge) and np.all(
             points.lams
         )  # in their flat variables
         for k in reversed(range(len(zs))):
-            found[k] = self._runaway(self.problem.at(points.lams[k]), points.xs[k], zs[k])
+            found[k] = self._separation(self.problem.at(points.lams[k]), points.xs[k], zs[k])
             if are_alike and found[k] is None:
                 break
         return found
@@ -174,9 +177,9 @@ class Check:
         if not (errors <= _NEGLIGIBLE * self.tol * self._scales(points)).all():
             return None
         loss, gradient, *_ = self._on_data(points.rows(slice(-1, None)))
-        images = changes @ gram
-        losses = loss + np.vecdot(gradient + 0.5 * images, changes)
-        return losses, gradient + images, 0 * points.intercepts, np.full(len(losses), None)
+        hvs = changes @ gram
+        losses = loss + np.vecdot(gradient + 0.5 * hvs, changes)
+        return losses, gradient + hvs, 0 * points.intercepts, np.full(len(losses), None)
 
     def _scales(self, points: Points) -> np.ndarray:
         assert isinstance(self.problem, SparseProblem)
@@ -186,22 +189,22 @@ class Check:
         return stationarity_scale(thresholds, sizes)
 
     def _measures(self, points: Points, *on_data: np.ndarray) -> Measures:
-        (losses, gradients, intercepts, runaways), problem = on_data, self.problem
+        (losses, gradients, intercepts, separations), problem = on_data, self.problem
         if isinstance(problem, SparseProblem):
             penalty = problem.penalty.like(points.xs)
             values, violations = penalty.measure_rows(points.lams, points.xs, gradients)
             violations /= self._scales(points)
-            objectives, gaps = losses + values, violations.max(axis=1, initial=0)
+            objectives, kkts = losses + values, violations.max(axis=1, initial=0)
         else:
             model, found = problem.operator.model, []
             for x, lam, loss, gradient in zip(*points[:3:2], losses, gradients, strict=True):
                 at = Evaluation(like(x, model), None, 0.0, loss, None, like(gradient, model))
                 found.append(self.at(lam).point(at))
-            objectives, gaps = np.transpose(found)
+            objectives, kkts = np.transpose(found)
         centring = self.centring if points.targets is None else Centring(self.centring.means)
         intercepts = centring.intercepts(points.xs, intercepts)
         return Measures(
-            losses, objectives, np.where(gaps == gaps, gaps, np.inf), intercepts, runaways
+            losses, objectives, np.where(kkts == kkts, kkts, np.inf), intercepts, separations
         )
 
 

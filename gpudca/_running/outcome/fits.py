@@ -26,11 +26,11 @@ class Fits:
     stationarities: np.ndarray
     n_iters: np.ndarray
     seconds: np.ndarray
-    #: These hold objects. A cause says why that solve did not converge, and a runaway why it
+    #: These hold objects. A cause says why that solve did not converge, and a separation why it
     #: has no finite minimiser.
     statuses: np.ndarray
     causes: np.ndarray
-    runaways: np.ndarray
+    separations: np.ndarray
     histories: np.ndarray
     #: What really ran, by the names that `Result` has.
     labels: dict[str, Any]
@@ -88,7 +88,7 @@ class Fits:
     @property
     def trouble(self) -> str | None:
         """What the caller should be warned of about the first solve, if anything."""
-        parts = (self.causes[0], self.runaways[0])
+        parts = (self.causes[0], self.separations[0])
         return " ".join(filter(None, parts)) or None
 
     def summary(self, what: str) -> str | None:
@@ -97,9 +97,9 @@ class Fits:
         if len(failed):
             parts.append(f"{len(failed)} of {len(self)} {what} did not converge. The first:")
             parts.append(str(self.rows(failed[:1]).trouble))
-        endless = np.flatnonzero(self.runaways)
-        if len(endless) and not self.runaways[failed[:1]].any():
-            parts.append(f"At {len(endless)} of {len(self)} {what}: {self.runaways[endless[0]]}")
+        endless = np.flatnonzero(self.separations)
+        if len(endless) and not self.separations[failed[:1]].any():
+            parts.append(f"At {len(endless)} of {len(self)} {what}: {self.separations[endless[0]]}")
         return " ".join(parts) or None
 
 

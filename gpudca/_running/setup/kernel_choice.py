@@ -32,7 +32,7 @@ _SOLVES_BEFORE_COMPILING, _FROM_SCRATCH = 100, 10
 
 
 class _SmallKernels(Kernels):
-    """Portable products. The engine runs compiled, unless that means a wait."""
+    """Portable products. The host solver runs compiled, unless that means a wait."""
 
     compiles = True
     #: For each method, the solves that have interpreted it.

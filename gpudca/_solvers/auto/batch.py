@@ -17,7 +17,7 @@ from ..._problem.data_term import DataTerm
 from ..._problem.problem import stationarity_scale
 from ..._problem.working_set import SparseProblem
 from ..base import Answers, Table, Task
-from ..engine.plan import STAGE_TOL, ladder
+from ..newton.plan import STAGE_TOL, schedule
 from ..pdcae import DECAY, MARGIN, MOST_RAISE, RAISE
 from . import tuning
 from .starts import starting_lams
@@ -50,7 +50,7 @@ class _Rows(NamedTuple):
     lam: Array
     last_lam: Array
     stage_factor: Array
-    gap: Array
+    kkt: Array
 
 
 def _iterate(problem: SparseProblem, table: Table, data: DataTerm, now: _Rows) -> _Rows:
@@ -87,26 +87,26 @@ def _iterate(problem: SparseProblem, table: Table, data: DataTerm, now: _Rows) -
     needed = xp.where(needed < MOST_RAISE * now.L, MARGIN * needed, MOST_RAISE * now.L)
     L = xp.where(accepted, DECAY * now.L, xp.maximum(RAISE * now.L, needed))
     scale = stationarity_scale(penalty.thresholds, table.gradient_scales)
-    gap = now.L * xp.max(abs(scaled) / scale, axis=1, keepdims=True)
+    kkt = now.L * xp.max(abs(scaled) / scale, axis=1, keepdims=True)
     lower = xp.maximum(now.stage_factor * now.lam, now.last_lam)
-    lam, gap = xp.where(gap < STAGE_TOL, lower, now.lam), xp.where(is_last, gap, math.inf)
+    lam, kkt = xp.where(kkt < STAGE_TOL, lower, now.lam), xp.where(is_last, kkt, math.inf)
     theta = xp.where(total(scaled * (x - now.x)) < 0, 1.0, theta)
     move = intercept - now.intercept
     new = _Rows(
-        x, z, now.x, now.z, move, intercept, L, theta, lam, now.last_lam, now.stage_factor, gap
+        x, z, now.x, now.z, move, intercept, L, theta, lam, now.last_lam, now.stage_factor, kkt
     )
     pairs = zip(new, now._replace(L=L), strict=True)
     return _Rows(*(xp.where(accepted, one, other) for one, other in pairs))
 
 
-def _gaps(problem: SparseProblem, table: Table, now: _Rows) -> np.ndarray:
+def _kkts(problem: SparseProblem, table: Table, now: _Rows) -> np.ndarray:
     """The steps' own estimates leave out that ξ has moved since they took it."""
-    penalty, gaps = problem.penalty.at_rows(now.last_lam[:, 0]), now.gap[:, 0]
+    penalty, kkts = problem.penalty.at_rows(now.last_lam[:, 0]), now.kkt[:, 0]
     if penalty.is_concave:
         lag = abs(penalty.subgradient(now.x) - penalty.subgradient(now.x_before))
         scale = stationarity_scale(penalty.thresholds, table.gradient_scales)
-        gaps = gaps + ops.namespace(lag).max(lag / scale, axis=1)
-    return to_numpy(gaps)
+        kkts = kkts + ops.namespace(lag).max(lag / scale, axis=1)
+    return to_numpy(kkts)
 
 
 def advance_together(task: Task, table: Table) -> Answers:
@@ -116,7 +116,7 @@ def advance_together(task: Task, table: Table) -> Answers:
     x = 0 * table.gradients if table.starts is None else table.starts
     z, zero = problem.operator.matmat(x), 0 * x[:, :1]
     highs = starting_lams(problem, table)
-    counts, factors = ladder(highs, table.lams)
+    counts, factors = schedule(highs, table.lams)
     factors = factors * (1 - _NUDGE)
     lam = np.where(counts > 0, factors * highs, table.lams)
     L = zero + problem.data.curvature_bound
@@ -128,7 +128,7 @@ def advance_together(task: Task, table: Table) -> Answers:
         most = min(task.allowance(), table.max_iter, tuning.BATCH_ITERATIONS)
         for _ in range(max(0, min(tuning.BATCH_LOOK, most - done))):
             now, done = _iterate(problem, table, data, now), done + 1
-        goes_on = ~(_gaps(problem, table, now) <= tuning.BATCH_SAFETY * task.gap_tol) & (
+        goes_on = ~(_kkts(problem, table, now) <= tuning.BATCH_SAFETY * task.kkt_tol) & (
             done < most
         )
         if goes_on.all():

@@ -21,8 +21,8 @@ def _share_alike(problem: SparseProblem, index: Array) -> float:
     if columns.has_columns and not ops.is_complex(columns.model):
         gram = columns.gram(columns, weights)
     else:
-        images = columns.matmat(like(np.eye(index.shape[0]), columns.model))
-        gram = to_numpy(columns.rmatmat(ops.times(images, weights)))
+        products = columns.matmat(like(np.eye(index.shape[0]), columns.model))
+        gram = to_numpy(columns.rmatmat(ops.times(products, weights)))
     squares = abs(gram.diagonal())
     is_alike = abs(gram) ** 2 > tuning.ALIKE * np.outer(squares, squares)
     return problem.largest(float((is_alike.sum(axis=0) > 1).mean()))  # each is like itself
@@ -32,8 +32,8 @@ def is_coherent(problem: SparseProblem, zero: Evaluation) -> bool:
     """Like columns have like gradients, so the few with the largest tell."""
     if not problem.penalty.is_concave:
         return False
-    pull = abs(zero.gradient) / ops.nonzero_or_one(problem.squares) ** 0.5
-    strongest = problem.operator.agreed(ops.largest(pull, tuning.COHERENCE_SAMPLE))
+    slopes = abs(zero.gradient) / ops.nonzero_or_one(problem.squares) ** 0.5
+    strongest = problem.operator.agreed(ops.largest(slopes, tuning.COHERENCE_SAMPLE))
     return _share_alike(problem, strongest) >= tuning.COHERENT_SHARE
 
 

@@ -13,12 +13,12 @@ def escape(problem: SparseProblem, now: Evaluation, tol: float) -> Evaluation | 
     subgradient at zero does not show it.
     """
     penalty, xp, x = problem.penalty, ops.namespace(now.x), now.x
-    if not penalty.free_count or not (slots := int(problem.read(penalty.free_slots(x))[0])):
+    if not penalty.free_count or not (count := int(problem.read(penalty.unused_free_count(x))[0])):
         return None
     descent = -now.gradient * ops.cast((x == 0) & (problem.squares > 0), x.dtype)
     curvature = ops.nonzero_or_one(problem.data.curvature_bound * problem.squares + penalty.ridges)
     descent = penalty.feasible(descent / curvature) * curvature
-    index = penalty.penalty._top(ops.modulus_squared(descent) / curvature, slots)
+    index = penalty.penalty._top(ops.modulus_squared(descent) / curvature, count)
     direction = ops.scatter(ops.take(descent / curvature, index), index, x.shape[0])
 
     # Under a huge λ every gradient is within tolerance, so measure it against the data too.

@@ -1,4 +1,4 @@
-"""A round by pDCAe with a local step, on rough columns around an exact anchor."""
+"""A round by pDCAe with a local step, on low-precision columns around an exact anchor."""
 
 import functools
 from collections.abc import Generator
@@ -11,7 +11,7 @@ from ..._problem.working_set import Anchored, SparseProblem
 from ..base import Kernels, State, Task
 from ..pdcae import Iteration, Momentum, PDCAe
 from .heavy_ball import HeavyBall
-from .survey import Survey
+from .scan import KKTScan
 
 SETTINGS, _FOR_LEAST_SQUARES = PDCAe(restart_every=None), HeavyBall()
 
@@ -34,26 +34,30 @@ class FirstOrder:
         self._before: Point | None = None
         self._momentum = Momentum()
 
-    def survey(self, problem: SparseProblem, now: Evaluation) -> Survey:
-        return Survey(problem, now, None if self._before is None else self._before.x)
+    def scan(self, problem: SparseProblem, now: Evaluation) -> KKTScan:
+        return KKTScan(problem, now, None if self._before is None else self._before.x)
 
     def improve(
         self,
-        survey: Survey,
+        scan: KKTScan,
         goal: float,
         budget: int,
         task: Task,
-        may_be_rough: bool,
+        in_low_precision: bool,
         compressed: Operator | None,
     ) -> Generator[State, None, tuple[Evaluation, int]]:
         """The new point, and the iterations that no state has told the driver of."""
-        problem, now, chosen = survey.problem, survey.now, survey.chosen
+        problem, now, chosen = scan.problem, scan.now, scan.chosen
         columns = source = compressed or problem.operator
         if chosen.shape[0] < source.shape[1]:
-            columns = source.rough_columns(chosen) if may_be_rough else source.columns(chosen)
+            columns = (
+                source.low_precision_columns(chosen) if in_low_precision else source.columns(chosen)
+            )
         anchored = problem.restricted(chosen, columns).around(now)
         x, product, intercept, count = yield from self._iterate(anchored, now, goal, budget, task)
-        if may_be_rough and (compressed or problem.largest(float(ops.is_single(columns.model)))):
+        if in_low_precision and (
+            compressed or problem.largest(float(ops.is_single(columns.model)))
+        ):
             return problem.evaluate_from(x, product, intercept, source, now.last_exact_x), count
         return problem.evaluate(x, intercept), count
 
@@ -69,7 +73,7 @@ class FirstOrder:
             iteration.momentum = self._momentum
 
         while count := iteration.advance(min(budget - iteration.count, task.allowance()), goal):
-            if iteration.sums.gap <= goal or iteration.count >= budget:
+            if iteration.sums.kkt <= goal or iteration.count >= budget:
                 break
             x = functools.partial(problem.embedded, iteration.now.x)
             yield State(x, anchor.intercept, iterations=count)

@@ -8,7 +8,7 @@ from ..._arrays.place import Place, to_numpy
 from ..._operators.base import Operator
 from ..._operators.blocks import Blocks
 from ..._problem.problem import Problem
-from ..engine.active_set.warm_start import Factor
+from ..newton.active_set.warm_start import InverseFactor
 from . import tuning
 
 
@@ -22,7 +22,7 @@ class GramCache:
         self._cached = np.zeros(self._operator.shape[1], bool)
         self._columns: Blocks | None = None
         #: Of the last solve on it, with features given by their places in the cache.
-        self.factor: Factor | None = None
+        self.factor: InverseFactor | None = None
 
     @property
     def size(self) -> int:

@@ -1,4 +1,4 @@
-"""A table of targets on one matrix: by the engine, or else on a GPU all advanced together."""
+"""A table of targets on one matrix: by the host solver, or else on a GPU all advanced together."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -20,12 +20,12 @@ def answers(task: Task, problem: SparseProblem, table: Table) -> Iterator[Answer
         found = batch.advance_together(task, table)
         yield _lower(problem, table, found, _from_l1(task, table)) if has_two_starts else found
     elif not is_on_gpu and table.starts is None:
-        if not (engine := task.workspace.engine(problem, task.start)):
+        if not (solver := task.workspace.solver(problem, task.start)):
             return
         for part in map(table.rows, whole.parts(problem, table)):
-            found = whole.targets(task, engine, part, from_l1=False)
+            found = whole.targets(task, solver, part, from_l1=False)
             if has_two_starts:
-                found = _lower(problem, part, found, whole.targets(task, engine, part, True))
+                found = _lower(problem, part, found, whole.targets(task, solver, part, True))
             yield found
 
 

@@ -1,4 +1,4 @@
-"""The default method: the engine where it takes the problem whole, else working sets."""
+"""The default method: the host solver where it takes the problem whole, else working sets."""
 
 import dataclasses
 import math
@@ -10,7 +10,7 @@ from ..._problem.points import Evaluation
 from ..._problem.problem import Problem
 from ..._problem.working_set import SparseProblem
 from ..base import Answers, Kernels, Method, State, Table, Task
-from ..engine.plan import Plan, is_far
+from ..newton.plan import Plan, is_far
 from ..pdcae import PDCAe, iterate
 from . import coherent, many, tuning, whole
 from .first_order import SETTINGS
@@ -49,35 +49,37 @@ class Auto(Method):
             now, is_solved = (yield from _lowest_of_starts(task, problem, now, is_solved)), True
         if is_solved:
             yield _offered(problem, now)
-        yield from rounds(task, problem, now, task.gap_tol, last=True)
+        yield from rounds(task, problem, now, task.kkt_tol, last=True)
 
     def _answers(self, task: Task, table: Table) -> Iterator[Answers]:
         problem = task.problem
         if not isinstance(problem, SparseProblem) or not table.max_iter:
             return
         if table.targets is None:
-            if engine := task.workspace.engine(problem, task.start):
-                yield from whole.path(task, engine, table)
+            if solver := task.workspace.solver(problem, task.start):
+                yield from whole.path(task, solver, table)
         else:
             yield from many.answers(task, problem, table)
 
 
 def _offered(problem: SparseProblem, now: Evaluation) -> State:
     """For the driver to check, unless that needs a pass over A or a free coefficient is unused."""
-    return State.at(now, 0.0 if now.exact and not problem.penalty.free_slots(now.x) else math.inf)
+    return State.at(
+        now, 0.0 if now.exact and not problem.penalty.unused_free_count(now.x) else math.inf
+    )
 
 
 def _approach(
     task: Task, problem: SparseProblem, now: Evaluation, in_stages: bool
 ) -> Generator[State, None, tuple[Evaluation, bool]]:
-    """The engine's answer, and True; or else a start for the rounds of the last stage."""
-    if engine := task.workspace.engine(problem, now):
-        now, is_solved = yield from whole.solve(task, engine, now, in_stages)
+    """The host solver's answer, and True; or else a start for the rounds of the last stage."""
+    if solver := task.workspace.solver(problem, now):
+        now, is_solved = yield from whole.solve(task, solver, now, in_stages)
         if is_solved:
             return now, True
     if in_stages:
         penalty, high = problem.penalty, starting_lam(problem, now)
-        plan = Plan(penalty, np.array([high]), np.array([penalty.lam]), task.gap_tol)
+        plan = Plan(penalty, np.array([high]), np.array([penalty.lam]), task.kkt_tol)
         for lam, goal in zip(plan.lams[:-1].tolist(), plan.goals.tolist(), strict=False):
             stage = problem.with_penalty(penalty.for_continuation(lam))
             now = yield from rounds(task, stage, now, goal, last=False)
@@ -87,7 +89,7 @@ def _approach(
 def _finished(task: Task, problem: SparseProblem, now: Evaluation, is_solved: bool) -> Descent:
     if is_solved:
         return now
-    now = yield from rounds(task, problem, now, task.gap_tol, last=False)
+    now = yield from rounds(task, problem, now, task.kkt_tol, last=False)
     return now if now.exact else problem.evaluate(now.x, now.intercept)
 
 
@@ -100,7 +102,7 @@ def _through(task: Task, problems: list[SparseProblem], now: Evaluation) -> Desc
 
 
 def _reweighted(task: Task, problem: SparseProblem, spread: Evaluation) -> Descent:
-    """Only for problems that the engine takes, as it solves several."""
+    """Only for problems that the host solver takes, as it solves several."""
     now = spread
     if problem.data.quadratic and not problem.penalty.has_groups and task.workspace.host_data:
         for _ in range(tuning.REWEIGHTINGS):

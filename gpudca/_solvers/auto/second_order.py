@@ -1,4 +1,4 @@
-"""A round by the engine's methods, on a working set whose columns may be anywhere."""
+"""A round by the host solver's methods, on a working set whose columns may be anywhere."""
 
 import dataclasses
 
@@ -12,18 +12,18 @@ from ..._problem.coupled_term import CoupledTerm
 from ..._problem.points import Accuracy, Evaluation
 from ..._problem.working_set import SparseProblem, WorkingSet
 from ..base import Kernels
-from ..engine.active_set.rounds import ActiveSet
-from ..engine.active_set.warm_start import Factor, warm_start
-from ..engine.assembly import Engine, describe, may_jump, model_on, on_host
-from ..engine.features import Grouped
-from ..engine.formulas import PenaltyFormulas
-from ..engine.host_data import HostData
-from ..engine.newton import DAMPING, Newton
-from ..engine.plan import Plan
-from ..engine.quadratics import Gram
+from ..newton.active_set.rounds import ActiveSet
+from ..newton.active_set.warm_start import InverseFactor, warm_start
+from ..newton.assembly import HostSolver, describe, may_jump, model_on, on_host
+from ..newton.features import Grouped
+from ..newton.formulas import PenaltyFormulas
+from ..newton.host_data import HostData
+from ..newton.plan import Plan
+from ..newton.quadratics import Gram
+from ..newton.steps import DAMPING, Newton
 from .gram import GramCache
 
-#: Of the engine, in one round of the large loop.
+#: Of the host solver, in one round of the large loop.
 _MOST_ROUNDS = 10
 
 
@@ -50,17 +50,17 @@ class SecondOrder:
         return sub.embedded(at.x), at.z - at.intercept, at.intercept
 
     def _on_host(self, sub: WorkingSet, now: Evaluation, goal: float) -> tuple[Array, float] | None:
-        """x and its intercept, if the engine can take the working set whole."""
+        """x and its intercept, if the host solver can take the working set whole."""
         if (data := HostData.of(sub, 0, 1)) is None:
             return None
-        engine = Engine(sub, data, self._kernels)
+        solver = HostSolver(sub, data, self._kernels)
         plan = Plan(sub.penalty, None, [sub.penalty.lam], goal)
-        if not engine.start_at(dataclasses.replace(now, x=sub.part(now.x)), 0):
+        if not solver.start_at(dataclasses.replace(now, x=sub.part(now.x)), 0):
             return None
-        engine.load(plan, keeps_log=False)
-        for _ in engine.follow(plan, lambda: _MOST_ROUNDS, _MOST_ROUNDS):
+        solver.load(plan, keeps_log=False)
+        for _ in solver.follow(plan, lambda: _MOST_ROUNDS, _MOST_ROUNDS):
             pass
-        return engine.point
+        return solver.point
 
     def _on_gram(
         self, problem: SparseProblem, now: Evaluation, chosen: Array, goal: float
@@ -107,8 +107,8 @@ class _OnOperator(Newton):
     def _vector(self, point: np.ndarray) -> Array:
         return like(ops.scatter(point[0], self._order, len(self._order)), self._sub.squares)
 
-    def _start_model(self, known: Factor | None = None) -> None:
-        squares = self.model.loss.lines.diagonal()
+    def _start_model(self, known: InverseFactor | None = None) -> None:
+        squares = self.model.loss.columns.diagonal()
         self.working.lengths[:] = np.sqrt(abs(squares) + self.working.ridges) * (squares > 0)
         self.model.x[:] = self.point
         if isinstance(self.model, ActiveSet):
@@ -117,14 +117,16 @@ class _OnOperator(Newton):
             self._kernels.run(type(self.model).restart, self.model)
 
     def exact_step(
-        self, x: Array, gradient: Array, goal: float, known: Factor | None
-    ) -> tuple[Array, Factor | None]:
+        self, x: Array, gradient: Array, goal: float, known: InverseFactor | None
+    ) -> tuple[Array, InverseFactor | None]:
         """For least squares, whose Hessian was given: the minimiser, and its factor."""
         model, self.point[0] = self.model, on_host(x)[self._order]
-        model.loss.base[0] = on_host(gradient)[self._order] - model.loss.lines @ self.point[0]
+        model.loss.base[0] = on_host(gradient)[self._order] - model.loss.columns @ self.point[0]
         self._start_model(known)
         self._minimise_model(goal)
-        return self._vector(model.x), Factor.of(model) if isinstance(model, ActiveSet) else None
+        return self._vector(model.x), InverseFactor.of(model) if isinstance(
+            model, ActiveSet
+        ) else None
 
     def descend_from(self, x: Array, intercept: float, goal: float) -> Evaluation:
         self._take(self._sub.evaluate(x, intercept))
@@ -140,7 +142,7 @@ class _OnOperator(Newton):
         self._take(self._sub.evaluate(self._vector(self.point), self._at.intercept))
 
     def _renew(self) -> None:
-        self.model.loss.lines[:] = self._ordered(_hessian(self._sub, self._at, self.damping))
+        self.model.loss.columns[:] = self._ordered(_hessian(self._sub, self._at, self.damping))
         self._start_model()
 
     def _minimise_model(self, goal: float) -> None:

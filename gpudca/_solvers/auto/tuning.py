@@ -1,17 +1,18 @@
-"""The constants of the default method, each with its reason. A gap is a stationarity."""
+"""The constants of the default method, each with its reason. A KKT residual is a stationarity."""
 
 # The goal of a round.
 
-#: Above this gap the support is still changing fast, so a round should not polish.
+#: Above this KKT residual the support is still changing fast, so a round should not polish.
 FAR = 0.05
-#: A round cuts the gap to this share of it: far from the end, and near it.
+#: A round cuts the KKT residual to this share of it: far from the end, and near it.
 REDUCTION_FAR, REDUCTION_NEAR = 0.15, 0.05
-#: The last round aims this far inside the tolerance, as its gap is only an estimate.
+#: The last round aims this far inside the tolerance, as its KKT residual is only an estimate.
 SAFETY = 0.85
-#: A round has made progress if it lowers the objective, or cuts the best gap to this share.
+#: A round has made progress if it lowers the objective, or cuts the best KKT residual to this
+#: share.
 PROGRESS = 0.9
-#: After this many rounds without progress rough products are given up, and then the solve.
-IDLE_ROUNDS_WHILE_ROUGH, IDLE_ROUNDS = 1, 6
+#: After this many rounds without progress low-precision products are given up, and then the solve.
+IDLE_ROUNDS_IN_LOW_PRECISION, IDLE_ROUNDS = 1, 6
 
 # The size of a working set.
 
@@ -32,7 +33,8 @@ MOST_ITERATIONS = 2000
 COMPRESSION_PRICE = 4
 #: Column lengths and residuals within this factor of 1 are safe in float32.
 FLOAT32_RANGE = 1e12
-#: The relative error of a float32 product, and how many such errors a gap must stand clear of.
+#: The relative error of a float32 product, and how many such errors a KKT residual must stand clear
+#: of.
 FLOAT32_NOISE, NOISE_MARGIN = 1e-6, 4
 
 #: An exact check may skip the columns that provably do not matter, if it then reads at most this.
@@ -54,7 +56,7 @@ GRAM_SLACK, GRAM_SPARE = 1.4, 30
 #: Many small products are slow, so there is at most one more block of columns per so many entries.
 MOST_BLOCKS, ENTRIES_PER_BLOCK = 12, 20_000
 
-# Problems that the engine takes whole.
+# Problems that the host solver takes whole.
 
 #: Least squares pays for each nonzero by itself, so first-order steps take over beyond this many.
 #: On a path of at least LONG_PATH strengths it pays only for what changes, and wins for longer.

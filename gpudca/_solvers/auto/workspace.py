@@ -1,6 +1,6 @@
 """What the default method keeps of the data, from one solve on them to the next.
 
-Each part is made on first use, as a problem that the engine takes whole needs few of them.
+Each part is made on first use, as a problem that the host solver takes whole needs few of them.
 """
 
 from ..._arrays.lazy import lazy
@@ -8,12 +8,12 @@ from ..._arrays.place import Place
 from ..._problem.points import Evaluation
 from ..._problem.working_set import SparseProblem
 from ..base import Kernels
-from ..engine.assembly import Engine
-from ..engine.host_data import HostData
+from ..newton.assembly import HostSolver
+from ..newton.host_data import HostData
 from . import tuning
 from .costs import Costs
 from .first_order import FirstOrder
-from .rough import RoughCopy
+from .precision import RoughCopy
 from .second_order import SecondOrder
 
 
@@ -26,7 +26,8 @@ class Workspace:
         self._capacity = tuning.WHOLE_PATH_NONZEROS if is_long else tuning.WHOLE_NONZEROS
         is_on_gpu = kernels.is_on_gpu or Place.of(problem.squares).is_cuda
         self._targets = targets = 1 if is_on_gpu else targets  # there they advance together
-        #: A GPU's rounds overtake the engine sooner, unless a path repays the copy of the columns.
+        #: A GPU's rounds overtake the host solver sooner, unless a path repays the copy of the
+        #: columns.
         self._is_for_the_device = is_on_gpu and lams < tuning.LONG_PATH
         if targets > 1 and problem.data.quadratic:
             _ = self.host_data  # before several threads ask for it
@@ -39,12 +40,12 @@ class Workspace:
             return None
         return HostData.of(self._problem, self._capacity, self._targets, self._kernels.is_on_gpu)
 
-    def engine(self, problem: SparseProblem, start: Evaluation) -> Engine | None:
-        """At `start`; None if the engine does not take these data, or so many nonzeros."""
+    def solver(self, problem: SparseProblem, start: Evaluation) -> HostSolver | None:
+        """At `start`; None if the host solver does not take these data, or so many nonzeros."""
         if self.host_data is None:
             return None
-        engine = Engine(problem, self.host_data, self._kernels)
-        return engine if engine.start_at(start, self._capacity) else None
+        solver = HostSolver(problem, self.host_data, self._kernels)
+        return solver if solver.start_at(start, self._capacity) else None
 
     @lazy
     def costs(self) -> Costs:

@@ -35,7 +35,7 @@ class Module:
                 return entrywise(builder, on_numbers, *arguments, **keywords)
         if not isinstance(function, types.FunctionType):
             raise TypeError(f"a kernel cannot call {function!r}")
-        source = sources.TWINS.get(function, function)
+        source = sources.FUSED.get(function, function)
         bound = inspect.signature(source).bind(*arguments, **keywords)
         bound.apply_defaults()
         return self._call_source(builder, source, tuple(bound.arguments.values()))

@@ -1,4 +1,4 @@
-"""Puts the engine's records together for a problem, and runs a plan on them."""
+"""Puts the host solver's records together for a problem, and runs a plan on them."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -16,13 +16,13 @@ from ..._problem.working_set import SparseProblem, WorkingSet
 from ..base import Kernels
 from .active_set.rounds import ActiveSet
 from .active_set.warm_start import warm_start
-from .blocks import Blocks
+from .blocks import BlockDescent
 from .columns import OnColumns
 from .features import Features, Grouped
 from .formulas import PenaltyFormulas
 from .host_data import HostData
 from .plan import Plan
-from .quadratics import Columns, Gram
+from .quadratics import Gram, LeastSquares
 
 #: Beyond so many features in a working set, first-order steps win: without groups, and with them.
 #: Neither is a power of two, whose rows would compete for the same lines of the cache.
@@ -61,13 +61,15 @@ def may_jump(penalty: SparseRegulariser) -> bool:
     return penalty.is_concave and penalty.is_plain and not (penalty.coupling or penalty.positive)
 
 
-def model_on(loss: Gram, features: Grouped, has_groups: bool, jumps: bool) -> ActiveSet | Blocks:
+def model_on(
+    loss: Gram, features: Grouped, has_groups: bool, jumps: bool
+) -> ActiveSet | BlockDescent:
     if has_groups:
-        return Blocks(loss, features)
-    return ActiveSet(loss, features, features.penalty, len(loss.lines), jumps)
+        return BlockDescent(loss, features)
+    return ActiveSet(loss, features, features.penalty, len(loss.columns), jumps)
 
 
-class Engine:
+class HostSolver:
     """It holds one point of a whole problem, and takes that through plans."""
 
     def __init__(self, problem: SparseProblem, data: HostData, kernels: Kernels) -> None:
@@ -98,9 +100,9 @@ class Engine:
         rank = n if penalty.has_ridge else min(n, self.problem.operator.shape[0] + 1)
         if rank > capacity and np.count_nonzero(x) > _FULL * capacity:
             return None
-        loss = Gram(data.lines) if data.is_gram else Columns(data.lines)
+        loss = Gram(data.columns) if data.is_gram else LeastSquares(data.columns)
         # The Gram matrix is anchored at the start, so a second solve refines the first.
-        loss.base[0] = to_numpy(start.gradient) - data.lines @ x if data.is_gram else -data.target
+        loss.base[0] = to_numpy(start.gradient) - data.columns @ x if data.is_gram else -data.target
         features, is_useful = Features(n), self._lengths > 0
         features.size, (features.table[:], _) = n, describe(penalty, is_useful)
         features.lengths[:] = np.sqrt(data.squares + features.ridges) * is_useful
@@ -169,7 +171,7 @@ class Engine:
 
     def follow(self, plan: Plan, allowance: Callable[[], int], for_answer: int) -> Iterator[int]:
         """Yields the rounds of each call, which are at most `allowance()`; zero ends it."""
-        rounds, done = max(1, _ENTRIES_PER_CALL // self.data.lines.size), 0
+        rounds, done = max(1, _ENTRIES_PER_CALL // self.data.columns.size), 0
         while plan.goes_on and (most := min(rounds, allowance(), len(plan.log) or rounds)):
             started = time.perf_counter()
             self.kernels.run(Plan.follow, plan, self._method, most, for_answer)

@@ -8,14 +8,15 @@ import math
 
 import numpy as np
 
-from ..._arrays import lines
+from ..._arrays import blas
 from ..._arrays.ops import Array
 from ..._arrays.record import Record
 from .features import Grouped
 from .quadratics import Gram
 
 _MOST_SWEEPS = 300
-#: A Newton step follows this many sweeps, if the last one left more than this share of the gap.
+#: A Newton step follows this many sweeps, if the last one left more than this share of the KKT
+#: residual.
 _SWEEPS_BETWEEN, _SLOW = 3, 0.5
 #: Conjugate gradients cut the residual to this share, in at most so many steps.
 _REDUCTION, _MOST_CONJUGATE_STEPS = 0.02, 300
@@ -26,7 +27,7 @@ _DIFFERENCE = 1e-5
 _ROUNDING = 4 * 2.0**-52
 
 
-class Blocks(Record):
+class BlockDescent(Record):
     def __init__(self, loss: Gram, features: Grouped) -> None:
         self.loss, self.features = loss, features
         width, room = loss.base.shape
@@ -41,7 +42,7 @@ class Blocks(Record):
         self._moving, self._moving_count = np.zeros(room, np.int64), 0
         points = np.empty((8, width, room))
         self._gradient, self._step, self._is_free, self._products = points[:4]
-        self._residual, self._solved, self._direction, self._image = points[4:]
+        self._residual, self._solved, self._direction, self._hv = points[4:]
 
     def admit(self, first: int) -> None:
         """The features from `first` on are new, and zero."""
@@ -53,7 +54,7 @@ class Blocks(Record):
                 stop += 1
             self._ends[start], self._bounds[start] = stop, 0.0
             for j in range(start, stop):  # Gershgorin's bound
-                row_sum = abs(self.loss.lines[j, start:stop]).sum()
+                row_sum = abs(self.loss.columns[j, start:stop]).sum()
                 self._bounds[start] = max(self._bounds[start], row_sum)
             start = stop
 
@@ -61,34 +62,36 @@ class Blocks(Record):
         self.admit(0)
 
     def minimise(self, goal: float) -> None:
-        last_gap, since_newton = math.inf, 0
+        last_kkt, since_newton = math.inf, 0
         for _ in range(_MOST_SWEEPS):
-            gap = self._sweep()
-            if not gap > goal:
+            kkt = self._sweep()
+            if not kkt > goal:
                 return
             since_newton += 1
-            if since_newton >= _SWEEPS_BETWEEN and gap > _SLOW * last_gap:
+            if since_newton >= _SWEEPS_BETWEEN and kkt > _SLOW * last_kkt:
                 self._newton_step()
                 since_newton = 0
-            last_gap = gap
+            last_kkt = kkt
 
     def _sweep(self) -> float:
-        """A proximal step on each group in turn. Returns the largest gap that one of them met."""
+        """A proximal step on each group in turn. Returns the largest KKT residual that it met."""
         features, loss, k = self.features, self.loss, self.features.size
         features.find_slopes(self.x[:, :k])
-        start, gap = 0, 0.0
+        start, kkt = 0, 0.0
         while start < k:
             stop, bound = self._ends[start], self._bounds[start]
-            x, pull = self.x[:, start:stop], self._gradient[:, start:stop]
-            lines.products(pull, loss.lines, loss.order[start:stop], self.x[:, :k])
-            pull[:] = np.maximum(bound * x - pull - loss.base[:, start:stop], features.lows[start])
-            size, cut = math.sqrt((pull * pull).sum()), features.slopes[start]
+            x, descent = self.x[:, start:stop], self._gradient[:, start:stop]
+            blas.products(descent, loss.columns, loss.order[start:stop], self.x[:, :k])
+            descent[:] = np.maximum(
+                bound * x - descent - loss.base[:, start:stop], features.lows[start]
+            )
+            size, cut = math.sqrt((descent * descent).sum()), features.slopes[start]
             share = (1 - cut / size) / (bound + features.ridges[start]) if size > cut else 0.0
-            move = share * pull - x
-            gap = max(gap, bound * math.sqrt((move * move).sum()) / features.scales[start])
-            x[:] = share * pull
+            move = share * descent - x
+            kkt = max(kkt, bound * math.sqrt((move * move).sum()) / features.scales[start])
+            x[:] = share * descent
             start = stop
-        return gap
+        return kkt
 
     def _newton_step(self) -> None:
         features, k = self.features, self.features.size
@@ -117,8 +120,8 @@ class Blocks(Record):
         # Morrison give its inverse.
         diagonal[:] = features.lengths[:k] * features.lengths[:k] + across
         diagonal[:] = np.where(diagonal > 0, diagonal, 1.0)
-        self._image[:, :k] = x * (features.lengths[:k] * features.lengths[:k] / diagonal)
-        features.dots(self._dots[:k], x, self._image[:, :k])
+        self._hv[:, :k] = x * (features.lengths[:k] * features.lengths[:k] / diagonal)
+        features.dots(self._dots[:k], x, self._hv[:, :k])
         self._correction[:k] = np.where(self._dots[:k] > 0, across / self._dots[:k], 0.0)
 
     def _precondition(self) -> float:
@@ -132,32 +135,32 @@ class Blocks(Record):
     def _loss_times(self, out: Array, v: Array) -> None:
         """The loss's Hessian times v, at the features that move."""
         moving, found = self._moving[: self._moving_count], self._products[:, : self._moving_count]
-        lines.products(found, self.loss.lines, moving, v)
+        blas.products(found, self.loss.columns, moving, v)
         out[:] = 0.0
         out[:, moving] = found
 
-    def _curve(self, direction: Array, image: Array) -> None:
+    def _curve(self, direction: Array, hv: Array) -> None:
         k, ridges = self.features.size, self.features.ridges
         x, radial = self.x[:, :k], self._dots[:k]
-        self._loss_times(image, direction)
+        self._loss_times(hv, direction)
         self.features.dots(radial, x, direction)
         own = (self._across[:k] + ridges[:k]) * direction + self._along[:k] * radial * x
-        image[:] = (image + own) * self._is_free[:, :k]
+        hv[:] = (hv + own) * self._is_free[:, :k]
 
     def _conjugate_gradients(self) -> None:
         """Newton's step. They stop early where the objective bends down."""
         k = self.features.size
-        step, direction, image = self._step[:, :k], self._direction[:, :k], self._image[:, :k]
+        step, direction, hv = self._step[:, :k], self._direction[:, :k], self._hv[:, :k]
         power = first_power = self._precondition()
         step[:] = 0.0
         direction[:] = self._solved[:, :k]
         for _ in range(_MOST_CONJUGATE_STEPS):
-            self._curve(direction, image)
-            curvature = (direction * image).sum()
+            self._curve(direction, hv)
+            curvature = (direction * hv).sum()
             if not curvature > 0:
                 return
             step += power / curvature * direction
-            self._residual[:, :k] -= power / curvature * image
+            self._residual[:, :k] -= power / curvature * hv
             last_power, power = power, self._precondition()
             if not power > _REDUCTION * _REDUCTION * first_power:
                 return
@@ -167,7 +170,7 @@ class Blocks(Record):
         """Along the step. A group that it would turn about stops at zero."""
         features, k = self.features, self.features.size
         x, step, turns = self.x[:, :k], self._step[:, :k], self._correction[:k]
-        new, move, image = self._solved[:, :k], self._direction[:, :k], self._image[:, :k]
+        new, move, hv = self._solved[:, :k], self._direction[:, :k], self._hv[:, :k]
         features.dots(turns, x, step)
         can_turn = (turns < 0) & (features.thresholds[:k] > 0)
         turns[:] = np.where(can_turn, features.sizes[:k] * features.sizes[:k] / -turns, math.inf)
@@ -175,8 +178,8 @@ class Blocks(Record):
         for _ in range(_TRIALS):
             new[:] = np.where(turns <= share, 0.0, np.maximum(x + share * step, features.lows[:k]))
             move[:] = new - x
-            self._loss_times(image, move)
-            change = (move * (self._gradient[:, :k] + 0.5 * image)).sum()
+            self._loss_times(hv, move)
+            change = (move * (self._gradient[:, :k] + 0.5 * hv)).sum()
             if change + (features.value(new) - before) <= _ROUNDING * before:
                 x[:] = new
                 return

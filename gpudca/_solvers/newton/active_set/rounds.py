@@ -8,15 +8,15 @@ from ...._arrays.ops import Array
 from ...._arrays.record import Record
 from ..features import Features
 from ..formulas import PenaltyFormulas
-from ..quadratics import Columns, Gram
+from ..quadratics import Gram, LeastSquares
 from .candidates import Candidates
 from .jumps import ROOT_ROUNDING, Jumps
 from .moves import Moves
-from .slots import ROUNDING, Slots
+from .support import ROUNDING, Support
 
 #: Only rounding makes one problem take more rounds than this.
 MOST_ROUNDS = 300
-#: Up to this many nonzeros, it costs next to nothing to polish them to this gap.
+#: Up to this many nonzeros, it costs next to nothing to polish them to this KKT residual.
 _FEW, _POLISHED = 64, 1e-10
 #: A feature enters, and the nonzeros are settled, at this share of the goal.
 _SAFETY = 0.5
@@ -33,18 +33,18 @@ class ActiveSet(Record):
 
     def __init__(
         self,
-        loss: Gram | Columns,
+        loss: Gram | LeastSquares,
         features: Features,
         penalty: PenaltyFormulas,
         capacity: int,
         may_jump: bool,
     ) -> None:
-        n = len(loss.lines)
+        n = len(loss.columns)
         self.loss, self.features, self.penalty, self.x = loss, features, penalty, np.zeros((1, n))
-        self.slots = Slots(loss, n + capacity + 2, capacity)
-        self._moves = Moves(self.slots, penalty)
+        self.active = Support(loss, n + capacity + 2, capacity)
+        self._moves = Moves(self.active, penalty)
         self._jumps = Jumps(self._moves, features, may_jump)
-        self._candidates, self._support = Candidates(self.slots, features), np.empty(n, np.int64)
+        self._candidates, self._support = Candidates(self.active, features), np.empty(n, np.int64)
         self._idle_rounds, self._is_stale = 0, True
 
     @property
@@ -54,17 +54,17 @@ class ActiveSet(Record):
     def admit(self, first: int) -> None:
         """The features from `first` on are new, and zero."""
         n = self.features.size
-        self.slots.barred[first:n] = np.where(self.features.lengths[first:n] > 0, 0.0, math.inf)
+        self.active.excluded[first:n] = np.where(self.features.lengths[first:n] > 0, 0.0, math.inf)
 
     def restart(self) -> None:
         """Go on from `x`, with no factor."""
-        slots, x = self.slots, self.x[0, : self.features.size]
-        slots.size = slots.count = self._idle_rounds = 0
+        active, x = self.active, self.x[0, : self.features.size]
+        active.size = active.count = self._idle_rounds = 0
         self.admit(0)
         support = self._support[: np.count_nonzero(x)]
         support[:] = np.flatnonzero(x)
         for k in range(len(support)):
-            slots.open(self.features, support[k], x[support[k]], 0.0)
+            active.open(self.features, support[k], x[support[k]], 0.0)
         self._is_stale = True
 
     def start_over(self, base: Array) -> None:
@@ -83,10 +83,10 @@ class ActiveSet(Record):
 
     def begin(self) -> None:
         """The thresholds and scales have changed."""
-        slots = self.slots
-        own = slots.features[: slots.count]
-        slots.thresholds[: slots.count] = self.features.thresholds[own]
-        slots.scales[: slots.count] = self.features.scales[own]
+        active = self.active
+        own = active.features[: active.count]
+        active.thresholds[: active.count] = self.features.thresholds[own]
+        active.scales[: active.count] = self.features.scales[own]
         self._idle_rounds = 0
 
     def minimise(self, goal: float) -> None:
@@ -100,86 +100,86 @@ class ActiveSet(Record):
     def round(self, goal: float) -> bool:
         """True if the problem is solved."""
         if self._idle_rounds == _IDLE_TO_REBUILD:
-            self.slots.size = 0
+            self.active.size = 0
         if self._is_stale:
-            self.slots.remove_stopped()
-            self.slots.refresh_gradient()
+            self.active.remove_stopped()
+            self.active.refresh_gradient()
         self._is_stale = False
         self._idle_rounds += 1
         is_solved = self._fill_factor() and self._settle(goal) and self._let_enter(goal)
-        self.slots.scatter(self.x[0, : self.features.size])
+        self.active.scatter(self.x[0, : self.features.size])
         if is_solved:
             self._idle_rounds = 0
         return is_solved
 
     def _has_no_room(self) -> bool:
-        if self.slots.is_full:
+        if self.active.is_full:
             self._idle_rounds = _IDLE_TO_FAIL
-        return self.slots.is_full
+        return self.active.is_full
 
     def _fill_factor(self) -> bool:
-        """With every slot that is not held. False if they do not fit."""
-        slots, has_absorbed = self.slots, False
-        for _ in range(slots.count + 1):
-            slot = slots.first_slot(slots.size, slots.count, False)
-            if slot < 0 or self._has_no_room():
+        """With every variable that is not held. False if they do not fit."""
+        active, has_absorbed = self.active, False
+        for _ in range(active.count + 1):
+            place = active.first_place(active.size, active.count, False)
+            if place < 0 or self._has_no_room():
                 break
-            slots.bring_forward(slot)
+            active.bring_forward(place)
             has_absorbed = self._moves.absorb(0.0)
         if has_absorbed:
-            slots.refresh_gradient()
-        return slot < 0
+            active.refresh_gradient()
+        return place < 0
 
     def _settle(self, goal: float) -> bool:
-        """True once no held slot presses away from its bound."""
-        slots = self.slots
+        """True once no held variable presses away from its bound."""
+        active = self.active
         for _ in range(_MOST_ENTRIES):
             aim = _SAFETY * goal
-            self._moves.settle(min(aim, _POLISHED) if slots.count <= _FEW else aim)
-            slots.refresh_gradient()
-            if slots.size == slots.count or not self._release(aim):
+            self._moves.settle(min(aim, _POLISHED) if active.count <= _FEW else aim)
+            active.refresh_gradient()
+            if active.size == active.count or not self._release(aim):
                 return True
             self._idle_rounds = 0
         return False
 
     def _release(self, least: float) -> bool:
-        """Let go of the held slot that presses hardest away from its bound, if one does."""
-        slots, moves = self.slots, self._moves
-        k, count = slots.size, slots.count
-        moves.gap()
-        inwards = np.sign(slots.x[k:count]) * moves.slope[k:count] / slots.scales[k:count]
+        """Let go of the held variable that presses hardest away from its bound, if one does."""
+        active, moves = self.active, self._moves
+        k, count = active.size, active.count
+        moves.kkt()
+        inwards = np.sign(active.x[k:count]) * moves.slope[k:count] / active.scales[k:count]
         strongest = k + int(inwards.argmax())
         if not inwards.max(initial=0.0) > least or self._has_no_room():
             return False
         slope = moves.slope[strongest]
-        slots.bring_forward(strongest)
+        active.bring_forward(strongest)
         return moves.absorb(slope)
 
-    def _has_free_slot(self) -> bool:
-        slots, penalty = self.slots, self.penalty
+    def _has_free_coefficient(self) -> bool:
+        active, penalty = self.active, self.penalty
         if not (penalty.free_count and penalty.is_concave):
             return False
-        return int(np.count_nonzero(slots.thresholds[: slots.count])) < penalty.free_count
+        return int(np.count_nonzero(active.thresholds[: active.count])) < penalty.free_count
 
     def _strongest(self, goal: float) -> tuple[int, float, float]:
-        slots = self.slots
-        size = slots.lengths[: slots.count] @ abs(slots.x[: slots.count])
-        if self._has_free_slot():
+        active = self.active
+        size = active.lengths[: active.count] @ abs(active.x[: active.count])
+        if self._has_free_coefficient():
             return self._candidates.take_strongest(0.0, 0.0, ROOT_ROUNDING * size)
         return self._candidates.take_strongest(1.0, _SAFETY * goal, ROUNDING * size)
 
     def _let_enter(self, goal: float) -> bool:
         """True if none wants to, and the problem is solved."""
-        slots, moves = self.slots, self._moves
-        self._candidates.find(0.0 if self._has_free_slot() else 1.0)
+        active, moves = self.active, self._moves
+        self._candidates.find(0.0 if self._has_free_coefficient() else 1.0)
         for entries in range(_MOST_ENTRIES):
             j, gradient, slope = self._strongest(goal)
-            if j < 0 and entries == 0 and moves.gap() <= goal:
+            if j < 0 and entries == 0 and moves.kkt() <= goal:
                 self._idle_rounds = 0
                 return not self._jumps.jump(self._candidates.index)
             if j < 0 or self._has_no_room():
                 break
-            slots.open(self.features, j, 0.0, gradient)
+            active.open(self.features, j, 0.0, gradient)
             if not moves.absorb(slope):
                 break
             self._idle_rounds = 0

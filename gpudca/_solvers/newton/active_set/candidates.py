@@ -6,8 +6,8 @@ import numpy as np
 
 from ...._arrays.ops import Array
 from ...._arrays.record import Record
-from ..features import Features, bar_for
-from .slots import Slots
+from ..features import Features, threshold_for
+from .support import Support
 
 #: A feature stays a candidate while its gradient is this share of what it must pay.
 _NEAR = 0.95
@@ -18,8 +18,8 @@ _REMAINING = 0.6
 
 
 class Candidates(Record):
-    def __init__(self, slots: Slots, features: Features) -> None:
-        self._slots, self._features, room = slots, features, len(slots.barred)
+    def __init__(self, active: Support, features: Features) -> None:
+        self._active, self._features, room = active, features, len(active.excluded)
         # Unsigned, so that no index is tested for counting from the end.
         self._index, self._count = np.empty(room, np.uint32), 0
         rows = np.empty((7, room))
@@ -48,32 +48,32 @@ class Candidates(Record):
 
     def find(self, to_pay: float) -> None:
         """Among all features. To enter, one must beat this share of its threshold."""
-        slots, features, n = self._slots, self._features, self._features.size
-        slots.loss.scan(features, _NEAR * to_pay)
-        gradient, flags = slots.loss.gradient[:n], self._gains[:n]
+        active, features, n = self._active, self._features, self._features.size
+        active.loss.scan(features, _NEAR * to_pay)
+        gradient, flags = active.loss.gradient[:n], self._gains[:n]
         is_open = np.where(gradient > 0, features.lows[:n], features.highs[:n]) != 0
-        bars = _NEAR * to_pay * features.thresholds[:n] + slots.barred[:n]
-        flags[:] = is_open & (abs(gradient) > bars)
+        thresholds = _NEAR * to_pay * features.thresholds[:n] + active.excluded[:n]
+        flags[:] = is_open & (abs(gradient) > thresholds)
         self._count = int(np.count_nonzero(flags))
         self._index[: self._count] = np.flatnonzero(flags)
         if self._count > _MOST and to_pay:
             index, gains = self.index, self._gains[: self._count]
             excess = abs(gradient[index]) - features.thresholds[index]
             gains[:] = excess / features.lengths[index]
-            gains[:] = gains > bar_for(gains, _MOST)
+            gains[:] = gains > threshold_for(gains, _MOST)
             self._keep(gains)
         self._gather()
         self._gradients[: self._count] = gradient[self.index]
 
     def refresh(self) -> None:
         """After a move."""
-        slots, flags = self._slots, self._gains[: self._count]
+        active, flags = self._active, self._gains[: self._count]
         flags[:] = self._thresholds[: self._count] < math.inf
         if np.count_nonzero(flags) <= _REMAINING * self._count:
             self._keep(flags)
             self._gather()
-        support, x = slots.features[: slots.count], slots.x[: slots.count]
-        slots.loss.gradients_at(self._gradients[: self._count], self.index, support, x)
+        support, x = active.features[: active.count], active.x[: active.count]
+        active.loss.gradients_at(self._gradients[: self._count], self.index, support, x)
 
     def take_strongest(self, to_pay: float, least: float, noise: float) -> tuple[int, float, float]:
         """The one that gains most by entering, or −1; its gradient; what is left of that.

@@ -1,4 +1,4 @@
-"""A quadratic loss whose residual is base + Σ xⱼ·lines[j], in its two forms.
+"""A quadratic loss whose residual is base + Σ xⱼ·columns[j], in its two forms.
 
 The ridge term is no part of either. `refresh` sets the x that the other methods speak of.
 """
@@ -7,17 +7,17 @@ import math
 
 import numpy as np
 
-from ..._arrays import lines
+from ..._arrays import blas
 from ..._arrays.ops import Array
 from ..._arrays.record import Record
 from .features import Features
 
-#: Picking an entry out of a line costs as much as reading this many in order.
+#: Picking an entry out of a column costs as much as reading this many in order.
 _PICKING = 6
 
 
 class Gram(Record):
-    """The lines are those of the Hessian, so the residual is the gradient.
+    """The columns are those of the Hessian, so the residual is the gradient.
 
     `base` has a row for each of several outputs that share the Hessian. The first `size` features
     are in use.
@@ -26,18 +26,18 @@ class Gram(Record):
     has_columns = False
 
     def __init__(self, hessian: np.ndarray, width: int = 1) -> None:
-        self.lines, self.size, self.order = hessian, len(hessian), np.arange(len(hessian))
+        self.columns, self.size, self.order = hessian, len(hessian), np.arange(len(hessian))
         self.base, self.gradient = np.zeros((width, self.size)), np.empty(self.size)
 
     def times(self, out: Array, v: Array) -> None:
-        lines.products(out, self.lines, self.order[: self.size], v)
+        blas.products(out, self.columns, self.order[: self.size], v)
 
     def start_over(self, base: Array) -> None:
         self.base[0] = base
 
     def refresh(self, support: Array, x: Array) -> None:
         self.gradient[: self.size] = self.base[0, : self.size]
-        lines.add(self.gradient[: self.size], self.lines, support, x)
+        blas.add(self.gradient[: self.size], self.columns, support, x)
 
     def gradients(self, out: Array, index: Array) -> None:
         out[:] = self.gradient[index]
@@ -48,7 +48,7 @@ class Gram(Record):
             self.refresh(support, x)
             self.gradients(out, index)
         else:
-            lines.picked_sums(out, self.lines, support, x, index)
+            blas.picked_sums(out, self.columns, support, x, index)
             out += self.base[0, index]
 
     def scan(self, features: Features, share: float) -> None:
@@ -56,16 +56,16 @@ class Gram(Record):
 
     def curvatures(self, out: Array, index: Array, j: int) -> None:
         """The Hessian's entries between feature j and some others."""
-        out[:] = self.lines[j, index]
+        out[:] = self.columns[j, index]
 
 
-class Columns(Record):
-    """The lines are the columns of a matrix, and gradientⱼ = lines[j]·residual."""
+class LeastSquares(Record):
+    """The columns are the columns of a matrix, and gradientⱼ = columns[j]·residual."""
 
     has_columns = True
 
     def __init__(self, columns: np.ndarray) -> None:
-        self.lines, (self.size, rows) = columns, columns.shape
+        self.columns, (self.size, rows) = columns, columns.shape
         self.base = np.zeros((1, rows))
         #: `_seen` is the residual of the last scan.
         self.residual, self._seen, self.spare = np.zeros((3, rows))
@@ -79,10 +79,10 @@ class Columns(Record):
 
     def refresh(self, support: Array, x: Array) -> None:
         self.residual[:] = self.base[0]
-        lines.add(self.residual, self.lines, support, x)
+        blas.add(self.residual, self.columns, support, x)
 
     def gradients(self, out: Array, index: Array) -> None:
-        lines.dots(out, self.lines, index, self.residual)
+        blas.dots(out, self.columns, index, self.residual)
 
     def gradients_at(self, out: Array, index: Array, support: Array, x: Array) -> None:
         self.refresh(support, x)
@@ -101,4 +101,4 @@ class Columns(Record):
         slack[stale] = 0.0
 
     def curvatures(self, out: Array, index: Array, j: int) -> None:
-        lines.dots(out, self.lines, index, self.lines[j])
+        blas.dots(out, self.columns, index, self.columns[j])

@@ -1,4 +1,4 @@
-"""A problem's data as the engine reads them, and the rule for which problems it takes whole."""
+"""A problem's data as the host solver reads them, and the rule for which problems it takes."""
 
 import numpy as np
 
@@ -17,15 +17,15 @@ _COLUMNS_PER_TARGET, _LARGEST_SHARED_GRAM = 32, 2048
 
 
 class HostData:
-    """`lines` are the columns, with one of ones last if it `has_intercepts`; or a Gram matrix.
+    """`columns` are the columns, with one of ones last if it `has_intercepts`; or a Gram matrix.
 
-    Least squares without groups has no `likelihood`. Its weights are in its lines and `target`.
+    Least squares without groups has no `likelihood`. Its weights are in its columns and `target`.
     """
 
     def __init__(
         self,
         problem: SparseProblem,
-        lines: np.ndarray,
+        columns: np.ndarray,
         is_gram: bool,
         likelihood: Likelihood | None,
     ) -> None:
@@ -39,17 +39,16 @@ class HostData:
             self._rows = slice(None) if self.weights.all() else np.flatnonzero(self.weights)
             self._roots = np.sqrt(self.weights[self._rows])
             self.target = self.weighted(to_numpy(data.target))
-            lines = lines if data.weights is None else self.weighted(lines)
+            columns = columns if data.weights is None else self.weighted(columns)
         if self.has_intercepts:
-            lines, columns = np.empty((len(lines) + 1, lines.shape[1])), lines
-            lines[:-1], lines[-1] = columns, 1.0
-        self.lines = np.ascontiguousarray(lines)
+            columns = np.vstack([columns, np.ones(columns.shape[1])])
+        self.columns = np.ascontiguousarray(columns)
         if likelihood is None:
-            squares = lines.diagonal() if is_gram else np.einsum("ij,ij->i", lines, lines)
+            squares = columns.diagonal() if is_gram else np.einsum("ij,ij->i", columns, columns)
             self.squares = abs(squares)
 
     def weighted(self, vectors: np.ndarray) -> np.ndarray:
-        """For least squares: vectors along the last axis, as its lines have them."""
+        """For least squares: vectors along the last axis, as its columns have them."""
         if isinstance(self._rows, slice):
             return np.multiply(vectors, self._roots, order="C")
         found = np.ascontiguousarray(vectors.T[self._rows].T, np.float64)
@@ -59,7 +58,7 @@ class HostData:
     def of(
         cls, problem: SparseProblem, capacity: int, targets: int, beside_a_gpu: bool = False
     ) -> "HostData | None":
-        """None if the problem is not for the engine. `capacity` is its most nonzeros."""
+        """None if the problem is not for the host solver. `capacity` is its most nonzeros."""
         operator, data = problem.operator, problem.data
         if not operator.has_columns or data.ranks.size > 1:
             return None

@@ -38,11 +38,11 @@ def add_parts(launch: Launcher, parts: Array, length: int, first_maximum: int) -
 
 
 @dataclasses.dataclass(frozen=True)
-class Lines:
+class DeviceColumnMajor:
     """The memory of a matrix on the device: its columns if `by_column`, else its rows."""
 
     launch: Launcher
-    data: Array  #: C-contiguous, a line in each row
+    data: Array  #: C-contiguous, a column in each row
     by_column: bool
     #: For each column, in float64: what is taken from its entries, and then their factor.
     means: Array
@@ -55,7 +55,7 @@ class Lines:
 
     @property
     def width(self) -> int:
-        """How many entries one load takes: a whole pack, if every line starts on one."""
+        """How many entries one load takes: a whole pack, if every column starts on one."""
         pack = LOAD_BYTES // int(self.data.itemsize)
         return pack if self.length % pack == 0 and ops.address(self.data) % LOAD_BYTES == 0 else 1
 
@@ -75,7 +75,7 @@ class Lines:
         return ceil_divide(self.launch.multiprocessors * _RESIDENT_THREADS, threads)
 
     def sums(self, chosen: Array | None, v: Array, squares: bool = False) -> Array:
-        """Each line's product with `v`. With `squares`, then each line's largest magnitude."""
+        """Each column's product with `v`. With `squares`, then each column's largest magnitude."""
         count = int((self.data if chosen is None else chosen).shape[0])
         packs = self.length // self.width
         lanes = min(32, 1 << (packs - 1).bit_length())
@@ -84,17 +84,17 @@ class Lines:
         segments, size = ceil_divide(self.length, segment_length), count * (1 + squares)
         parts = ops.empty(segments * size, v)
         arguments = (*self._matrix(chosen, count), v, lanes, segment_length, segments, parts)
-        self._run("line_sums", v, squares, count * segments * lanes, *arguments)
+        self._run("column_sums", v, squares, count * segments * lanes, *arguments)
         return add_parts(self.launch, parts, size, count)
 
     def combination(self, chosen: Array | None, factors: Array, squares: bool = False) -> Array:
-        """The sum of the lines times `factors`. With `squares`, then the largest at each place."""
+        """The sum of the columns times `factors`. With `squares`, then each row's largest."""
         count, packs = int(factors.shape[0]), self.length // self.width
         share = min(max(ceil_divide(count, self._parts_wanted(packs)), _FEWEST_LOADS), _MOST_LOADS)
         size, shares = self.length * (1 + squares), ceil_divide(count, share)
         parts = ops.empty(shares * size, factors)
         arguments = (*self._matrix(chosen, count), factors, share, parts)
-        self._run("line_combination", factors, squares, shares * packs, *arguments)
+        self._run("column_combination", factors, squares, shares * packs, *arguments)
         return add_parts(self.launch, parts, size, self.length)
 
     def copy_columns(

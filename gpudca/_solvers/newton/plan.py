@@ -20,16 +20,16 @@ _MOST_STAGES = 16
 #: An early stage only has to find roughly the right support.
 STAGE_TOL = 0.3
 #: Among coherent columns, a loose ℓ1 fit is spread over the wrong ones. So where it is cheap,
-#: ℓ1−ℓ2 starts from the ℓ1 fit at its own λ, to this gap.
+#: ℓ1−ℓ2 starts from the ℓ1 fit at its own λ, to this KKT residual.
 _CONVEX_TOL = 1e-4
 
 
-def is_far(gap: float) -> bool:
-    """Whether a start with this gap would have early stages."""
-    return (1 + gap) * _STAGE_RATIO > 1
+def is_far(kkt: float) -> bool:
+    """Whether a start with this KKT residual would have early stages."""
+    return (1 + kkt) * _STAGE_RATIO > 1
 
 
-def ladder(highs: np.ndarray, lams: Array) -> tuple[np.ndarray, np.ndarray]:
+def schedule(highs: np.ndarray, lams: Array) -> tuple[np.ndarray, np.ndarray]:
     """For each way from a high strength down to a λ: its early stages, and the factor between."""
     spans = np.log(np.where((lams > 0) & (highs > lams), np.minimum(highs / lams, 1e300), 1.0))
     steps = np.maximum(np.ceil(spans / -math.log(_STAGE_RATIO)), 1)
@@ -47,7 +47,8 @@ class Plan(Record):
         tol: float,
         with_convex_stage: bool = False,
     ) -> None:
-        #: For each row: λ, the gap to reach, whether it has the concave part, and what it leads to.
+        #: For each row: λ, the KKT residual to reach, whether it has the concave part, and what it
+        #: leads to.
         self.lams, self.goals = np.array(lams, np.float64), np.full(len(lams), tol)
         self.is_concave, self.answers = np.full(len(lams), penalty.is_concave), np.arange(len(lams))
         if highs is not None and (lams < _STAGE_RATIO * highs).any():
@@ -59,7 +60,7 @@ class Plan(Record):
         self.rounds, self.is_solved = np.zeros(len(lams), np.int64), np.zeros(len(lams), bool)
 
     def _add_stages(self, penalty: SparseRegulariser, highs: np.ndarray, convex: bool) -> None:
-        counts, factors = ladder(highs, self.lams)
+        counts, factors = schedule(highs, self.lams)
         is_concave = penalty.for_continuation(1.0).is_concave
         extra = (counts > 0) * (convex and penalty.is_concave and not is_concave)
         sizes = counts + extra + 1
@@ -85,7 +86,7 @@ class Plan(Record):
         bases: Array,
         log_room: int,
     ) -> None:
-        """What the engine needs to follow it.
+        """What the host solver needs to follow it.
 
         `thresholds` and `scales` have a row for each row, of one entry or one for each feature.
         So has `ridges`, or no rows if they do not follow λ.

@@ -1,4 +1,4 @@
-"""The twin of a round's survey, and the point that stays on the device between rounds."""
+"""A round's KKT scan on the device, and the point that stays there between rounds."""
 
 from typing import Any
 
@@ -10,14 +10,14 @@ from ..._arrays.ops import Array
 from ..._arrays.place import to_numpy
 from ..._penalties.kinds.thresholded import Coupling
 from ..._problem.points import Accuracy, Evaluation
-from ..._solvers.auto.survey import Survey, working_size
-from .lines import add_parts
+from ..._solvers.auto.scan import KKTScan, working_size
+from .column_major import add_parts
 from .model import Stage
 from .source import THREADS, TOTALS, instance
 
 
 class Resident(Evaluation):
-    """A rough evaluation. Each of its vectors is fetched only if it is read."""
+    """A low-precision evaluation. Each of its vectors is fetched only if it is read."""
 
     _stage: Stage
     buffer: Array
@@ -25,7 +25,7 @@ class Resident(Evaluation):
 
     @classmethod
     def of(cls, stage: Stage, point: Array, slopes: Array, intercept: float) -> "Resident":
-        """From the buffer of a point and its gradient. Its survey gives it its loss."""
+        """From the buffer of a point and its gradient. Its KKT scan gives it its loss."""
         at = object.__new__(cls)
         vars(at).update(_stage=stage, buffer=point, slopes=slopes, intercept=intercept)
         vars(at).update(accuracy=Accuracy.NONE)
@@ -65,7 +65,7 @@ class Resident(Evaluation):
         return (z.reshape(model.intercepts, -1) - shifts[:, None]).reshape(-1)
 
 
-class DeviceSurvey(Survey):
+class DeviceScan(KKTScan):
     """It queues its kernels at once, and reads their totals when one is first asked for."""
 
     def __init__(self, stage: Stage, now: Evaluation, before: Array | None, loss: Array = None):
@@ -93,7 +93,7 @@ class DeviceSurvey(Survey):
             ranks = launch.argsort(keys[:size])
         self.found, parts = launch.empty(3 * size), launch.empty(model.blocks * len(TOTALS))
         given = (self.point, gradient, *self.before, keys, ranks, self.found, parts)
-        launch(source, instance("survey", gradient), model.blocks, *stage.arguments, *given)
+        launch(source, instance("scan", gradient), model.blocks, *stage.arguments, *given)
         self._totals = add_parts(launch, parts, len(TOTALS), TOTALS.index("WORST"))
         if loss is not None:
             self._totals[TOTALS.index("LOSS")] = loss
@@ -103,7 +103,7 @@ class DeviceSurvey(Survey):
         return dict(zip(TOTALS, to_numpy(self._totals).tolist(), strict=True))
 
     @lazy
-    def gap(self) -> float:
+    def kkt(self) -> float:
         """An exact one is the driver's own, to the last digit."""
         return self.problem.stationarity(self.now) if self.now.exact else self.totals["WORST"]
 
@@ -112,7 +112,7 @@ class DeviceSurvey(Survey):
         return self.now.loss + self.totals["PENALTY"]
 
     @lazy
-    def roughness(self) -> list[float]:
+    def error_sizes(self) -> list[float]:
         return [self.totals[name] for name in ("RESIDUAL_SQUARES", "DRIFT_SQUARES", "SENSITIVITY")]
 
     @lazy
@@ -125,7 +125,7 @@ class DeviceSurvey(Survey):
             (self.totals[name] - model.intercepts) / model.width for name in ("SUPPORT", "WANTED")
         )
         spare = model.largest_group // model.width - 1
-        return min(working_size(support, wanted, self.gap, features) + spare, features)
+        return min(working_size(support, wanted, self.kkt, features) + spare, features)
 
     @lazy
     def order(self) -> Array:

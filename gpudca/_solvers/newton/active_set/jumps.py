@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ...._arrays import lines
+from ...._arrays import blas
 from ...._arrays.ops import Array
 from ...._arrays.record import Record
 from ..features import Features
@@ -36,27 +36,27 @@ class Jumps(Record):
 
     def _find_rests(self, index: Array) -> None:
         """The part of each column's squared length that the support does not explain."""
-        slots, count = self._moves.slots, len(index)
-        rests, image, k = self._rests[:count], self._gains[:count], slots.size
-        for slot in range(k):
-            slots.loss.curvatures(self._cross[slot, :count], index, slots.features[slot])
+        active, count = self._moves.active, len(index)
+        rests, product, k = self._rests[:count], self._gains[:count], active.size
+        for place in range(k):
+            active.loss.curvatures(self._cross[place, :count], index, active.features[place])
         rests[:] = self._features.lengths[index] * self._features.lengths[index]
         for row in range(k):
-            image[:] = 0.0
-            lines.add(image, self._cross, slots.order[:k], slots.factor[row, :k])
-            rests -= image * image
+            product[:] = 0.0
+            blas.add(product, self._cross, active.order[:k], active.factor[row, :k])
+            rests -= product * product
 
     def _best(self, index: Array) -> int:
         """Its place in `index`, or −1."""
-        slots, features, count = self._moves.slots, self._features, len(index)
+        active, features, count = self._moves.active, self._features, len(index)
         self._find_rests(index)
         rests, sizes, gains = self._rests[:count], self._sizes[:count], self._gains[:count]
         share = rests / (features.lengths[index] * features.lengths[index])
-        suits = (share > ROOT_ROUNDING) & (share < _COLLINEAR) & (slots.barred[index] == 0)
+        suits = (share > ROOT_ROUNDING) & (share < _COLLINEAR) & (active.excluded[index] == 0)
         if not suits.any():
             return -1
         rests[:] = np.where(suits, rests, math.inf)
-        slots.loss.gradients(self._gradients[:count], index)
+        active.loss.gradients(self._gradients[:count], index)
         sizes[:] = -self._gradients[:count] / rests
         self._weights[:count] = features.weights[index]
         self._moves.penalty.terms(gains, self._weights[:count], sizes)
@@ -66,9 +66,9 @@ class Jumps(Record):
 
     def jump(self, candidates: Array) -> bool:
         """Whether it did."""
-        moves, slots, n = self._moves, self._moves.slots, self._features.size
-        k = slots.size
-        if not (moves.penalty.is_concave and 0 < k <= len(self._cross)) or slots.is_full:
+        moves, active, n = self._moves, self._moves.active, self._features.size
+        k = active.size
+        if not (moves.penalty.is_concave and 0 < k <= len(self._cross)) or active.is_full:
             return False
         tries_all = n <= len(self._all) and n * k <= _MOST_PAIRS
         index = self._all[:n] if tries_all else candidates[: len(self._all)]
@@ -76,15 +76,15 @@ class Jumps(Record):
         if best < 0:
             return False
         step = self._sizes[best]
-        slots.open(self._features, int(index[best]), 0.0, self._gradients[best])
-        rest = slots.project()
+        active.open(self._features, int(index[best]), 0.0, self._gradients[best])
+        rest = active.project()
         direction = moves.aim_refit(1.0)
-        change = step * (direction @ slots.gradient[: k + 1] + 0.5 * step * rest)
+        change = step * (direction @ active.gradient[: k + 1] + 0.5 * step * rest)
         before = moves.penalty_at(0.0)
         if not (rest > 0 and change + moves.penalty_at(step) < (1 - _LEAST_GAIN) * before):
-            slots.remove(k)
+            active.remove(k)
             return False
-        slots.x[: k + 1] += step * direction
-        slots.gradient[k] += step * rest
-        slots.append(rest)
+        active.x[: k + 1] += step * direction
+        active.gradient[k] += step * rest
+        active.append(rest)
         return True

@@ -1,4 +1,4 @@
-"""The compiled twin of the pDCAe step."""
+"""The compiled fused implementation of the pDCAe step."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,11 +12,11 @@ from ..._penalties.kinds.thresholded import Coupling
 from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.points import Point
 from ..._problem.working_set import SparseProblem
-from ..._solvers.engine.formulas import PenaltyFormulas
+from ..._solvers.newton.formulas import PenaltyFormulas
 from ..._solvers.pdcae import Iteration
 from .. import table
 from . import features
-from .lines import Sweeping, host, summed
+from .column_major import Sweeping, host, summed
 
 
 def _wide(v: Array) -> np.ndarray:

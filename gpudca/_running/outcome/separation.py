@@ -33,7 +33,7 @@ _ENTRIES, _MOST_COMBINED = 2**23, 1000
 _PROGRAM_ENTRIES, _PROGRAM_READS = 2**20, 2**29
 
 
-class Runaways:
+class SeparationTest:
     """For one set of data. It remembers which sets of variables have been found harmless."""
 
     def __init__(self, problem: Problem) -> None:

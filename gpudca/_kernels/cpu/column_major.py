@@ -1,4 +1,4 @@
-"""The lines of a matrix in memory, and their passes shared out over threads."""
+"""A column-major matrix, with its passes shared out over threads. A row-major A is held as Aᵀ."""
 
 import abc
 import dataclasses
@@ -62,20 +62,20 @@ class Sweeping(Operator):
 
 
 @dataclasses.dataclass(frozen=True)
-class Lines:
-    """Some lines of a C-contiguous matrix, each times a scale."""
+class ColumnMajor:
+    """The `chosen` columns, each times a scale. `data[j]` is column j."""
 
     data: np.ndarray
     chosen: np.ndarray
     scales: np.ndarray
-    length: int  #: the lines may be padded
+    length: int  #: the columns may be padded
     dtype: np.dtype  #: of the products
 
     @property
     def entries(self) -> int:
         return len(self.chosen) * self.length
 
-    def some(self, index: np.ndarray) -> "Lines":
+    def some(self, index: np.ndarray) -> "ColumnMajor":
         return dataclasses.replace(self, chosen=self.chosen[index], scales=self.scales[index])
 
     def dots(self, v: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ class Lines:
         return np.multiply(out, self.scales, out=out, casting="same_kind")
 
     def combine(self, factors: np.ndarray) -> np.ndarray:
-        """The lines with a zero factor are not read."""
+        """The columns with a zero factor are not read."""
         used = np.flatnonzero(factors != 0)
         chosen, factors = self.chosen[used], factors[used] * self.scales[used]
         return summed(

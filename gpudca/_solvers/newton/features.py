@@ -1,15 +1,15 @@
-"""What the engine knows of each feature, and the penalty's part in objective and stationarity."""
+"""What the host solver knows of each feature, and the penalty's value and KKT residuals."""
 
 import math
 
 import numpy as np
 
-from ..._arrays import lines
+from ..._arrays import blas
 from ..._arrays.ops import Array
 from ..._arrays.record import Record
 from .formulas import PenaltyFormulas
 
-#: A search for a bar stops after this many halvings, which only ties outlast.
+#: A search for a threshold stops after this many halvings, which only ties outlast.
 _HALVINGS = 40
 
 
@@ -47,7 +47,7 @@ class Grouped(Features):
 
     def pool(self, values: Array) -> None:
         if len(self._totals):
-            lines.pool(values, self.member[: len(values)], self._totals)
+            blas.pool(values, self.member[: len(values)], self._totals)
 
     def dots(self, out: Array, a: Array, b: Array) -> None:
         """Each feature gets the inner product over its group."""
@@ -99,10 +99,10 @@ class Grouped(Features):
         found -= np.where(self.sizes[:k] > 0, 0.0, self.thresholds[:k])
         return found
 
-    def gap(self, x: Array, gradient: Array) -> float:
+    def kkt(self, x: Array, gradient: Array) -> float:
         return (self.violations(x, gradient) / self.scales[: self.size]).max(initial=0.0)
 
-    def pressures(self, out: Array, gradient: Array, slack: Array) -> None:
+    def dual_norms(self, out: Array, gradient: Array, slack: Array) -> None:
         """On zeros: the most that they can be, where `gradient` may be off by `slack`."""
         k = self.size
         most = self._gradient[:, :k]
@@ -112,18 +112,18 @@ class Grouped(Features):
         self.norms(out, most)
 
 
-def bar_for(scores: Array, most: int) -> float:
+def threshold_for(scores: Array, most: int) -> float:
     """A score that between half of `most` and `most` exceed, or more if they tie."""
     if len(scores) <= most:
         return -math.inf
-    low, high, bar = scores.min(initial=math.inf), scores.max(initial=-math.inf), -math.inf
+    low, high, threshold = scores.min(initial=math.inf), scores.max(initial=-math.inf), -math.inf
     for _ in range(_HALVINGS):
         middle = 0.5 * (low + high)
         count = np.count_nonzero(scores > middle)
         if count > most:
-            low = bar = middle
+            low = threshold = middle
         elif 2 * count < most:
             high = middle
         else:
             return middle
-    return bar
+    return threshold

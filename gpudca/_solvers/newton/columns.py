@@ -8,24 +8,25 @@ import math
 
 import numpy as np
 
-from ..._arrays import lines
+from ..._arrays import blas
 from ..._arrays.ops import Array
 from .active_set.rounds import ActiveSet
-from .blocks import Blocks
-from .features import Grouped, bar_for
+from .blocks import BlockDescent
+from .features import Grouped, threshold_for
 from .host_data import HostData
-from .newton import DAMPING, Newton
+from .steps import DAMPING, Newton
 
 #: A zero joins the working set once its gradient is this share of its threshold.
 _NEAR = 0.93
 #: Taking few at a time is greedy, which finds better minima. So a set may grow by as many features
 #: as it has nonzeros, or by this many if that is more.
 _LEAST_GROWTH = 20
-#: While violators wait outside, a round only cuts the gap to this share of theirs.
+#: While violators wait outside, a round only cuts the KKT residual to this share of theirs.
 _REDUCTION = 0.1
 #: The set is pruned once it has this many times as many features as are worth keeping, and more.
 _SLACK, _SPARE = 1.3, 30
-#: A round has made progress if it lowers the objective, or cuts the best gap to this share.
+#: A round has made progress if it lowers the objective, or cuts the best KKT residual to this
+#: share.
 _PROGRESS, _IDLE_TO_FAIL = 0.9, 3
 #: What the models missed at one λ foretells the next, unless that step is this many times longer.
 _LONGEST_FORECAST = 2.0
@@ -41,7 +42,7 @@ class OnColumns(Newton):
 
     def __init__(
         self,
-        model: ActiveSet | Blocks,
+        model: ActiveSet | BlockDescent,
         working: Grouped,
         features: Grouped,
         data: HostData,
@@ -50,7 +51,7 @@ class OnColumns(Newton):
         assert data.likelihood is not None
         super().__init__(model, working, 0.0 if is_quadratic else DAMPING, _ROUNDING)
         self.features, self.penalty = features, features.penalty
-        self._columns, self._likelihood, self._offset = data.lines, data.likelihood, data.offset
+        self._columns, self._likelihood, self._offset = data.columns, data.likelihood, data.offset
         (width, room), (outputs, m), size = model.x.shape, data.offset.shape, features.size
         self.x, self._order = np.zeros((width, size)), np.argsort(features.member, kind="stable")
         #: Each gradient as it was last read, and how far it can have moved since; also by output.
@@ -65,15 +66,15 @@ class OnColumns(Newton):
         self._units[:] = np.sqrt(self._units / sizes)
         #: `_seen` is the residual of the last scan.
         self._z, self._residual, self._seen = np.zeros((3, outputs, m))
-        self._images = np.empty((outputs // width, _BATCH, m))
-        self._is_inside, self._pressures, self._scores, self._near_scores = np.zeros((4, size))
+        self._hvs = np.empty((outputs // width, _BATCH, m))
+        self._is_inside, self._dual_norms, self._scores, self._near_scores = np.zeros((4, size))
         self._variables, self._places = np.zeros((2, room), np.int64)
         self._index, self._factors = np.zeros(size, np.int64), np.empty(room)
-        self._found = np.empty((max(outputs, _BATCH), max(room, len(data.lines))))
-        self._best_gap = self._best_objective = math.inf
+        self._found = np.empty((max(outputs, _BATCH), max(room, len(data.columns))))
+        self._best_kkt = self._best_objective = math.inf
         self._last_lam = self._last_fall = 0.0
-        #: The gap of the zeros that found no place in the working set.
-        self._gap_outside, self._idle_rounds = 0.0, 0
+        #: The KKT residual of the zeros that found no place in the working set.
+        self._kkt_outside, self._idle_rounds = 0.0, 0
 
     @property
     def is_stuck(self) -> bool:
@@ -91,34 +92,34 @@ class OnColumns(Newton):
         return places, self._index[: len(places)]
 
     def _evaluate(self) -> None:
-        width, layers = len(self.point), len(self._images)
+        width, layers = len(self.point), len(self._hvs)
         self._z[:] = self._offset
         for layer in range(layers):
             places, index = self._of_layer(layer)
             for row in range(width):
                 self._factors[: len(places)] = self.point[row, places]
-                lines.add(self._z[layer + row], self._columns, index, self._factors[: len(places)])
+                blas.add(self._z[layer + row], self._columns, index, self._factors[: len(places)])
         self.loss = self._likelihood.evaluate(self._z, self._residual)
         for layer in range(layers):
             places, index = self._of_layer(layer)
             found = self._found[:width, : len(places)]
-            lines.products(found, self._columns, index, self._residual[layer : layer + width])
+            blas.products(found, self._columns, index, self._residual[layer : layer + width])
             self.gradient[:, places] = found
 
     def _extend_hessian(self, first: int) -> None:
         """Its rows and columns from `first` on, at the point where the likelihood was frozen."""
-        k, n, hessian = self.working.size, len(self._columns), self.model.loss.lines
+        k, n, hessian = self.working.size, len(self._columns), self.model.loss.columns
         for start in range(first, k, _BATCH):
             count = min(_BATCH, k - start)
             for row in range(count):
                 variable = self._variables[start + row]
-                image = self._likelihood.image_of(variable // n, self._columns[variable % n])
-                self._images[:, row] = image[: len(self._images)]
-            for layer in range(len(self._images)):
+                hv = self._likelihood.curve_column(variable // n, self._columns[variable % n])
+                self._hvs[:, row] = hv[: len(self._hvs)]
+            for layer in range(len(self._hvs)):
                 places, index = self._of_layer(layer)
                 earlier = np.count_nonzero(places < start + count)
                 found = self._found[:count, :earlier]
-                lines.products(found, self._columns, index[:earlier], self._images[layer, :count])
+                blas.products(found, self._columns, index[:earlier], self._hvs[layer, :count])
                 hessian[start : start + count, places[:earlier]] = found
             for j in range(start, start + count):
                 hessian[:j, j] = hessian[j, :j]
@@ -177,50 +178,50 @@ class OnColumns(Newton):
         self.model.x[:, first : working.size] = 0.0
 
     def _scan(self) -> None:
-        """Make `_pressures` exact on each zero outside the working set that may soon enter."""
-        features, n, pressures = self.features, len(self._columns), self._pressures
+        """Make `_dual_norms` exact on each zero outside the working set that may soon enter."""
+        features, n, dual_norms = self.features, len(self._columns), self._dual_norms
         for output in range(len(self._z)):
             change = self._residual[output] - self._seen[output]
             drift = math.sqrt((change * change) @ self._inverse_weights)
             self._slack_by_output[output] += drift * features.lengths[:n]
         self._seen[:] = self._residual
-        features.pressures(pressures, self._known, self._slack)
+        features.dual_norms(dual_norms, self._known, self._slack)
         is_stale = self._scores[:n]
-        self._scores[:] = (pressures >= _NEAR * features.thresholds) & (self._slack[0] > 0)
+        self._scores[:] = (dual_norms >= _NEAR * features.thresholds) & (self._slack[0] > 0)
         self._scores[:] *= 1 - self._is_inside
-        for layer in range(1, len(self._images)):
+        for layer in range(1, len(self._hvs)):
             is_stale += self._scores[layer * n : (layer + 1) * n]
         stale = self._index[: np.count_nonzero(is_stale)]
         stale[:] = np.flatnonzero(is_stale)
         found = self._found[: len(self._z), : len(stale)]
-        lines.products(found, self._columns, stale, self._residual)
+        blas.products(found, self._columns, stale, self._residual)
         self._known_by_output[:, stale] = found
         self._slack_by_output[:, stale] = 0.0
-        features.pressures(pressures, self._known, self._slack)
+        features.dual_norms(dual_norms, self._known, self._slack)
 
     def _strongest(self, most: int) -> Array:
         """About so many of the zeros outside that are near entering, a group at a time."""
         features, scores, order = self.features, self._scores, self._order
-        is_near = (self._pressures > _NEAR * features.thresholds) & (self._is_inside == 0)
-        gains = (self._pressures - features.thresholds) / self._units
+        is_near = (self._dual_norms > _NEAR * features.thresholds) & (self._is_inside == 0)
+        gains = (self._dual_norms - features.thresholds) / self._units
         scores[:] = np.where(is_near, gains, -math.inf)
-        self._pressures[:] = (self._pressures - features.thresholds) / features.scales
+        self._dual_norms[:] = (self._dual_norms - features.thresholds) / features.scales
         near = self._near_scores[: np.count_nonzero(scores > -math.inf)]
         near[:] = scores[scores > -math.inf]
-        bar = bar_for(near, most)
-        is_left_out = (scores <= bar) & (scores > 0)
-        self._gap_outside = np.where(is_left_out, self._pressures, 0.0).max(initial=0.0)
-        new = self._index[: np.count_nonzero(scores > bar)]
-        new[:] = order[scores[order] > bar]
+        threshold = threshold_for(near, most)
+        is_left_out = (scores <= threshold) & (scores > 0)
+        self._kkt_outside = np.where(is_left_out, self._dual_norms, 0.0).max(initial=0.0)
+        new = self._index[: np.count_nonzero(scores > threshold)]
+        new[:] = order[scores[order] > threshold]
         return new
 
     def _widen(self) -> None:
-        """Take in the zeros that are near entering, and measure the gap."""
+        """Take in the zeros that are near entering, and measure the KKT residual."""
         working, room = self.working, len(self._variables)
         worth = np.count_nonzero(self._worth_keeping())
         nonzeros = int(np.count_nonzero(working.sizes[: working.size]))
         if working.size > _SLACK * worth + _SPARE:
-            self._debt = math.inf
+            self._age = math.inf
             self._prune()
         self._scan()
         first = working.size
@@ -229,7 +230,7 @@ class OnColumns(Newton):
             self._idle_rounds = _IDLE_TO_FAIL
             return
         self._append(new)
-        if self._debt < math.inf:
+        if self._age < math.inf:
             self._extend_hessian(first)
             self.model.admit(first)
         self.measure()
@@ -247,7 +248,7 @@ class OnColumns(Newton):
         k = self.working.size
         self.features.ridges[:] = ridges
         self.working.ridges[:k] = ridges[self._variables[:k]]
-        if self._debt < math.inf:
+        if self._age < math.inf:
             self._restart_model()
 
     def begin(self) -> None:
@@ -263,22 +264,22 @@ class OnColumns(Newton):
         self._expected[:] = share * self._missed
         self._missed[:] = self._expected
         self._last_lam, self._last_fall = self.penalty.lam, fall
-        self._best_gap = self._best_objective = math.inf
+        self._best_kkt = self._best_objective = math.inf
         self._idle_rounds = 0
         self._widen()
 
     def round(self, goal: float) -> bool:
         """True if the problem is solved."""
-        if self.gap > goal and not self.is_stuck:
-            self.descend(max(goal, _REDUCTION * min(self.gap, self._gap_outside)))
+        if self.kkt > goal and not self.is_stuck:
+            self.descend(max(goal, _REDUCTION * min(self.kkt, self._kkt_outside)))
             self._store_point()
             objective = self.loss + self.working.value(self.point[:, : self.working.size])
             is_lower = objective < self._best_objective - 4 * _ROUNDING * abs(objective)
-            is_better = is_lower or self.gap < _PROGRESS * self._best_gap
+            is_better = is_lower or self.kkt < _PROGRESS * self._best_kkt
             self._idle_rounds = 0 if is_better else self._idle_rounds + 1
-            self._best_gap = min(self._best_gap, self.gap)
+            self._best_kkt = min(self._best_kkt, self.kkt)
             self._best_objective = min(self._best_objective, objective)
             self._widen()
-        elif self._gap_outside > goal:
+        elif self._kkt_outside > goal:
             self._widen()
-        return max(self.gap, self._gap_outside) <= goal and not self.is_stuck
+        return max(self.kkt, self._kkt_outside) <= goal and not self.is_stuck

@@ -12,23 +12,23 @@ from ..._problem.working_set import SparseProblem
 from . import tuning
 
 
-def working_size(support: float, wanted: float, gap: float, features: int) -> int:
+def working_size(support: float, wanted: float, kkt: float, features: int) -> int:
     """For so many that must stay; `wanted` counts the violators too."""
-    spare_share = tuning.SPARE_FAR if gap > tuning.FAR else tuning.SPARE_NEAR
+    spare_share = tuning.SPARE_FAR if kkt > tuning.FAR else tuning.SPARE_NEAR
     spare = tuning.SPARE_PLACES + int(spare_share * support)
     places = int(tuning.PLACES_PER_VIOLATOR * (wanted - support)) + spare
     most_growth = max(tuning.SPARE_PLACES, support, int(tuning.GROWTH_SHARE * features))
     return int(support + min(places, most_growth))
 
 
-class Survey:
+class KKTScan:
     """Each part is computed when it is first read. `before` is the iterate before `now`, if any."""
 
     def __init__(self, problem: SparseProblem, now: Evaluation, before: Array | None) -> None:
         self.problem, self.now, self._before = problem, now, before
 
     @lazy
-    def gap(self) -> float:
+    def kkt(self) -> float:
         return self.problem.stationarity(self.now)
 
     @lazy
@@ -36,8 +36,8 @@ class Survey:
         return self.problem.objective(self.now)
 
     @lazy
-    def roughness(self) -> list[float]:
-        """What the errors of rough products grow with.
+    def error_sizes(self) -> list[float]:
+        """What the errors of low-precision products grow with.
 
         The squared lengths of the residual and of the way since the last exact product; and the
         most that a feature's length is of its scale.
@@ -70,5 +70,5 @@ class Survey:
         masks = (held, score > 0, score > -math.inf)
         counts = np.array(ops.read([xp.count_nonzero(mask) for mask in masks]))
         support, wanted, useful = problem.operator.agreed(counts).tolist()
-        size = max(1, min(working_size(support, wanted, self.gap, n), int(useful)))
+        size = max(1, min(working_size(support, wanted, self.kkt, n), int(useful)))
         return problem.operator.agreed(penalty.completed(ops.largest(score, size)))

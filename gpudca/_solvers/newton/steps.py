@@ -12,11 +12,12 @@ import numpy as np
 from ..._arrays.record import Record
 from ..._losses.likelihood import NOISY_VALUES
 from .active_set.rounds import ActiveSet
-from .blocks import Blocks
+from .blocks import BlockDescent
 from .features import Grouped
 
 _MOST_STEPS = 12
-#: A model is solved to this share of the goal, or to the second share of the gap if that is more.
+#: A model is solved to this share of the goal, or to the second share of the KKT residual if that
+#: is more.
 _SAFETY, _MODEL_REDUCTION = 0.5, 0.005
 #: A new Hessian costs as much as this many steps, and one more for every so many features.
 _RENEWAL_STEPS, _FEATURES_PER_STEP = 1.0, 12.0
@@ -33,16 +34,16 @@ class Newton(Record, abc.ABC):
     """A subclass has the data. With `damping` zero, the loss is its own model."""
 
     def __init__(
-        self, model: ActiveSet | Blocks, working: Grouped, damping: float, rounding: float
+        self, model: ActiveSet | BlockDescent, working: Grouped, damping: float, rounding: float
     ) -> None:
         self.model, self.working, self.damping, self._rounding = model, working, damping, rounding
         #: The point on the working set, and the loss and its gradient there.
         self.point, self.gradient, self._start, self._old_gradient = np.zeros((4, *model.x.shape))
-        self.loss = self.gap = math.inf
+        self.loss = self.kkt = math.inf
         #: What the models have missed of the gradient at this λ, and are expected to at the next.
         self._missed, self._expected = np.zeros((2, *model.x.shape))
         #: The steps that the Hessian has cost by its age. At infinity, it is renewed in any case.
-        self._debt = math.inf
+        self._age = math.inf
 
     @abc.abstractmethod
     def _evaluate(self) -> None:
@@ -61,36 +62,36 @@ class Newton(Record, abc.ABC):
 
     def _set_lengths(self, first: int) -> None:
         """Those of the features from `first` on, by the Hessian."""
-        working, hessian = self.working, self.model.loss.lines
+        working, hessian = self.working, self.model.loss.columns
         for j in range(first, working.size):
             square = hessian[j, j]
             working.lengths[j] = math.sqrt(square + working.ridges[j]) if square > 0 else 0.0
 
     def measure(self) -> None:
         k = self.working.size
-        gap = self.working.gap(self.point[:, :k], self.gradient[:, :k])
-        self.gap = self._agreed(gap if gap == gap else math.inf)
+        kkt = self.working.kkt(self.point[:, :k], self.gradient[:, :k])
+        self.kkt = self._agreed(kkt if kkt == kkt else math.inf)
 
     def descend(self, goal: float) -> None:
-        """Some steps, until the gap on the working set is within `goal`."""
+        """Some steps, until the KKT residual on the working set is within `goal`."""
         for _ in range(_MOST_STEPS):
             price = _RENEWAL_STEPS + self.working.size / _FEATURES_PER_STEP
-            is_new = self._debt >= price
+            is_new = self._age >= price
             if is_new:
                 self._renew()
-                self._debt = 0.0
-            before, share = self.gap, self._step(goal)
+                self._age = 0.0
+            before, share = self.kkt, self._step(goal)
             if share < 1:
-                self._debt = math.inf
+                self._age = math.inf
                 self._damp((_AFTER_SHORT_STEP if share else _AFTER_FAILED_STEP) if is_new else 1.0)
             else:
                 self._damp(_AFTER_WHOLE_STEP if is_new else 1.0)
-            if self.gap <= goal:
+            if self.kkt <= goal:
                 return
             if self.damping > 0:
-                self._debt += 1.0
-                if self._debt + _steps_left(before, self.gap, goal) >= price + 1:
-                    self._debt = math.inf
+                self._age += 1.0
+                if self._age + _steps_left(before, self.kkt, goal) >= price + 1:
+                    self._age = math.inf
 
     def _damp(self, factor: float) -> None:
         if self.damping > 0:
@@ -105,17 +106,17 @@ class Newton(Record, abc.ABC):
         model.loss.times(base, x)  # type: ignore[union-attr]  # it is a `Gram`
         base[:] = self.gradient[:, :k] + self._expected[:, :k] - base
         self._expected[:] = 0.0
-        self._minimise_model(max(_SAFETY * goal, _MODEL_REDUCTION * min(self.gap, 1.0)))
+        self._minimise_model(max(_SAFETY * goal, _MODEL_REDUCTION * min(self.kkt, 1.0)))
 
-        old_gap, old_penalty = self.gap, working.value(start)
+        old_kkt, old_penalty = self.kkt, working.value(start)
         old_objective = self.loss + old_penalty
         share = self._search(old_penalty)
         self.measure()
         rise = self.loss + working.value(x) - old_objective
         rise = self._agreed(rise / self._rounding - 8 * abs(old_objective))
-        if not (rise <= 0 or (rise <= NOISY_VALUES * abs(old_objective) and self.gap < old_gap)):
+        if not (rise <= 0 or (rise <= NOISY_VALUES * abs(old_objective) and self.kkt < old_kkt)):
             self._move(0.0)
-            self.gap = old_gap
+            self.kkt = old_kkt
             return 0.0
         if share == 1 and self.damping > 0:
             model.loss.times(start, x)  # type: ignore[union-attr]
@@ -160,8 +161,8 @@ class Newton(Record, abc.ABC):
         return middle
 
 
-def _steps_left(before: float, gap: float, goal: float) -> float:
+def _steps_left(before: float, kkt: float, goal: float) -> float:
     """At the rate of the last one."""
-    if not (gap < before < math.inf and goal > 0):
+    if not (kkt < before < math.inf and goal > 0):
         return math.inf
-    return np.log(goal / gap) / np.log(gap / before)
+    return np.log(goal / kkt) / np.log(kkt / before)

@@ -1,4 +1,4 @@
-"""Products from a rough copy of A, and when they can be trusted."""
+"""Products from a low-precision copy of A, and when they can be trusted."""
 
 import dataclasses
 import math
@@ -10,7 +10,7 @@ from ..._operators.precise import precise
 from ..._problem.points import Accuracy, Evaluation
 from ..._problem.working_set import SparseProblem
 from . import tuning
-from .survey import Survey
+from .scan import KKTScan
 
 
 class RoughCopy:
@@ -31,9 +31,9 @@ class RoughCopy:
         extremes = self._problem.data.read((), maxima=[-xp.min(squares), xp.max(squares)])
         return [math.sqrt(abs(v)) for v in extremes]
 
-    def is_in_range(self, survey: Survey) -> bool:
+    def is_in_range(self, scan: KKTScan) -> bool:
         """Whether float32 can hold the products at this point."""
-        sizes = (math.sqrt(survey.roughness[0]) or 1.0, *self._lengths)
+        sizes = (math.sqrt(scan.error_sizes[0]) or 1.0, *self._lengths)
         return all(1 / tuning.FLOAT32_RANGE < size < tuning.FLOAT32_RANGE for size in sizes)
 
     @lazy
@@ -41,15 +41,15 @@ class RoughCopy:
         data = self._problem.data
         return data.read([data.target.shape[0] / data.outputs])[0]
 
-    def in_doubt(self, survey: Survey) -> bool:
-        """Whether the errors of rough products may be as large as the gap that they show."""
-        if survey.gap > tuning.FAR and survey.now.accuracy is Accuracy.RESIDUAL:
+    def in_doubt(self, scan: KKTScan) -> bool:
+        """Whether the errors of low-precision products may be as large as the KKT residual."""
+        if scan.kkt > tuning.FAR and scan.now.accuracy is Accuracy.RESIDUAL:
             return False  # the Gram rounds take their own gradients, and need only a rough guide
-        data, (residual_squares, drift_squares, sensitivity) = self._problem.data, survey.roughness
+        data, (residual_squares, drift_squares, sensitivity) = self._problem.data, scan.error_sizes
         error = data.curvature_bound * math.sqrt(drift_squares / self._rows)
         error += math.sqrt(residual_squares / data.total_weight)
         noise = max(self.compressed.noise if self.compressed else 0.0, tuning.FLOAT32_NOISE)
-        return not tuning.NOISE_MARGIN * noise * sensitivity * error < survey.gap < math.inf
+        return not tuning.NOISE_MARGIN * noise * sensitivity * error < scan.kkt < math.inf
 
     def refined(
         self, problem: SparseProblem, now: Evaluation, may_end: bool, is_last: bool
