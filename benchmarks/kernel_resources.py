@@ -41,10 +41,10 @@ def _products() -> Iterator[str]:
     yield from ("add_parts<float>", "add_parts<double>")
     truths = ("true", "false")
     for (entry, vector), by_column, squares in itertools.product(_PAIRS, truths, truths):
-        rough = entry == "short"
-        if (rough and by_column == "false") or (squares == "true" and vector != "double"):
+        is_quantised = entry == "short"
+        if (is_quantised and by_column == "false") or (squares == "true" and vector != "double"):
             continue
-        for width in (_WIDTHS[entry],) if rough else (_WIDTHS[entry], 1):
+        for width in (_WIDTHS[entry],) if is_quantised else (_WIDTHS[entry], 1):
             for kernel in ("column_sums", "column_combination"):
                 yield f"{kernel}<{entry}, {vector}, {width}, {by_column}, {squares}>"
     for entry, by_column in itertools.product(("float", "double"), truths):

@@ -16,7 +16,7 @@ from common import hardware, median_seconds, peak_memory, print_table
 
 from gpudca._cli.columns import usable_columns
 from gpudca._cli.common import add_text_arguments
-from gpudca._cli.features import Columns
+from gpudca._cli.features import FeatureColumns
 from gpudca._cli.files.staging import opened
 from gpudca._cli.files.tables import Request, read_table
 
@@ -47,7 +47,7 @@ def read(path: pathlib.Path) -> None:
     add_text_arguments(parser := argparse.ArgumentParser())
     with opened(path) as file, contextlib.redirect_stderr(io.StringIO()):
         table = read_table(file, parser.parse_args([]), Request({"y": "--target"}, target="y"))
-        Columns.of(table, usable_columns(table, set(), set()), "")
+        FeatureColumns.of(table, usable_columns(table, set(), set()), "")
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -3,6 +3,7 @@
 The tests marked `gpu` run on a real GPU where there is one, and else on the emulated device.
 """
 
+import contextlib
 import os
 
 os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"  # idle threads would spin on the other workers' cores
@@ -16,11 +17,12 @@ import pytest
 import torch
 from devices import GPU_LIBRARIES, emulation, gpu, to_gpu
 
+from gpudca._running.driving import routes
 from gpudca._running.setup import kernel_choice
 
 torch.set_num_threads(1)
-# With an empty cache, the engine would go from interpreted to compiled in the middle of some test,
-# and two equal calls would differ in their last bits.
+# With an empty cache, the host solver would go from interpreted to compiled in the middle of some
+# test, and two equal calls would differ in their last bits. test_hosts.py tests that switch.
 kernel_choice._SOLVES_BEFORE_COMPILING = 0
 
 
@@ -65,3 +67,10 @@ def ledger():
     """Of the emulated device, which CuPy can reach."""
     with emulation("cupy") as found:
         yield found
+
+
+@pytest.fixture
+def force_route():
+    """Called with a route's name, it sends the rest of the test down that route where it can."""
+    with contextlib.ExitStack() as stack:
+        yield lambda name: stack.enter_context(routes.forced(name))

@@ -1,6 +1,7 @@
 """Argument checks. Each error names the argument, the rule, the value received and the fix."""
 
 import difflib
+import inspect
 import math
 import numbers
 from collections.abc import Iterable
@@ -182,3 +183,9 @@ def factors(name: str, array: Array) -> Array:
 def nonnegative(name: str, array: Array, fix: str = "correct such entries") -> Array:
     _refuse_first(name, array, finite(name, array) < 0, "not be negative", fix)
     return array
+
+
+def subclasses_among(names: dict[str, Any], base: Any) -> list[Any]:
+    """The registry of a package: the concrete subclasses of `base` that it has imported."""
+    classes = (value for value in names.values() if isinstance(value, type))
+    return [cls for cls in classes if issubclass(cls, base) and not inspect.isabstract(cls)]

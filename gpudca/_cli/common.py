@@ -10,7 +10,7 @@ from typing import Any
 from .._arrays.place import Place, choose_place
 from .._losses import LOSSES
 from .._penalties import PENALTIES
-from .._running.driving.driver import INTERRUPT
+from .._running.job import INTERRUPT
 from .._solvers import METHODS
 from .files.output import WriteError
 from .messages import BAD_INPUT, INTERRUPTED, NO_DEVICE, NOT_CONVERGED, note

@@ -2,6 +2,7 @@
 
 import types
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,9 +22,10 @@ from .._penalties.kinds.groups import checked_labels, in_sorted_order
 from .._penalties.regularisers.bounded import checked_bounds
 from .._running.arguments.options import checked_precision
 from .._running.calls.solve import DEFAULTS
+from .._running.job import Job
 from .._running.outcome.advice import Remedies
-from .._running.session import Session
 from .._running.setup.device_choice import choose_device
+from .._running.setup.posing import posed
 from . import reading, scaling
 from .sample import Sample
 from .scaling import Scaling
@@ -240,10 +242,10 @@ class DCModel(BaseEstimator):
             keywords | {"loss": self._loss(), "sample_weight": sample.shares},
         )
 
-    def _sessions(
+    def _jobs(
         self, sample: Sample, penalty: Penalty, solves: int, starts: Any = None, **more: Any
-    ) -> Iterator[tuple[Session, Scaling]]:
-        """One for each problem, not yet entered; and how its matrix was made from X."""
+    ) -> Iterator[tuple[AbstractContextManager[Job], Scaling]]:
+        """One for each problem, not yet posed; and how its matrix was made from X."""
         sample = sample.on_all_rows()
         A, scale, keywords = self._problem(sample)
         joint = bool(self.joint) if sample.targets.ndim == 3 else None
@@ -253,7 +255,11 @@ class DCModel(BaseEstimator):
                 "x0": None if starts is None else starts[problem],
             }
             given = DEFAULTS | keywords | own | more
-            yield Session(A, b, penalty, given, None, solves, self._remedies(), joint), scale
+            remedies = self._remedies()
+            yield (
+                posed(A, b, penalty, given, remedies=remedies, joint=joint, strengths=solves),
+                scale,
+            )
 
     def _within_bounds(self, coefs: np.ndarray) -> np.ndarray:
         """Rounding may have carried one across."""

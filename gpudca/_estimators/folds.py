@@ -10,11 +10,11 @@ from .._losses import Loss, Squared
 from .._losses.multinomial import Multinomial
 from .._penalties import Penalty
 from .._running.calls.path import path_of, unpenalised_fit
-from .._running.driving.driver import INTERRUPT
-from .._running.driving.ending import NO_ENDING, Ending
-from .._running.driving.screening import solve_paths
+from .._running.driving.driver import drive
+from .._running.driving.table import NO_ENDING, Ending, Table
+from .._running.job import INTERRUPT
 from .._running.outcome.fits import Fits
-from .._solvers import Auto
+from .._running.setup.posing import with_penalty
 from .base import DCModel
 from .held_out import score_paths
 from .paths import Paths
@@ -67,24 +67,25 @@ def fit_paths(
     opened = (
         (k, *one)
         for k, (sample, start) in enumerate(zip(samples, starts or [None], strict=True))
-        for one in model._sessions(sample, shapes[0].penalty, solves, start, **more)
+        for one in model._jobs(sample, shapes[0].penalty, solves, start, **more)
     )
     for group in [list(opened)] if shares_passes(samples[0]) else ([one] for one in opened):
         with contextlib.ExitStack() as stack:
-            sessions = [stack.enter_context(session) for _, session, _ in group]
-            for session in sessions:
-                if are_folds and isinstance(session.options.method, Auto):  # it ends by itself
-                    session.ignore_runaways()
-            firsts = [unpenalised_fit(session) for session in sessions]
+            jobs = [stack.enter_context(posing) for _, posing, _ in group]
+            # A fold is only scored, and the default method ends by itself under separation.
+            if are_folds and jobs[0].options.method._chooses_route:
+                jobs = [job.with_check(separation_test=None) for job in jobs]
+            firsts = [unpenalised_fit(job) for job in jobs]
             for place, shape in enumerate(shapes):
-                for session in sessions if place else ():
-                    session.use(shape.penalty)
-                each = solve_paths(sessions, firsts, shape.grid, ending)
-                for (k, session, scaling), fits in zip(group, each, strict=True):
+                jobs = [with_penalty(job, shape.penalty) for job in jobs] if place else jobs
+                tables = [Table("path", shape.grid, first, ending=ending) for first in firsts]
+                for (k, _, scaling), job, fits in zip(
+                    group, jobs, drive(jobs, tables), strict=True
+                ):
                     found[k] = found[k] or [Paths(scaling, [], [], []) for _ in shapes]
                     found[k][place].add(fits)
                     if not are_folds:
-                        found[k][place].public.append(path_of(session, fits))
+                        found[k][place].public.append(path_of(job, fits))
     return found
 
 

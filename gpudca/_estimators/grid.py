@@ -53,13 +53,15 @@ def _has_more_samples_than_features(sample: Sample) -> bool:
 def _empty_model(model: Any, sample: Sample, penalty: Any) -> tuple[float, float]:
     """The strength that selects nothing, and the loss's curvature there along a typical column."""
     firsts, curvatures = [], []
-    for session, _ in model._sessions(sample, penalty, 1):
-        with session:
-            problem, start = session.problem, unpenalised_fit(session)
+    for posing, _ in model._jobs(sample, penalty, 1):
+        with posing as job:
+            problem, start = job.problem, unpenalised_fit(job)
             data = problem.data
-            firsts.append(first_lam(session, start))
+            firsts.append(first_lam(job, start))
             local = float(ops.namespace(start.z).sum(data.curvature(start.z))) / data.total_weight
-            curvatures.append(problem.typical_curvature * (local / data.curvature_bound or 1.0))
+            curvatures.append(
+                problem.smooth.typical_curvature * (local / data.curvature_bound or 1.0)
+            )
     return max(firsts), float(np.mean(curvatures))
 
 

@@ -10,9 +10,9 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from .._arrays import checks
 from .._arrays.errors import warn
-from .._running.driving.driver import INTERRUPT
-from .._running.driving.ending import Ending
 from .._running.driving.progress import Progress
+from .._running.driving.table import Ending
+from .._running.job import INTERRUPT
 from .._running.outcome.fits import Fits
 from . import grid
 from .base import FitWarning

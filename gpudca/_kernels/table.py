@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from .._arrays import ops
 from .._arrays.ops import Array
-from .._problem.working_set import Anchored, SparseProblem
+from .._problem.linear_loss import Correction
+from .._problem.problem import SparseProblem
 
 #: The rows of the table.
 ROWS = ("WEIGHT", "THRESHOLD", "SCALE", "RIDGE", "METRIC", "ANCHOR", "ANCHOR_GRADIENT")
@@ -22,9 +23,9 @@ def filled(rows: Sequence[Array], model: Array) -> list[Array]:
 
 
 def feature_rows(problem: SparseProblem) -> list[Array]:
-    penalty = problem.penalty
+    penalty, smooth = problem.penalty, problem.smooth
     anchor = (0.0, 0.0)
-    if isinstance(problem, Anchored):
-        anchor = (problem.anchor, problem.anchor_gradient)
+    if isinstance(smooth, Correction):
+        anchor = (smooth.anchor, smooth.anchor_gradient)
     rows = (penalty.weights, penalty.thresholds, problem.scale, penalty.ridges)
-    return filled((*rows, problem.metric, *anchor), problem.squares)
+    return filled((*rows, smooth.metric, *anchor), problem.squares)

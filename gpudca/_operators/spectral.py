@@ -7,23 +7,21 @@ import numpy as np
 from .._arrays import ops
 from .._arrays.ops import Array
 from .._arrays.place import like
+from .._paper.power import power_iteration
 from .base import Operator
 from .ranks import Ranks
 
 _MAX_STEPS = 5000
 
 
-def _unit(v: Array, ranks: Ranks) -> tuple[Array, float]:
-    """v/‖v‖ and ‖v‖, safe from overflow in the squares."""
+def _norm(v: Array, ranks: Ranks) -> float:
+    """It is safe from overflow in the squares."""
     (peak,) = ranks.combine((), maxima=[ops.max_abs(v)])
-    length = peak * ranks.combine((), sums=[ops.norm(v / peak) ** 2])[0] ** 0.5 if peak else 0.0
-    return (v / length if length else v), length
+    return peak * ranks.combine((), sums=[ops.norm(v / peak) ** 2])[0] ** 0.5 if peak else 0.0
 
 
 def _power(apply: Callable[[Array], Array], v: Array, ranks: Ranks) -> Iterator[float]:
-    while True:
-        v, estimate = _unit(apply(v), ranks)
-        yield estimate
+    return power_iteration(apply, v, lambda w: _norm(w, ranks))
 
 
 def _lanczos(apply: Callable[[Array], Array], v: Array, ranks: Ranks) -> Iterator[float]:
@@ -40,9 +38,11 @@ def _lanczos(apply: Callable[[Array], Array], v: Array, ranks: Ranks) -> Iterato
         last = len(beside)
         top = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(last, last))[0]
         yield (estimate := ranks.combine((), [float(top)])[0])
-        previous, (v, beta) = v, _unit(w - alpha * v, ranks)
+        w = w - alpha * v
+        beta = _norm(w, ranks)
         if beta <= 8 * ops.epsilon(v.dtype) * estimate:
             return
+        previous, v = v, w / beta
         beside.append(beta)
 
 
@@ -61,7 +61,8 @@ def eigenvalue_estimates(
 
     # A stream of its own: a matrix drawn with the same seed must not contain the start.
     rng = np.random.default_rng([seed, 0x5EED])
-    start, _ = _unit(like(rng.standard_normal(n), operator.model), ranks)
+    start = like(rng.standard_normal(n), operator.model)
+    start = start / _norm(start, ranks)
     previous, settled = 0.0, 0
     for step, estimate in enumerate(METHODS[method](apply, start, ranks)):
         yield estimate

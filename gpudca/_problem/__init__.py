@@ -1,1 +1,1 @@
-"""An operator, a loss and a penalty bound together: objective and stationarity."""
+"""A design matrix, a loss and a penalty bound together: the objective and its KKT residual."""

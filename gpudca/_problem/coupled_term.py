@@ -4,7 +4,7 @@ The intercepts are always at their best inside it, so the solvers see a loss tha
 """
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -20,13 +20,20 @@ from .points import Evaluation
 _FLAT = 1e-13
 
 
+class _AtBestIntercepts(NamedTuple):
+    z: np.ndarray  #: the whole predictor
+    loss: float
+    residual: np.ndarray
+    intercepts: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CoupledTerm(DataTerm):
     """Its vectors hold one output after another. `target` only gives their shape and dtype."""
 
     likelihood: Likelihood
-    #: Where the last search for the intercepts ended, and the next starts; empty if it has none.
-    latest: np.ndarray
+    #: Where each search for the intercepts starts; empty if it has none.
+    guess: np.ndarray
     #: What is taken from the residual; see `around`.
     anchor_residual: Array = 0.0
 
@@ -34,36 +41,41 @@ class CoupledTerm(DataTerm):
 
     @property
     def fits_intercepts(self) -> bool:
-        return len(self.latest) > 0
+        return len(self.guess) > 0
 
     def host_likelihood(self) -> Likelihood:
         return self.likelihood
 
     def intercepts_at(self, at: Evaluation) -> np.ndarray:
-        self._at_best(at.z)
-        return self.latest.copy() if self.fits_intercepts else np.zeros(self.outputs)
+        return self._at_best(at.z).intercepts if self.fits_intercepts else np.zeros(self.outputs)
 
-    def _at_best(self, z: Array) -> tuple[np.ndarray, float, np.ndarray]:
-        """The whole predictor, the loss and the residual."""
+    def _at_best(self, z: Array) -> _AtBestIntercepts:
         z, residual = self._host_rows(self.predictor(ops.widen(z))), np.empty(self.target.shape)
-        if not self.fits_intercepts:
-            return z, self.likelihood.evaluate(z, residual.reshape(z.shape)), residual
-        z = z + self.latest[:, None]
-        value = self.likelihood.fit_intercepts(z, residual.reshape(z.shape), self.latest)
-        return z, value, residual
+        intercepts = self.guess.copy()
+        if self.fits_intercepts:
+            z = z + intercepts[:, None]
+            loss = self.likelihood.fit_intercepts(z, residual.reshape(z.shape), intercepts)
+        else:
+            loss = self.likelihood.evaluate(z, residual.reshape(z.shape))
+        return _AtBestIntercepts(z, loss, residual, intercepts)
 
     def around(self, z: Array, residual: Array, model: Array) -> "CoupledTerm":
-        anchor = {"offset": self.predictor(ops.widen(z)), "anchor_residual": ops.widen(residual)}
-        return dataclasses.replace(self, target=ops.widen(self.target), **anchor)
+        return dataclasses.replace(
+            self,
+            target=ops.widen(self.target),
+            offset=self.predictor(ops.widen(z)),
+            anchor_residual=ops.widen(residual),
+            guess=self._at_best(z).intercepts if self.fits_intercepts else self.guess,
+        )
 
     def terms(self, z: Array) -> Array:
-        return like(np.array([self._at_best(z)[1]]), ops.widen(z[:1]))
+        return like(np.array([self._at_best(z).loss]), ops.widen(z[:1]))
 
     def residual(self, z: Array) -> Array:
-        return like(self._at_best(z)[2], z) - self.anchor_residual
+        return like(self._at_best(z).residual, z) - self.anchor_residual
 
     def curvature(self, z: Array) -> Array:
-        self.likelihood.freeze(self._at_best(z)[0], 0.0)
+        self.likelihood.freeze(self._at_best(z).z, 0.0)
         return like(self.likelihood.diagonal().ravel(), z)
 
     def divergences(self, new: Array, old: Array, residual: Array) -> Array:
@@ -71,13 +83,12 @@ class CoupledTerm(DataTerm):
         return 0.5 * (self.residual(new) - residual) * (new - old)
 
     def hessian(self, columns: Operator, z: Array, damping: float) -> np.ndarray:
-        """In the coefficients of `columns`, with a share of the bound on it added."""
         size, outputs = columns.shape[1], self.outputs
         directions = columns.dense_columns().reshape(size, outputs, -1)
         if self.fits_intercepts:
             shifts = np.broadcast_to(np.eye(outputs)[:, :, None], (outputs, *directions.shape[1:]))
             directions = np.concatenate([directions, shifts])
-        whole = self.likelihood.gram(self._at_best(z)[0], directions, damping)
+        whole = self.likelihood.gram(self._at_best(z).z, directions, damping)
         hessian, cross = whole[:size, :size], whole[:size, size:]
         if not self.fits_intercepts:
             return hessian

@@ -13,6 +13,7 @@ from .._arrays.place import to_numpy
 from .._losses import Loss, Squared
 from .._losses.entrywise import Entrywise
 from .._losses.likelihood import Likelihood
+from .._operators.base import Operator
 from .._operators.ranks import Ranks
 from .points import Evaluation
 
@@ -115,6 +116,20 @@ class DataTerm:
         trapezoid = 0.5 * (self.residual(new) - residual) * change
         noise = ops.epsilon(new.dtype) ** 0.75 * (xp.abs(high) + xp.abs(low) + xp.abs(linear))
         return xp.where(trapezoid <= noise, trapezoid, direct)
+
+    def hessian(self, columns: Operator, z: Array, damping: float) -> np.ndarray:
+        """In the coefficients of `columns`, with the intercept always at its best.
+
+        `damping` times the safe curvature is added.
+        """
+        curvature = self.curvature(z) + damping * self.safe_curvature(z)
+        hessian = columns.gram(columns, curvature)
+        if self.has_intercept:
+            sums, total = columns.widened().rmatvec_and_sum(ops.widen(curvature))
+            coupling, total = to_numpy(sums).astype(np.float64), float(total)
+            if total > 1e-300:
+                return hessian - np.outer(coupling, coupling / total)
+        return hessian
 
     # In float64 on the host, with a row for each output.
 

@@ -2,26 +2,29 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
+from .._arrays.lazy import lazy
 from .._arrays.ops import Array
 
 
-class Point(NamedTuple):
-    """An iterate, with the quantities that are linear in it."""
+@dataclasses.dataclass(slots=True)
+class Point:
+    """An iterate of a first-order method. What is None is filled in once it has been computed."""
 
     x: Array
     z: Array  #: the predictor, with the intercept
     intercept: Any = 0.0  #: a number, or a 0-d array that has not been read
-    gradient: Array | None = None  #: over this process's rows, where a product gave it for free
-
-    def extrapolated(self, before: "Point", beta: float) -> "Point":
-        """self + β(self − before)."""
-        pairs = zip(self, before, strict=True)
-        parts: list[Any] = [
-            None if a is None or b is None else a + beta * (a - b) for a, b in pairs
-        ]
-        return Point(*parts)
+    #: The gradient over this process's rows, if the pass that gave z gave it too.
+    own_gradient: Array = None
+    #: The derivatives of the loss in z, in x and in the intercept.
+    residual: Array = None
+    gradient: Array = None
+    slope: Any = None
+    #: What a fused step has summed on its way here, over the features and over the rows.
+    feature_sums: Sequence[Any] | None = None
+    row_sums: Sequence[Any] | None = None
 
 
 class Accuracy(enum.IntEnum):
@@ -44,7 +47,7 @@ class Evaluation:
     residual: Array
     gradient: Array
     accuracy: Accuracy = Accuracy.ALL
-    #: If the predictor is rough: the last x at which it was not. Its error grows with the distance.
+    #: If the predictor is in low precision: the last x at which it was exact.
     anchor: Array | None = None
 
     @property
@@ -64,4 +67,9 @@ class Evaluation:
 
     @property
     def point(self) -> Point:
-        return Point(self.x, self.z, self.intercept)
+        return Point(self.x, self.z, self.intercept, None, self.residual, self.gradient)
+
+    @lazy
+    def kkt_memo(self) -> list[Any]:
+        """The last problem whose KKT residuals were found here, and those; see `Problem.kkt`."""
+        return [(None, None, None)]

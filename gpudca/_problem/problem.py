@@ -1,35 +1,46 @@
-"""The objective F = loss + ridge + penalty, and the measure of stationarity."""
+"""The objective F = f + P, its KKT residual, and its subproblems on a working set.
+
+A problem never changes. Each number that it gives is the same on every process that shares it, so
+a solver need not know that there are several.
+"""
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 from .._arrays import ops
-from .._arrays.lazy import lazy
 from .._arrays.ops import Array
 from .._operators.base import Operator
 from .._operators.precise import precise
+from .._paper.interface import StepSums, TrialSums
 from .._penalties.regularisers.general import Regulariser
+from .._penalties.regularisers.sparse import SparseRegulariser
 from .data_term import DataTerm
-from .points import Accuracy, Evaluation, Point
+from .design import Design
+from .linear_loss import Correction, LinearLoss
+from .points import Evaluation, Point
 
 #: With no threshold to divide by, stationarity is relative to this share of the first gradient.
 _SHARE_OF_GRADIENT = 0.01
 
+AnyRegulariser = TypeVar("AnyRegulariser", bound=Regulariser)
 
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    operator: Operator
-    data: DataTerm
-    penalty: Regulariser
-    #: Each column's weighted sum of squares, after centring; zero for a column with no effect.
-    squares: Array
-    #: The size of the loss's gradient at x = 0, in the units of each column.
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem(Generic[AnyRegulariser]):
+    smooth: LinearLoss
+    penalty: AnyRegulariser
+    #: The size of the gradient of f at x = 0, in the units of each column.
     gradient_scale: Array
     #: What each feature's violation is divided by: a number, or one per feature.
     scale: Array
 
-    def with_penalty(self, penalty: Regulariser) -> Self:
+    @classmethod
+    def of(cls, smooth: LinearLoss, penalty: Any, gradient_scale: Array) -> "Problem[Any]":
+        scale = stationarity_scale(penalty.thresholds, gradient_scale)
+        return cls(smooth, penalty, gradient_scale, scale)
+
+    def with_penalty(self, penalty: AnyRegulariser) -> Self:
         scale = stationarity_scale(penalty.thresholds, self.gradient_scale)
         return dataclasses.replace(self, penalty=penalty, scale=scale)
 
@@ -37,120 +48,197 @@ class Problem:
         """At another strength, if one is given."""
         return self if lam is None else self.with_penalty(self.penalty.at(lam))
 
+    @property
+    def design(self) -> Design:
+        return self.smooth.design
+
+    @property
+    def operator(self) -> Operator:
+        return self.smooth.design.operator
+
+    @property
+    def squares(self) -> Array:
+        return self.smooth.design.squares
+
+    @property
+    def data(self) -> DataTerm:
+        return self.smooth.data
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the penalty is known to keep zeros at zero, as working sets need."""
+        return isinstance(self.penalty, SparseRegulariser)
+
     def read(self, *values: Array) -> list[float]:
-        """0-d arrays or numbers on which all processes should agree; see `DataTerm.read`."""
+        """0-d arrays or numbers as floats, in one read from the device."""
         return self.data.read((), values)
 
-    def total(self, own: Array) -> float:
-        """Over all features, of a sum over this process's."""
-        return self.data.read((), sums=[own])[0]
+    def largest(self, value: Array) -> float:
+        """The same for a maximum over the features."""
+        return self.data.read((), maxima=[value])[0]
 
-    def largest(self, own: Array) -> float:
-        """Likewise, of a maximum."""
-        return self.data.read((), maxima=[own])[0]
-
-    @lazy
-    def typical_curvature(self) -> float:
-        """The loss's, along one feature: 1 for least squares on unit columns."""
-        (typical,) = self.read(ops.namespace(self.squares).mean(self.squares))
-        return typical * self.data.curvature_bound or 1.0
-
-    @lazy
-    def lengths(self) -> Array:
-        return self.squares**0.5
-
-    # From scratch.
+    # At one point.
 
     def evaluate(self, x: Array, intercept: complex = 0.0) -> Evaluation:
-        """Everything at `x`. `intercept` is where the search for it starts."""
-        data, operator, x = self.data, precise(self.operator), self.operator.agreed(x)
-        if data.has_intercept or not data.quadratic:
-            return self.evaluate_from(x, operator.matvec(x), intercept)
-        z, gradient = operator.least_squares(x, data.target, data.weights)
-        return Evaluation(x, z, 0.0, data.read([data.value(z)])[0], data.residual(z), gradient)
-
-    def evaluate_from(
-        self,
-        x: Array,
-        product: Array,
-        intercept: complex,
-        rough: Operator | None = None,
-        anchor: Array | None = None,
-    ) -> Evaluation:
-        """`evaluate` given A x, with the gradient from a `rough` copy of A if there is one.
-
-        With an `anchor`, the product is rough too.
-        """
-        data, operator = self.data, rough or precise(self.operator)
-        intercept = data.best_intercept(product, intercept)
-        z = product + intercept if intercept else product
-        (loss,), residual = data.read([data.value(z)]), data.residual(z)
-        gradient = ops.cast(operator.rmatvec(ops.cast(residual, operator.model.dtype)), x.dtype)
-        accuracy = Accuracy.RESIDUAL if anchor is None else Accuracy.NONE
-        accuracy = accuracy if rough else Accuracy.ALL
-        return Evaluation(x, z, intercept, loss, residual, gradient, accuracy, anchor)
+        return self.smooth.evaluate(x, intercept)
 
     def objective(self, at: Evaluation) -> float:
-        return at.loss + self.total(self.penalty.value(at.x))
+        return at.loss + self.data.read((), sums=[self.penalty.value(at.x)])[0]
+
+    def kkt(self, at: Evaluation) -> tuple[Array, float]:
+        """Each feature's violation of the first-order conditions; and the largest, in its scale.
+
+        The point keeps them, as a solver and the driver both ask.
+        """
+        problem, violations, largest = at.kkt_memo[0]
+        if problem is not self:
+            curvature = 1.0 if self.is_sparse else self.smooth.typical_curvature
+            violations = self.penalty.violations(at.x, at.gradient, curvature)
+            own = float(ops.namespace(violations).max(violations / self.scale))
+            largest = self.largest(math.inf if math.isnan(own) else max(own, 0.0))
+            at.kkt_memo[0] = self, violations, largest
+        return violations, largest
+
+    def stationarity(self, at: Evaluation) -> float:
+        return self.kkt(at)[1]
 
     def tidy(self, x: Array) -> Array:
         """`x` with zeros on the columns that have no effect, if the penalty allows that."""
-        return x
+        if not (self.is_sparse and self.design.has_idle_columns):
+            return x
+        return ops.namespace(x).where(self.squares > 0, x, ops.full(x.shape[-1], 0, x))
 
-    # For first-order steps.
+    def error_sizes(self, at: Evaluation) -> list[float]:
+        """What the errors of low-precision products grow with.
 
-    @property
-    def metric(self) -> Array:
-        """Each feature's factor on the step size."""
-        return 1.0
+        They are the squared lengths of the residual and of the way since the last exact product,
+        and the largest ratio of a column's length to its scale.
+        """
+        drift = at.x - at.last_exact_x
+        sensitivity = ops.namespace(drift).max(self.design.lengths / self.scale)
+        return self.data.read(
+            [ops.inner(at.residual, at.residual)],
+            sums=[ops.inner(drift, self.squares * drift)],
+            maxima=[sensitivity],
+        )
 
-    @property
-    def intercept_metric(self) -> float:
-        """The intercept is stepped as one more column, as long as a typical one."""
-        return self.typical_curvature / self.data.curvature_bound / self.data.total_weight
+    # Along a step; see `_paper/interface.py`.
 
-    def offset(self, x: Array) -> Array:
-        """The part of x that goes through the operator."""
-        return x
+    def measure_step(
+        self, x_new: Point, x: Point, y: Point, L: float, along_move: bool
+    ) -> StepSums:
+        f, data, xp = self.smooth, self.data, ops.namespace(x_new.z)
+        residual = None if data.quadratic else f.residual(y)
+        of_rows, scaled_move = [xp.sum(data.divergences(x_new.z, y.z, residual)), 0.0], 0.0
+        if along_move:  # only least squares asks
+            move = x_new.x - x.x
+            of_rows[1] = xp.sum(data.divergences(x_new.z, x.z, None))
+            scaled_move = ops.inner(move / f.metric, move)
 
-    def point(self, x: Array) -> Point:
-        """`x` with its product, and no intercept yet."""
-        data, operator = self.data, self.operator.local
-        offset = ops.cast(self.offset(x), operator.model.dtype)
-        if data.quadratic and operator.one_pass:
-            z, gradient = operator.least_squares(offset, data.target, data.weights)
-            return Point(x, z, gradient=gradient)
-        return Point(x, ops.cast(operator.matvec(offset), data.target.dtype))
+        of_intercept = [0.0, 0.0]  # its parts of `distance` and `restart`
+        if data.has_intercept:
+            change = x_new.intercept - y.intercept
+            scaled = change / f.intercept_metric
+            of_intercept = [scaled * change, -scaled * (x_new.intercept - x.intercept)]
 
-    def gradient(self, at: Point, residual: Array) -> tuple[Array, Any]:
-        """The loss's gradient with respect to x, and to the intercept."""
-        operator, slope = self.operator, 0.0
-        if self.data.has_intercept:
-            gradient, slope = operator.rmatvec_and_sum(residual)
-        elif at.gradient is None:
-            gradient = operator.rmatvec(ops.cast(residual, operator.model.dtype))
-        else:
-            gradient = operator.total(at.gradient)
-        return gradient, slope
+        *of_features, kkt = x_new.feature_sums or self._step_sums(x_new.x, x.x, y.x, L)
+        found = data.read(of_rows, of_intercept, [scaled_move, *of_features], [kkt])
+        divergence, move_divergence, own_distance, own_restart = found[:4]
+        scaled_move, distance, restart, move, size, kkt = found[4:]
+        distance, restart = distance + own_distance, restart + own_restart
+        return StepSums(
+            divergence, move_divergence, scaled_move, distance, restart, move, size, kkt
+        )
 
-    # Stationarity.
+    def _step_sums(self, x_new: Array, x: Array, y: Array, L: float) -> list[Array]:
+        """Those of `StepSums` from `distance` on, over the features."""
+        f, xp = self.smooth, ops.namespace(x_new)
+        step, move, operand = x_new - y, x_new - x, f.operand(x_new)
+        scaled = step / f.metric
+        return [
+            ops.inner(scaled, step),
+            -ops.inner(scaled, move),
+            ops.inner(move, move),
+            ops.inner(operand / f.metric, operand),
+            xp.max(xp.abs(scaled) / self.scale) * L,
+        ]
 
-    def violations(self, at: Evaluation) -> tuple[Array, float]:
-        """Each feature's, and the stationarity. The last are kept: solver and driver both ask."""
-        if not (self._last and self._last[0] is at):
-            each = self._violations(at)
-            self._last[:] = at, each, self.largest(worst(each, self.scale))
-        return self._last[1], self._last[2]
+    def measure_trial(self, x_new: Point, x: Point, L: float) -> TrialSums:
+        f, xp, of_rows, of_features = (
+            self.smooth,
+            ops.namespace(x_new.x),
+            x_new.row_sums,
+            x_new.feature_sums,
+        )
+        if of_rows is None:
+            curvature = ops.inner(f.residual(x_new) - f.residual(x), x_new.z - x.z)
+            of_rows = self.data.value(x_new.z), curvature
+        if of_features is None:
+            move, penalty = x_new.x - x.x, self.penalty.value(x_new.x)
+            kkt = L * xp.max(xp.abs(move) / self.scale)
+            of_features = penalty, ops.inner(move, move), ops.inner(x_new.x, x_new.x), kkt
+        return TrialSums(*self.data.read(of_rows, sums=of_features[:-1], maxima=of_features[-1:]))
 
-    def _violations(self, at: Evaluation) -> Array:
-        return self.penalty.violations(at.x, at.gradient, self.typical_curvature)
+    # Working sets.
 
-    @lazy
-    def _last(self) -> list[Any]:
-        return []
+    def first_lam(self: "SparseProblem", gradient: Array) -> float:
+        """The smallest λ whose thresholds hold every penalised zero against `gradient`."""
+        return self.largest(self.penalty.first_lam(gradient))
 
-    def stationarity(self, at: Evaluation) -> float:
-        return self.violations(at)[1]
+    def strongest(self: "SparseProblem", scores: Array, count: int) -> Array:
+        """The features with the largest scores, and the rest of their groups."""
+        return self.operator.agreed(self.penalty.completed(ops.largest(scores, count)))
+
+    def restricted(self: "SparseProblem", index: Array, columns: Operator) -> "WorkingSet":
+        """The problem in the features `index`, whose columns are given; the others are zero."""
+        smooth = LinearLoss(self.design.restricted(index, columns), self.data)
+        gradient_scale = ops.take(self.gradient_scale, index)
+        scale = ops.take(self.scale, index)  # a part is measured like the whole
+        penalty = self.penalty.restricted(index)
+        return WorkingSet(smooth, penalty, gradient_scale, scale, index, self.operator)
+
+
+SparseProblem = Problem[SparseRegulariser]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WorkingSet(SparseProblem):
+    index: Array
+    all_columns: Operator
+
+    def part(self, v: Array) -> Array:
+        """The entries of a whole vector that belong to this set."""
+        return ops.take(v, self.index)
+
+    def embedded(self, x: Array, dtype: Any = None) -> Array:
+        """The whole vector, of the whole problem's dtype unless another is given."""
+        x = ops.cast(x, self.all_columns.model.dtype if dtype is None else dtype)
+        return ops.scatter(x, self.index, self.all_columns.shape[1])
+
+    def answer(self, x: Array) -> Array:
+        """`embedded`, for the point that a round ends at. Processes may have rounded it apart."""
+        return self.embedded(self.operator.agreed(x))
+
+    def exact_product(self, whole: Array) -> Array:
+        """A x, for a whole vector that is zero outside this set."""
+        return precise(self.operator).matvec(self.part(whole))
+
+    def around(self, at: Evaluation) -> "WorkingSet":
+        """As a `Correction` to a point of the whole problem, in the widest precision.
+
+        Each column is stepped as if it had unit length.
+        """
+        anchor = ops.cast(self.part(at.x), ops.widest(at.x))
+        penalty = self.penalty.like(anchor)
+        squares = ops.nonzero_or_one(penalty.pooled(self.squares))
+        smooth = Correction(
+            self.design,
+            self.data.around(at.z, at.residual, self.operator.model),
+            metric=1 / ops.cast(squares, ops.real_dtype(anchor)),
+            anchor=anchor,
+            anchor_gradient=ops.cast(self.part(at.gradient), anchor.dtype),
+        )
+        return dataclasses.replace(self, smooth=smooth, penalty=penalty)
 
 
 def gradient_scale(squares: Array, gradient: Array) -> Array:
@@ -177,8 +265,3 @@ def stationarity_scale(thresholds: Array, gradient_scale: Array) -> Array:
     shares = xp.where(has_one, thresholds / gradient_scale, _SHARE_OF_GRADIENT)
     share = ops.at_most(xp.min(shares, axis=-1, keepdims=True), _SHARE_OF_GRADIENT)
     return xp.where(has_one, thresholds, share * gradient_scale)
-
-
-def worst(violations: Array, scale: Array) -> float:
-    largest = float(ops.namespace(violations).max(violations / scale))
-    return math.inf if math.isnan(largest) else max(largest, 0.0)

@@ -1,1 +1,5 @@
-"""From a public call to its outcome. `session.py` joins the folders, for one set of data."""
+"""From a public call to its outcome.
+
+One of the `calls/` has its `arguments/` checked, and `setup/` poses them as a `Job`. The driver in
+`driving/` solves that, and `outcome/` checks the answers.
+"""

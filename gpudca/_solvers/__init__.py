@@ -1,16 +1,21 @@
-"""The solvers, each written once against the Array API as a generator of states."""
+"""The methods. Each import of one below makes it a choice for `method`, by its `name`."""
 
 from typing import Any
 
 from .._arrays import checks
-from .auto.method import Auto
-from .base import Method
-from .gist import GIST
-from .pdcae import PDCA, PDCAe
+from .base import Method as Method
 
-__all__ = ["GIST", "METHODS", "PDCA", "Auto", "Method", "PDCAe", "as_method"]
+# isort: off
+from .methods import Auto as Auto
+from .methods import PDCAe as PDCAe
+from .methods import PDCA as PDCA
+from .methods import GIST as GIST
 
-METHODS: dict[str, type[Method]] = {cls.name: cls for cls in (Auto, PDCAe, PDCA, GIST)}
+# isort: on
+
+METHODS: dict[str, type[Method]] = {
+    cls.name: cls for cls in checks.subclasses_among(globals(), Method)
+}
 
 
 def as_method(method: Any) -> Method:

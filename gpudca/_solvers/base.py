@@ -4,22 +4,24 @@ import abc
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._arrays import ops
 from .._arrays.ops import Array
 from .._operators.base import Operator
-from .._problem.points import Evaluation
+from .._paper.gist import FusedTrial
+from .._paper.interface import StepSums, TrialSums
+from .._paper.pdcae import Extrapolation, FusedStep, PDCAeState, pdcae
+from .._problem.data_term import DataTerm
+from .._problem.points import Evaluation, Point
 from .._problem.problem import Problem
-
-Step = TypeVar("Step", bound=Callable[..., Any])
 
 
 class Kernels:
-    """A family of kernels, chosen once per solve. This one runs on any Array API library."""
+    """A family of kernels, chosen once per call. This one runs on any Array API library."""
 
     name = "portable"
     #: Whether `run` may compile, so that formulas must be traced.
@@ -48,28 +50,37 @@ class Kernels:
         """The same matrix with faster products, if this family has any."""
         return operator
 
-    def twin(self, portable: Step) -> Step:
-        """What to build in place of a solver's portable class: a fused subclass, or that class."""
-        return portable
+    def pdcae_step(self, problem: Problem[Any]) -> FusedStep | None:
+        return None
+
+    def gist_step(self, problem: Problem[Any]) -> FusedTrial | None:
+        return None
+
+    def pdcae(
+        self, task: "Task", start: PDCAeState, rule: Extrapolation, local: bool
+    ) -> Iterator[PDCAeState]:
+        """A GPU runs the loop itself, and gives only the iterates that the task asks to see."""
+        return pdcae(task.problem, start, rule, local, self.pdcae_step(task.problem))
+
+    def first_order_rounds(self, L: float) -> Any:
+        """A `FirstOrder` that keeps its point on the device between rounds, if there is one."""
+        return None
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    problem: Problem
+    problem: Problem[Any]
     kernels: Kernels
     start: Evaluation
-    #: The driver wants to see any iterate whose KKT residual or move, as in `State`, is within
-    #: these.
-    kkt_tol: float
-    move_tol: float
-    #: How many iterations may pass before the driver sees one in any case.
-    allowance: Callable[[], int]
-    #: The Lipschitz constant of the loss's gradient, computed on the first call.
-    lipschitz: Callable[[], float]
     #: Whether the start is the caller's own `x0`.
     given_start: bool
-    #: What `Method._workspace` made of these data. It lasts from one solve on them to the next.
-    workspace: Any
+    #: The driver wants to see any iterate whose `State.kkt` or `State.move` is within these.
+    kkt_tol: float
+    move_tol: float
+    #: How many iterations may pass before the driver sees one in any case. Zero means stop.
+    allowance: Callable[[], int]
+    #: The Lipschitz constant of the gradient of f, computed on the first call.
+    lipschitz: Callable[[], float]
 
 
 class State(NamedTuple):
@@ -82,6 +93,7 @@ class State(NamedTuple):
     evaluation: Evaluation | None = None  #: if the solver has an exact one
     news: str = ""  #: for the progress bar, where `kkt` says nothing
     iterations: int = 1  #: since the last state
+    route: str = ""  #: that did them, if it may be another than the solve began on
 
     @classmethod
     def at(cls, point: Evaluation, kkt: float = 0.0, **more: Any) -> "State":
@@ -89,38 +101,71 @@ class State(NamedTuple):
         return cls(lambda: point.x, point.intercept, kkt, evaluation=exact, **more)
 
     @classmethod
-    def after_step(
-        cls, x: Array, intercept: Any, kkt: float, move: float, size: float, iterations: int = 1
-    ) -> "State":
-        """`move` and `size` are the squared lengths of the step and of the new x."""
-        relative = math.sqrt(move / max(1.0, size))
-        return cls(lambda: x, intercept, kkt, relative, iterations=iterations)
+    def after_step(cls, point: Point, sums: StepSums | TrialSums, iterations: int = 1) -> "State":
+        move = math.sqrt(sums.move / max(1.0, sums.size))
+        return cls(lambda: point.x, point.intercept, sums.kkt, move, iterations=iterations)
 
 
-class Table(NamedTuple):
-    """Problems on one matrix, a row each: strengths along a path, or targets at one strength."""
+#: It tells the driver of its iterations, and returns the point that it ends at.
+Descent = Generator[State, None, Evaluation]
+
+
+class Method(abc.ABC):
+    """A solver's settings."""
+
+    name: ClassVar[str]
+    #: Whether it takes the fastest route for a problem. The others run `_states` on all columns.
+    _chooses_route: ClassVar[bool] = False
+    #: Whether it calls `Task.lipschitz`, and the prox of the whole penalty.
+    _uses_lipschitz: ClassVar[bool] = True
+    _uses_prox: ClassVar[bool] = False
+    #: The paper's limit on its iterations under the paper's stopping rule, if there is one.
+    _paper_max_iter: ClassVar[int | None] = None
+
+    @abc.abstractmethod
+    def _states(self, task: Task) -> Iterator[State]: ...
+
+
+# Some routes solve many problems in one go.
+
+
+class RowLimits(NamedTuple):
+    """For each problem."""
+
+    max_iter: int
+    #: Whether the point after each iteration is wanted.
+    keeps_iterates: bool
+
+
+class TargetRows(NamedTuple):
+    """Problems on one matrix, a row each. All but `lams` are in the working place."""
 
     lams: np.ndarray
-    #: The most iterations for one row; and whether the point after each is wanted.
-    max_iter: int
-    keeps_iterates: bool
-    #: A path need not go on after a point with more nonzeros.
-    max_nonzeros: float = math.inf
-    #: The rest is for targets, and in the working place. The gradients are at x = 0.
-    targets: Array = None
-    offsets: Array = None
+    targets: Array
+    offsets: Array
+    starts: Array
+    #: At x = 0.
     gradients: Array = None
     gradient_scales: Array = None
-    starts: Array = None
 
-    def rows(self, index: Any) -> "Table":
+    def rows(self, index: Any) -> "TargetRows":
         """`index` is a slice, or a vector on the host."""
-        arrays = (None if part is None else ops.take_rows(part, index) for part in self[4:])
-        return Table(self.lams[index], *self[1:4], *arrays)
+        arrays = (None if part is None else ops.take_rows(part, index) for part in self[1:])
+        return TargetRows(self.lams[index], *arrays)
+
+    def data_term(self, data: DataTerm) -> DataTerm:
+        """`data` for all targets, one after another."""
+        xp = ops.namespace(self.targets)
+        weights = None if data.weights is None else data.weights + 0 * self.targets
+        target, offset, weights = (
+            None if v is None else xp.reshape(v, (-1,))
+            for v in (self.targets, self.offsets, weights)
+        )
+        return dataclasses.replace(data, target=target, offset=offset, weights=weights)
 
 
 class Answers(NamedTuple):
-    """For the next rows of a table: on the host, and unchecked."""
+    """For some problems, a row each: on the host, and unchecked."""
 
     xs: np.ndarray
     intercepts: np.ndarray  #: near the best, with a column for each output
@@ -129,27 +174,3 @@ class Answers(NamedTuple):
     iterates: tuple[np.ndarray, np.ndarray] | None = None
     #: The loss's Hessian, if it is constant and was formed from the data with no cancellation.
     gram: np.ndarray | None = None
-
-
-class Method(abc.ABC):
-    """A solver's settings."""
-
-    name: ClassVar[str]
-
-    def _name_for(self, problem: Problem) -> str:
-        """What really runs."""
-        return self.name
-
-    @abc.abstractmethod
-    def _states(self, task: Task) -> Iterator[State]: ...
-
-    def _workspace(self, problem: Problem, kernels: Kernels, lams: int, targets: int) -> Any:
-        """For so many strengths and targets."""
-        return None
-
-    def _answers(self, task: Task, table: Table) -> Iterator[Answers]:
-        """For the first rows, if it has a quicker way than one solve after another.
-
-        The task's allowance is zero once the work must stop.
-        """
-        return iter(())

@@ -13,8 +13,7 @@ import pytest
 from made_files import FIT, refused, table
 from reference import small_problem
 
-from gpudca._running import session
-from gpudca._running.driving import driver
+from gpudca._running import job
 
 
 def test_ctrl_c_keeps_the_best_point(tmp_path):
@@ -37,17 +36,17 @@ def test_ctrl_c_keeps_the_best_point(tmp_path):
 
 @pytest.mark.parametrize(("solves", "chosen_by"), [(1, "BIC"), (3, "cross-validation on 2 folds")])
 def test_ctrl_c_in_cross_validation_keeps_what_is_finished(solves, chosen_by, run, monkeypatch):
-    countdown, task = iter(range(solves, -1000, -1)), session.Task
+    countdown, task = iter(range(solves, -1000, -1)), job.Task
 
     def counting(*given):
         if next(countdown) == 0:
             signal.raise_signal(signal.SIGINT)
         return task(*given)
 
-    monkeypatch.setattr(session, "Task", counting)
+    monkeypatch.setattr(job, "Task", counting)
     pathlib.Path("t.csv").write_text(table(), "utf-8")
     code, out, _ = run("fit", "t.csv", "--target", "y", "-o", "c.csv")
-    assert (code, os.path.exists("c.csv"), driver.INTERRUPT.is_set()) == (130, True, False)
+    assert (code, os.path.exists("c.csv"), job.INTERRUPT.is_set()) == (130, True, False)
     assert chosen_by in out
     assert "âge" in out
 

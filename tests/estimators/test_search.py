@@ -97,7 +97,7 @@ def test_the_best_shape_is_chosen_and_can_be_used_again(penalty):
 
 
 @pytest.mark.filterwarnings("ignore:.*separation")
-def test_the_ladder_predicts_wine_better_than_the_default_shape():
+def test_the_grid_of_shapes_predicts_wine_better_than_the_default_shape():
     A, y = datasets.load_wine(return_X_y=True)
     fits = [DCClassifierCV(gamma=g, standardize=True, alphas=15).fit(A, y) for g in ("auto", 3)]
     assert fits[0].gamma_ > 12

@@ -68,9 +68,9 @@ def test_products_statistics_and_the_16_bit_copy(shape, order):
         np.testing.assert_allclose(operator.rmatvec(r), r @ A)
         np.testing.assert_allclose(operator.least_squares(x, r, w)[1], (w * (A @ x - r)) @ A)
         np.testing.assert_allclose(operator.square_sums(w, means), w @ (A - means) ** 2)
-        lines = operator.compressed(means, np.ones(len(means))).lines
+        stored = operator.compressed(means, np.ones(len(means))).stored
     level = np.abs(A - means).max(0) / quantisation.LEVELS
-    assert (np.abs(lines.data.T[: len(A)] * lines.scales - (A - means)) <= 0.501 * level).all()
+    assert (np.abs(stored.data.T[: len(A)] * stored.scales - (A - means)) <= 0.501 * level).all()
 
 
 def test_gist_does_not_read_the_zero_columns():
@@ -108,10 +108,10 @@ def test_an_iteration_reads_the_matrix_once_and_never_copies_it(order, monkeypat
 
 def test_offsets_beyond_32_bits(tmp_path):
     """The file is sparse, so only the last line takes any room."""
-    lines = np.memmap(tmp_path / "lines", np.int16, "w+", shape=(2**21 + 8, 1024))
-    lines[-1] = 2
-    last = operators.Lines(
-        np.asarray(lines), np.array([len(lines) - 1]), np.ones(1), 1024, np.dtype(np.float32)
+    stored = np.memmap(tmp_path / "stored", np.int16, "w+", shape=(2**21 + 8, 1024))
+    stored[-1] = 2
+    last = operators.ColumnMajor(
+        np.asarray(stored), np.array([len(stored) - 1]), np.ones(1), 1024, np.dtype(np.float32)
     )
     assert last.dots(np.ones(1024, np.float32)).tolist() == [2048]
     assert last.combine(np.array([3.0])).tolist() == [6] * 1024

@@ -11,8 +11,6 @@ from reference import assert_solved, small_problem
 
 import gpudca
 from gpudca._kernels.cuda import trials
-from gpudca._solvers.auto import tuning
-from gpudca._solvers.auto.costs import Costs
 
 SHAPE = (64, 48)
 GROUPS = np.random.default_rng(0).integers(14, size=SHAPE[1])
@@ -29,11 +27,8 @@ MODELS = {
 
 
 @pytest.fixture
-def first_order_only(monkeypatch):
-    """Small problems then take the route of large ones."""
-    monkeypatch.setattr(tuning, "WHOLE_ENTRIES_BESIDE_A_GPU", 0)
-    monkeypatch.setattr(tuning, "WHOLE_NONZEROS", 0)
-    monkeypatch.setattr(Costs, "second_order", lambda *given: np.inf)
+def first_order_only(force_route):
+    force_route("working-set-pdcae")
 
 
 @pytest.fixture

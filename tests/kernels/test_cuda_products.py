@@ -6,7 +6,7 @@ from emulated.cupy_arrays import ndarray
 from reference import host
 
 from gpudca._arrays.place import HOST, Place
-from gpudca._kernels.cuda.column_major import Lines
+from gpudca._kernels.cuda.column_major import DeviceColumnMajor
 from gpudca._kernels.cuda.dense import DeviceDense
 from gpudca._kernels.cuda.launcher import launcher_for
 from gpudca._kernels.cuda.source import FEATURE_ROWS, SETTINGS
@@ -39,11 +39,11 @@ def assert_products_match(backend, shape, order, dtype, vectors_on_host=True):
     check(some.rmatvec(vectors.put(r)), r @ matrix[:, index])
     check(few.gram(few, vectors.put(w)), matrix[:, index[:70]].T * w @ matrix[:, index[:70]])
 
-    rough = operator.compressed(None, vectors.put(np.ones(n, dtype)))
-    stored = host(rough.lines.data).T * host(rough.lines.scales)
+    quantised = operator.compressed(None, vectors.put(np.ones(n, dtype)))
+    stored = host(quantised.stored.data).T * host(quantised.stored.scales)
     assert (np.abs(stored[:m] - matrix) <= 0.501 * np.abs(matrix).max(0) / LEVELS).all()
     assert not stored[m:].any()
-    some, x, r = rough.columns(vectors.put(index)), x.astype("f4"), r.astype("f4")
+    some, x, r = quantised.columns(vectors.put(index)), x.astype("f4"), r.astype("f4")
     check(some.matvec(vectors.put(x[index])), stored[:m, index] @ x[index], 2e-5)
     check(some.rmatvec(vectors.put(r)), r @ stored[:m, index], 2e-5)
 
@@ -79,17 +79,17 @@ def test_offsets_beyond_32_bits(ledger, tmp_path):
     from gpudca._kernels.cuda.products import Sweep
 
     count, place = 2**22 + 8, Place("cupy", "cuda:0")
-    stored = np.memmap(tmp_path / "lines", np.int16, "w+", shape=(count, 1024))
-    stored[-1] = 2
+    data = np.memmap(tmp_path / "stored", np.int16, "w+", shape=(count, 1024))
+    data[-1] = 2
     ones, last = cupy.ones(count), cupy.asarray([count - 1])
-    lines = Lines(launcher_for(place), ndarray(np.asarray(stored)), True, ones, ones)
-    assert lines.sums(last, cupy.ones(1024, "f4")).tolist() == [2048]
-    assert lines.combination(last, cupy.full(1, 3, "f4")).tolist() == [6] * 1024
-    lines.copy_columns(last, range(1024), None, out := cupy.empty((1, 1024)))
+    stored = DeviceColumnMajor(launcher_for(place), ndarray(np.asarray(data)), True, ones, ones)
+    assert stored.sums(last, cupy.ones(1024, "f4")).tolist() == [2048]
+    assert stored.combination(last, cupy.full(1, 3, "f4")).tolist() == [6] * 1024
+    stored.copy_columns(last, range(1024), None, out := cupy.empty((1, 1024)))
     assert out.tolist() == [[2] * 1024]
 
-    operator = DeviceDense(lines.launch, cupy.ones((1024, 1), "f4"), place)
-    operator = operator._changed(lines=lines, index=last)
+    operator = DeviceDense(stored.launch, cupy.ones((1024, 1), "f4"), place)
+    operator = operator._changed(stored=stored, index=last)
     state, fixed, work = (cupy.zeros(10_000) for _ in range(3))
     work[2:5] = cupy.asarray([0.0, -1.0, 0.0])  # planned, so that x⁺ is the gradient
     fixed[len(SETTINGS) + FEATURE_ROWS.index("HIGH")] = np.inf

@@ -8,7 +8,6 @@ from reference import LOSSES, METHODS, NAMES, assert_solved, host, make_penalty,
 import gpudca
 from gpudca._kernels.cuda.launcher import Launcher
 from gpudca._running.setup import kernel_choice
-from gpudca._solvers.auto import tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore:The solve did not converge")
 MCP = gpudca.MCP(0.1)
@@ -76,9 +75,9 @@ def test_a_batch_stops_at_the_iteration_that_meets_the_rule(stop, backend):
 
 
 @pytest.fixture
-def medium(monkeypatch):
+def medium(force_route):
     """For the default method to run pDCAe on the 16-bit copy."""
-    monkeypatch.setattr(tuning, "WHOLE_ENTRIES_BESIDE_A_GPU", 0)
+    force_route("working-set-newton")
     return gpudca.make_sparse_recovery(300, 900, 40)[:2]
 
 

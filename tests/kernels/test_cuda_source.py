@@ -14,7 +14,8 @@ from test_cuda_solves import assert_same_iterates
 
 import gpudca
 from gpudca._kernels.cuda import products, source
-from gpudca._solvers.auto import coherent, tuning
+from gpudca._running.driving import routes
+from gpudca._solvers.auto import multistart
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="the tools are Linux's"),
@@ -72,8 +73,8 @@ def run_rounds():
         )
     penalty = gpudca.L1MinusL2(0.01, groups=np.arange(40) % 7)
     with (
-        mock.patch.object(tuning, "WHOLE_ENTRIES_BESIDE_A_GPU", 0),
-        mock.patch.object(coherent, "is_coherent", return_value=False),
+        routes.forced("working-set-pdcae"),
+        mock.patch.object(multistart, "is_coherent", return_value=False),
     ):
         gpudca.solve(*small_problem(10, 40), penalty, device="cuda", max_iter=2)
 

@@ -8,7 +8,7 @@ from gpudca._arrays import tracing
 from gpudca._arrays.formula import Formula, apply
 from gpudca._arrays.place import Place
 from gpudca._kernels.cpu.records import compiled
-from gpudca._kernels.cuda.gist import _Entrywise
+from gpudca._kernels.cuda.gist import _EntrywiseKernel
 from gpudca._kernels.cuda.launcher import launcher_for
 
 UNARY = "abs sign sqrt exp expm1 log log1p sin cos asin atan sinh cosh tanh asinh log2 square"
@@ -43,7 +43,7 @@ def test_on_the_cpu(formula):
 def test_on_cuda(put_on_gpu):
     a, b = put_on_gpu(A), put_on_gpu(B)
     program = tracing.trace(lambda a, b, c: (everything(a, b, tracing.SYMBOLIC), c * a, b), 3)
-    found, totals = _Entrywise(launcher_for(Place.of(a)), program)([a, b], 2.0)
+    found, totals = _EntrywiseKernel(launcher_for(Place.of(a)), program)([a, b], 2.0)
     np.testing.assert_allclose(host(found), everything(A, B, np), rtol=1e-12)
     assert list(map(float, totals)) == pytest.approx([2 * A.sum(), B.max()])
 

@@ -85,11 +85,11 @@ def test_from_a_zip_other_code_has_another_key(copy, tmp_path):
     assert statuses == ["True", "False"]
 
 
-def test_an_engine_that_was_edited_before_its_compilation_is_interpreted(copy):
+def test_a_host_solver_that_was_edited_before_its_compilation_is_interpreted(copy):
     code = """
     import pathlib, warnings, gpudca, numpy as np
     gpudca.solve
-    path = pathlib.Path("gpudca/_solvers/engine/active_set/moves.py")
+    path = pathlib.Path("gpudca/_solvers/newton/active_set/moves.py")
     path.write_text(path.read_text("utf-8").replace("x + step", "x - step"), "utf-8")
     with warnings.catch_warnings(record=True) as caught:
         print(gpudca.solve(np.eye(2), [3, 0], gpudca.L1(1), kernels="fused").x, caught[0].message)
@@ -104,7 +104,7 @@ def test_no_kernel_reads_or_writes_outside_an_array(request):
     """The kernels' own tests, and a path of every model, with each index checked."""
     chosen = [
         "kernels/test_cpu_kernels.py",
-        "solvers/test_engine.py::test_a_history_changes_no_answer",
+        "solvers/test_host_solver.py::test_a_history_changes_no_answer",
     ]
     arguments = ["-q", "-p", "no:cacheprovider", *(f"tests/{name}" for name in chosen)]
     code = f"import pytest; raise SystemExit(pytest.main({arguments}))"
@@ -163,11 +163,11 @@ def test_ctrl_c_stops_the_workers_of_a_batch():
     code = """
     import signal, threading, gpudca, numpy as np
     from gpudca._kernels.cpu import threads
-    from gpudca._running.driving import batches
+    from gpudca._running.driving import at_once
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threads._setting = lambda name: [2]
     threads._blas().limit(limits=2)
-    rng, calls, solve = np.random.default_rng(0), [], batches._solve
+    rng, calls, solve = np.random.default_rng(0), [], at_once._with_gradients
     both_have_begun = threading.Barrier(2, timeout=60)
 
     def interrupted_early(*given):
@@ -178,7 +178,7 @@ def test_ctrl_c_stops_the_workers_of_a_batch():
             signal.raise_signal(signal.SIGINT)
         return solve(*given)
 
-    batches._solve, batches._ENTRIES = interrupted_early, 0
+    at_once._with_gradients, at_once._ENTRIES = interrupted_early, 0
     try:
         gpudca.solve_many(rng.normal(size=(60, 200)), rng.normal(size=(60, 9600)), gpudca.L1(0.5))
     except KeyboardInterrupt:

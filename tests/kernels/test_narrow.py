@@ -32,6 +32,6 @@ def test_a_working_set_of_bytes_is_used_in_place(dtype):
     index, scales = np.array([3, 4, 9, 11, 29]), rng.random(5)
     some, wide = CompiledWidening().in_place(A, index, scales), A[:, index] * scales
     x, r = rng.random(5, np.float32), rng.random(77, np.float32)
-    assert np.shares_memory(some.lines.data, A)
+    assert np.shares_memory(some.stored.data, A)
     np.testing.assert_allclose(some.matvec(x), wide @ x, atol=1e-3)
     np.testing.assert_allclose(some.rmatvec(r), r @ wide, atol=1e-2)

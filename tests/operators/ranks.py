@@ -70,7 +70,7 @@ def by_columns(rank, size):
     grouped = gpudca.L1MinusL2(0.2, groups=mine(np.arange(10) // 2))
     seen["columns groups"] = call(solve, mine(A), b, grouped, x0=mine(np.eye(10)[0]), tol=1e-8)
     flagged = np.c_[A[:, :9], (b > 0) & (A[:, 0] > 0)]
-    seen["columns runaway"] = call(solve, mine(flagged), b > 0, p, loss="logistic")
+    seen["columns separation"] = call(solve, mine(flagged), b > 0, p, loss="logistic")
     seen["columns nan"] = call(solve, mine(A * np.nan if last else A), b, p)
     seen["columns other b"] = call(solve, mine(A), b + last, p)
     seen["columns other split"] = call(solve, A, b, p, "rows" if last else "columns")

@@ -92,7 +92,7 @@ def test_with_split_columns_every_rank_hears_of_bad_input(seen):
     words = {"nan": "must be finite", "other b": "disagree on b", "other split": "on split"}
     for name, text in words.items():
         assert all(text in str(error) for error, _ in seen[f"columns {name}"])
-    assert [count for _, count in seen["columns runaway"]][:2] == [1, 0]
+    assert [count for _, count in seen["columns separation"]][:2] == [1, 0]
 
 
 def test_sparse_shards_and_a_lower_precision(seen):

@@ -10,7 +10,6 @@ from reference import METHODS
 from sklearn.linear_model import ElasticNet, Ridge, enet_path
 
 import gpudca
-from gpudca._solvers.newton import host_data
 
 A, b = data("squared", 60, 90)
 GROUPS = np.repeat(np.arange(5), [1, 2, 2, 3, 4])
@@ -43,8 +42,8 @@ def test_every_method_solves_it(model, method, kernels):
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 @pytest.mark.parametrize("method", ["auto", "pdcae", "gist"])
-def test_every_library_solves_it_by_working_sets(model, method, put, monkeypatch):
-    monkeypatch.setattr(host_data, "_MOST_ENTRIES", 0)
+def test_every_library_solves_it_by_working_sets(model, method, put, force_route):
+    force_route("working-set-newton")
     more = {"method": method} | model.keywords
     model.assert_solved(gpudca.solve(put(model.A), model.b, model.at(5.0), **more))
 

@@ -14,6 +14,7 @@ import gpudca
 from gpudca._estimators import reading
 from gpudca._operators import convert, storage, stored, widening
 from gpudca._running.driving import screening
+from gpudca._running.outcome import check
 
 RNG = np.random.default_rng(0)
 G = RNG.binomial(2, RNG.uniform(0.1, 0.5, 300), (120, 300)).astype(np.int8)
@@ -150,26 +151,25 @@ def test_a_screened_path_solves_nothing_far_beyond_max_nonzeros(monkeypatch):
     X, sizes, measure = (
         RNG.integers(3, size=(150, 8000), dtype=np.int8),
         [],
-        screening.check.together,
+        check.together,
     )
 
     def together(checks, points):
         sizes.extend(np.count_nonzero(points[0].xs, axis=1))
         return measure(checks, points)
 
-    monkeypatch.setattr(screening.check, "together", together)
+    monkeypatch.setattr(check, "together", together)
     path = gpudca.solve_path(X, X[:, :9].sum(axis=1) - 9.0, gpudca.L1(1), max_nonzeros=5)
     assert np.count_nonzero(path.xs[-1]) <= 5 < max(sizes) < 15
 
 
-def test_on_a_gpu_one_read_serves_all_folds(ledger, monkeypatch):
+def test_on_a_gpu_one_read_serves_all_folds(ledger, monkeypatch, force_route):
     from gpudca._kernels.cuda.dense import DeviceDense
-    from gpudca._solvers.newton import host_data
 
     X, model = G.astype(float), gpudca.DCRegressorCV("l1", alphas=12, min_ratio=0.1, tol=1e-8)
     target = y + 3 * RNG.standard_normal(120)
     expected, heights, product = model.fit(X, target).cv_losses_, [], DeviceDense.raw_rmatmat
-    monkeypatch.setattr(host_data, "_MOST_ENTRIES", 10000)
+    force_route("screening")
     monkeypatch.setattr(screening, "_SPARE", 30)
     monkeypatch.setattr(screening, "_MOST_ON_A_GPU", 1.0)
     monkeypatch.setattr(

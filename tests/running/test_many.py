@@ -9,7 +9,7 @@ from sklearn.linear_model import Lasso, MultiTaskLasso
 
 import gpudca
 from gpudca._operators.dense import Dense
-from gpudca._running.session import Session
+from gpudca._running.driving import driver
 
 
 def targets(m, n, count=5, loss="squared"):
@@ -51,7 +51,7 @@ def test_on_a_gpu_targets_advance_together_and_finished_ones_leave(name, put_on_
     (A, B), sizes, matmat = targets(300, 400, 40), [], Dense.matmat
     A, B = put_on_gpu(A), put_on_gpu(B[:, :20])
     monkeypatch.setattr(Dense, "matmat", lambda self, xs: sizes.append(len(xs)) or matmat(self, xs))
-    monkeypatch.setattr(Session, "retarget", lambda *given: pytest.fail("one went on alone"))
+    monkeypatch.setattr(driver, "Run", lambda *given: pytest.fail("one went on alone"))
     batch = gpudca.solve_many(A, B, make_penalty(name, 0.4), kernels="portable")
     assert batch.converged
     assert min(sizes) < max(sizes) == 20

@@ -5,7 +5,7 @@ from scipy.special import comb
 from sklearn.linear_model import lasso_path
 
 import gpudca
-from gpudca._running import session
+from gpudca._operators import spectral
 
 A, b = small_problem(60, 20, correlation=0.5)
 
@@ -57,9 +57,9 @@ def test_degenerate_data_give_a_finite_grid(X, y):
 
 
 def test_set_up_is_shared(monkeypatch):
-    calls, original = [], session.eigenvalue_estimates
+    calls, original = [], spectral.eigenvalue_estimates
     monkeypatch.setattr(
-        session, "eigenvalue_estimates", lambda *a, **k: calls.append(1) or original(*a, **k)
+        spectral, "eigenvalue_estimates", lambda *a, **k: calls.append(1) or original(*a, **k)
     )
     gpudca.solve_path(A, b, gpudca.MCP(1), n_lams=5, method="pdcae")
     assert calls == [1]

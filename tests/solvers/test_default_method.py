@@ -6,7 +6,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import gpudca
 from gpudca._kernels.cpu import operators
-from gpudca._solvers.auto import method
+from gpudca._solvers.auto import multistart
 from gpudca._solvers.auto.gram import GramCache
 
 both_kernels = pytest.mark.parametrize("kernels", ["fused", "portable"])
@@ -50,7 +50,7 @@ def test_no_large_gram_matrix_where_pdcae_converges_quickly(monkeypatch):
 
 @both_kernels
 @pytest.mark.parametrize("name", NAMES)
-def test_every_penalty_through_rough_working_sets(name, kernels):
+def test_every_penalty_through_low_precision_working_sets(name, kernels):
     A, b, _ = gpudca.make_sparse_recovery(500, 1200, 50, seed=1)
     A, weights = np.ascontiguousarray(A + 0.01), np.random.default_rng(0).uniform(0.5, 2, 1200)
     p = make_penalty(name, 4e-3, weights=weights if NAMES.index(name) % 2 else None)
@@ -145,5 +145,5 @@ def test_among_coherent_columns_it_ends_no_higher_than_from_l1(kind, penalty):
 
 
 def test_columns_that_are_not_alike_get_one_start(monkeypatch):
-    monkeypatch.delattr(method, "_lowest_of_starts")
+    monkeypatch.delattr(multistart, "lowest")
     assert gpudca.solve(*gpudca.make_sparse_recovery(100, 400, 10)[:2], gpudca.MCP(0.01)).converged

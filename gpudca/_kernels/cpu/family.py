@@ -9,23 +9,14 @@ from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..._operators.sparse import Sparse
 from ..._operators.stored import Stored
-from ..._problem.working_set import SparseProblem
-from ..._solvers.base import Kernels, Step
-from ..._solvers.pdcae import Iteration
+from ..._problem.problem import SparseProblem
+from ..._solvers.base import Kernels
 from . import records as records
 from .narrow import CompiledWidening
 from .operators import CompiledDense
 from .sparse import CompiledSparse
-from .step import SweepingIteration
+from .step import SweepStep
 from .threads import OWN_THREADS, in_parallel
-
-
-def _iteration(problem: SparseProblem, *others: Any, **more: Any) -> Iteration:
-    kind = SweepingIteration if SweepingIteration.suits(problem) else Iteration
-    return kind(problem, *others, **more)
-
-
-_TWINS: dict[Any, Any] = {Iteration: _iteration}
 
 
 class CpuKernels(Kernels):
@@ -48,6 +39,5 @@ class CpuKernels(Kernels):
             return CompiledSparse(operator.matrix)
         return CompiledDense(operator.matrix) if isinstance(operator, Dense) else operator
 
-    def twin(self, portable: Step) -> Step:
-        found: Step = _TWINS.get(portable, portable)
-        return found
+    def pdcae_step(self, problem: SparseProblem) -> SweepStep | None:
+        return SweepStep(problem) if SweepStep.suits(problem) else None

@@ -44,7 +44,7 @@ def advance(planned: Array, j: int, gradient: float, positive: bool) -> float:
 
 @Kernel
 def measure(table: Array, new: Array, x: Array, y: Array, L: float, out: Array) -> None:
-    """The sums over the features, in the order of `Sums` from `distance` on."""
+    """The sums over the features, in the order of `StepSums` from `distance` on."""
     distance = restart = moved = size = kkt = 0.0
     for j in range(len(x)):
         d, move, offset = new[j] - y[j], new[j] - x[j], new[j] - table[ANCHOR, j]

@@ -1,7 +1,4 @@
-"""The compiled fused implementation of the pDCAe step."""
-
-from collections.abc import Sequence
-from typing import Any
+"""pDCAe's step on the CPU: both products and the prox, from one read of each column."""
 
 import numpy as np
 
@@ -11,9 +8,8 @@ from ..._operators.centred import uncentred
 from ..._penalties.kinds.thresholded import Coupling
 from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.points import Point
-from ..._problem.working_set import SparseProblem
+from ..._problem.problem import SparseProblem
 from ..._solvers.newton.formulas import PenaltyFormulas
-from ..._solvers.pdcae import Iteration
 from .. import table
 from . import features
 from .column_major import Sweeping, host, summed
@@ -34,13 +30,11 @@ def _xi_buffer(penalty: SparseRegulariser, x: Array) -> np.ndarray:
     return np.empty(x.shape[0])
 
 
-class SweepingIteration(Iteration):
-    """For a matrix stored by column: both products and the step, from one read of each column."""
+class SweepStep:
+    """A `FusedStep`, for a matrix that is stored by column."""
 
-    problem: SparseProblem
-
-    def __init__(self, problem: SparseProblem, *others: Any, **more: Any) -> None:
-        super().__init__(problem, *others, **more)
+    def __init__(self, problem: SparseProblem) -> None:
+        self._problem = problem
         self._table = np.array([to_numpy(row) for row in table.feature_rows(problem)])
         self._formula = PenaltyFormulas(problem.penalty, problem.operator.shape[1], True)
         self._place, self._dtype = Place.of(problem.squares), host(problem.operator.model).dtype
@@ -55,21 +49,19 @@ class SweepingIteration(Iteration):
         operator, _ = uncentred(problem.operator.own_columns)
         return isinstance(operator, Sweeping) and operator.by_column and problem.penalty.is_plain
 
-    def step(
-        self, beta: float, L: float, ahead: Point, residual: Array
-    ) -> tuple[Point, Sequence[Any], Any]:
-        problem, penalty, anchor = self.problem, self.problem.penalty, self._table[table.ANCHOR]
-        (m, n), r = problem.operator.shape, host(residual)
-        x, xi = _wide(self.now.x), _xi_buffer(penalty, self.now.x)
-        extrapolated = x + beta * (x - _wide(self.before.x))
+    def __call__(self, now: Point, y: Point, u: Point, L: float) -> Point:
+        problem, penalty, anchor = self._problem, self._problem.penalty, self._table[table.ANCHOR]
+        (m, n), residual = problem.operator.shape, host(problem.smooth.residual(u))
+        x, extrapolated, xi = _wide(now.x), _wide(y.x), _xi_buffer(penalty, now.x)
         planned, new, sums = np.empty((n, 3)), np.empty(n), np.empty(5)
-        has_xi = _takes_xi(penalty)
-        given = (self._formula, self._table, x, extrapolated, xi, has_xi)
-        features.plan(*given, L, planned)
-        total = float(r.sum()) if problem.data.has_intercept or self._means is not None else 0.0
+        features.plan(
+            self._formula, self._table, x, extrapolated, xi, _takes_xi(penalty), L, planned
+        )
+        if problem.data.has_intercept or self._means is not None:
+            u.slope = float(residual.sum())
         if self._means is not None:
-            planned[:, 0] += planned[:, 1] * self._means * total
-        aligned, unit = self._matrix.for_sweeps(r)
+            planned[:, 0] += planned[:, 1] * self._means * u.slope
+        aligned, unit = self._matrix.for_sweeps(residual)
         if unit != 1:
             planned[:, 1] *= unit
 
@@ -79,10 +71,9 @@ class SweepingIteration(Iteration):
         z = summed(sweep, n, problem.operator.entries, m, self._dtype)
         if self._means is not None:
             z -= self._means @ (new - anchor)
-        z = problem.operator.over_columns(z)
+        z = self._place.put(problem.operator.over_columns(z).astype(residual.dtype, copy=False))
         features.measure(self._table, new, x, extrapolated, L, sums)
-        point = Point(
-            self._place.put(new.astype(host(self.now.x).dtype, copy=False)),
-            self._place.put(z.astype(r.dtype, copy=False)),
-        )
-        return point, sums.tolist(), total
+        x_new = self._place.put(new.astype(host(now.x).dtype, copy=False))
+        point = problem.smooth.step_to(x_new, y, u, L, product=z)
+        point.feature_sums = sums.tolist()
+        return point

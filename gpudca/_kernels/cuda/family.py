@@ -1,6 +1,6 @@
 """The CUDA kernels behind the kernel interface."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..._arrays import ops
@@ -8,15 +8,14 @@ from ..._arrays.place import HOST, Place
 from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..._operators.stored import Stored
-from ..._problem.working_set import Anchored, SparseProblem
-from ..._solvers.auto.first_order import FirstOrder
-from ..._solvers.base import Kernels, Step
-from ..._solvers.gist import ProximalStep
-from ..._solvers.pdcae import Iteration, PDCAe
+from ..._paper.pdcae import Extrapolation, PDCAeState
+from ..._problem.linear_loss import Correction
+from ..._problem.problem import SparseProblem
+from ..._solvers.base import Kernels, Task
 from ..cpu import records
 from .dense import DeviceDense
-from .gist import DeviceProximalStep
-from .iteration import DeviceFirstOrder, DeviceIteration
+from .gist import DeviceTrial
+from .iteration import DeviceFirstOrder, on_all_columns
 from .launcher import launcher_for
 from .model import DeviceModel, Stage, suits
 
@@ -45,40 +44,25 @@ class CudaKernels(Kernels):
             return DeviceDense(self._launch, operator.matrix, self._vectors, operator.on_host)
         return operator
 
-    def twin(self, portable: Step) -> Step:
-        kinds: dict[Any, Any] = {
-            Iteration: self._iteration,
-            FirstOrder: self._first_order,
-            ProximalStep: self._proximal_step,
-        }
-        found: Step = kinds[portable]
-        return found
+    def gist_step(self, problem: SparseProblem) -> DeviceTrial | None:
+        is_real = not ops.is_complex(problem.operator.model)
+        return DeviceTrial(self._launch, problem) if is_real else None
+
+    def pdcae(
+        self, task: Task, start: PDCAeState, rule: Extrapolation, local: bool
+    ) -> Iterator[PDCAeState]:
+        """The device knows FISTA's β and a constant one."""
+        problem, model = task.problem, None
+        if not (callable(rule.beta) or isinstance(problem.smooth, Correction)):
+            model = self._model(problem, is_correction=False)
+        if model is None:
+            return super().pdcae(task, start, rule, local)
+        return on_all_columns(Stage(model, problem), task, start, rule, local)
+
+    def first_order_rounds(self, L: float) -> DeviceFirstOrder:
+        return DeviceFirstOrder(L, lambda problem: self._model(problem, is_correction=True))
 
     def _model(self, problem: SparseProblem, is_correction: bool) -> DeviceModel | None:
         if not (self._has_all_rows and suits(problem)):
             return None
         return DeviceModel(self._launch, problem, is_correction)
-
-    def _iteration(self, problem: SparseProblem, settings: PDCAe, *others: Any, **more: Any) -> Any:
-        beta = settings.beta  # the device knows FISTA's sequence, and a constant
-        knows_beta = beta is None or (isinstance(beta, tuple) and len(beta) == 1)
-        may_twin = knows_beta and not isinstance(problem, Anchored)
-        if may_twin and (model := self._model(problem, False)):
-            return DeviceIteration(Stage(model, problem), settings, *others, **more)
-        return Iteration(problem, settings, *others, **more)
-
-    def _first_order(self, kernels: Kernels, L: float) -> FirstOrder:
-        """It belongs to one workspace, whose problems differ only in the penalty's formulas."""
-        models: list[DeviceModel | None] = []
-
-        def model_of(problem: SparseProblem) -> DeviceModel | None:
-            if not models:
-                models.append(self._model(problem, True))
-            return models[0]
-
-        return DeviceFirstOrder(model_of, kernels, L)
-
-    def _proximal_step(self, problem: SparseProblem) -> ProximalStep:
-        if ops.is_complex(problem.operator.model):
-            return ProximalStep(problem)
-        return DeviceProximalStep(self._launch, problem)

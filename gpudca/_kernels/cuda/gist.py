@@ -10,8 +10,8 @@ from ..._arrays.ops import Array
 from ..._arrays.tracing import Program
 from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.data_term import DataTerm
-from ..._problem.working_set import SparseProblem
-from ..._solvers.gist import ProximalStep
+from ..._problem.points import Point
+from ..._problem.problem import SparseProblem
 from .. import table
 from .column_major import add_parts
 from .launcher import Launcher, blocks_for
@@ -56,11 +56,11 @@ def on_row(data: DataTerm, new: Array, z: Array, residual: Array, unused: Array)
     return new_residual, data.terms(new), (new_residual - residual) * (new - z), 0.0
 
 
-class DeviceProximalStep(ProximalStep):
-    """What cannot be done entry by entry is left to the portable code."""
+class DeviceTrial:
+    """A `FusedTrial`. What cannot be done entry by entry is left to the problem."""
 
     def __init__(self, launch: Launcher, problem: SparseProblem) -> None:
-        super().__init__(problem)
+        self._problem = problem
         penalty, data = problem.penalty, problem.data
         self._features = self._rows = None
         if penalty.has_entrywise_prox:
@@ -71,14 +71,16 @@ class DeviceProximalStep(ProximalStep):
         if is_traceable(data):
             self._rows = _EntrywiseKernel(launch, trace_row(data, on_row, 3, 1))
 
-    def features(self, x: Array, gradient: Array, L: float) -> tuple[Array, Sequence[Any]]:
+    def __call__(self, x: Point, gradient: Array, L: float) -> Point:
+        f = self._problem.smooth
         if self._features is None:
-            return super().features(x, gradient, L)
-        return self._features([self._lam, x, gradient, self._scale], L)
-
-    def rows(self, new: Array, z: Array, residual: Array) -> tuple[Array, Sequence[Any]]:
-        if self._rows is None:
-            return super().rows(new, z, residual)
-        fields = row_fields(self.problem.data).values()
-        new_residual, (*sums, _) = self._rows([new, z, residual, *fields])
-        return new_residual, sums
+            new, sums = self._problem.penalty.prox(x.x - gradient / L, 1 / L), None
+        else:
+            new, sums = self._features([self._lam, x.x, gradient, self._scale], L)
+        point = f.at(new, near=x)
+        point.feature_sums = sums
+        if self._rows is not None:
+            fields = row_fields(f.data).values()
+            point.residual, sums = self._rows([point.z, x.z, f.residual(x), *fields])
+            point.row_sums = sums[:-1]
+        return point

@@ -1,58 +1,52 @@
 """pDCAe with its whole loop on the device: on all columns, and on a working set."""
 
 import functools
-from collections.abc import Callable, Generator
+import math
+from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 
 from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._operators.base import Operator
+from ..._paper.pdcae import Extrapolation, PDCAeState
 from ..._problem.points import Evaluation, Point
-from ..._problem.working_set import SparseProblem
-from ..._solvers.auto.first_order import FirstOrder, settings_for
+from ..._problem.problem import SparseProblem
+from ..._solvers.auto.first_order import FirstOrder, rule_for
 from ..._solvers.auto.scan import KKTScan
-from ..._solvers.base import Kernels, State, Task
-from ..._solvers.pdcae import Iteration, PDCAe
+from ..._solvers.base import State, Task
 from .model import DeviceModel, Stage
 from .products import RealProducts, on_device
 from .scan import DeviceScan, Resident
-from .trials import Pace, Trials
+from .trials import Trials
 
 
 def _fetched_x(stage: Stage, point: Array) -> Array:
     return Resident.of(stage, point, None, 0.0).x
 
 
-class DeviceIteration(Iteration):
-    """On all columns. After each look, `now`, `sums`, `count` and `L` are up to date."""
-
-    def __init__(self, stage: Stage, settings: PDCAe, start: Point, L: float, local: bool) -> None:
-        super().__init__(stage.problem, settings, start, L, local)
-        self._stage, model = stage, stage.model
-        at = Evaluation(start.x, start.z, start.intercept, 0.0, 0 * start.z, 0 * start.x)
-        order = model.launch.place.put(np.arange(model.size))
-        pace = Pace(L, intercept=float(start.intercept), old_intercept=float(start.intercept))
-        scan, operator = DeviceScan(stage, at, None), on_device(stage.problem.operator)
-        self._trials = Trials(scan, order, model.size, operator, settings, pace, local)
-
-    def advance(self, most: int, kkt_tol: float, move_tol: float = 0.0) -> int:
-        trials = self._trials
-        count = trials.advance(most, kkt_tol, move_tol)
-        self.L, self.count, self.sums = trials.pace.L, trials.count, trials.sums
-        at = Resident.of(self._stage, trials.unload()[0], None, trials.pace.intercept)
-        self.now = Point(at.x, at.z, at.intercept)
-        return count
+def on_all_columns(
+    stage: Stage, task: Task, start: PDCAeState, rule: Extrapolation, local: bool
+) -> Iterator[PDCAeState]:
+    """From a start with no momentum. Of a state's two points, only `x` has its vectors."""
+    model, x = stage.model, start.x
+    at = Evaluation(x.x, x.z, x.intercept, 0.0, 0 * x.z, 0 * x.x)
+    order = model.launch.place.put(np.arange(model.size))
+    scan, operator = DeviceScan(stage, at, None), on_device(stage.problem.operator)
+    trials = Trials(scan, order, model.size, operator, rule, start, local)
+    for state in trials.states(task.allowance, math.inf, task.kkt_tol, task.move_tol):
+        at = Resident.of(stage, trials.unload()[0], None, state.x.intercept)
+        yield state._replace(x=Point(at.x, at.z, at.intercept))
 
 
 class DeviceFirstOrder(FirstOrder):
     """The point, its gradient and the momentum stay on the device from one round to the next."""
 
-    def __init__(
-        self, model_of: Callable[[SparseProblem], DeviceModel | None], kernels: Kernels, L: float
-    ) -> None:
-        super().__init__(kernels, L)
+    def __init__(self, L: float, model_of: Callable[[SparseProblem], DeviceModel | None]) -> None:
+        super().__init__(L)
         self._model_of = model_of
+        #: Its problems differ only in the penalty's formulas, so the first model serves them all.
+        self._models: list[DeviceModel | None] = []
         self._scan: DeviceScan | None = None
 
     def forget_momentum(self) -> None:
@@ -65,7 +59,8 @@ class DeviceFirstOrder(FirstOrder):
             return last
         if last is not None and last.problem is problem:
             return DeviceScan(last.stage, now, self._old_point)
-        model = self._model_of(problem)
+        self._models = self._models or [self._model_of(problem)]
+        (model,) = self._models
         return None if model is None else DeviceScan(Stage(model, problem), now, self._old_point)
 
     def scan(self, problem: SparseProblem, now: Evaluation) -> KKTScan:
@@ -80,44 +75,33 @@ class DeviceFirstOrder(FirstOrder):
         return super().scan(problem, now)
 
     def improve(
-        self,
-        scan: KKTScan,
-        goal: float,
-        budget: int,
-        task: Task,
-        in_low_precision: bool,
-        compressed: Operator | None,
+        self, task: Task, scan: KKTScan, goal: float, budget: int, in_low_precision: bool
     ) -> Generator[State, None, tuple[Evaluation, int]]:
         problem, now = scan.problem, scan.now
         if (own := self._on_device(problem, now)) is None:
-            return (
-                yield from super().improve(scan, goal, budget, task, in_low_precision, compressed)
-            )
-        operator, stage = on_device(compressed or problem.operator), own.stage
+            return (yield from super().improve(task, scan, goal, budget, in_low_precision))
+        copy = problem.design.low_precision if in_low_precision else None
+        operator, stage = on_device(copy or problem.operator), own.stage
         own.rounding = ops.epsilon(operator.model.dtype)
-        pace = Pace(self.L, self._momentum, 0.0, self._old_intercept)
-        trials = Trials(own, own.order, own.variables, operator, settings_for(problem), pace, True)
-        while count := trials.advance(min(budget - trials.count, task.allowance()), goal):
-            if trials.sums.kkt <= goal or trials.count >= budget:
-                break
-            # The driver reads this before the next trial, unless it keeps it for a callback.
-            x = functools.partial(self._latest, stage, trials)
-            if task.allowance() <= max(count, 1):
-                x = functools.partial(_fetched_x, stage, trials.unload()[0])
-            yield State(x, now.intercept, iterations=count)
+        x, x_old = Point(None, None), Point(None, None, self._old_intercept)
+        start = PDCAeState(x, x_old, self.L, self._momentum)
+        trials = Trials(own, own.order, own.variables, operator, rule_for(problem), start, True)
 
-        self.L, self._momentum, change, old_change = trials.pace
-        self.iterations += trials.count
+        def x_of(state: PDCAeState, count: int) -> Callable[[], Array]:
+            """The driver reads it before the next trial, unless it keeps it for a callback."""
+            if task.allowance() > max(count, 1):
+                return lambda: _fetched_x(stage, trials.unload()[0])
+            return functools.partial(_fetched_x, stage, trials.unload()[0])
+
+        states = trials.states(task.allowance, budget, goal)
+        end, untold = yield from self._run(start, states, goal, budget, now, x_of)
         point, self._old_point, residual = trials.unload()
-        self._old_intercept, intercept = old_change - change, now.intercept + change
+        self._old_intercept = end.x_old.intercept - end.x.intercept
+        intercept = now.intercept + end.x.intercept
         if not in_low_precision:
             self._scan = own
-            return problem.evaluate(_fetched_x(stage, point), intercept), max(count, 1)
-        return self._evaluate(stage, operator, point, residual, intercept), max(count, 1)
-
-    @staticmethod
-    def _latest(stage: Stage, trials: Trials) -> Array:
-        return _fetched_x(stage, trials.unload()[0])
+            return problem.evaluate(_fetched_x(stage, point), intercept), untold
+        return self._evaluate(stage, operator, point, residual, intercept), untold
 
     def _evaluate(
         self, stage: Stage, operator: Operator, point: Array, residual: Array, intercept: float

@@ -21,7 +21,7 @@ from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.coupled_term import CoupledTerm
 from ..._problem.data_term import DataTerm
 from ..._problem.points import Evaluation
-from ..._problem.working_set import SparseProblem
+from ..._problem.problem import SparseProblem
 from . import likelihoods
 from .launcher import Launcher, blocks_for
 from .rows import coupled_formulas, is_traceable, row_fields, row_formulas
@@ -59,7 +59,7 @@ class DeviceModel:
         data, self.launch, self.is_correction = problem.data, launch, is_correction
         self.data, self.vectors = data, Place.of(problem.squares)
         self.width = 2 if ops.is_complex(problem.operator.model) else 1
-        self.intercepts = len(data.latest) if isinstance(data, CoupledTerm) else 0
+        self.intercepts = len(data.guess) if isinstance(data, CoupledTerm) else 0
         self.rows = self.width * problem.operator.shape[0]
         self.size = self.intercepts + self.width * problem.operator.shape[1]
         self.blocks = min(THREADS, blocks_for(max(self.size, self.rows)))
@@ -93,7 +93,7 @@ class DeviceModel:
             pooled = ops.nonzero_or_one(penalty.at(1.0).pooled(squares))
             self.each(row["METRIC"], 1 / pooled, self.data.outputs / weight)
         else:
-            self.each(row["METRIC"], 1.0, self.data.outputs * problem.intercept_metric)
+            self.each(row["METRIC"], 1.0, self.data.outputs * problem.smooth.intercept_metric)
         self.each(row["LOW"], np.where(squares > 0, low, 0.0), -math.inf)
         self.each(row["HIGH"], np.where(squares > 0, high, 0.0), math.inf)
         means = uncentred(problem.operator)[1] if self.width == 1 else None

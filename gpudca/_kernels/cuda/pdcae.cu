@@ -1,7 +1,7 @@
-// The rest of a trial: the fused implementation of pdcae.py's `Iteration`. The formulas `subgradient`, `residual_at`
+// The rest of a trial: the loop of _paper/pdcae.py, on the device. The formulas `subgradient`, `residual_at`
 // and `divergence` are printed from the penalty and the data term.
 
-// z⁺ from the parts of the product, the intercept's step, and each block's share of `Sums`.
+// z⁺ from the parts of the product, the intercept's step, and each block's share of `StepSums`.
 template <class V>
 __global__ void __launch_bounds__(THREADS, 2) measure(ITERATION, Stream<V> parts, Index count, Index length, Index groups) {
     Iteration it(state, fixed, work, n, m, turn, batch);
@@ -32,7 +32,7 @@ __global__ void __launch_bounds__(THREADS, 2) measure(ITERATION, Stream<V> parts
         if (i >= m || layout.group() > 0) continue;
         it.z_fresh[i] = fresh;
         sums[DIVERGENCE] += on_row<divergence>(it.constants, it.rows, m, i, fresh, it.z[i] + beta * (it.z[i] - it.z_old[i]));
-        if (it.settings[HEAVY_BALL] != 0) sums[STRIDE] += on_row<divergence>(it.constants, it.rows, m, i, fresh, it.z[i]);
+        if (it.settings[HEAVY_BALL] != 0) sums[MOVE_DIVERGENCE] += on_row<divergence>(it.constants, it.rows, m, i, fresh, it.z[i]);
     }
 
     EACH(j, n) {
@@ -43,7 +43,7 @@ __global__ void __launch_bounds__(THREADS, 2) measure(ITERATION, Stream<V> parts
             it.keys[j] = key_of(it.feature(FIRST, j) == j, it.feature(WEIGHT, j) * it.fresh_size(j));
         sums[DISTANCE] += weight * d * d;
         sums[RESTART] -= weight * d * move;
-        sums[TRAVEL] += it.settings[HEAVY_BALL] * weight * move * move;
+        sums[SCALED_MOVE] += it.settings[HEAVY_BALL] * weight * move * move;
         sums[MOVE] += move * move;
         sums[SIZE] += weight * offset * offset;
         sums[NORM] += weighted * weighted;
@@ -83,13 +83,13 @@ __device__ __forceinline__ bool decide(const Iteration& it, const double (&sums)
     c[SINCE_RESTART] = restart ? 0 : c[SINCE_RESTART] + 1;
     c[THETA_BEFORE] = restart ? 1 : c[THETA];
     c[THETA] = restart ? 1 : (1 + sqrt(1 + 4 * c[THETA] * c[THETA])) / 2;
-    c[CURVATURE] = restart || !(sums[TRAVEL] > 0) ? 0 : 2 * sums[STRIDE] / sums[TRAVEL];
+    c[CURVATURE] = restart || !(sums[SCALED_MOVE] > 0) ? 0 : 2 * sums[MOVE_DIVERGENCE] / sums[SCALED_MOVE];
     if (s[LOCAL] != 0 && sums[DISTANCE] > 0) L *= DECAY;
     if (sums[KKT] <= kkt_tol || sqrt(sums[MOVE] / most(1.0, sums[SIZE])) < move_tol) c[HALTED] = batch;
     return true;
 }
 
-// β, the gradient's own β and the step, as `_coefficients` of the settings has them.
+// β, the gradient's own β and the step, as `Extrapolation.coefficients` has them.
 __device__ __forceinline__ void extrapolate(const double* s, double (&c)[CONTROLS]) {
     if (s[FISTA] != 0) c[BETA] = (c[THETA_BEFORE] - 1) / c[THETA];
     c[GRADIENT_BETA] = c[BETA], c[STEP_LENGTH] = 1 / c[STEP_CONSTANT];

@@ -7,16 +7,26 @@ from typing import Any
 
 from ..._arrays import ops
 from ..._arrays.tracing import Program
+from ..._paper import pdcae
 from ..._penalties.kinds.thresholded import Coupling
-from ..._solvers import pdcae
 from ..._solvers.auto import heavy_ball
 
 OPTIONS = ("--std=c++17",)
 #: Threads in a block, and in the largest block of `sweep`. The first is a power of four.
 THREADS, SWEEP_THREADS = 256, 512
 TILE = 64
-#: The places in the arrays of `iteration.cu`. The sums are those of `Sums`, and a norm.
-SUMS = ("DIVERGENCE", "STRIDE", "TRAVEL", "DISTANCE", "RESTART", "MOVE", "SIZE", "NORM", "KKT")
+#: The places in the arrays of `iteration.cu`. The sums are those of `StepSums`, and a norm.
+SUMS = (
+    "DIVERGENCE",
+    "MOVE_DIVERGENCE",
+    "SCALED_MOVE",
+    "DISTANCE",
+    "RESTART",
+    "MOVE",
+    "SIZE",
+    "NORM",
+    "KKT",
+)
 CONTROLS = (
     *("BETA", "STEP_CONSTANT", "SINCE_RESTART", "THETA_BEFORE", "THETA", "COUNT", "FAILURES"),
     *("CURVATURE", "GRADIENT_BETA", "STEP_LENGTH"),

@@ -1,7 +1,8 @@
 """pDCAe with its scalars on the device. The host queues a batch of trials, then looks once."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,11 @@ from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.place import to_numpy
 from ..._operators.base import Operator
+from ..._paper.interface import StepSums
+from ..._paper.pdcae import RETRIES, Extrapolation, Momentum, PDCAeState
 from ..._penalties.kinds.thresholded import Coupling
+from ..._problem.points import Point
 from ..._solvers.auto.heavy_ball import HeavyBall
-from ..._solvers.pdcae import RETRIES, Momentum, PDCAe, Sums
 from .column_major import lanes_per_entry
 from .launcher import blocks_for
 from .products import LAUNCH_SECONDS, Sweep, TwoProducts, can_sweep, centres_apart, on_device
@@ -26,15 +29,6 @@ _SHORT_RUN = 12
 _LONGEST_BATCH, _LONGEST_BATCH_SECONDS = 32, 0.02
 
 
-class Pace(NamedTuple):
-    """Where the iteration stands, but for its vectors. Intercepts are from the anchor's, if any."""
-
-    L: float
-    momentum: Momentum = Momentum()
-    intercept: float = 0.0
-    old_intercept: float = 0.0
-
-
 class Trials:
     """On the first `size` variables of a KKT scan's order. `iteration.cu` describes the buffers."""
 
@@ -44,14 +38,18 @@ class Trials:
         order: Array,
         size: int,
         operator: Operator,
-        settings: PDCAe,
-        pace: Pace,
+        rule: Extrapolation,
+        start: PDCAeState,
         local: bool,
     ) -> None:
-        """`operator` has all columns, and its vectors on the device."""
+        """`operator` has all columns, and its vectors on the device.
+
+        The vectors of `start` are the scan's. Its points, like those of each state, give only their
+        intercepts; in a defect correction those are changes from the anchor's.
+        """
         stage, model = scan.stage, scan.stage.model
         self._scan, self._stage, self._order, self._launch = scan, stage, order, model.launch
-        self.pace, self.count, self.sums = pace, 0, Sums(*[math.inf] * len(Sums._fields))
+        self._last = start
         n, m, empty = size, model.rows, model.launch.empty
         self._n, self._turn, self._batch = n, 0, 0
         self._state = empty(2 * len(CONTROLS) + 3 * n + 2 * m)
@@ -69,7 +67,7 @@ class Trials:
         self._groups = lanes_per_entry(parts)
         self._measure_blocks = min(THREADS, blocks_for(max(m * self._groups, n)))
         is_whole = not can_sweep(model, operator) and not (operator.has_columns and n < model.size)
-        self._load(settings, local, is_whole, centres_apart(model, operator), columns)
+        self._load(rule, local, is_whole, centres_apart(model, operator), columns)
         if not can_sweep(model, operator):
             own = operator if is_whole else on_device(operator.columns(columns))
             self._products = TwoProducts(model, own, self._plan_blocks)
@@ -78,30 +76,32 @@ class Trials:
         self._plan(False, 0.0, 0.0)
 
     def _load(
-        self, settings: PDCAe, local: bool, is_whole: bool, centres: bool, columns: Array
+        self, rule: Extrapolation, local: bool, is_whole: bool, centres: bool, columns: Array
     ) -> None:
-        scan, problem, pace = self._scan, self._stage.problem, self.pace
+        scan, problem, start = self._scan, self._stage.problem, self._last
         controls = dict.fromkeys(CONTROLS, 0.0) | {
-            "BETA": settings._beta(pace.momentum),
-            "STEP_CONSTANT": pace.L,
-            **{name.upper(): value for name, value in pace.momentum._asdict().items()},
+            "BETA": rule.weight(start.momentum),
+            "STEP_CONSTANT": start.L,
+            **{name.upper(): value for name, value in start.momentum._asdict().items()},
             "HALTED": -1,
-            "INTERCEPT": pace.intercept,
-            "OLD_INTERCEPT": pace.old_intercept,
+            "INTERCEPT": float(start.x.intercept),
+            "OLD_INTERCEPT": float(start.x_old.intercept),
         }
         is_correction, metric = self._stage.model.is_correction, 0.0
         if problem.data.has_intercept:
-            metric = 1 / problem.data.total_weight if is_correction else problem.intercept_metric
+            metric = (
+                1 / problem.data.total_weight if is_correction else problem.smooth.intercept_metric
+            )
         own = self._stage.settings | {
             "FREE_COUNT": min(problem.penalty.free_count, self._n),
             "CENTRED": centres,
             "ALL_COLUMNS": is_whole,
             "INTERCEPT_METRIC": metric,
             "ANCHOR_SLOPE": scan.totals["RESIDUAL_SUM"] if is_correction else 0.0,
-            "FISTA": settings.beta is None,
-            "RESTART_EVERY": settings.restart_every or 0,
-            "ADAPTIVE_RESTART": settings.adaptive_restart,
-            "HEAVY_BALL": isinstance(settings, HeavyBall),
+            "FISTA": rule.beta is None,
+            "RESTART_EVERY": rule.restart_every or 0,
+            "ADAPTIVE_RESTART": rule.adaptive_restart,
+            "HEAVY_BALL": isinstance(rule, HeavyBall),
             "LOCAL": local,
             "ROUNDING": scan.rounding,
             "PLAN_BLOCKS": self._plan_blocks,
@@ -112,21 +112,28 @@ class Trials:
         arguments = (*self._stage.arguments, numbers, *point, self._state, self._fixed, columns)
         self._launch(self._stage.model.rounds_source, "load", self._plan_blocks, *arguments)
 
-    def advance(self, most: int, kkt_tol: float, move_tol: float = 0.0) -> int:
-        """As `Iteration.advance`."""
-        before, failures = self.count, 0.0
-        while self.count == before and failures < RETRIES:
+    def states(
+        self, allowance: Callable[[], int], budget: float, kkt_tol: float, move_tol: float = 0.0
+    ) -> Iterator[PDCAeState]:
+        """One after each look that finds new iterations.
+
+        None is done after one that meets a tolerance, or beyond `budget` in all.
+        """
+        failures = 0.0
+        while failures < RETRIES:
+            seen = self._last.t
             self._batch += 1
-            for _ in range(min(most, self._batch_length(kkt_tol))):
+            for _ in range(int(min(allowance(), budget - seen, self._batch_length(kkt_tol)))):
                 self._queue_trial(kkt_tol, move_tol)
             failures = self._look()
-        return self.count - before
+            if self._last.t > seen:
+                yield self._last
 
     def _batch_length(self, kkt_tol: float) -> int:
         """It balances the looks against the idle trials after the last iteration."""
-        if self.sums.kkt <= kkt_tol:
+        if self._last.sums.kkt <= kkt_tol:
             return 1
-        products, expected = self._products, max(self.count, _SHORT_RUN)
+        products, expected = self._products, max(self._last.t, _SHORT_RUN)
         balanced = math.sqrt(2 * expected * _LOOK_SECONDS / products.idle_seconds)
         longest = min(_LONGEST_BATCH, _LONGEST_BATCH_SECONDS / products.seconds)
         return max(1, round(min(balanced, longest)))
@@ -157,15 +164,14 @@ class Trials:
         first = self._turn * len(CONTROLS)
         numbers = to_numpy(self._state[first : first + len(CONTROLS)]).tolist()
         control = dict(zip(CONTROLS, numbers, strict=True))
-        self.count = int(control["COUNT"])
-        if self.count:
-            sums = dict(zip(SUMS, numbers[-len(SUMS) :], strict=True))
-            self.sums = Sums(*(sums[name.upper()] for name in Sums._fields))
+        count, sums = int(control["COUNT"]), self._last.sums
+        if count:
+            found = dict(zip(SUMS, numbers[-len(SUMS) :], strict=True))
+            sums = StepSums(*(found[name.upper()] for name in StepSums._fields))
         since_restart, *others = (control[name.upper()] for name in Momentum._fields)
-        intercepts = control["INTERCEPT"], control["OLD_INTERCEPT"]
-        self.pace = Pace(
-            control["STEP_CONSTANT"], Momentum(int(since_restart), *others), *intercepts
-        )
+        x, x_old = (Point(None, None, control[name]) for name in ("INTERCEPT", "OLD_INTERCEPT"))
+        momentum = Momentum(int(since_restart), *others)
+        self._last = PDCAeState(x, x_old, control["STEP_CONSTANT"], momentum, count, sums)
         return control["FAILURES"]
 
     def unload(self, dtype: Any = None) -> tuple[Array, Array, Array]:

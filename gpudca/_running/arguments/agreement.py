@@ -6,7 +6,6 @@ from ..._losses.coupled import CoupledLoss
 from ..._operators.ranks import Ranks
 from ..._penalties import Thresholded
 from ..._penalties.regularisers.binding import is_thresholded
-from ..._solvers import GIST
 from .inputs import Inputs
 from .options import Options
 
@@ -17,13 +16,11 @@ _OF_ROWS, _OF_COLUMNS = ("sample_weight", "offset"), ("x0", "bounds")
 
 def for_ranks(inputs: Inputs, options: Options, ranks: Ranks) -> Inputs:
     """It needs no exchange."""
-    if ranks.size == 1:
-        return inputs
     if isinstance(inputs.loss, CoupledLoss) or inputs.outputs > 1:
         raise ValueError(
             "loss='cox', loss='multinomial' and joint=True need one process; use gpudca.solve_path."
         )
-    if inputs.centring.means is not None:
+    if inputs.means is not None:
         raise ValueError(
             "An operator from real to complex vectors has no intercept when it is split; centre "
             "the data, and leave fit_intercept out."
@@ -38,17 +35,15 @@ def for_ranks(inputs: Inputs, options: Options, ranks: Ranks) -> Inputs:
         )
     if not penalty._coupling:
         return inputs
-    if isinstance(options.method, GIST):
+    if options.method._uses_prox:
         raise ValueError(
-            f"method='gist' needs the prox of {type(penalty).__name__} on all features at once; "
-            "use another method, or split the rows."
+            f"method={options.method.name!r} needs the prox of {type(penalty).__name__} on all "
+            "features at once; use another method, or split the rows."
         )
     return dataclasses.replace(inputs, penalty=penalty._with(_across=ranks.side_by_side))
 
 
 def require_agreement(inputs: Inputs, options: Options, ranks: Ranks) -> None:
-    if ranks.size == 1:
-        return
     penalty, (m, n) = inputs.penalty, inputs.source.shape
     own = (*_OWN, *(_OF_COLUMNS if ranks.splits_columns else _OF_ROWS))
     settings = {name: value for name, value in vars(options).items() if name not in own}

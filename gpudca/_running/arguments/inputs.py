@@ -20,7 +20,6 @@ from ..._penalties import Penalty, Thresholded
 from ..._penalties.regularisers.binding import bind
 from ..._penalties.regularisers.bounded import checked_bounds
 from ..._penalties.regularisers.general import Regulariser
-from ..setup.centring import Centring
 from .options import Options
 
 
@@ -41,8 +40,11 @@ class Inputs:
     #: Whether the outputs share one support.
     joint: bool = False
     l1_ratio: float = 1.0
-    #: What was taken from the data before set-up, which then fits no intercept of its own.
-    centring: Centring = dataclasses.field(default_factory=Centring)
+    #: The caller's start, with one output after another.
+    x0: Array | None = None
+    #: What was taken from the columns and from b before set-up, which then fits no intercept.
+    means: Array | None = None
+    target_mean: complex = 0.0
 
     @classmethod
     def of(
@@ -72,9 +74,19 @@ class Inputs:
             checks.real("sample_weight", weights)
         bounds = options.bounds
         bounds = None if bounds is None else checked_bounds(bounds, columns, source.names)
-        model = (options.fit_intercept, options.ridge, None, bounds, bool(joint), options.l1_ratio)
         penalty = penalty._following(source.names) if isinstance(penalty, Thresholded) else penalty
-        inputs = cls(source, b, weights, loss, penalty, *model)
+        inputs = cls(
+            source,
+            b,
+            weights,
+            loss,
+            penalty,
+            options.fit_intercept,
+            options.ridge,
+            bounds=bounds,
+            joint=bool(joint),
+            l1_ratio=options.l1_ratio,
+        )
         if offset is not None:
             offset = checks.offsets(offset, rows, inputs.outputs)
             refuse_common_offset(loss, offset)
@@ -85,11 +97,15 @@ class Inputs:
                 f"Complex data need loss='squared', got {type(loss).__name__}; use that loss, or "
                 "stack the real and imaginary parts."
             )
-        return inputs._stacked() if is_stacked else inputs
+        inputs = inputs._stacked() if is_stacked else inputs
+        if options.x0 is None:
+            return inputs
+        x0 = inputs._flat_start(options.x0)
+        return dataclasses.replace(inputs, x0=x0 if inputs.is_complex else checks.real("x0", x0))
 
     def _stacked(self) -> "Inputs":
         """Real unknowns under complex measurements: a real problem, with a complex intercept."""
-        source, centring = self.source, self.centring
+        source, means, target_mean = self.source, None, 0j
         with working_on(source.home):
             b = checks.finite("b", source.home.put(self.b, "complex128"))
             if self.offset is not None:
@@ -104,16 +120,17 @@ class Inputs:
                     source.data.rmatvec(source.home.put(stack(unit * shares), source.dtype()))
                     for unit in (1, 1j)
                 )
-                centring = Centring(ops.widen(real + 1j * imaginary), complex(xp.sum(shares * b)))
+                means, target_mean = ops.widen(real + 1j * imaginary), complex(xp.sum(shares * b))
                 source = dataclasses.replace(source, data=Stacked(source.data.products, shares))
             return dataclasses.replace(
                 self,
                 source=source,
-                b=stack(b - centring.target_means),
+                b=stack(b - target_mean),
                 weights=None if weights is None else xp.concat([weights, weights]),
                 fit_intercept=False,
                 offset=None,
-                centring=centring,
+                means=means,
+                target_mean=target_mean,
             )
 
     @property
@@ -132,7 +149,7 @@ class Inputs:
         is_vector = self.b.ndim == 1 or isinstance(self.loss, Cox)
         return (self.source.shape[1],) if is_vector else (self.outputs, self.source.shape[1])
 
-    def flat_start(self, x0: Any) -> Array:
+    def _flat_start(self, x0: Any) -> Array:
         if len(self.shape_of_x) == 1:
             x0 = labelled.aligned("x0", x0, self.source.names)
             return checks.vector("x0", x0, *self.shape_of_x, "column of A")

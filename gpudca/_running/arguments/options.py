@@ -8,11 +8,10 @@ from ..._arrays import checks, ops
 from ..._losses import Loss, as_loss
 from ..._operators import spectral
 from ..._penalties import Penalty
-from ..._solvers import GIST, PDCA, Auto, Method, PDCAe, as_method
+from ..._solvers import Method, PDCAe, as_method
 
 DEFAULT_TOL = {"stationarity": 1e-3, "step": 1e-5}
 _DEFAULT_MAX_ITER = 20_000
-_PAPER_PDCA_MAX_ITER = 5000
 
 
 def checked_precision(dtype: Any) -> str | None:
@@ -23,13 +22,13 @@ def checked_precision(dtype: Any) -> str | None:
     return checks.choice("dtype", name, ("float32", "float64"), "None")
 
 
-def _require_one_step(penalty: Any, bounds: Any, l1_ratio: float) -> None:
+def _require_one_step(method: Method, penalty: Any, bounds: Any, l1_ratio: float) -> None:
     """A prox that couples the features is known only with no box, and one ridge for all."""
     if bounds is not None or l1_ratio < 1:
         how = "with l1_ratio" if bounds is None else "within bounds"
         raise ValueError(
-            f"method='gist' needs the prox of {type(penalty).__name__} {how}, which has no known "
-            "form; use another method."
+            f"method={method.name!r} needs the prox of {type(penalty).__name__} {how}, which has "
+            "no known form; use another method."
         )
 
 
@@ -60,7 +59,7 @@ class Options:
     @property
     def given_lipschitz(self) -> float | None:
         """The caller's own constant, if the method uses one."""
-        used = isinstance(self.method, PDCAe | PDCA)
+        used = self.method._uses_lipschitz
         return self.lipschitz if used and isinstance(self.lipschitz, float) else None
 
     @property
@@ -76,21 +75,21 @@ class Options:
             raise TypeError(f"Unknown argument {name!r}.{checks.suggestion(name, names)}")
         stop = checks.choice("stop", given["stop"], DEFAULT_TOL)
         method = as_method(given["method"])
-        if isinstance(method, Auto) and stop == "step":
+        if method._chooses_route and stop == "step":
             method = PDCAe()  # the paper's rule belongs to the paper's loop
-        if isinstance(method, GIST) and not hasattr(penalty, "prox"):
+        if method._uses_prox and not hasattr(penalty, "prox"):
             raise TypeError(
-                f"method='gist' needs the prox of the whole penalty, and {type(penalty).__name__} "
-                "has no prox(v, step); add one, or use method='pdcae'."
+                f"method={method.name!r} needs the prox of the whole penalty, and "
+                f"{type(penalty).__name__} has no prox(v, step); add one, or use method='pdcae'."
             )
         if (l1_ratio := checks.number("l1_ratio", given["l1_ratio"])) > 1:
             raise ValueError(f"l1_ratio must lie between 0 and 1, got {l1_ratio!r}; try 0.5.")
-        if isinstance(method, GIST) and getattr(penalty, "_coupling", False):
-            _require_one_step(penalty, given["bounds"], l1_ratio)
-        paper_pdca = isinstance(method, PDCA) and stop == "step"
+        if method._uses_prox and getattr(penalty, "_coupling", False):
+            _require_one_step(method, penalty, given["bounds"], l1_ratio)
+        max_iter = method._paper_max_iter if stop == "step" else None
         defaults = {
             "tol": DEFAULT_TOL[stop],
-            "max_iter": _PAPER_PDCA_MAX_ITER if paper_pdca else _DEFAULT_MAX_ITER,
+            "max_iter": max_iter or _DEFAULT_MAX_ITER,
         }
         given = {**given, **{key: value for key, value in defaults.items() if given[key] is None}}
         max_time, lipschitz, progress = given["max_time"], given["lipschitz"], given["progress"]

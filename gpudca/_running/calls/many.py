@@ -8,16 +8,18 @@ import numpy as np
 from ..._arrays import checks
 from ..._arrays.errors import warn
 from ..._arrays.ops import Array
+from ..._arrays.place import like
 from ..._losses import as_loss
 from ..._losses.coupled import CoupledLoss
 from ..._losses.cox import Cox
 from ..._operators.convert import Source
 from ..._operators.user_products import Stacked
 from ..._penalties import Penalty
-from ..driving.batches import offset_of, solve_targets
+from ..driving.driver import drive
+from ..driving.table import Table, offset_of
 from ..outcome import advice
 from ..outcome.fits import Fits, HoldsResults, ResultsOnDemand
-from ..session import Session
+from ..setup.posing import posed
 from .solve import DEFAULTS, solve_one, solve_quietly
 
 
@@ -79,7 +81,7 @@ def solve_many_quietly(
     remedies: advice.Remedies = advice.FOR_SOLVE,
     lams: np.ndarray | None = None,
 ) -> Fits:
-    """`solve_many`, leaving any warning to the caller. For `lams`, see `solve_targets`."""
+    """`solve_many`, leaving any warning to the caller. `lams` has a strength for each target."""
     keywords, source = DEFAULTS | keywords, Source.of(A, B).in_memory_if_it_fits()
     if isinstance(loss := as_loss(keywords["loss"]), Cox):
         raise ValueError("loss='cox' has one target, of times and events; use solve.")
@@ -87,16 +89,21 @@ def solve_many_quietly(
     B = checks.targets("B", B, m)
     count, x0, offset = B.shape[1], keywords["x0"], keywords["offset"]
     if (joint and count > 1) or isinstance(loss, CoupledLoss):
-        with Session(source, B, penalty, keywords, None, count, remedies, joint) as session:
-            return solve_one(session).by_output()
+        with posed(
+            source, B, penalty, keywords, remedies=remedies, joint=joint, strengths=count
+        ) as job:
+            return solve_one(job).by_output()
     x0 = None if x0 is None else checks.starts(x0, count, n)
     offset = None if offset is None else checks.offsets(offset, m, count)
     if isinstance(source.data, Stacked):  # its intercept is part of the operator
-        fits = []
+        each = []
         for j in range(count):
             own = {"x0": None if x0 is None else x0[j, :], "offset": offset_of(offset, j)}
-            fits.append(solve_quietly(source, B[:, j], penalty, keywords | own, None, remedies))
-        return Fits.joined(fits)
+            each.append(solve_quietly(source, B[:, j], penalty, keywords | own, None, remedies))
+        return Fits.joined(each)
     first, keywords = checks.finite("B", B)[:, 0], keywords | {"x0": None, "offset": None}
-    with Session(source, first, penalty, keywords, remedies=remedies, targets=count) as session:
-        return solve_targets(session, B, offset, x0, lams)
+    with posed(source, first, penalty, keywords, remedies=remedies, targets=count) as job:
+        x0s = None if x0 is None else checks.finite("x0", like(x0, job.zero.x))
+        lams = np.full(count, None) if lams is None else lams
+        (fits,) = drive([job], [Table("batch", lams, job.zero, B=B, offsets=offset, x0s=x0s)])
+        return fits

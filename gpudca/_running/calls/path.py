@@ -17,14 +17,16 @@ from ..._operators.ranks import Ranks
 from ..._penalties import Penalty, as_penalty
 from ..._penalties.kinds.base import with_lam
 from ..._problem.points import Evaluation
-from ..._problem.problem import gradient_scale
-from ..._problem.working_set import SparseProblem
-from ..driving.ending import Ending
-from ..driving.screening import solve_paths
+from ..._problem.problem import SparseProblem, gradient_scale
+from ..._solvers import Auto
+from ..driving.driver import drive
+from ..driving.run import Run
+from ..driving.table import Ending, Table
+from ..job import Job
 from ..outcome import criteria
 from ..outcome.fits import Fits, HoldsResults, ResultsOnDemand
 from ..outcome.result import Result
-from ..session import Session
+from ..setup.posing import posed
 from .solve import DEFAULTS
 
 #: The unpenalised features decide where the grid starts, so they are fitted nearly to rounding.
@@ -164,36 +166,35 @@ def path_on(
         has_outputs = checks.flag("joint", joint) or is_coupled
     ranks.require_same({"lams": grid, "n_lams": n_lams, "min_ratio": min_ratio})
     ranks.require_same({"max_nonzeros": max_nonzeros})
-    with Session(
-        A, b, penalty, keywords, ranks, n_lams, joint=joint if has_outputs else None
-    ) as session:
-        start = unpenalised_fit(session)
+    outputs = joint if has_outputs else None
+    with posed(A, b, penalty, keywords, ranks=ranks, joint=outputs, strengths=n_lams) as job:
+        start = unpenalised_fit(job)
         if grid is None:
-            grid = first_lam(session, start) * np.geomspace(1, min_ratio, n_lams)
-        fits = trace(session, start, grid, ending)
-        path = path_of(session, fits)
+            grid = first_lam(job, start) * np.geomspace(1, min_ratio, n_lams)
+        fits = trace(job, start, grid, ending)
+        path = path_of(job, fits)
     if ranks.leads and (trouble := fits.summary("values of lam")):
         early = f"The path ends after {len(fits)} of its {n_lams} strengths. "
         warn(early + trouble if len(fits) < n_lams and fits.separations[-1] else trouble)
     return path
 
 
-def trace(session: Session, start: Evaluation, grid: np.ndarray, ending: Ending) -> Fits:
+def trace(job: Job, start: Evaluation, grid: np.ndarray, ending: Ending) -> Fits:
     """From the `unpenalised_fit` along a checked grid, with no warning."""
     order = np.argsort(-grid, kind="stable")
-    (fits,) = solve_paths([session], [start], grid[order], ending)
+    (fits,) = drive([job], [Table("path", grid[order], start, ending=ending)])
     if (np.diff(order) < 0).any():
-        with working_on(session.home):
+        with working_on(job.home):
             return fits.rows(np.argsort(order[: len(fits)]))
     return fits
 
 
-def path_of(session: Session, fits: Fits) -> Path:
-    problem, data, lams = session.problem, session.problem.data, fits.lams.astype(np.float64)
+def path_of(job: Job, fits: Fits) -> Path:
+    problem, data, lams = job.problem, job.problem.data, fits.lams.astype(np.float64)
     rows = data.target.shape[0] if data.weights is None else ops.count(data.weights > 0)
     observations, sizes = max(data.total_weight, data.read([rows])[0]), None
     deviances = data.loss._deviance(fits.losses / data.total_weight * observations, observations)
-    if getattr(problem.penalty, "has_groups", False) or session.ranks.splits_columns:
+    if getattr(problem.penalty, "has_groups", False) or job.ranks.splits_columns:
         sizes = criteria.sizes_of(problem, lams, to_numpy(fits.xs).reshape(len(fits), -1))
     return Path(lams, fits.xs, fits, deviances, observations, sizes)
 
@@ -209,17 +210,15 @@ def checked_ratio(name: str, ratio: Any) -> float:
     return float(ratio)
 
 
-def unpenalised_fit(session: Session) -> Evaluation:
+def unpenalised_fit(job: Job) -> Evaluation:
     """The best point whose penalised coefficients are all zero."""
-    problem, zero = session.problem, session.zero
-    limits = {"tol": ops.epsilon(zero.x.dtype) ** _FREE_TOL_POWER, "max_iter": _FREE_MAX_ITER}
-    if session.ranks.splits_columns:  # a process may have none, so all keep their others
-        assert isinstance(problem, SparseProblem)
+    problem, zero = job.problem, job.zero
+    if job.ranks.splits_columns:  # a process may have none, so all keep their others
         if not problem.largest(float(problem.penalty.at(1.0).has_unpenalised)):
             return zero
         held = problem.with_penalty(problem.penalty.at(1.0).as_l1().at(_PROHIBITIVE))
-        return session.solve_inner(held, zero, **limits).for_any_penalty
-    if not isinstance(problem, SparseProblem) or problem.penalty.weights is None:
+        return _fit_closely(job, held, zero)
+    if not problem.is_sparse or problem.penalty.weights is None:
         return zero
     unit = problem.penalty.at(1.0)
     if not (free := ops.indices((unit.thresholds == 0) & (unit.ridges == unit.ridge))).shape[0]:
@@ -228,22 +227,36 @@ def unpenalised_fit(session: Session) -> Evaluation:
     sub = dataclasses.replace(
         sub, gradient_scale=gradient_scale(sub.squares, sub.part(zero.gradient))
     )
-    at = session.solve_inner(sub.at(0.0), sub.evaluate(sub.part(zero.x)), **limits)
+    at = _fit_closely(job, sub.at(0.0), sub.evaluate(sub.part(zero.x)))
     return problem.evaluate(sub.embedded(at.x), at.intercept)
 
 
-def first_lam(session: Session, start: Evaluation) -> float:
+def _fit_closely(job: Job, problem: SparseProblem, start: Evaluation) -> Evaluation:
+    """By the default method, and unseen by the caller."""
+    inner = job.for_problem(problem).with_options(
+        method=Auto(),
+        stop="stationarity",
+        tol=ops.epsilon(start.x.dtype) ** _FREE_TOL_POWER,
+        max_iter=_FREE_MAX_ITER,
+        callback=None,
+        history=False,
+    )
+    return Run(inner, Table.one(start)).end
+
+
+def first_lam(job: Job, start: Evaluation) -> float:
     """Of the default grid."""
-    if not isinstance(problem := session.problem, SparseProblem):
+    problem = job.problem
+    if not problem.is_sparse:
         raise ValueError(
             "Only built-in penalties and subclasses of SeparablePenalty have a default grid, got "
             f"{type(problem.penalty.penalty).__name__}; pass the strengths yourself."
         )
-    if session.options.l1_ratio == 0:
+    if job.options.l1_ratio == 0:
         raise ValueError(
             "With l1_ratio=0 no strength gives the empty model, so there is no default grid; pass "
             "the strengths yourself."
         )
     # The margin keeps the first point at zero through rounding. With nothing to fit, any λ does.
     margin = 1 + 16 * ops.epsilon(start.x.dtype)
-    return margin * problem.largest(problem.penalty.first_lam(start.gradient)) or 1.0
+    return margin * problem.first_lam(start.gradient) or 1.0

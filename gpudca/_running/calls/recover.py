@@ -8,15 +8,18 @@ import numpy as np
 from ..._arrays import checks, ops
 from ..._arrays.errors import warn
 from ..._arrays.place import to_numpy
-from ..._losses import Squared
+from ..._losses import Squared, as_loss
 from ..._operators.convert import Source
 from ..._penalties import Penalty, as_penalty
 from ..._penalties.kinds.base import with_lam
 from ..._problem.points import Evaluation
+from ..driving.run import Run
+from ..driving.table import Table
+from ..job import Job
 from ..outcome import advice
 from ..outcome.fits import Fits
 from ..outcome.result import Result
-from ..session import Session
+from ..setup.posing import posed
 from .path import first_lam, unpenalised_fit
 from .solve import DEFAULTS
 
@@ -33,7 +36,8 @@ _ORTHOGONAL = {False: 1e-9, True: 1e-4}
 _FAR, _LOOSE = 1.2, 0.05
 #: With a larger cosine than this, the residual is not the least.
 _SETTLED = 1e-2
-_MOST_SOLVES = 100
+#: A search takes about so many solves, and at most so many.
+_USUAL_SOLVES, _MOST_SOLVES = 10, 100
 
 
 class _Trial(NamedTuple):
@@ -83,29 +87,29 @@ def recover_quietly(
     remedies: advice.Remedies = advice.FOR_SOLVE,
 ) -> Fits:
     noise, penalty = checks.number("noise", noise), with_lam(as_penalty(penalty), 1.0)
-    session = Session(
-        Source.of(A, b).in_memory_if_it_fits(), b, penalty, DEFAULTS | keywords, None, 10, remedies
-    )
-    if type(session.options.loss) is not Squared:
+    source, keywords = Source.of(A, b).in_memory_if_it_fits(), DEFAULTS | keywords
+    if type(as_loss(keywords["loss"])) is not Squared:
         raise ValueError("noise bounds the length of the residual, so it needs loss='squared'.")
-    with session:
-        search = _Search(session, noise)
+    with posed(source, b, penalty, keywords, remedies=remedies, strengths=_USUAL_SOLVES) as job:
+        search = _Search(job.with_options(progress=False), noise)
         found = search.run()
-    return found.changed(n_iters=np.array([search.iterations]), seconds=np.array([session.lap()]))
+    return found.changed(
+        n_iters=np.array([search.iterations]), seconds=np.array([job.clock.seconds])
+    )
 
 
 class _Search:
     """`above` is the trial with the least λ whose residual is too large, and `below` the next."""
 
-    def __init__(self, session: Session, noise: float) -> None:
-        self.session, self.iterations, self.is_single = session, 0, ops.is_single(session.zero.x)
-        self.goal = noise or _EXACT[self.is_single] * math.sqrt(2 * session.zero.loss)
+    def __init__(self, job: Job, noise: float) -> None:
+        self.job, self.iterations, self.is_single = job, 0, ops.is_single(job.zero.x)
+        self.goal = noise or _EXACT[self.is_single] * math.sqrt(2 * job.zero.loss)
         self.is_exact = not noise
-        self.is_convex = not getattr(session.problem.penalty, "is_concave", True)
+        self.is_convex = not getattr(job.problem.penalty, "is_concave", True)
 
     def run(self) -> Fits:
-        start = unpenalised_fit(self.session)
-        first = above = before = last = self._try(first_lam(self.session, start), start)
+        start = unpenalised_fit(self.job)
+        first = above = before = last = self._try(first_lam(self.job, start), start)
         if first.residual <= self.goal:
             return first.fit
         below = None
@@ -135,18 +139,14 @@ class _Search:
         return below.fit
 
     def _largest_threshold(self, lam: float) -> float:
-        """The most that the penalty holds against a column, for each unit of its length."""
-        problem = self.session.problem.at(lam)
-        lengths, thresholds = to_numpy(problem.lengths), to_numpy(problem.penalty.thresholds)
+        """Of any column, for each unit of its length."""
+        problem = self.job.problem.at(lam)
+        lengths, thresholds = to_numpy(problem.design.lengths), to_numpy(problem.penalty.thresholds)
         per_length = thresholds / np.where(lengths > 0, lengths, np.inf)
         return float(np.max(per_length, where=np.isfinite(per_length), initial=0.0))
 
     def _why_not(self, last: _Trial) -> str:
-        problem, options, penalty = (
-            self.session.problem,
-            self.session.options,
-            self.session.inputs.penalty,
-        )
+        problem, options, penalty = self.job.problem, self.job.options, self.job.inputs.penalty
         goal, least = f"{self.goal:.6g}", f"{last.residual:.6g}"
         limits = {
             "bounds": options.bounds is not None,
@@ -156,7 +156,7 @@ class _Search:
         in_use = " and ".join(name for name, is_used in limits.items() if is_used)
         gradient = to_numpy(problem.evaluate(last.at.x).gradient)
         cosine = (
-            abs(gradient) / ops.nonzero_or_one(to_numpy(problem.lengths))
+            abs(gradient) / ops.nonzero_or_one(to_numpy(problem.design.lengths))
         ).max() / last.residual
         is_short = cosine > _SETTLED and not (in_use or options.ridge)
         if last.fit.statuses[0] == "max_iter" or is_short:
@@ -177,7 +177,7 @@ class _Search:
 
     def _try(self, lam: float, start: Evaluation) -> _Trial:
         """A solve whose residual is far too large only leads to the next, and may be loose."""
-        options = self.session.options
+        options = self.job.options
         if options.stop == "stationarity" and math.sqrt(2 * start.loss) > _FAR * self.goal:
             loose = self._solve(lam, start, max(_LOOSE, options.tol))
             if loose.residual > _FAR * self.goal:
@@ -186,9 +186,10 @@ class _Search:
         return self._solve(lam, start, options.tol)
 
     def _solve(self, lam: float, start: Evaluation, tol: float) -> _Trial:
-        fit = self.session.solve(start, False, lam, progress=False, tol=tol)
+        run = Run(self.job.with_options(tol=tol), Table.one(start, lam=lam))
+        fit = run.fits()
         self.iterations += int(fit.n_iters[0])
-        return _Trial(lam, math.sqrt(2 * fit.losses[0]), fit, self.session.last)
+        return _Trial(lam, math.sqrt(2 * fit.losses[0]), fit, run.end)
 
 
 def _interpolated(one: _Trial, other: _Trial, aim: float) -> float:

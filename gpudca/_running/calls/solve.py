@@ -1,6 +1,5 @@
 """The entry points for one problem."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -16,13 +15,14 @@ from ..._operators.convert import Source, require_finite
 from ..._operators.ranks import Ranks
 from ..._penalties import Penalty
 from ..._solvers import Method
-from ..driving import screening
-from ..driving.ending import centred_over_classes
+from ..driving.driver import drive
 from ..driving.iterate import Iterate
+from ..driving.table import Table
+from ..job import Job
 from ..outcome import advice
 from ..outcome.fits import Fits
 from ..outcome.result import Result
-from ..session import Session
+from ..setup.posing import posed
 
 
 def solve(
@@ -119,7 +119,8 @@ def solve(
     ValueError, TypeError
         For a bad argument, before any iteration.
     DeviceError
-        If the device cannot be used. The work never moves to the CPU silently.
+        If the device cannot be used. A problem that is too small to gain from a GPU is solved on
+        the host, and ``Result.route`` then says so.
 
     Warns
     -----
@@ -145,17 +146,13 @@ def solve_quietly(
     remedies: advice.Remedies = advice.FOR_SOLVE,
 ) -> Fits:
     """`solve`, leaving any warning to the caller."""
-    with Session(A, b, penalty, DEFAULTS | keywords, ranks, remedies=remedies) as session:
-        return solve_one(session)
+    with posed(A, b, penalty, DEFAULTS | keywords, ranks=ranks, remedies=remedies) as job:
+        return solve_one(job)
 
 
-def solve_one(session: Session) -> Fits:
-    if screening.pays(session, 1):
-        lams = np.array([session.inputs.penalty.lam])  # type: ignore[attr-defined]
-        (fit,) = screening.solve_paths([session], [session.zero], lams)
-        return fit.changed(seconds=np.array([time.perf_counter() - session.started]))
-    given = session.given_start()
-    return centred_over_classes(session, session.solve(given or session.zero, given is not None))
+def solve_one(job: Job) -> Fits:
+    (fits,) = drive([job], [Table.one(job.zero)])
+    return fits.changed(seconds=np.array(job.problem.read(job.clock.seconds)))
 
 
 def squared_spectral_norm(

@@ -1,1 +1,1 @@
-"""Runs a method: on one problem, or on a table of them."""
+"""The driver, its routes, and the loop over one solver's iterates."""

@@ -1,161 +1,152 @@
-"""The one loop around every solver: stopping, limits, callbacks, progress, history and status."""
+"""The one driver. A solve, a path, a fold and a batch each reach it as a `Table` of problems.
 
-import math
-import threading
-import time
-from collections.abc import Callable
-from typing import Any
+The first route that suits a table solves as many of its rows at once as it can. The other rows are
+solved one by one, and so is the rest of any row that then fails its check.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
-from ..._operators.ranks import Ranks
+from ..._arrays.place import to_numpy
 from ..._problem.points import Evaluation
-from ..._problem.problem import Problem
-from ..._solvers.base import Kernels, Task
-from ..arguments.options import Options
-from ..outcome import advice
-from ..outcome.check import Check
+from ..job import Job
+from ..outcome import check
 from ..outcome.fits import Fits
 from ..outcome.result import History
-from .iterate import Iterate
+from . import at_once, routes
 from .progress import Progress
-from .stopping import PATIENCE, StationarityRule, StepRule
+from .run import Run
+from .screening import ScreenedPath, keep_columns
+from .table import Table, centred_over_classes
 
-#: While this is set, every solve ends at its current point. The command line sets it on Ctrl-C.
-INTERRUPT = threading.Event()
-#: No Lipschitz constant need exceed the trace of the Hessian's bound; this many times is hopeless.
-_HOPELESS = 1e4
-#: A direction of endless descent is looked for after this many iterations, and at each doubling.
-_FIRST_SEARCH = 500
-
-
-def halted(ranks: Ranks, options: Options, started: float) -> str | None:
-    """The status with which all processes must stop now, if any."""
-    if INTERRUPT.is_set():
-        ranks.request_halt("stopped")
-    if options.max_time is not None and time.perf_counter() - started >= options.max_time:
-        ranks.request_halt("max_time")
-    return ranks.halt
+#: Solves on a coarser copy of the data wait for their check until they have this many entries.
+_WAITING_ENTRIES, _FEWEST_WAITING = 2**23, 8
+#: The label and the unit of a progress bar. A single solve has one of its own, for iterations.
+_BARS = {"path": ("path", " λ"), "batch": ("targets", " targets")}
 
 
-class Driver:
-    """`started` is when the call began."""
+def drive(jobs: Sequence[Job], tables: Sequence[Table]) -> Iterator[Fits]:
+    """The fits of each job's table. Several jobs must be on one matrix, as folds are."""
+    tables = [table.from_x0(job) for job, table in zip(jobs, tables, strict=True)]
+    chosen = (routes.choose(*pair, may_screen=True) for pair in zip(jobs, tables, strict=True))
+    if all(route is routes.SCREENING for route in chosen):
+        each: Iterator[Fits] = map(ScreenedPath.fits, _screen(jobs, tables))
+    else:
+        each = map(_solve, jobs, tables)
+    for job, table, fits in zip(jobs, tables, each, strict=True):
+        yield centred_over_classes(job, table.ending.applied(job, fits))
 
-    def __init__(
-        self,
-        problem: Problem,
-        check: Check,
-        options: Options,
-        started: float,
-        export: Callable[[Array], Array],
-    ) -> None:
-        self.problem, self.check, self.options = problem, check, options
-        self.started, self.export, self.ranks = started, export, problem.data.ranks
-        self.n_iter, self.status = 0, "stalled"  # which it is if the solver gives up
-        self._records: list[tuple[float, float, float]] = []
-        self._recording_seconds, self._next_search, self.has_run_away = 0.0, _FIRST_SEARCH, False
 
-    @property
-    def history(self) -> History | None:
-        return History(*np.array(self._records).T.copy()) if self.options.history else None
+def _solve(job: Job, table: Table) -> Fits:
+    """It may leave out the rows after the table's ending."""
+    if table.kind == "solve":
+        return Run(job, table).fits()
+    parts, (label, unit) = [], _BARS[table.kind]
+    with Progress(job.options.progress, label, len(table.lams), unit) as progress:
+        for fits in _rows(job.with_options(progress=False), table, progress):
+            parts.append(fits)
+            if table.ending.is_in(job, fits):
+                break
+    return Fits.joined(parts)
 
-    def run(
-        self,
-        kernels: Kernels,
-        start: Evaluation,
-        given_start: bool,
-        lipschitz: Callable[[], float],
-        workspace: Any,
-    ) -> Iterate:
-        """Run the method to its end, and set `status`."""
-        options, by_step = self.options, self.options.stop == "step"
-        rounding = 4 * ops.epsilon(start.x.dtype)
-        rule = StepRule(options.tol) if by_step else StationarityRule(options.tol, rounding)
-        tols = (-math.inf, options.tol) if by_step else (options.tol, 0.0)
-        task = Task(
-            self.problem, kernels, start, *tols, self._allowance, lipschitz, given_start, workspace
+
+def _rows(job: Job, table: Table, progress: Progress) -> Iterator[Fits]:
+    route, done = routes.choose(job, table), 0
+    for fits in route.solve_rows(job, table) if route.solve_rows else ():
+        work = np.maximum(fits.n_iters, 1)  # they share the time by their iterations
+        names = np.full(len(fits), routes.label(job, route.name), object)
+        fits = fits.changed(seconds=job.clock.lap() * work / work.sum(), routes=names)
+        fits, done = _finished(job, table, fits), done + len(fits)
+        progress.advance(count=len(fits))
+        yield fits
+    if done == len(table.lams):
+        return
+    if done:
+        start = job.evaluate(fits.xs[-1, ...])
+        table = dataclasses.replace(table, lams=table.lams[done:], start=start, is_given=False)
+
+    is_plain = job.options.stop == "stationarity" and not job.options.is_watched
+    if table.kind == "path" and job.is_coarser and is_plain and job.ranks.size == 1:
+        yield from _checked_together(job, table, progress)
+    else:
+        yield from (fits for fits, _ in _one_by_one(job, table, progress))
+
+
+def _one_by_one(job: Job, table: Table, progress: Progress) -> Iterator[tuple[Fits, Evaluation]]:
+    start, is_given = table.start, table.is_given
+    for row, lam in enumerate(table.lams.tolist()):
+        own = table.job_of(job, row)
+        if table.kind == "batch":
+            given = None if table.x0s is None else own.given_start(table.x0s[row, :])
+            start, is_given = given or own.zero, given is not None
+        run = Run(own, Table.one(start, is_given, lam))
+        start, is_given = run.end, False
+        progress.advance()
+        yield run.fits(), start
+
+
+def _checked_together(job: Job, table: Table, progress: Progress) -> Iterator[Fits]:
+    """Strengths are solved on the working copy, and one pass over the caller's data checks many."""
+    on_copy = job.with_check(problem=job.problem, separation_test=None)
+    intercepts_at = job.problem.data.intercepts_at
+    rows = ((fits, intercepts_at(end)) for fits, end in _one_by_one(on_copy, table, progress))
+    room = max(_FEWEST_WAITING, _WAITING_ENTRIES // sum(job.inputs.source.shape))
+    while waiting := list(itertools.islice(rows, room)):
+        parts, intercepts = zip(*waiting, strict=True)
+        fits = Fits.joined(parts)
+        xs = at_once.as_returned(job, to_numpy(fits.xs).reshape(len(fits), -1))
+        points = check.Points(xs, np.array(intercepts), fits.lams.astype(np.float64))
+        yield _finished(job, table, check.certify(fits, job.check.rows(points), job.options.tol))
+
+
+def _finished(job: Job, table: Table, fits: Fits) -> Fits:
+    """Each row that has failed its check goes on alone, for the iterations that it has left."""
+    parts, top = [], 0
+    for row in fits.unfinished.tolist():
+        so_far, own = fits.rows(slice(row, row + 1)), table.job_of(job, row)
+        left = max(job.options.max_iter - int(so_far.n_iters[0]), 0)
+        rest = Table.one(own.evaluate(so_far.xs[0, ...]), True, so_far.lams[0])
+        more = Run(own.with_options(progress=False, max_iter=left), rest).fits()
+        parts += [fits.rows(slice(top, row)), _continued(so_far, more)]
+        top = row + 1
+    return Fits.joined([*parts, fits.rows(slice(top, len(fits)))]) if parts else fits
+
+
+def _continued(first: Fits, second: Fits) -> Fits:
+    """Two parts of one solve, as one fit."""
+    before, history = first.histories[0], second.histories[0]
+    if before is not None:
+        history = History(
+            objective=np.concatenate([before.objective[:-1], history.objective]),
+            stationarity=np.concatenate([before.stationarity[:-1], history.stationarity]),
+            seconds=np.concatenate([before.seconds[:-1], history.seconds]),
         )
-        wanted = options.progress if self.ranks.leads else False
-        with Progress(wanted, options.method.name, None, " iterations") as progress:
-            for index, state in enumerate(options.method._states(task)):
-                self.n_iter += state.iterations if index else 0
-                seconds = time.perf_counter() - self.started
-                now = Iterate(self.n_iter, seconds, state, self.problem, self.check, self.export)
-                if options.history:
-                    self._record(now)
-                if index:
-                    news = f"stationarity {state.kkt:.1e}" if state.kkt < math.inf else state.news
-                    progress.advance(news, state.iterations)
-                    self._call_back(now)
-                limit = self._limit()
-                if status := rule(now, state) or limit:
-                    self.status = status
-                    break
-                if self._runs_away(now):
-                    break
-        if not by_step and now._passes:
-            self.status, self.has_run_away = "converged", False
-        return now
+    return second.changed(
+        n_iters=first.n_iters + second.n_iters,
+        seconds=first.seconds + second.seconds,
+        histories=np.array([history]),
+        routes=first.routes if first.n_iters[0] >= second.n_iters[0] else second.routes,
+    )
 
-    def fit(self, end: Iterate, shape: tuple[int, ...], labels: dict[str, str]) -> Fits:
-        """The outcome of `run`, for an x of this shape."""
-        problem, check, cause = self.problem, self.check, None
-        if self.has_run_away:
-            cause = f"The solve did not converge: it was ended after {end.n_iter} iterations."
-        elif self.status != "converged":
-            ending = (self.status, end.n_iter, end.stationarity, self.options, end._at.x)
-            cause = advice.why_not_converged(*ending, check.remedies)
-        intercepts = check.centring.intercepts_at(check.problem, end._checked)
-        names = ("lams", "statuses", "causes", "separations", "histories")
-        objects, lam = (
-            np.empty((len(names), 1), object),
-            getattr(problem.penalty.penalty, "lam", None),
-        )
-        objects[:, 0] = lam, self.status, cause, end._separation, self.history
-        return Fits(
-            xs=self.export(end._at.x)[None, ...],
-            intercepts=intercepts.reshape(1, *shape[:-1]),
-            losses=np.array([end._at.loss]),
-            objectives=np.array([end.objective]),
-            stationarities=np.array([end.stationarity]),
-            n_iters=np.array([end.n_iter]),
-            seconds=np.array(problem.read(time.perf_counter() - self.started)),
-            labels=labels,
-            **dict(zip(names, objects, strict=True)),
-        )
 
-    def _runs_away(self, now: Iterate) -> bool:
-        """First-order steps would follow an objective with no minimiser for all of `max_iter`."""
-        separations = self.check.separations
-        if self.n_iter < self._next_search or not (separations and separations.are_possible):
-            return False
-        self._next_search, self.has_run_away = 2 * self.n_iter, now._separation is not None
-        return self.has_run_away
-
-    def _allowance(self) -> int:
-        return 1 if self.options.is_watched else self.options.max_iter - self.n_iter
-
-    def _record(self, now: Iterate) -> None:
-        self._records.append(
-            (now.objective, now.stationarity, now.seconds - self._recording_seconds)
-        )
-        self._recording_seconds += time.perf_counter() - self.started - now.seconds
-
-    def _call_back(self, now: Iterate) -> None:
-        if self.options.callback is None:
-            return
-        if self.ranks.size > 1:
-            _ = now.objective  # measuring takes all processes, so none may do it alone
-        if (answer := self.options.callback(now)) is True or answer is np.True_:
-            self.ranks.request_halt("stopped")
-
-    def _limit(self) -> str | None:
-        if status := halted(self.ranks, self.options, self.started):
-            return status
-        if self.options.given_lipschitz and self.n_iter >= PATIENCE:
-            trace = self.problem.operator.shape[1] * self.problem.typical_curvature
-            if self.options.given_lipschitz > _HOPELESS * trace:
-                return "stalled"
-        return "max_iter" if self.n_iter >= self.options.max_iter else None
+def _screen(jobs: Sequence[Job], tables: Sequence[Table]) -> list[ScreenedPath]:
+    """The paths advance together, and share each pass over A that checks them."""
+    paths = running = [ScreenedPath(*pair) for pair in zip(jobs, tables, strict=True)]
+    count = sum(len(table.lams) for table in tables)
+    with Progress(jobs[0].options.progress, "path", count, " λ") as progress:
+        while running := [path for path in running if path.goes_on and path.choose(len(paths))]:
+            keep_columns(running)
+            points = [path.points(_solve(*path.subproblem())) for path in running]
+            found = check.together([path.job.check for path in running], points)
+            for path, (measures, gradients) in zip(running, found, strict=True):
+                fits = path.accepted(measures, gradients)
+                path.keep(_finished(path.job, path.table, fits))
+                progress.advance(count=len(fits))
+            del points, found
+    for path in paths:
+        if path.goes_on:  # screening no longer pays
+            path.keep(_solve(path.job, path.rest()))
+    return paths

@@ -1,15 +1,17 @@
 """One iterate as the driver and a callback see it: measured from scratch, and only on demand."""
 
-from collections.abc import Callable
+import contextlib
+
+import numpy as np
 
 from ..._arrays.lazy import lazy
 from ..._arrays.ops import Array
-from ..._arrays.place import Place, like
+from ..._arrays.place import like
 from ..._arrays.settings import working_on
 from ..._problem.points import Evaluation
-from ..._problem.problem import Problem
 from ..._solvers.base import State
-from ..outcome.check import Check
+from ..job import Job
+from ..outcome.check import Measures
 
 
 class Iterate:
@@ -25,63 +27,56 @@ class Iterate:
         Computed when first read, at the price of two products with ``A``.
     """
 
-    def __init__(
-        self,
-        n_iter: int,
-        seconds: float,
-        state: State,
-        problem: Problem,
-        check: Check,
-        export: Callable[[Array], Array],
-    ) -> None:
-        self.n_iter, self.seconds, self._export = n_iter, seconds, export
-        self._state, self._problem, self._check = state, problem, check
+    def __init__(self, job: Job, state: State, n_iter: int) -> None:
+        self.n_iter, self.seconds, self._job, self._state = n_iter, job.clock.seconds, job, state
 
     @lazy
     def x(self) -> Array:
-        return self._export(self._state.x())
+        return self._job.export(self._state.x())
 
     @property
     def objective(self) -> float:
-        return self._measures[0]
+        return self._numbers[0]
 
     @property
     def stationarity(self) -> float:
-        return self._measures[1]
+        return self._numbers[1]
 
     @lazy
     def _at(self) -> Evaluation:
         """On the working copy."""
-        problem, state = self._problem, self._state
+        problem, state = self._job.problem, self._state
         return state.evaluation or problem.evaluate(problem.tidy(state.x()), float(state.intercept))
 
-    @property
-    def _working_stationarity(self) -> float:
-        return self._problem.stationarity(self._at)
+    def _on_callers_data(self) -> contextlib.AbstractContextManager[object]:
+        job = self._job
+        return working_on(job.inputs.source.home) if job.is_coarser else contextlib.nullcontext()
 
     @lazy
     def _checked(self) -> Evaluation:
-        """On the caller's data."""
-        reference, model = self._check.problem, self._check.problem.operator.model
-        if reference is self._problem:
+        if not self._job.is_coarser:
             return self._at
-        with working_on(Place.of(model)):
-            return reference.evaluate(like(self._at.x, model), self._at.intercept)
+        problem, at = self._job.check.problem, self._at
+        with self._on_callers_data():
+            return problem.evaluate(like(at.x, problem.operator.model), at.intercept)
 
     @lazy
-    def _measures(self) -> tuple[float, float]:
-        if self._check.problem is self._problem:
-            return self._check.point(self._at)
-        with working_on(Place.of(self._checked.x)):
-            return self._check.point(self._checked)
+    def _numbers(self) -> tuple[float, float]:
+        problem, at = self._job.check.problem, self._checked
+        with self._on_callers_data():
+            return problem.objective(at), problem.stationarity(at)
 
     @lazy
     def _separation(self) -> str | None:
-        if self._check.problem is self._problem:
-            return self._check.separation(self._at)
-        with working_on(Place.of(self._checked.x)):
-            return self._check.separation(self._checked)
+        with self._on_callers_data():
+            return self._job.check.separation(self._checked)
 
-    @property
-    def _passes(self) -> bool:
-        return bool(self._check.passes(self.stationarity))
+    def _measures(self) -> Measures:
+        """As one row."""
+        return Measures(
+            losses=np.array([self._at.loss]),
+            objectives=np.array([self.objective]),
+            stationarities=np.array([self.stationarity]),
+            intercepts=self._job.check.problem.smooth.uncentred_at(self._checked),
+            separations=np.array([self._separation], object),
+        )

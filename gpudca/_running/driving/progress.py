@@ -1,5 +1,6 @@
 """Progress bars, which cost nothing when they are off."""
 
+import math
 import sys
 from typing import Any, Self
 
@@ -17,8 +18,9 @@ class Progress:
             delay = 0 if wanted else _DELAY
             self._bar = tqdm(desc=label, total=total, unit=unit, delay=delay, leave=bool(wanted))
 
-    def advance(self, news: str = "", count: float = 1) -> None:
+    def advance(self, news: str = "", count: float = 1, kkt: float = math.inf) -> None:
         if self._bar is not None:
+            news = f"stationarity {kkt:.1e}" if kkt < math.inf else news
             if news:
                 self._bar.set_postfix_str(news, refresh=False)
             self._bar.update(count)

@@ -5,25 +5,20 @@ all on every column. Its gradients choose the next columns. Paths on one matrix,
 of a search, advance together and share that pass.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._arrays import ops
 from ..._arrays.place import like, to_numpy
-from ..._operators.base import Operator
 from ..._operators.stored import Stored
-from ..._problem.points import Evaluation
-from ..._problem.working_set import SparseProblem
-from ..._solvers import Auto
-from ..._solvers.auto.tuning import LONG_PATH
-from ..outcome import check
+from ..job import Job
+from ..outcome.check import Measures, Points, certify
 from ..outcome.fits import Fits
-from ..session import Session
-from . import tables
-from .driver import halted
-from .ending import NO_ENDING, Ending, centred_over_classes
-from .progress import Progress
+from ..setup.posing import on_columns
+from .at_once import as_returned
+from .routes import ON_THE_HOST, SCREENING
+from .table import Table
 
 #: Beside the support, it takes this many columns, or half as many again; and more after a failure.
 _SPARE = 400
@@ -38,168 +33,120 @@ _MOST_ON_A_GPU = 0.25
 _SUPPORT_ON_A_GPU = 150
 
 
-def _matrix(session: Session) -> Operator:
-    return session.problem.operator.of_one_output or session.problem.operator
+class ScreenedPath:
+    """The driver calls `choose`, `subproblem`, `points`, `accepted` and `keep`, in turn."""
 
-
-def pays(session: Session, strengths: int) -> bool:
-    problem, options = session.problem, session.options
-    if not (isinstance(problem, SparseProblem) and isinstance(options.method, Auto)):
-        return False
-    if options.is_watched or not problem.operator.is_far or session.is_taken_whole:
-        return False
-    return isinstance(_matrix(session), Stored) or strengths >= LONG_PATH
-
-
-class _Path:
-    """`x` is the last answer that has passed, or the start."""
-
-    def __init__(
-        self, session: Session, start: Evaluation, is_given: bool, lams: np.ndarray
-    ) -> None:
-        assert isinstance(session.problem, SparseProblem)
-        self.session, self.is_given, self.lams = session, is_given, lams
-        self.x, self._gradient = tables.widened(to_numpy(start.x)), to_numpy(start.gradient)
-        self._penalty, self._columns = (
-            session.problem.penalty.like(self.x),
-            _matrix(session).shape[1],
-        )
+    def __init__(self, job: Job, table: Table) -> None:
+        assert job.problem.design.matrix is not None
+        self.job, self.table, self.matrix = job, table, job.problem.design.matrix
+        #: The strengths that are left, and the last answer that has passed, or the start.
+        own = job.problem.penalty.lam
+        self._lams = np.array([own if lam is None else lam for lam in table.lams])
+        self._x, self._is_given = as_returned(job, to_numpy(table.start.x)), table.is_given
+        self._gradient = to_numpy(table.start.gradient)
+        self._penalty = job.problem.penalty.like(self._x)
         #: The answers so far, each with only the variables that it uses; and which those are.
-        self.parts: list[Fits] = []
+        self._parts: list[Fits] = []
         self._used: list[np.ndarray] = []
-        self._failed_support, self._failures, self._spent = self.x != 0, 0, 0
+        #: Of the attempts that have failed at the next strength.
+        self._failed_support, self._failures, self._spent = self._x != 0, 0, 0
+
+    @property
+    def goes_on(self) -> bool:
+        has_ended = bool(self._parts) and self.table.ending.is_in(self.job, self._parts[-1])
+        return len(self._lams) > 0 and not has_ended
+
+    def choose(self, paths: int) -> bool:
+        """The next columns and strengths, for one of so many paths; False if it no longer pays."""
+        penalty, n = self._penalty.at(self._lams[0]), self.matrix.shape[1]
+        outputs = len(self._x) // n
+        dual_norms = penalty.violations(0 * self._x, self._gradient) + penalty.thresholds
+        thresholds = penalty.thresholds + 0 * dual_norms
+        is_held = (self._x != 0) | self._failed_support | ((thresholds == 0) & (penalty.lam > 0))
+        scores = np.nan_to_num(dual_norms / np.where(thresholds, thresholds, 1))
+        scores = np.where(is_held, np.inf, scores).reshape(outputs, n).max(axis=0)
+        support = int(is_held.reshape(outputs, n).any(axis=0).sum())
+        size = support + max(_SPARE // outputs, support // 2, 1) * (1 + self._failures)
+        self.columns = np.unique(penalty.completed(ops.largest(scores, size)) % n)
+        self._variables = (self.columns + n * np.arange(outputs)[:, None]).ravel()
+
+        left_out = ops.overwrite(self._gradient.copy(), self._variables, 0.0)
+        likely = int(np.count_nonzero(_DARING * self._lams >= penalty.first_lam(left_out)))
+        self._count = min(max(likely, 1), max(_FEWEST, _ENTRIES // paths // len(self._x)))
+        if self.job.clock.halt():
+            self._count = len(self._lams)
+        if isinstance(self.matrix, Stored):
+            return len(self.columns) < n
+        return len(self.columns) < _MOST_ON_A_GPU * n and support <= _SUPPORT_ON_A_GPU
+
+    def subproblem(self) -> tuple[Job, Table]:
+        """On the chosen columns. If it is all there is to solve, it may try several starts."""
+        part = on_columns(self.job, self.columns, self._variables)
+        start = part.evaluate(self._x[self._variables])
+        if len(self._lams) == 1 and not self._parts:
+            return part, Table.one(start, self._is_given, self._lams[0])
+        lams = self._lams[: self._count]
+        return part, Table("path", lams, start, self._is_given, self.table.ending)
+
+    def points(self, fits: Fits) -> Points:
+        """The answers to the subproblem, for a check on all columns."""
+        job, count = self.job, len(fits)
+        self._fits, self._xs = fits, np.zeros((count, len(self._x)), job.dtype)
+        self._xs[:, self._variables] = fits.xs.reshape(count, -1)
+        xs = as_returned(job, self._xs)
+        intercepts = job.check.problem.smooth.centred(xs, fits.intercepts.reshape(count, -1))
+        return Points(xs, intercepts, self._lams[:count])
+
+    def accepted(self, measures: Measures, gradients: np.ndarray) -> Fits:
+        """The answers before the first that a column outside has spoilt.
+
+        The last may be unfinished, if it fails on the caller's own data in its own columns.
+        """
+        job, xs = self.job, self._xs
+        del self._xs
+        ends = [ON_THE_HOST if name.endswith(ON_THE_HOST) else "" for name in self._fits.routes]
+        names = np.array([SCREENING.name + end for end in ends], object)
+        fits = self._fits.changed(xs=job.home.put(xs.reshape(-1, *job.shape)), routes=names)
+        fits = certify(fits, measures, job.options.tol)
+        fits.n_iters[0] += self._spent
+        count = int(min(fits.unfinished, default=len(fits)))
+        if count < len(fits) and not self._is_spoilt(xs[count], gradients[count], count):
+            count += 1
+        next_up = min(count, len(fits) - 1)
+        self._gradient, self._failed_support = gradients[next_up].copy(), xs[next_up] != 0
+        self._failures = 0 if count else self._failures + 1
+        self._spent = 0 if count else int(fits.n_iters[0])
+        return fits.rows(slice(count))
+
+    def _is_spoilt(self, x: np.ndarray, gradient: np.ndarray, row: int) -> bool:
+        penalty = self._penalty.at(self._lams[row])
+        violations = penalty.violations(as_returned(self.job, x), gradient)
+        return bool((np.delete(violations, self._variables) > 0).any())
 
     def keep(self, fits: Fits) -> None:
-        xs = to_numpy(fits.xs).reshape(len(fits), -1)
-        self.x = tables.widened(xs[-1].copy())
-        self._used.append(np.flatnonzero(xs.any(axis=0)))
-        self.parts.append(fits.changed(xs=xs[:, self._used[-1]]))
+        """As the answers to the next strengths."""
+        if len(fits):
+            xs = to_numpy(fits.xs).reshape(len(fits), -1)
+            self._x, self._is_given = as_returned(self.job, xs[-1].copy()), False
+            self._lams = self._lams[len(fits) :]
+            self._used.append(np.flatnonzero(xs.any(axis=0)))
+            self._parts.append(fits.changed(xs=xs[:, self._used[-1]]))
 
-    def joined(self) -> Fits:
-        fits = Fits.joined([part.changed(xs=part.xs[:, :0]) for part in self.parts])
-        xs, top = np.zeros((len(fits), len(self.x)), self.session.dtype), 0
-        for part, used in zip(self.parts, self._used, strict=True):
+    def rest(self) -> Table:
+        """The strengths that are left, on all columns."""
+        start = self.job.problem.evaluate(like(self._x, self.job.zero.x))
+        return Table("path", self._lams, start, self._is_given, self.table.ending)
+
+    def fits(self) -> Fits:
+        """At their full size."""
+        fits = Fits.joined([part.changed(xs=part.xs[:, :0]) for part in self._parts])
+        xs, top = np.zeros((len(fits), len(self._x)), self.job.dtype), 0
+        for part, used in zip(self._parts, self._used, strict=True):
             xs[top : top + len(part), used] = part.xs
             top += len(part)
-        return fits.changed(xs=self.session.home.put(xs.reshape(-1, *self.session.shape)))
-
-    def _by_column(self, v: np.ndarray) -> np.ndarray:
-        return np.asarray(v.reshape(-1, self._columns).max(axis=0))
-
-    def choose(self, entries: int) -> bool:
-        """The next columns and strengths; False if screening no longer pays."""
-        penalty, outputs = self._penalty.at(self.lams[0]), len(self.x) // self._columns
-        excess = penalty.violations(0 * self.x, self._gradient) + penalty.thresholds
-        thresholds = penalty.thresholds + 0 * excess
-        is_held = (self.x != 0) | self._failed_support | ((thresholds == 0) & (penalty.lam > 0))
-        dual_norms = np.where(
-            is_held, np.inf, np.nan_to_num(excess / np.where(thresholds, thresholds, 1))
-        )
-        support = int(self._by_column(is_held).sum())
-        size = support + max(_SPARE // outputs, support // 2, 1) * (1 + self._failures)
-        chosen = penalty.completed(ops.largest(self._by_column(dual_norms), size))
-        self.chosen = np.unique(chosen % self._columns)
-        self.variables = (self.chosen + self._columns * np.arange(outputs)[:, None]).ravel()
-        left_out = ops.overwrite(self._gradient.copy(), self.variables, 0.0)
-        likely = np.count_nonzero(_DARING * self.lams >= penalty.first_lam(left_out))
-        self.count = min(max(int(likely), 1), max(_FEWEST, entries // len(self.x)))
-        if halted(self.session.ranks, self.session.options, self.session.started):
-            self.count = len(self.lams)
-        if isinstance(_matrix(self.session), Stored):
-            return len(self.chosen) < self._columns
-        return len(self.chosen) < _MOST_ON_A_GPU * self._columns and support <= _SUPPORT_ON_A_GPU
-
-    def solve(self, ending: Ending) -> check.Points:
-        part = self.session.narrowed(self.chosen, self.variables)
-        start, lams = part.evaluate(self.x[self.variables]), self.lams[: self.count]
-        if len(self.lams) == 1 and not self.parts:  # a single solve may try several starts
-            self._fits = part.solve(start, self.is_given, lams[0])
-        else:
-            self._fits = tables.solve_strengths(part, start, self.is_given, lams, ending)
-        self.count, lams = len(self._fits), lams[: len(self._fits)]
-        self._xs = np.zeros((self.count, len(self.x)), self.session.dtype)
-        self._xs[:, self.variables] = self._fits.xs.reshape(self.count, -1)
-        xs, intercepts = tables.widened(self._xs), self._fits.intercepts.reshape(self.count, -1)
-        return check.Points(xs, self.session.check.centring.centred(xs, intercepts), lams)
-
-    def accept(self, measures: check.Measures, gradients: np.ndarray) -> int:
-        """Those up to the first that a column outside has spoilt. Returns how many."""
-        session, fits = self.session, self._fits
-        outside = ops.overwrite(np.ones(len(self.x), bool), self.variables, False)
-        passes = session.check.passes(measures.stationarities)
-        count = int(np.argmax(np.r_[~passes & fits.converged, True]))
-        xs = session.home.put(self._xs.reshape(-1, *session.shape))
-        whole = fits.changed(xs=xs, **session.columns_of(measures))
-        whole.n_iters[0] += self._spent
-        if count < len(fits) and not self._is_spoilt(
-            self._xs[count], gradients[count], count, outside
-        ):
-            # It fails on the caller's own data, in its own columns. The driver knows what to do.
-            count, is_done = count + 1, np.arange(count + 1) < count
-            self.keep(tables.completed(session, whole.rows(slice(count)), is_done))
-        elif count:
-            self.keep(whole.rows(slice(count)))
-        if count:
-            self.lams, self.is_given = self.lams[count:], False
-        next_up = min(count, len(fits) - 1)
-        self._gradient, self._failed_support = gradients[next_up].copy(), self._xs[next_up] != 0
-        self._failures = 0 if count else self._failures + 1
-        self._spent = 0 if count else int(whole.n_iters[0])
-        del self._xs
-        return count
-
-    def _is_spoilt(
-        self, x: np.ndarray, gradient: np.ndarray, row: int, outside: np.ndarray
-    ) -> bool:
-        violations = self._penalty.at(self.lams[row]).violations(tables.widened(x), gradient)
-        return bool((violations[outside] > 0).any())
+        return fits.changed(xs=self.job.home.put(xs.reshape(-1, *self.job.shape)))
 
 
-def solve_paths(
-    sessions: Sequence[Session],
-    starts: Sequence[Evaluation],
-    lams: np.ndarray,
-    ending: Ending = NO_ENDING,
-) -> Iterator[Fits]:
-    """Along falling `lams`, each from the caller's own start or else from the one in `starts`.
-
-    Screened paths take their full size only as they are asked for.
-    """
-    given = [session.given_start() for session in sessions]
-    firsts = [(own or start, own is not None) for own, start in zip(given, starts, strict=True)]
-    if all(pays(session, len(lams)) for session in sessions):
-        each = map(_Path.joined, _screened(sessions, firsts, lams, ending))
-    else:
-        pairs = zip(sessions, firsts, strict=True)
-        each = (tables.solve_strengths(one, *first, lams, ending) for one, first in pairs)  # type: ignore[assignment]
-    for session, fits in zip(sessions, each, strict=True):
-        yield centred_over_classes(session, ending.applied(session, fits))
-
-
-def _screened(
-    sessions: Sequence[Session],
-    firsts: Sequence[tuple[Evaluation, bool]],
-    lams: np.ndarray,
-    ending: Ending,
-) -> list[_Path]:
-    def goes_on(path: _Path) -> bool:
-        has_ended = any(ending.is_in(path.session, part) for part in path.parts[-1:])
-        return len(path.lams) > 0 and not has_ended
-
-    share = _ENTRIES // len(sessions)
-    paths = running = [
-        _Path(one, *first, lams) for one, first in zip(sessions, firsts, strict=True)
-    ]
-    with Progress(sessions[0].options.progress, "path", len(paths) * len(lams), " λ") as progress:
-        while running := [path for path in running if goes_on(path) and path.choose(share)]:
-            _matrix(sessions[0]).keep(np.unique(np.concatenate([path.chosen for path in running])))
-            points = [path.solve(ending) for path in running]
-            found = check.together([path.session.check for path in running], points)
-            for path, measured in zip(running, found, strict=True):
-                progress.advance(count=path.accept(*measured))
-            del points, found
-    for path in filter(goes_on, paths):
-        start = path.session.problem.evaluate(like(path.x, path.session.zero.x))
-        rest = (path.is_given, path.lams, ending)
-        path.keep(tables.solve_strengths(path.session, start, *rest))
-    return paths
+def keep_columns(paths: Sequence[ScreenedPath]) -> None:
+    """One read then fetches the chosen columns of all."""
+    paths[0].matrix.keep(np.unique(np.concatenate([path.columns for path in paths])))

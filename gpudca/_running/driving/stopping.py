@@ -1,7 +1,10 @@
-"""The two stopping rules. Each is asked about every state, and answers with a status or None."""
+"""The two stopping rules. Each says when a solve is over, and what stationarity then passes."""
 
 import math
+from typing import Any
 
+from ..._arrays import ops
+from ..._problem.problem import Problem
 from ..._solvers.base import State
 from ..arguments.options import DEFAULT_TOL
 from .iterate import Iterate
@@ -17,48 +20,56 @@ _PROGRESS = 0.99
 
 
 class StationarityRule:
-    """A solver's estimate says when to look; only an exact check says "converged"."""
+    """A solver's estimate says when to look. The solve is over once a look passes, or it stalls."""
 
-    def __init__(self, tol: float, rounding: float) -> None:
-        self.tol, self.rounding = tol, rounding
-        self.best_estimate = self.best_kkt = self.best_objective = math.inf
-        self.next_look = self.last_news = self.last_progress = 0
-        self.wait = 1
+    def __init__(self, problem: Problem[Any], tol: float) -> None:
+        self.passing = tol
+        self._problem, self._rounding = problem, 4 * ops.epsilon(problem.squares.dtype)
+        self._best_estimate = self._best_kkt = self._best_objective = math.inf
+        self._next_look = self._last_news = self._last_progress = 0
+        self._wait = 1
 
-    def __call__(self, now: Iterate, state: State) -> str | None:
+    def is_over(self, now: Iterate, state: State) -> bool:
+        if not self._is_worth_a_look(now, state):
+            return False
+        if now.stationarity <= self.passing:
+            return True
+        if state.evaluation is None and state.kkt <= self.passing:
+            self._next_look = now.n_iter + self._wait
+            self._wait = min(2 * self._wait, _LONGEST_WAIT)
+        is_lower = now.objective < self._best_objective - self._rounding * abs(now.objective)
+        if is_lower or now.stationarity < _PROGRESS * self._best_kkt:
+            self._best_objective = min(now.objective, self._best_objective)
+            self._best_kkt = min(now.stationarity, self._best_kkt)
+            self._last_progress = now.n_iter
+        self._last_news = now.n_iter
+        return now.n_iter - self._last_progress >= PATIENCE
+
+    def _is_worth_a_look(self, now: Iterate, state: State) -> bool:
         if math.isinf(state.kkt):
-            return None
-        if now.n_iter == 0 and now._working_stationarity > self.tol:
-            return None  # the caller's own data may be far away, so spare them a hopeless check
-        if state.evaluation is None:
-            if state.kkt < self.best_estimate:
-                self.best_estimate, self.last_news = state.kkt, now.n_iter
-            hopeful = state.kkt <= self.tol and now.n_iter >= self.next_look
-            if not hopeful and now.n_iter - self.last_news < _QUIET:
-                return None
-        if now._passes:
-            return "converged"
-        if state.evaluation is None and state.kkt <= self.tol:
-            self.next_look, self.wait = now.n_iter + self.wait, min(2 * self.wait, _LONGEST_WAIT)
-        lower = now.objective < self.best_objective - self.rounding * abs(now.objective)
-        if lower or now.stationarity < _PROGRESS * self.best_kkt:
-            self.best_objective = min(now.objective, self.best_objective)
-            self.best_kkt, self.last_progress = min(now.stationarity, self.best_kkt), now.n_iter
-        self.last_news = now.n_iter
-        return "stalled" if now.n_iter - self.last_progress >= PATIENCE else None
+            return False
+        if now.n_iter == 0 and self._problem.stationarity(now._at) > self.passing:
+            return False  # the caller's own data may be far away, so spare them a hopeless check
+        if state.evaluation is not None:
+            return True
+        if state.kkt < self._best_estimate:
+            self._best_estimate, self._last_news = state.kkt, now.n_iter
+        is_hopeful = state.kkt <= self.passing and now.n_iter >= self._next_look
+        return is_hopeful or now.n_iter - self._last_news >= _QUIET
 
 
 class StepRule:
     """The paper's rule, except that a tiny step far from any stationary point is a stall."""
 
     def __init__(self, tol: float) -> None:
-        self.tol, self.enough = tol, math.inf
+        self.passing = -math.inf  # until the rule fires
+        self._tol, self._enough = tol, math.inf
 
-    def __call__(self, now: Iterate, state: State) -> str | None:
+    def is_over(self, now: Iterate, state: State) -> bool:
         if now.n_iter == 0:
             # A looser rule than the paper's may stop that much further out.
-            reach = max(1.0, self.tol / DEFAULT_TOL["step"])
-            self.enough = max(DEFAULT_TOL["stationarity"], min(reach**2, now.stationarity / 2))
-        if not state.move < self.tol:
-            return None
-        return "converged" if now.stationarity <= self.enough else "stalled"
+            reach = max(1.0, self._tol / DEFAULT_TOL["step"])
+            self._enough = max(DEFAULT_TOL["stationarity"], min(reach**2, now.stationarity / 2))
+        if state.move < self._tol:
+            self.passing = self._enough
+        return state.move < self._tol

@@ -9,7 +9,6 @@ from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.place import to_numpy
 from ..._problem.problem import Problem
-from ..._solvers import Auto
 from ..arguments.options import Options
 
 _MOST_NAMES = 6
@@ -30,7 +29,7 @@ class Remedies(NamedTuple):
 FOR_SOLVE = Remedies("Pass the result as x0 to go on", "use dtype='float64'", "rescale the columns")
 
 
-def no_minimiser(problem: Problem, variables: np.ndarray, remedies: Remedies) -> str:
+def no_minimiser(problem: Problem[Any], variables: np.ndarray, remedies: Remedies) -> str:
     """`variables` are those of a direction in which the loss only falls; see `separation.py`."""
     opening = "The objective has no finite minimiser (separation): the loss keeps falling as"
     if not len(variables):
@@ -72,7 +71,7 @@ def why_not_converged(
         cause, remedy = f"it reached max_time={options.max_time:g}", "Raise max_time"
     elif status == "max_iter":
         cause, remedy = f"it reached max_iter={options.max_iter}", "Raise max_iter or tol"
-        if not isinstance(options.method, Auto) and options.stop != "step":
+        if not options.method._chooses_route and options.stop != "step":
             remedy += ", or use method='auto'"
     elif options.stop == "step":
         cause = "its steps became tiny far from a stationary point (stalled)"

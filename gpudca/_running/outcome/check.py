@@ -1,11 +1,11 @@
-"""The check of answers on the caller's own data. Nothing else can say that one has converged.
+"""The check of answers on the caller's own data, and `certify`, which alone says "converged".
 
-It takes one point that has been evaluated, or many as the rows of a matrix.
+A check takes one point that has been evaluated, or many as the rows of a matrix.
 """
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,9 @@ from ..._losses.likelihood import evaluate_each
 from ..._operators.base import rmatmat_together
 from ..._problem.points import Evaluation
 from ..._problem.problem import Problem, stationarity_scale
-from ..._problem.working_set import SparseProblem
 from ..._solvers.base import Kernels
-from ..setup.centring import Centring
 from . import advice
+from .fits import Fits
 from .separation import SeparationTest
 
 #: Rows are measured so many at a time, or as many as have this many entries and stay in cache.
@@ -57,49 +56,57 @@ class Measures(NamedTuple):
     separations: np.ndarray  #: of objects; see `Check.separation`
 
 
-@dataclasses.dataclass(frozen=True)
-class Check:
-    """`problem` is on the caller's data, less `centring`."""
+def certify(fits: Fits, measures: Measures, tol: Array) -> Fits:
+    """The fits with their measures, and "converged" where those are within `tol`.
 
-    problem: Problem
-    centring: Centring
+    Any other keeps its status, unless an earlier check of less had passed it: then it must go on.
+    """
+    passes, nothing = measures.stationarities <= tol, np.array(None)
+    return fits.changed(
+        statuses=np.where(passes, "converged", np.where(fits.converged, nothing, fits.statuses)),
+        causes=np.where(passes, nothing, fits.causes),
+        losses=measures.losses,
+        objectives=measures.objectives,
+        stationarities=measures.stationarities,
+        intercepts=measures.intercepts.reshape(fits.intercepts.shape),
+        separations=measures.separations,
+    )
+
+
+class Check(NamedTuple):
+    """`problem` is on the caller's data."""
+
+    problem: Problem[Any]
     kernels: Kernels
-    tol: float
     #: None if nobody would be told.
-    separations: SeparationTest | None = None
-    remedies: advice.Remedies = advice.FOR_SOLVE
+    separation_test: SeparationTest | None
+    remedies: advice.Remedies
 
-    def passes(self, stationarity: Array) -> Array:
-        return stationarity <= self.tol
-
-    def at(self, lam: float | None) -> "Check":
-        return self if lam is None else dataclasses.replace(self, problem=self.problem.at(lam))
-
-    def point(self, at: Evaluation) -> tuple[float, float]:
-        """The objective and the stationarity."""
-        return self.problem.objective(at), self.problem.stationarity(at)
+    @property
+    def seeks_separation(self) -> bool:
+        return self.separation_test is not None and self.separation_test.is_possible
 
     def separation(self, at: Evaluation) -> str | None:
         """What to tell the caller, if the objective only falls from here in some direction."""
         data = self.problem.data
-        if not (self.separations and self.separations.are_possible):
+        if not self.seeks_separation:
             return None
         z = to_numpy(data.predictor(ops.widen(at.z))).reshape(data.outputs, -1)
         shifts = 0.0 if data.is_entrywise else data.intercepts_at(at)[:, None]
         return self._separation(self.problem, to_numpy(ops.widen(at.x)), z + shifts)
 
-    def _separation(self, problem: Problem, x: np.ndarray, z: np.ndarray) -> str | None:
-        assert self.separations is not None
-        found = self.separations.find(problem, x, z) if np.isfinite(z).all() else None
+    def _separation(self, problem: Problem[Any], x: np.ndarray, z: np.ndarray) -> str | None:
+        assert self.separation_test is not None
+        found = self.separation_test.find(problem, x, z) if np.isfinite(z).all() else None
         text = None if found is None else advice.no_minimiser(problem, found, self.remedies)
         return problem.data.ranks.first(text)
 
-    def rows(self, points: Points, gram: np.ndarray | None = None) -> Measures:
-        """`gram` is the loss's Hessian, if that is constant and at hand."""
+    def rows(self, points: Points, gram: np.ndarray | None = None, tol: float = 0.0) -> Measures:
+        """`gram` is the loss's constant Hessian. It is used if it errs little beside `tol`."""
         entries = _ENTRIES_IF_FAR if self.problem.operator.is_far else _ENTRIES
         height = max(_FEWEST_ROWS, entries // sum(self.problem.operator.shape))
         with working_on(Place.of(self.problem.squares)):
-            if gram is not None and (found := self._from_the_last(points, gram)):
+            if gram is not None and (found := self._from_the_last(points, gram, tol)):
                 return self._measures(points, *found)
             tops = range(0, len(points.xs), height)
             parts = (points.rows(slice(top, top + height)) for top in tops)
@@ -117,10 +124,8 @@ class Check:
 
     def _on_data(self, points: Points) -> tuple[np.ndarray, ...]:
         """The same with the gradients in place of the residuals."""
-        operator, (losses, residuals, *others) = (
-            self.problem.operator.widened(),
-            self._on_rows(points),
-        )
+        operator = self.problem.operator.widened()
+        losses, residuals, *others = self._on_rows(points)
         return losses, to_numpy(operator.rmatmat(like(residuals, operator.model))), *others
 
     def _least_squares(self, points: Points, products: Array) -> tuple[Array, ...]:
@@ -129,7 +134,7 @@ class Check:
         errors = products - like(points.targets if is_own else data.target, products)
         weights = None if data.weights is None else ops.widen(data.weights)
         intercepts = np.zeros(points.intercepts.shape)
-        if data.has_intercept or (is_own and self.centring.means is not None):
+        if data.has_intercept or (is_own and self.problem.design.means is not None):
             means = xp.sum(ops.times(errors, weights), axis=1, keepdims=True) / data.total_weight
             errors, intercepts = errors - means, -to_numpy(means)
         residuals = ops.times(errors, weights)
@@ -149,22 +154,19 @@ class Check:
     def _separations(self, points: Points, zs: np.ndarray) -> np.ndarray:
         """The last rows come first, as what is harmless there mostly covers the others."""
         found, penalty = np.full(len(zs), None), self.problem.penalty
-        if (
-            not (self.separations and self.separations.are_possible)
-            or points.gradient_scales is not None
-        ):
+        if not self.seeks_separation or points.gradient_scales is not None:
             return found
         is_convex = not getattr(penalty, "is_concave", True)
-        are_alike = (is_convex or penalty.has_ridge) and np.all(
-            points.lams
-        )  # in their flat variables
+        have_same_flat_variables = (is_convex or penalty.has_ridge) and np.all(points.lams)
         for k in reversed(range(len(zs))):
             found[k] = self._separation(self.problem.at(points.lams[k]), points.xs[k], zs[k])
-            if are_alike and found[k] is None:
+            if have_same_flat_variables and found[k] is None:
                 break
         return found
 
-    def _from_the_last(self, points: Points, gram: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    def _from_the_last(
+        self, points: Points, gram: np.ndarray, tol: float
+    ) -> tuple[np.ndarray, ...] | None:
         """`_on_data` at the last point, carried to the others; None if that may err too much."""
         if (
             self.problem.operator.entries * len(points.xs) <= _CHEAP
@@ -174,7 +176,7 @@ class Check:
         changes, lengths = points.xs - points.xs[-1], np.sqrt(gram.diagonal())
         rounding = sum(self.problem.operator.shape) * ops.epsilon(gram.dtype)  # for any such sum
         errors = rounding * np.outer(np.abs(changes) @ lengths, lengths)
-        if not (errors <= _NEGLIGIBLE * self.tol * self._scales(points)).all():
+        if not (errors <= _NEGLIGIBLE * tol * self._scales(points)).all():
             return None
         loss, gradient, *_ = self._on_data(points.rows(slice(-1, None)))
         hvs = changes @ gram
@@ -182,7 +184,6 @@ class Check:
         return losses, gradient + hvs, 0 * points.intercepts, np.full(len(losses), None)
 
     def _scales(self, points: Points) -> np.ndarray:
-        assert isinstance(self.problem, SparseProblem)
         sizes = points.gradient_scales
         sizes = to_numpy(self.problem.gradient_scale) if sizes is None else sizes
         thresholds = self.problem.penalty.like(points.xs).thresholds_at(points.lams[:, None])
@@ -190,22 +191,23 @@ class Check:
 
     def _measures(self, points: Points, *on_data: np.ndarray) -> Measures:
         (losses, gradients, intercepts, separations), problem = on_data, self.problem
-        if isinstance(problem, SparseProblem):
+        if problem.is_sparse:
             penalty = problem.penalty.like(points.xs)
             values, violations = penalty.measure_rows(points.lams, points.xs, gradients)
             violations /= self._scales(points)
             objectives, kkts = losses + values, violations.max(axis=1, initial=0)
         else:
-            model, found = problem.operator.model, []
-            for x, lam, loss, gradient in zip(*points[:3:2], losses, gradients, strict=True):
-                at = Evaluation(like(x, model), None, 0.0, loss, None, like(gradient, model))
-                found.append(self.at(lam).point(at))
-            objectives, kkts = np.transpose(found)
-        centring = self.centring if points.targets is None else Centring(self.centring.means)
-        intercepts = centring.intercepts(points.xs, intercepts)
-        return Measures(
-            losses, objectives, np.where(kkts == kkts, kkts, np.inf), intercepts, separations
-        )
+            model, (objectives, kkts) = problem.operator.model, np.empty((2, len(losses)))
+            for k, lam in enumerate(points.lams):
+                x, gradient = like(points.xs[k], model), like(gradients[k], model)
+                own, at = problem.at(lam), Evaluation(x, None, 0.0, losses[k], None, gradient)
+                objectives[k], kkts[k] = own.objective(at), own.stationarity(at)
+        smooth = problem.smooth
+        if points.targets is not None:  # they are not centred
+            smooth = dataclasses.replace(smooth, target_means=0.0)
+        intercepts = smooth.uncentred(points.xs, intercepts)
+        kkts = np.where(np.isnan(kkts), np.inf, kkts)
+        return Measures(losses, objectives, kkts, intercepts, separations)
 
 
 def together(
@@ -216,5 +218,10 @@ def together(
         on_rows = [check._on_rows(own) for check, own in zip(checks, points, strict=True)]
         operators = [check.problem.operator for check in checks]
         gradients = rmatmat_together(operators, [to_numpy(found[1]) for found in on_rows])
-        each = zip(checks, points, on_rows, gradients, strict=True)
-        return [(c._measures(own, found[0], g, *found[2:]), g) for c, own, found, g in each]
+        measured = []
+        for check, own, found, gradient in zip(checks, points, on_rows, gradients, strict=True):
+            losses, _, intercepts, separations = found
+            measured.append(
+                (check._measures(own, losses, gradient, intercepts, separations), gradient)
+            )
+        return measured

@@ -1,7 +1,7 @@
 """Information criteria along a path, and whether their choice can be trusted."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,14 +29,14 @@ class Sizes(NamedTuple):
         return cls(counts, counts, xs.shape[1])
 
 
-def sizes_of(problem: Problem, lams: np.ndarray, xs: np.ndarray) -> tuple[object, ...]:
+def sizes_of(problem: Problem[Any], lams: np.ndarray, xs: np.ndarray) -> tuple[object, ...]:
     """The fields of `Sizes`, over the features of all processes."""
     own = _own_sizes(problem, lams, xs)
     totals = problem.data.read((), sums=[*own.freedom, *own.selected, own.candidates])
     return *np.reshape(totals[:-1], (2, -1)), int(totals[-1])
 
 
-def _own_sizes(problem: Problem, lams: np.ndarray, xs: np.ndarray) -> Sizes:
+def _own_sizes(problem: Problem[Any], lams: np.ndarray, xs: np.ndarray) -> Sizes:
     """A group counts one for its length, and its other coefficients as they are not shrunk."""
     if not isinstance(problem.penalty, GroupRegulariser):
         return Sizes.by_count(xs)

@@ -26,14 +26,26 @@ class Fits:
     stationarities: np.ndarray
     n_iters: np.ndarray
     seconds: np.ndarray
-    #: These hold objects. A cause says why that solve did not converge, and a separation why it
-    #: has no finite minimiser.
+    #: These hold objects. A status is None while the solve must go on. A cause says why it did
+    #: not converge, and a separation why it has no finite minimiser.
     statuses: np.ndarray
     causes: np.ndarray
     separations: np.ndarray
     histories: np.ndarray
+    routes: np.ndarray
     #: What really ran, by the names that `Result` has.
     labels: dict[str, Any]
+
+    @classmethod
+    def unchecked(
+        cls, xs: Array, lams: np.ndarray, n_iters: np.ndarray, labels: dict[str, Any], **known: Any
+    ) -> "Fits":
+        """What is not `known` is NaN or None, until `certify` has seen them."""
+        count = len(lams)
+        columns = dict.fromkeys(_NUMBERS, np.full(count, np.nan))
+        columns |= dict.fromkeys(_OBJECTS, np.full(count, None))
+        columns["intercepts"] = np.zeros(tuple(xs.shape[:-1]))
+        return cls(xs=xs, lams=lams, n_iters=n_iters, labels=labels, **columns | known)
 
     def __len__(self) -> int:
         return len(self.lams)
@@ -41,6 +53,11 @@ class Fits:
     @property
     def converged(self) -> np.ndarray:
         return self.statuses == "converged"
+
+    @property
+    def unfinished(self) -> np.ndarray:
+        """The rows whose solves must go on."""
+        return np.flatnonzero(~self.statuses.astype(bool))
 
     def changed(self, **columns: Any) -> "Fits":
         return Fits(**vars(self) | columns)
@@ -103,10 +120,18 @@ class Fits:
         return " ".join(parts) or None
 
 
-_ON_HOST = [field.name for field in dataclasses.fields(Fits) if field.name not in ("xs", "labels")]
+_NUMBERS = ("losses", "objectives", "stationarities", "seconds")
+_OBJECTS = ("statuses", "causes", "separations", "histories", "routes")
+_ON_HOST = ("intercepts", "lams", "n_iters", *_NUMBERS, *_OBJECTS)
 _IN_A_RESULT = {
-    **{"objective": "objectives", "stationarity": "stationarities", "n_iter": "n_iters"},
-    **{"status": "statuses", "seconds": "seconds", "history": "histories", "lam": "lams"},
+    "objective": "objectives",
+    "stationarity": "stationarities",
+    "n_iter": "n_iters",
+    "status": "statuses",
+    "seconds": "seconds",
+    "history": "histories",
+    "lam": "lams",
+    "route": "routes",
 }
 
 

@@ -50,6 +50,9 @@ class Result:
         Set by ``history=True``.
     method, backend, device, kernels : str
         What really ran.
+    route : str
+        Which of the routes in the manual's Development page did most of the iterations. It ends
+        in " (on the host)" if the CPU did them in a solve with ``device="cuda"``.
     lam : float or None
         The strength that was solved at; None if the penalty has none.
     """
@@ -67,6 +70,7 @@ class Result:
     device: str
     kernels: str
     lam: float | None = None
+    route: str = ""
 
     @property
     def converged(self) -> bool:

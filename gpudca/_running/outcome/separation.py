@@ -16,7 +16,6 @@ from ..._arrays.place import Place, like, to_numpy
 from ..._losses.base import UnknownScale
 from ..._losses.likelihood import Likelihood
 from ..._problem.problem import Problem
-from ..._problem.working_set import SparseProblem
 
 #: A slope below this share of the threshold is flat; a margin below it, of the largest, is zero.
 _ROUNDING = 1e-9
@@ -36,7 +35,7 @@ _PROGRAM_ENTRIES, _PROGRAM_READS = 2**20, 2**29
 class SeparationTest:
     """For one set of data. It remembers which sets of variables have been found harmless."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem[Any]) -> None:
         self._problem, self._harmless = problem, np.zeros(0, np.int64)
         self._has_looked = False
 
@@ -49,10 +48,10 @@ class SeparationTest:
         return self._likelihood.orderings()
 
     @property
-    def are_possible(self) -> bool:
+    def is_possible(self) -> bool:
         return not isinstance(self._problem.data.loss, UnknownScale)
 
-    def find(self, problem: Problem, x: np.ndarray, z: np.ndarray) -> np.ndarray | None:
+    def find(self, problem: Problem[Any], x: np.ndarray, z: np.ndarray) -> np.ndarray | None:
         """The variables of such a direction, if there is one. `z` is the whole predictor at x."""
         free = _flat_variables(problem, x)
         up, down = _open_sides(problem, free)
@@ -94,7 +93,7 @@ class SeparationTest:
         return bool((above != below).any())
 
     def _search(
-        self, problem: Problem, free: np.ndarray, may_grow: bool, z: np.ndarray
+        self, problem: Problem[Any], free: np.ndarray, may_grow: bool, z: np.ndarray
     ) -> np.ndarray | None:
         """`may_grow` says whether x itself is a direction in those variables."""
         data, (up, down) = problem.data, _open_sides(problem, free)
@@ -155,11 +154,11 @@ class SeparationTest:
         return bool(abs(step @ flat).max() < _SETTLED)
 
 
-def _flat_variables(problem: Problem, x: np.ndarray) -> np.ndarray:
+def _flat_variables(problem: Problem[Any], x: np.ndarray) -> np.ndarray:
     penalty, support = problem.penalty, np.flatnonzero(x)
     if penalty.ridge:
         return support[:0]
-    if not isinstance(problem, SparseProblem):
+    if not problem.is_sparse:
         far, farther = (like(factor * x, problem.operator.model) for factor in _FAR_OUT)
         values = problem.read(penalty.value(far), penalty.value(farther))
         return support if values[1] <= _LEVEL * values[0] < math.inf else support[:0]
@@ -171,17 +170,17 @@ def _flat_variables(problem: Problem, x: np.ndarray) -> np.ndarray:
     return np.flatnonzero(is_flat & (own.ridges == 0) & (to_numpy(problem.squares) > 0))
 
 
-def _open_sides(problem: Problem, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _open_sides(problem: Problem[Any], free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Whether each may rise without limit, and fall."""
     low, high = -math.inf, math.inf
-    if isinstance(problem, SparseProblem):
+    if problem.is_sparse:
         low, high = problem.penalty.like(np.zeros(0)).box()
     size = problem.operator.shape[1]
     up, down = (np.isinf(np.broadcast_to(side, size)[free]) for side in (high, low))
     return up, down
 
 
-def _columns(problem: Problem, index: np.ndarray) -> np.ndarray:
+def _columns(problem: Problem[Any], index: np.ndarray) -> np.ndarray:
     return problem.operator.own_columns.columns(
         Place.of(problem.squares).put(index)
     ).dense_columns()

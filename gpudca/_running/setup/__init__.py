@@ -1,1 +1,1 @@
-"""From checked arguments to a `Problem`, on a device and a family of kernels."""
+"""From the arguments of a call to a `Job`, on a device and a family of kernels."""

@@ -4,8 +4,6 @@ import dataclasses
 import math
 from typing import Any
 
-import numpy as np
-
 from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.place import Place, like
@@ -13,68 +11,81 @@ from ..._losses import Squared
 from ..._operators.base import Operator
 from ..._operators.centred import centred
 from ..._operators.convert import require_finite
+from ..._operators.precise import precise
 from ..._operators.ranks import Ranks
 from ..._operators.repeated import Repeated
 from ..._operators.split import ColumnSplit, RowSplit
 from ..._penalties.regularisers.general import Regulariser
 from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.data_term import DataTerm
+from ..._problem.design import Design
+from ..._problem.linear_loss import LinearLoss
 from ..._problem.points import Evaluation
-from ..._problem.problem import Problem, gradient_scale, stationarity_scale
-from ..._problem.working_set import SparseProblem
+from ..._problem.problem import Problem, gradient_scale
 from ..._solvers.base import Kernels
 from ..arguments.inputs import Inputs
-from .centring import Centring, centre_columns, column_sums
+from .centring import cancels_digits, centre_columns, column_sums
 from .targets import Targets
+
+#: Beyond this many terms, a float32 sum may err by more than the default tolerance allows.
+_LONG_SUM = 2**16
 
 
 def build_problem(
-    inputs: Inputs, place: Place, dtype: str, kernels: Kernels, ranks: Ranks
-) -> tuple[Problem, Evaluation, Centring]:
-    """The problem, its point x = 0, and what centring took from its data."""
+    inputs: Inputs, place: Place, dtype: str, kernels: Kernels, ranks: Ranks, chooses_route: bool
+) -> tuple[Problem[Any], Evaluation]:
+    """The problem, and its point x = 0. `chooses_route` is the method's."""
     with ranks.together():
         operator = kernels.adopt(inputs.source.operator(place, dtype))
         targets = Targets.of(inputs, operator.model)
         x = ops.full(inputs.outputs * operator.shape[1], 0, operator.model)
-        penalty, weights = inputs.regulariser(inputs.penalty, x), targets.weights
+        penalty = inputs.regulariser(inputs.penalty, x)
         sums, gradient = _first_pass(operator, targets, ranks)
 
+    design = _design(operator, targets, ranks.sum(sums), kernels, ranks)
+    # Steps on all columns may need sums in double precision. A defect correction never does.
+    is_corrected = chooses_route and isinstance(penalty, SparseRegulariser)
+    if ops.is_single(x) and not is_corrected:
+        is_long = design.operator.shape[0] > _LONG_SUM
+        if is_long or cancels_digits(design):
+            design = dataclasses.replace(design, operator=precise(design.operator))
+    return problem_on(design, targets, penalty, gradient)
+
+
+def _design(
+    operator: Operator, targets: Targets, sums: Array, kernels: Kernels, ranks: Ranks
+) -> Design:
+    """`sums` are those of the columns if they are to be centred, and else of their squares."""
+    inputs, weights = targets.inputs, targets.weights
     own = operator.shape[0] if weights is None else ops.total(ops.widen(weights))
     (total_weight,) = ranks.combine([float(own)])
     if not total_weight > 0:
         raise ValueError("sample_weight is zero everywhere; give some row a positive weight.")
-    centring, squares = inputs.centring, ranks.sum(sums)
+    means, squares = inputs.means, sums
     if inputs.fit_intercept:
         rows = (weights, total_weight, ranks)
-        means, operator, squares = centre_columns(operator, squares, *rows, kernels)
-        centring = Centring(means)
-    data, centring = data_term(targets, total_weight, ranks, centring)
-    squares = ops.namespace(x).concat([squares] * inputs.outputs)
-    operator = _whole(operator, inputs, ranks)
-    return *starting_point(operator, data, penalty, squares, gradient), centring
+        means, operator, squares = centre_columns(operator, sums, *rows, kernels)
+    return Design(
+        operator=_whole(operator, inputs, ranks),
+        weights=targets.for_all_outputs(weights),
+        total_weight=inputs.outputs * total_weight,
+        squares=targets.for_all_outputs(squares),
+        ranks=ranks,
+        means=means,
+    )
 
 
-def data_term(
-    targets: Targets, total_weight: float, ranks: Ranks, centring: Centring
-) -> tuple[DataTerm, Centring]:
-    """Least squares needs no intercept once its target is centred too."""
-    inputs = targets.inputs
-    if inputs.fit_intercept and type(inputs.loss) is Squared:
-        targets, means = targets.centred(total_weight, ranks)
-        return targets.data_term(total_weight, ranks, False), Centring(centring.means, means)
-    return targets.data_term(total_weight, ranks, inputs.fit_intercept), centring
-
-
-def starting_point(
-    operator: Operator, data: DataTerm, penalty: Regulariser, squares: Array, gradient: Array = None
-) -> tuple[Problem, Evaluation]:
+def problem_on(
+    design: Design, targets: Targets, penalty: Regulariser, gradient: Array = None
+) -> tuple[Problem[Any], Evaluation]:
     """The problem, with the scales that it takes from x = 0; and that point.
 
     `gradient` is that of least squares there, if it is known.
     """
-    x = ops.full(operator.shape[1], 0, operator.model)
+    smooth = _smooth(design, targets)
+    data, x = smooth.data, ops.full(design.operator.shape[1], 0, design.operator.model)
     if gradient is None:
-        zero = Problem(operator, data, penalty, squares, None, None).evaluate(x)
+        zero = smooth.evaluate(x)
     else:
         z = 0 * data.target
         zero = Evaluation(x, z, 0.0, float(data.value(z)), data.residual(z), gradient)
@@ -83,47 +94,44 @@ def starting_point(
             f"The loss at x = 0 is {zero.loss}, or its gradient is not finite in "
             f"{ops.precision(x.dtype)}; rescale A and b."
         )
-    data = dataclasses.replace(data, curvature_bound=_curvature_bound(data, zero))
-    return _make(operator, data, penalty, squares, gradient_scale(squares, zero.gradient)), zero
+    smooth = _with_curvature_bound(smooth, _curvature_bound(data, zero))
+    return Problem.of(smooth, penalty, gradient_scale(design.squares, zero.gradient)), zero
 
 
-def on_callers_data(
-    inputs: Inputs, working: Problem, centring: Centring, ranks: Ranks
-) -> tuple[Problem, Centring]:
+def _smooth(design: Design, targets: Targets, centres_target: bool = True) -> LinearLoss:
+    """Least squares needs no intercept once its target is centred too."""
+    inputs = targets.inputs
+    if inputs.fit_intercept and type(inputs.loss) is Squared and centres_target:
+        targets, means = targets.centred(design.total_weight / inputs.outputs, design.ranks)
+        return LinearLoss(design, targets.data_term(design, has_intercept=False), means)
+    return LinearLoss(design, targets.data_term(design, inputs.fit_intercept), inputs.target_mean)
+
+
+def _with_curvature_bound(smooth: LinearLoss, bound: float) -> LinearLoss:
+    return dataclasses.replace(smooth, data=dataclasses.replace(smooth.data, curvature_bound=bound))
+
+
+def on_callers_data(inputs: Inputs, working: Problem[Any]) -> Problem[Any]:
     """The problem in the data's own precision. It takes its scales from the `working` copy."""
     operator = inputs.source.operator(inputs.source.home, inputs.dtype())
-    model = operator.model
-    targets, total_weight = Targets.of(inputs, model), working.data.total_weight / inputs.outputs
+    model, means = operator.model, working.design.means
+    targets, real = Targets.of(inputs, model), ops.real_dtype(model)
     if inputs.fit_intercept:
-        centring = Centring(like(centring.means, model, ops.widest(model)))
-        operator = centred(operator, centring.means, targets.weights)
-    if inputs.outputs == 1:  # an intercept of its own leaves nothing to the working copy's means
-        data = targets.data_term(total_weight, ranks, inputs.fit_intercept)
-    else:
-        data, centring = data_term(targets, total_weight, ranks, centring)
-    data = dataclasses.replace(data, curvature_bound=working.data.curvature_bound)
-    scales = (
-        like(v, model, ops.real_dtype(model)) for v in (working.squares, working.gradient_scale)
+        means = like(means, model, ops.widest(model))
+        operator = centred(operator, means, targets.weights)
+    design = dataclasses.replace(
+        working.design,
+        operator=_whole(operator, inputs, working.design.ranks),
+        weights=targets.for_all_outputs(targets.weights),
+        squares=like(working.squares, model, real),
+        means=means,
     )
-    return _make(
-        _whole(operator, inputs, ranks), data, working.penalty.like(model), *scales
-    ), centring
-
-
-def narrowed(
-    problem: Problem, zero: Evaluation, variables: np.ndarray
-) -> tuple[Problem, Evaluation]:
-    """A problem of its own in some variables, and its point x = 0."""
-    assert isinstance(problem, SparseProblem)
-    index = Place.of(problem.squares).put(variables)
-    part = problem.restricted(index, problem.operator.standalone(index, problem.data.weights))
-    zero = dataclasses.replace(zero, x=part.part(zero.x), gradient=part.part(zero.gradient))
-    return _make(part.operator, part.data, part.penalty, part.squares, part.gradient_scale), zero
-
-
-def _make(operator: Operator, data: DataTerm, penalty: Regulariser, *scales: Array) -> Problem:
-    kind: Any = SparseProblem if isinstance(penalty, SparseRegulariser) else Problem
-    return kind(operator, data, penalty, *scales, stationarity_scale(penalty.thresholds, scales[1]))
+    # An intercept of its own leaves nothing to the rounding of the working copy's means.
+    smooth = _smooth(design, targets, centres_target=inputs.outputs > 1)
+    smooth = _with_curvature_bound(smooth, working.data.curvature_bound)
+    return Problem.of(
+        smooth, working.penalty.like(model), like(working.gradient_scale, model, real)
+    )
 
 
 def _whole(operator: Operator, inputs: Inputs, ranks: Ranks) -> Operator:

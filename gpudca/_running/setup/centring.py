@@ -1,20 +1,13 @@
 """Centring the columns, which makes the intercept orthogonal to them."""
 
-import dataclasses
-from typing import Any
-
-import numpy as np
-
 from ..._arrays import ops
 from ..._arrays.ops import Array
-from ..._arrays.place import to_numpy
 from ..._operators.base import Operator
 from ..._operators.centred import centred
 from ..._operators.convert import require_finite
 from ..._operators.dense import Dense
 from ..._operators.ranks import Ranks
-from ..._problem.points import Evaluation
-from ..._problem.problem import Problem
+from ..._problem.design import Design
 from ..._solvers.base import Kernels
 
 #: A dense matrix up to this many entries is centred in a copy, which keeps more digits.
@@ -29,41 +22,12 @@ def _is_far(means: Array, variances: Array) -> Array:
     return ops.modulus_squared(means) > _FAR**2 * variances
 
 
-@dataclasses.dataclass(frozen=True)
-class Centring:
-    """What was taken from the columns and from the target; nothing, without an intercept."""
-
-    means: Array | None = None  #: in the widest precision
-    target_means: Any = 0.0  #: a number, or one for each output
-
-    def cancels_digits(self, problem: Problem) -> bool:
-        """Whether some column lies far from zero, for its spread."""
-        if self.means is None:
-            return False
-        variances = ops.widen(problem.squares[: self.means.shape[0]]) / problem.data.total_weight
-        return ops.count(_is_far(self.means, variances) & (variances > 0)) > 0
-
-    def intercepts(self, xs: np.ndarray, centred: np.ndarray) -> np.ndarray:
-        """For the caller's columns, from the centred ones': a row an x, a column an output."""
-        if self.means is None:
-            return np.zeros(centred.shape)
-        return self.target_means + centred - xs.reshape(*centred.shape, -1) @ to_numpy(self.means)
-
-    def centred(self, xs: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
-        """The inverse of `intercepts`."""
-        return intercepts - self.intercepts(xs, 0 * intercepts)
-
-    def intercepts_at(self, problem: Problem, at: Evaluation) -> np.ndarray:
-        """The same for one point, alike on every process."""
-        if self.means is None:
-            return np.zeros((1, problem.data.outputs))
-        found = self.intercepts(to_numpy(at.x), problem.data.intercepts_at(at)[None])
-        if problem.data.ranks.size == 1:
-            return found
-        # With split columns, each process has taken off the means of its own.
-        common = (self.target_means + problem.data.intercepts_at(at)[None]).astype(found.dtype)
-        parts = (v.view(np.float64)[0].tolist() for v in (common, found - common))
-        return np.reshape(problem.data.read((), *parts), (2, 1, -1)).sum(axis=0).view(found.dtype)
+def cancels_digits(design: Design) -> bool:
+    """Whether some centred column lies far from zero, for its spread."""
+    if design.means is None:
+        return False
+    variances = ops.widen(design.squares[: design.means.shape[0]]) / design.total_weight
+    return ops.count(_is_far(design.means, variances) & (variances > 0)) > 0
 
 
 def centre_columns(

@@ -14,7 +14,6 @@ from ..._losses import LOSSES
 from ..._losses.coupled import CoupledLoss
 from ..._operators.ranks import Ranks
 from ..._penalties.regularisers.binding import is_thresholded, tracing_obstacle
-from ..._solvers import Auto
 from ..._solvers.base import Kernels
 from ..arguments.inputs import Inputs
 from ..arguments.options import Options
@@ -92,7 +91,7 @@ def choose_kernels(
     # Set-up and checks do many small things to their vectors, for each of which CuPy would compile
     # a kernel. A user's loss is promised them on the device.
     vectors_on_host = (
-        isinstance(options.method, Auto)
+        options.method._chooses_route
         and source.kind == "dense"
         and not inputs.is_complex
         and (

@@ -4,18 +4,16 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..._arrays import ops
 from ..._arrays.errors import DeviceError
 from ..._arrays.place import HOST, Place, to_numpy
 from ..._losses import LOSSES
 from ..._operators.convert import Source
 from ..._operators.ranks import Ranks
+from ..._paper.gist import gist
+from ..._paper.pdcae import PDCAeState
 from ..._penalties import named_penalty
-from ..._problem.working_set import SparseProblem
-from ..._solvers.auto.heavy_ball import HeavyBall
-from ..._solvers.base import Kernels
-from ..._solvers.gist import ProximalStep
-from ..._solvers.pdcae import Iteration, PDCAe
+from ..._solvers.auto.first_order import rule_for
+from ..._solvers.base import Kernels, Task
 from ..arguments.inputs import Inputs
 from .building import build_problem
 
@@ -34,19 +32,20 @@ def _outputs(
     shape = 9 if name == "trimmed-l1" else None
     penalty = named_penalty(name, 0.4, shape, weights=rng.uniform(0, 2, _COLUMNS))
     inputs = Inputs(Source.of(A), b, weights, LOSSES[loss](), penalty, loss != "squared", 0.1)
-    problem, zero, _ = build_problem(inputs, place, dtype, kernels, Ranks())
-    assert isinstance(problem, SparseProblem)
+    problem, zero = build_problem(inputs, place, dtype, kernels, Ranks(), chooses_route=True)
     x = rng.standard_normal(_COLUMNS) * (rng.random(_COLUMNS) < 0.3)
     start = problem.evaluate(Place.of(zero.x).put(x, dtype))
     yield from (problem.squares, start.gradient)
 
-    settings = HeavyBall() if problem.data.quadratic else PDCAe()
-    iteration = kernels.twin(Iteration)(problem, settings, start.point, 30.0, True)
-    while iteration.count < _STEPS and iteration.advance(_STEPS - iteration.count, 0.0):
-        pass
-    yield from (iteration.now.x, iteration.now.z, np.array(iteration.sums))
-    x, sums = kernels.twin(ProximalStep)(problem).features(start.x, start.gradient, 2.0)
-    yield from (x, np.array(ops.read(sums)))
+    state = PDCAeState(start.point, start.point, 30.0)
+    task = Task(problem, kernels, start, False, 0.0, 0.0, lambda: _STEPS - state.t, lambda: 30.0)
+    for state in kernels.pdcae(task, state, rule_for(problem), local=True):  # noqa: B020
+        if state.t >= _STEPS:
+            break
+    yield from (state.x.x, state.x.z, np.array(state.sums))
+    objective, fused_step = problem.objective(start), kernels.gist_step(problem)
+    point, sums = next(gist(problem, start.point, objective, 1, 1e-4, fused_step))
+    yield from (point.x, np.array(sums))
 
 
 def require_same(pairs: Iterable[tuple[object, object]], what: str, dtype: str) -> None:

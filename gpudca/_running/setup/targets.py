@@ -16,6 +16,7 @@ from ..._losses.likelihood import Likelihood
 from ..._operators.ranks import Ranks
 from ..._problem.coupled_term import CoupledTerm
 from ..._problem.data_term import DataTerm
+from ..._problem.design import Design
 from ..arguments.inputs import Inputs
 
 
@@ -61,20 +62,21 @@ class Targets:
         values = ops.cast(values * ops.cast(varies, values.dtype), self.values.dtype)
         return dataclasses.replace(self, values=values), to_numpy(means)[:, 0]
 
-    def one(self, output: int, total_weight: float, ranks: Ranks, has_intercept: bool) -> DataTerm:
-        target = ops.packed(self.values[output, :])
-        offset = None if self.offsets is None else ops.packed(self.offsets[output, :])
-        model = (total_weight, ranks, has_intercept)
-        return DataTerm(self.inputs.loss, target, self.weights, *model, offset=offset)
+    def for_all_outputs(self, v: Array | None) -> Array:
+        """Repeated for each."""
+        outputs = self.inputs.outputs
+        return v if v is None or outputs == 1 else ops.namespace(v).concat([v] * outputs)
 
-    def data_term(self, total_weight: float, ranks: Ranks, has_intercept: bool) -> DataTerm:
+    def data_term(self, design: Design, has_intercept: bool) -> DataTerm:
         """Of all outputs together."""
         loss, outputs, xp = self.inputs.loss, self.inputs.outputs, ops.namespace(self.values)
         if outputs == 1 and not isinstance(loss, CoupledLoss):
-            return self.one(0, total_weight, ranks, has_intercept)
-        weights = None if self.weights is None else xp.concat([self.weights] * outputs)
+            target = ops.packed(self.values[0, :])
+            offset = None if self.offsets is None else ops.packed(self.offsets[0, :])
+            rows = (design.weights, design.total_weight, design.ranks)
+            return DataTerm(loss, target, *rows, has_intercept, offset=offset)
         flat = xp.reshape(self.values[:outputs, :], (-1,))
-        whole: dict[str, Any] = {"weights": weights, "total_weight": outputs * total_weight}
+        whole: dict[str, Any] = {"weights": design.weights, "total_weight": design.total_weight}
         if self.offsets is not None:
             whole["offset"] = ops.widen(xp.reshape(self.offsets, (-1,)))
         separate = DataTerm(
@@ -87,10 +89,8 @@ class Targets:
             has_intercept = has_intercept and not isinstance(loss, Cox)  # a shift changes nothing
         else:
             likelihood = separate.host_likelihood()
-        latest = np.zeros(outputs if has_intercept else 0)
-        return CoupledTerm(
-            loss, flat, outputs=outputs, likelihood=likelihood, latest=latest, **whole
-        )
+        guess = np.zeros(outputs if has_intercept else 0)
+        return CoupledTerm(loss, flat, outputs=outputs, likelihood=likelihood, guess=guess, **whole)
 
     def _bound(self, loss: CoupledLoss) -> Likelihood:
         b, weights = to_numpy(self.inputs.b).astype(np.float64), self.inputs.weights

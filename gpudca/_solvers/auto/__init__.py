@@ -1,1 +1,5 @@
-"""The default method: which route a problem takes, and the working-set loop of large ones."""
+"""The default method. Start at `solver.py`, which takes one problem down the stages of λ.
+
+`host.py` hands problems that are small enough to the Newton solver, and `working_sets.py` solves
+the others. `lockstep.py` advances many targets together.
+"""

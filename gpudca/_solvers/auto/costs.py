@@ -1,12 +1,11 @@
-"""Rough prices, in nanoseconds, that decide between the two inner solvers.
+"""Approximate prices, in nanoseconds, that decide between the two inner solvers.
 
 Only their ratio matters. They depend on sizes alone, never on a clock, so a solve is repeatable.
 """
 
 import math
 
-from ..._arrays import ops
-from ..._problem.problem import Problem
+from ..._problem.problem import SparseProblem
 from ..base import Kernels
 from . import tuning
 
@@ -29,10 +28,8 @@ _GRAM_COPIES = 4
 
 
 class Costs:
-    def __init__(self, problem: Problem, kernels: Kernels) -> None:
-        operator = problem.operator
-        self.rows, entries = operator.total_size()
-        self.columns, entries = problem.data.read((), maxima=[operator.shape[1], entries])
+    def __init__(self, problem: SparseProblem, kernels: Kernels) -> None:
+        self.rows, self.columns, entries = problem.design.size
         self.height = entries / self.columns  # stored entries in a column
         self.dense = self.height >= self.rows
         prices = kernels.call_price, kernels.read_price, kernels.flop_price, kernels.trips_price
@@ -40,9 +37,8 @@ class Costs:
         self.memory = max(tuning.GRAM_MEMORY_SHARE * entries, tuning.GRAM_MEMORY_FLOOR)
         self.newton_steps = 1 if problem.data.quadratic else _NEWTON_STEPS
         #: A Hessian that couples the rows is formed from the columns in full, this long each.
-        self.full_height = 0 if problem.data.is_entrywise else operator.shape[0]
-        is_whole = operator.has_columns and operator.own_columns is operator
-        self.has_gram = is_whole and not ops.is_complex(operator.model)
+        self.full_height = 0 if problem.data.is_entrywise else problem.operator.shape[0]
+        self.has_gram = problem.design.has_gram
 
     def iteration(self, size: float) -> float:
         """One pDCAe iteration on `size` columns."""

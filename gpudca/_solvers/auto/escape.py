@@ -2,7 +2,7 @@
 
 from ..._arrays import ops
 from ..._problem.points import Evaluation
-from ..._problem.working_set import SparseProblem
+from ..._problem.problem import SparseProblem
 from . import tuning
 
 

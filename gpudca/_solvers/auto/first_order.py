@@ -1,30 +1,33 @@
-"""A round by pDCAe with a local step, on low-precision columns around an exact anchor."""
+"""A round by pDCAe with a local L, as a defect correction on low-precision columns."""
 
+import dataclasses
 import functools
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Iterator
+
+import numpy as np
 
 from ..._arrays import ops
 from ..._arrays.ops import Array
-from ..._operators.base import Operator
+from ..._paper.pdcae import Extrapolation, Momentum, PDCAeState
+from ..._problem.linear_loss import Correction
 from ..._problem.points import Evaluation, Point
-from ..._problem.working_set import Anchored, SparseProblem
-from ..base import Kernels, State, Task
-from ..pdcae import Iteration, Momentum, PDCAe
+from ..._problem.problem import SparseProblem, WorkingSet
+from ..base import State, Task
 from .heavy_ball import HeavyBall
 from .scan import KKTScan
 
-SETTINGS, _FOR_LEAST_SQUARES = PDCAe(restart_every=None), HeavyBall()
 
-
-def settings_for(problem: SparseProblem) -> PDCAe:
-    return _FOR_LEAST_SQUARES if problem.data.quadratic else SETTINGS
+def rule_for(problem: SparseProblem) -> Extrapolation:
+    return (HeavyBall if problem.data.quadratic else Extrapolation)(restart_every=None)
 
 
 class FirstOrder:
     """It keeps its momentum from round to round, so the working set can be renewed often."""
 
-    def __init__(self, kernels: Kernels, L: float) -> None:
-        self.kernels, self.L = kernels, L
+    route = "working-set-pdcae"
+
+    def __init__(self, L: float) -> None:
+        self.L = L
         #: Of all rounds so far.
         self.iterations = 0
         self.forget_momentum()
@@ -38,52 +41,65 @@ class FirstOrder:
         return KKTScan(problem, now, None if self._before is None else self._before.x)
 
     def improve(
-        self,
-        scan: KKTScan,
-        goal: float,
-        budget: int,
-        task: Task,
-        in_low_precision: bool,
-        compressed: Operator | None,
+        self, task: Task, scan: KKTScan, goal: float, budget: int, in_low_precision: bool
     ) -> Generator[State, None, tuple[Evaluation, int]]:
         """The new point, and the iterations that no state has told the driver of."""
         problem, now, chosen = scan.problem, scan.now, scan.chosen
-        columns = source = compressed or problem.operator
+        copy = problem.design.low_precision if in_low_precision else None
+        columns = source = copy or problem.operator
         if chosen.shape[0] < source.shape[1]:
-            columns = (
-                source.low_precision_columns(chosen) if in_low_precision else source.columns(chosen)
-            )
-        anchored = problem.restricted(chosen, columns).around(now)
-        x, product, intercept, count = yield from self._iterate(anchored, now, goal, budget, task)
-        if in_low_precision and (
-            compressed or problem.largest(float(ops.is_single(columns.model)))
-        ):
-            return problem.evaluate_from(x, product, intercept, source, now.last_exact_x), count
-        return problem.evaluate(x, intercept), count
+            gather = source.low_precision_columns if in_low_precision else source.columns
+            columns = gather(chosen)
+        part = problem.restricted(chosen, columns).around(now)
 
-    def _iterate(
-        self, problem: Anchored, anchor: Evaluation, goal: float, budget: int, task: Task
-    ) -> Generator[State, None, tuple[Array, Array, float, int]]:
-        """The new x, its rough product A x, its intercept, and the iterations since a state."""
-        start, settings = problem.start, settings_for(problem)
-        iteration = self.kernels.twin(Iteration)(problem, settings, start, self.L, local=True)
-        if self._before is not None:
-            x, z, intercept, _ = self._before
-            iteration.before = Point(problem.part(x), ops.cast(z, start.z.dtype), intercept)
-            iteration.momentum = self._momentum
+        start, rule = self._start(part), rule_for(problem)
+        states = task.kernels.pdcae(
+            dataclasses.replace(task, problem=part), start, rule, local=True
+        )
 
-        while count := iteration.advance(min(budget - iteration.count, task.allowance()), goal):
-            if iteration.sums.kkt <= goal or iteration.count >= budget:
+        def x_of(state: PDCAeState, count: int) -> Callable[[], Array]:
+            return functools.partial(part.embedded, state.x.x)
+
+        end, untold = yield from self._run(start, states, goal, budget, now, x_of)
+        new, old = end.x, end.x_old
+        x_old = part.embedded(old.x, old.x.dtype)
+        self._before = Point(x_old, old.z - new.z, old.intercept - new.intercept)
+
+        x, intercept = part.answer(new.x), now.intercept + float(new.intercept)
+        is_inexact = copy or part.design.rounding > np.finfo(np.float64).eps
+        if not (in_low_precision and is_inexact):
+            return problem.evaluate(x, intercept), untold
+        product = now.z + ops.cast(new.z, now.z.dtype) - intercept
+        return problem.smooth.evaluate_from(x, product, intercept, source, now.last_exact_x), untold
+
+    def _start(self, part: WorkingSet) -> PDCAeState:
+        assert isinstance(part.smooth, Correction)
+        x, before = part.smooth.start, self._before
+        if before is None:
+            return PDCAeState(x, x, self.L)
+        x_old = Point(part.part(before.x), ops.cast(before.z, x.z.dtype), before.intercept)
+        return PDCAeState(x, x_old, self.L, self._momentum)
+
+    def _run(
+        self,
+        start: PDCAeState,
+        states: Iterator[PDCAeState],
+        goal: float,
+        budget: int,
+        anchor: Evaluation,
+        x_of: Callable[[PDCAeState, int], Callable[[], Array]],
+    ) -> Generator[State, None, tuple[PDCAeState, int]]:
+        """Go on until the goal or the budget is reached, and show the driver each state before.
+
+        `x_of` takes a state and its count of new iterations. The last state is returned, with its
+        count.
+        """
+        state, told = start, 0
+        for state in states:
+            if state.sums.kkt <= goal or state.t >= budget:
                 break
-            x = functools.partial(problem.embedded, iteration.now.x)
-            yield State(x, anchor.intercept, iterations=count)
-
-        now, before = iteration.now, iteration.before
-        self.L, self._momentum = iteration.L, iteration.momentum
-        self.iterations += iteration.count
-        x = problem.embedded(before.x, before.x.dtype)
-        self._before = Point(x, before.z - now.z, before.intercept - now.intercept)
-        intercept = anchor.intercept + float(now.intercept)
-        product = anchor.z + ops.cast(now.z, anchor.z.dtype) - intercept
-        x = problem.whole.operator.agreed(problem.embedded(now.x))
-        return x, product, intercept, max(count, 1)
+            count, told = state.t - told, state.t
+            yield State(x_of(state, count), anchor.intercept, iterations=count, route=self.route)
+        self.L, self._momentum = state.L, state.momentum
+        self.iterations += state.t
+        return state, max(state.t - told, 1)

@@ -7,7 +7,7 @@ from ..._arrays.ops import Array
 from ..._arrays.place import Place, to_numpy
 from ..._operators.base import Operator
 from ..._operators.blocks import Blocks
-from ..._problem.problem import Problem
+from ..._problem.problem import SparseProblem
 from ..newton.active_set.warm_start import InverseFactor
 from . import tuning
 
@@ -15,7 +15,7 @@ from . import tuning
 class GramCache:
     """For least squares only: any other loss changes its Hessian at every point."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: SparseProblem) -> None:
         self._operator, self._weights = problem.operator, problem.data.weights
         self._place = Place.of(problem.squares)
         self._index, self._matrix = np.zeros(0, np.int64), np.zeros((0, 0))

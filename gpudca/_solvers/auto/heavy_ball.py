@@ -1,17 +1,13 @@
-"""pDCAe's step with the momentum of Polyak's heavy ball, for least squares.
+"""Coefficients that give pDCAe the momentum of Polyak's heavy ball, for least squares.
 
 pDCAe takes the gradient at y, which limits its step to 4/3L. Taken nearer to x, it allows more than
 twice that. The price is that fast modes are hardly damped, so β follows the curvature along the
 last move: it falls when they take over, and rises while a slow mode is all that is left.
 """
 
-import dataclasses
 import math
-from typing import Any
 
-from ..._arrays import ops
-from ..._problem.points import Point
-from ..pdcae import Iteration, Momentum, PDCAe
+from ..._paper.pdcae import Extrapolation, Momentum
 
 #: The gradient is taken this share of the way from x to y.
 LOOK_AHEAD = 0.2
@@ -21,17 +17,11 @@ STABLE_SHARE = 0.75
 DAMPING = 0.4
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class HeavyBall(PDCAe):
-    restart_every: int | None = None
+class HeavyBall(Extrapolation):
+    follows_curvature = True
 
-    def _coefficients(self, momentum: Momentum, L: float) -> tuple[float, float, float]:
+    def coefficients(self, momentum: Momentum, L: float) -> tuple[float, float, float]:
         damping = min(1.0, DAMPING * math.sqrt(momentum.curvature / L))
-        beta = min(self._beta(momentum), (1 - damping) ** 2)
+        beta = min(self.weight(momentum), (1 - damping) ** 2)
         longest = 2 * (1 + beta) / (1 + 2 * LOOK_AHEAD * beta)
         return beta, LOOK_AHEAD * beta, L / (STABLE_SHARE * longest)
-
-    def _measure_move(self, iteration: Iteration, new: Point) -> tuple[Any, Any]:
-        problem, now = iteration.problem, iteration.now
-        move, divergences = new.x - now.x, problem.data.divergences(new.z, now.z, None)
-        return ops.namespace(divergences).sum(divergences), ops.inner(move / problem.metric, move)

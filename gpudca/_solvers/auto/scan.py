@@ -2,13 +2,11 @@
 
 import math
 
-import numpy as np
-
 from ..._arrays import ops
 from ..._arrays.lazy import lazy
 from ..._arrays.ops import Array
 from ..._problem.points import Evaluation
-from ..._problem.working_set import SparseProblem
+from ..._problem.problem import SparseProblem
 from . import tuning
 
 
@@ -37,21 +35,11 @@ class KKTScan:
 
     @lazy
     def error_sizes(self) -> list[float]:
-        """What the errors of low-precision products grow with.
-
-        The squared lengths of the residual and of the way since the last exact product; and the
-        most that a feature's length is of its scale.
-        """
-        problem, now, xp = self.problem, self.now, ops.namespace(self.now.x)
-        drift = now.x - now.last_exact_x
-        squares = ops.inner(now.residual, now.residual), ops.inner(drift, problem.squares * drift)
-        sensitivity = xp.max(problem.lengths / problem.scale)
-        return problem.data.read(squares[:1], sums=squares[1:], maxima=[sensitivity])
+        return self.problem.error_sizes(self.now)
 
     @lazy
     def size(self) -> int:
-        """The most that any process has."""
-        return int(self.problem.largest(self.chosen.shape[0]))
+        return self.problem.design.width(self.chosen)
 
     @lazy
     def chosen(self) -> Array:
@@ -60,15 +48,13 @@ class KKTScan:
         xp, n = ops.namespace(x), x.shape[0]
         if not problem.operator.has_columns:
             return ops.arange(n, x)
-        score = problem.violations(self.now)[0] / ops.nonzero_or_one(problem.lengths)
+        score = problem.kkt(self.now)[0] / ops.nonzero_or_one(problem.design.lengths)
         held = x != 0 if self._before is None else (x != 0) | (self._before != 0)
-        if problem.has_idle_columns:
+        if problem.design.has_idle_columns:
             score = xp.where(problem.squares > 0, score, -math.inf)
         if penalty.has_unpenalised and not penalty.positive:
             held = held | ((penalty.thresholds + 0 * problem.squares == 0) & (score > 0))
         score = xp.where(held, math.inf, score)
-        masks = (held, score > 0, score > -math.inf)
-        counts = np.array(ops.read([xp.count_nonzero(mask) for mask in masks]))
-        support, wanted, useful = problem.operator.agreed(counts).tolist()
-        size = max(1, min(working_size(support, wanted, self.kkt, n), int(useful)))
-        return problem.operator.agreed(penalty.completed(ops.largest(score, size)))
+        support, wanted, useful = problem.design.counts([held, score > 0, score > -math.inf])
+        size = max(1, min(working_size(support, wanted, self.kkt, n), useful))
+        return problem.strongest(score, size)

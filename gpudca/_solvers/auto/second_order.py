@@ -1,4 +1,4 @@
-"""A round by the host solver's methods, on a working set whose columns may be anywhere."""
+"""A round by Newton steps on the host, for a working set whose columns may be anywhere."""
 
 import dataclasses
 
@@ -8,17 +8,16 @@ from ..._arrays import ops, symmetric
 from ..._arrays.ops import Array
 from ..._arrays.place import like
 from ..._operators.precise import precise
-from ..._problem.coupled_term import CoupledTerm
 from ..._problem.points import Accuracy, Evaluation
-from ..._problem.working_set import SparseProblem, WorkingSet
+from ..._problem.problem import SparseProblem, WorkingSet
 from ..base import Kernels
+from ..continuation import Plan
 from ..newton.active_set.rounds import ActiveSet
 from ..newton.active_set.warm_start import InverseFactor, warm_start
 from ..newton.assembly import HostSolver, describe, may_jump, model_on, on_host
 from ..newton.features import Grouped
 from ..newton.formulas import PenaltyFormulas
 from ..newton.host_data import HostData
-from ..newton.plan import Plan
 from ..newton.quadratics import Gram
 from ..newton.steps import DAMPING, Newton
 from .gram import GramCache
@@ -41,15 +40,17 @@ class SecondOrder:
         if problem.data.quadratic:
             return self._on_gram(problem, now, chosen, goal)
         sub = problem.restricted(chosen, problem.operator.columns(chosen))
-        if found := self._on_host(sub, now, goal):
-            x, intercept = found
-            return sub.embedded(x), precise(sub.operator).matvec(x), intercept
+        if found := self._compiled(sub, now, goal):
+            x = sub.answer(found[0])
+            return x, sub.exact_product(x), found[1]
         newton = _OnOperator(sub, self._kernels, np.empty((chosen.shape[0],) * 2), self._damping)
         at = newton.descend_from(sub.part(now.x), now.intercept, goal)
         self._damping = min(newton.damping, DAMPING)
         return sub.embedded(at.x), at.z - at.intercept, at.intercept
 
-    def _on_host(self, sub: WorkingSet, now: Evaluation, goal: float) -> tuple[Array, float] | None:
+    def _compiled(
+        self, sub: WorkingSet, now: Evaluation, goal: float
+    ) -> tuple[Array, float] | None:
         """x and its intercept, if the host solver can take the working set whole."""
         if (data := HostData.of(sub, 0, 1)) is None:
             return None
@@ -76,8 +77,8 @@ class SecondOrder:
             gradient = sub.evaluate(x).gradient
         newton = _OnOperator(sub, self._kernels, hessian, 0.0)
         x, self.gram.factor = newton.exact_step(x, gradient, goal, self.gram.factor)
-        x = columns.agreed(x)
-        return sub.embedded(x), precise(columns).matvec(x), 0.0
+        x = sub.answer(x)
+        return x, sub.exact_product(x), 0.0
 
 
 class _OnOperator(Newton):
@@ -142,25 +143,12 @@ class _OnOperator(Newton):
         self._take(self._sub.evaluate(self._vector(self.point), self._at.intercept))
 
     def _renew(self) -> None:
-        self.model.loss.columns[:] = self._ordered(_hessian(self._sub, self._at, self.damping))
+        hessian = self._sub.data.hessian(self._sub.operator, self._at.z, self.damping)
+        self.model.loss.columns[:] = self._ordered(hessian)
         self._start_model()
 
     def _minimise_model(self, goal: float) -> None:
         self._kernels.run(type(self.model).minimise, self.model, goal)
 
-    def _agreed(self, number: float) -> float:
+    def _read(self, number: float) -> float:
         return self._sub.read(float(number))[0]
-
-
-def _hessian(sub: WorkingSet, at: Evaluation, damping: float) -> np.ndarray:
-    """The damped Hessian in x, with the intercept always at its best."""
-    data, operator = sub.data, sub.operator
-    if isinstance(data, CoupledTerm):
-        return data.hessian(operator, at.z, damping)
-    curvature = data.curvature(at.z) + damping * data.safe_curvature(at.z)
-    hessian = operator.gram(operator, curvature)
-    if data.has_intercept:
-        coupling, total = map(on_host, operator.widened().rmatvec_and_sum(ops.widen(curvature)))
-        if total > 1e-300:
-            return hessian - np.outer(coupling, coupling / total)
-    return hessian

@@ -1,4 +1,4 @@
-"""The constants of the default method, each with its reason. A KKT residual is a stationarity."""
+"""The constants that steer the default method's rounds and starts, each with its reason."""
 
 # The goal of a round.
 
@@ -61,9 +61,9 @@ MOST_BLOCKS, ENTRIES_PER_BLOCK = 12, 20_000
 #: Least squares pays for each nonzero by itself, so first-order steps take over beyond this many.
 #: On a path of at least LONG_PATH strengths it pays only for what changes, and wins for longer.
 #: Neither is a power of two, whose rows would compete for the same lines of the cache.
-WHOLE_NONZEROS, WHOLE_PATH_NONZEROS, LONG_PATH = 280, 520, 10
+HOST_NONZEROS, HOST_PATH_NONZEROS, LONG_PATH = 280, 520, 10
 #: Beside a GPU, the host takes a single solve only up to this size: about a millisecond a round.
-WHOLE_ENTRIES_BESIDE_A_GPU = 2**20
+HOST_ENTRIES_BESIDE_A_GPU = 2**20
 #: The tables of one plan have at most this many entries each.
 PLAN_ENTRIES = 2**19
 
@@ -71,9 +71,9 @@ PLAN_ENTRIES = 2**19
 
 #: The host looks at a batch after so many iterations. A row that needs more than the second number
 #: is ill-conditioned, and goes on alone with working sets.
-BATCH_LOOK, BATCH_ITERATIONS = 10, 400
+LOCKSTEP_LOOK, LOCKSTEP_ITERATIONS = 10, 400
 #: A row that fails its check costs a solve of its own, so each aims further inside the tolerance.
-BATCH_SAFETY = 0.4
+LOCKSTEP_SAFETY = 0.4
 
 # Better minima.
 

@@ -11,9 +11,9 @@ from ..._arrays.place import like, to_numpy
 from ..._penalties.regularisers.grouped import GroupRegulariser
 from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.points import Evaluation
-from ..._problem.problem import stationarity_scale
-from ..._problem.working_set import SparseProblem, WorkingSet
+from ..._problem.problem import SparseProblem, WorkingSet, stationarity_scale
 from ..base import Kernels
+from ..continuation import Plan
 from .active_set.rounds import ActiveSet
 from .active_set.warm_start import warm_start
 from .blocks import BlockDescent
@@ -21,7 +21,6 @@ from .columns import OnColumns
 from .features import Features, Grouped
 from .formulas import PenaltyFormulas
 from .host_data import HostData
-from .plan import Plan
 from .quadratics import Gram, LeastSquares
 
 #: Beyond so many features in a working set, first-order steps win: without groups, and with them.
@@ -186,9 +185,3 @@ class HostSolver:
         (x,), (intercepts,) = self.split(self._method.x[None].copy())
         intercept = float(intercepts[0]) if self.problem.data.has_intercept else 0.0
         return like(x, self.problem.operator.model), intercept
-
-
-def takes_stages(problem: SparseProblem) -> bool:
-    """They steer a nonconvex problem and Newton's steps. The lasso has no use for them."""
-    penalty = problem.penalty
-    return penalty.is_concave or penalty.has_groups or not problem.data.quadratic

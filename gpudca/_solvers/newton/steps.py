@@ -56,8 +56,8 @@ class Newton(Record, abc.ABC):
     def _minimise_model(self, goal: float) -> None:
         self.model.minimise(goal)
 
-    def _agreed(self, number: float) -> float:
-        """Whatever steers the steps comes through here."""
+    def _read(self, number: float) -> float:
+        """Whatever steers the steps comes through here; see `Problem.read`."""
         return number
 
     def _set_lengths(self, first: int) -> None:
@@ -70,7 +70,7 @@ class Newton(Record, abc.ABC):
     def measure(self) -> None:
         k = self.working.size
         kkt = self.working.kkt(self.point[:, :k], self.gradient[:, :k])
-        self.kkt = self._agreed(kkt if kkt == kkt else math.inf)
+        self.kkt = self._read(kkt if kkt == kkt else math.inf)
 
     def descend(self, goal: float) -> None:
         """Some steps, until the KKT residual on the working set is within `goal`."""
@@ -113,7 +113,7 @@ class Newton(Record, abc.ABC):
         share = self._search(old_penalty)
         self.measure()
         rise = self.loss + working.value(x) - old_objective
-        rise = self._agreed(rise / self._rounding - 8 * abs(old_objective))
+        rise = self._read(rise / self._rounding - 8 * abs(old_objective))
         if not (rise <= 0 or (rise <= NOISY_VALUES * abs(old_objective) and self.kkt < old_kkt)):
             self._move(0.0)
             self.kkt = old_kkt
@@ -141,17 +141,17 @@ class Newton(Record, abc.ABC):
         """
         self._move(1.0)
         chord = self.working.value(self.point[:, : self.working.size]) - old_penalty
-        first = self._agreed(self._slope(self._old_gradient) + chord)
+        first = self._read(self._slope(self._old_gradient) + chord)
         low, high, middle = 0.0, 1.0, 1.0
-        low_slope, high_slope = first, self._agreed(self._slope(self.gradient) + chord)
-        is_flat = not first < self._agreed(-8 * self._rounding * old_penalty)
+        low_slope, high_slope = first, self._read(self._slope(self.gradient) + chord)
+        is_flat = not first < self._read(-8 * self._rounding * old_penalty)
         if is_flat or high_slope <= -_OVERSHOOT * first:
             return 1.0
         for _ in range(_SEARCH_TRIALS):
             share = low_slope / (low_slope - high_slope) if high_slope < math.inf else 0.0
             middle = low + (high - low) * min(max(share, 0.1), 0.9)
             self._move(middle)
-            found = self._agreed(self._slope(self.gradient) + chord)
+            found = self._read(self._slope(self.gradient) + chord)
             if abs(found) <= -_SEARCH_TOL * first:
                 break
             if found < 0:

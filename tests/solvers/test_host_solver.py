@@ -1,4 +1,4 @@
-"""Every model through the one engine; and options that may change the time, but not the answer."""
+"""Every model through the host solver; and options that change the time, but not the answer."""
 
 import pickle
 
@@ -48,7 +48,7 @@ def test_every_point_of_a_path_is_stationary(model, form):
 
 
 @each_model
-def test_compiled_and_interpreted_engines_agree(model):
+def test_compiled_and_interpreted_solvers_agree(model):
     compiled, interpreted = (path_of(model, kernels=k, tol=1e-9) for k in ("fused", "portable"))
     np.testing.assert_allclose(compiled.xs, interpreted.xs, atol=1e-7)
 
@@ -115,7 +115,7 @@ def test_solve_takes_the_cox_loss_as_the_estimator_does():
         gpudca.solve_many(A, y, gpudca.L1(4.0), loss="cox")
 
 
-def test_a_users_loss_runs_in_the_engine(monkeypatch):
+def test_a_users_loss_runs_in_the_host_solver(monkeypatch):
     class Mine(gpudca.Loss):
         def value(self, z, b):
             return np.exp(z) - b * z

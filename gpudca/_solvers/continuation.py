@@ -1,7 +1,6 @@
-"""The plan of stages: a table of problems, each started from the answer to the one before.
+"""Continuation: the stages of λ that lead from a start down to each strength that was asked for.
 
-A solve, a path and a batch of targets are all such tables. Continuation adds the easier problems
-that lead from a start down to each λ that was asked for.
+One `Plan` lists them, for a solve, a path or a batch of targets, and for every route.
 """
 
 import math
@@ -9,15 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays.ops import Array
-from ..._arrays.record import Record
-from ..._penalties.regularisers.sparse import SparseRegulariser
-from .active_set.rounds import MOST_ROUNDS
+from .._arrays import ops
+from .._arrays.ops import Array
+from .._arrays.place import to_numpy
+from .._arrays.record import Record
+from .._penalties.regularisers.sparse import SparseRegulariser
+from .._problem.points import Evaluation
+from .._problem.problem import SparseProblem
+from .base import TargetRows
+from .newton.active_set.rounds import MOST_ROUNDS
 
 #: λ shrinks by about this from one stage to the next: few stages, yet each starts near its answer.
 _STAGE_RATIO = 0.25
 _MOST_STAGES = 16
-#: An early stage only has to find roughly the right support.
+#: An early stage only has to find about the right support.
 STAGE_TOL = 0.3
 #: Among coherent columns, a loose ℓ1 fit is spread over the wrong ones. So where it is cheap,
 #: ℓ1−ℓ2 starts from the ℓ1 fit at its own λ, to this KKT residual.
@@ -29,7 +33,22 @@ def is_far(kkt: float) -> bool:
     return (1 + kkt) * _STAGE_RATIO > 1
 
 
-def schedule(highs: np.ndarray, lams: Array) -> tuple[np.ndarray, np.ndarray]:
+def starting_lam(problem: SparseProblem, start: Evaluation) -> float:
+    """The strength at which the zeros of the start are stationary."""
+    return problem.first_lam(start.gradient * ops.cast(start.x == 0, start.x.dtype))
+
+
+def starting_lams(problem: SparseProblem, rows: TargetRows) -> np.ndarray:
+    """About where each target leaves zero; but its own λ, for a start that is given."""
+    if rows.starts is not None:
+        return rows.lams
+    xp = ops.namespace(rows.gradients)
+    thresholds = problem.penalty.thresholds + 0 * problem.squares
+    ratios = xp.abs(rows.gradients) / xp.where(thresholds > 0, thresholds, math.inf)
+    return problem.penalty.lam * to_numpy(xp.max(ratios, axis=1))
+
+
+def _schedule(highs: np.ndarray, lams: Array) -> tuple[np.ndarray, np.ndarray]:
     """For each way from a high strength down to a λ: its early stages, and the factor between."""
     spans = np.log(np.where((lams > 0) & (highs > lams), np.minimum(highs / lams, 1e300), 1.0))
     steps = np.maximum(np.ceil(spans / -math.log(_STAGE_RATIO)), 1)
@@ -51,7 +70,7 @@ class Plan(Record):
         #: leads to.
         self.lams, self.goals = np.array(lams, np.float64), np.full(len(lams), tol)
         self.is_concave, self.answers = np.full(len(lams), penalty.is_concave), np.arange(len(lams))
-        if highs is not None and (lams < _STAGE_RATIO * highs).any():
+        if highs is not None and (self.lams < _STAGE_RATIO * highs).any():
             self._add_stages(penalty, highs, with_convex_stage)
         #: The row in hand, and the rounds spent on it.
         self.row = self._rounds_in_row = 0
@@ -60,7 +79,7 @@ class Plan(Record):
         self.rounds, self.is_solved = np.zeros(len(lams), np.int64), np.zeros(len(lams), bool)
 
     def _add_stages(self, penalty: SparseRegulariser, highs: np.ndarray, convex: bool) -> None:
-        counts, factors = schedule(highs, self.lams)
+        counts, factors = _schedule(highs, self.lams)
         is_concave = penalty.for_continuation(1.0).is_concave
         extra = (counts > 0) * (convex and penalty.is_concave and not is_concave)
         sizes = counts + extra + 1
@@ -71,6 +90,10 @@ class Plan(Record):
         self.lams = np.where(is_early, early_lams, self.lams[answers])
         self.goals = np.where(is_last, self.goals[0], np.where(is_early, STAGE_TOL, _CONVEX_TOL))
         self.is_concave = np.where(is_last, penalty.is_concave, is_concave)
+
+    def early_stages(self) -> list[tuple[float, float]]:
+        """The λ and the goal of each, in a plan for one answer."""
+        return list(zip(self.lams[:-1].tolist(), self.goals[:-1].tolist(), strict=True))
 
     def start_each_from_l1(self) -> None:
         """For a plan with no early stages."""
@@ -86,7 +109,7 @@ class Plan(Record):
         bases: Array,
         log_room: int,
     ) -> None:
-        """What the host solver needs to follow it.
+        """What the host solver needs to follow it in compiled code.
 
         `thresholds` and `scales` have a row for each row, of one entry or one for each feature.
         So has `ridges`, or no rows if they do not follow λ.

@@ -1,0 +1,150 @@
+"""The routes, in order. Problems take the first that can solve them and is expected to pay.
+
+docs/development.md has the same table.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from ..._operators.stored import Stored
+from ..._solvers.auto import lockstep
+from ..._solvers.auto.tuning import LONG_PATH
+from ..._solvers.base import State, Task
+from ..job import Job
+from ..outcome.fits import Fits
+from ..setup.kernel_choice import MANY
+from . import at_once
+from .table import Table
+
+Condition = Callable[[Job, Table], bool]
+
+ON_THE_HOST = " (on the host)"
+
+
+class Route(NamedTuple):
+    name: str
+    can: Condition
+    pays: Condition = lambda job, table: True
+    #: For one problem, it gives the iterates. It may hand the problem on to a later route.
+    states: Callable[[Job, Task], Iterator[State]] | None = None
+    #: For the first rows of a table, it gives the fits in one go.
+    solve_rows: Callable[[Job, Table], Iterator[Fits]] | None = None
+    #: Whether its iterations run on the host, wherever A is.
+    is_on_host: bool = False
+
+
+def _always(job: Job, table: Table) -> bool:
+    return True
+
+
+def _has_no_other_route(job: Job, table: Table) -> bool:
+    return not job.chooses_route
+
+
+def _can_screen(job: Job, table: Table) -> bool:
+    is_watched = job.options.is_watched  # a callback must see the iterates of the whole problem
+    has_columns = job.problem.design.matrix is not None
+    return job.chooses_route and has_columns and table.kind != "batch" and not is_watched
+
+
+def _passes_are_dear(job: Job, table: Table) -> bool:
+    """A is read in blocks, or it is on a GPU and the path is long."""
+    if not job.problem.operator.is_far or job.solver.host is not None:
+        return False
+    return isinstance(job.problem.design.matrix, Stored) or len(table.lams) >= LONG_PATH
+
+
+def _has_plain_targets(job: Job, table: Table) -> bool:
+    """Real ones, with no groups and no callback."""
+    if not (job.chooses_route and table.kind == "batch" and at_once.is_allowed(job)):
+        return False
+    return job.problem.design.matrix is not None and not job.problem.penalty.has_groups
+
+
+def _can_step_together(job: Job, table: Table) -> bool:
+    return _has_plain_targets(job, table) and not job.options.history
+
+
+def _is_gpu_batch(job: Job, table: Table) -> bool:
+    return job.place.is_cuda and (job.problem.data.quadratic or len(table.lams) >= MANY)
+
+
+def _fits_the_host(job: Job, table: Table) -> bool:
+    """A batch goes in one call only if it is of least squares, from zero, and on the CPU."""
+    if table.kind == "batch":
+        is_plain = _has_plain_targets(job, table) and job.problem.data.quadratic
+        if not is_plain or table.x0s is not None or job.place.is_cuda:
+            return False
+    return job.chooses_route and job.solver.host is not None
+
+
+def _has_gram(job: Job, table: Table) -> bool:
+    return job.chooses_route and job.problem.design.has_gram
+
+
+def _has_working_sets(job: Job, table: Table) -> bool:
+    return job.chooses_route
+
+
+ROUTES = (
+    Route(
+        "all-columns",
+        can=_always,
+        pays=_has_no_other_route,
+        states=lambda job, task: job.options.method._states(task),
+    ),
+    Route("screening", can=_can_screen, pays=_passes_are_dear),
+    Route(
+        "lockstep",
+        can=_can_step_together,
+        pays=_is_gpu_batch,
+        solve_rows=lambda job, table: at_once.batch(job, table, lockstep.solve),
+    ),
+    Route(
+        "newton",
+        can=_fits_the_host,
+        states=lambda job, task: job.solver.states(task, on_host=True, with_newton=True),
+        solve_rows=at_once.on_host,
+        is_on_host=True,
+    ),
+    Route(
+        "working-set-newton",
+        can=_has_gram,
+        states=lambda job, task: job.solver.states(task, on_host=False, with_newton=True),
+        is_on_host=True,
+    ),
+    Route(
+        "working-set-pdcae",
+        can=_has_working_sets,
+        states=lambda job, task: job.solver.states(task, on_host=False, with_newton=False),
+    ),
+)
+BY_NAME = {route.name: route for route in ROUTES}
+#: The driver runs it, as it needs the other routes for its subproblems.
+SCREENING = BY_NAME["screening"]
+
+_FORCED: contextvars.ContextVar[Route | None] = contextvars.ContextVar("route", default=None)
+
+
+@contextlib.contextmanager
+def forced(name: str) -> Iterator[None]:
+    """For tests: problems take this route wherever it can solve them, whether it pays or not."""
+    token = _FORCED.set(BY_NAME[name])
+    try:
+        yield
+    finally:
+        _FORCED.reset(token)
+
+
+def choose(job: Job, table: Table, may_screen: bool = False) -> Route:
+    routes = [route for route in ROUTES if may_screen or route is not SCREENING]
+    if (wanted := _FORCED.get()) in routes and wanted.can(job, table):
+        return wanted
+    return next(route for route in routes if route.can(job, table) and route.pays(job, table))
+
+
+def label(job: Job, name: str) -> str:
+    """As `Result.route` has it."""
+    return name + ON_THE_HOST if job.place.is_cuda and BY_NAME[name].is_on_host else name

@@ -1,0 +1,160 @@
+"""A posed problem, with all that the driver needs to solve it and to report on it."""
+
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from .._arrays import ops
+from .._arrays.ops import Array
+from .._arrays.place import Place, like
+from .._operators.ranks import Ranks
+from .._problem.points import Evaluation
+from .._problem.problem import Problem
+from .._solvers import PDCAe
+from .._solvers.auto.solver import DefaultSolver
+from .._solvers.base import Kernels, Task
+from .arguments.inputs import Inputs
+from .arguments.options import Options
+from .outcome.check import Check
+
+#: While this is set, every solve ends at its current point. The command line sets it on Ctrl-C.
+INTERRUPT = threading.Event()
+
+
+class Clock:
+    """The time of one call, which began at `started`."""
+
+    def __init__(self, started: float, max_time: float | None, ranks: Ranks) -> None:
+        self._started, self._max_time, self._ranks = started, max_time, ranks
+        self.last_lap = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def lap(self) -> float:
+        """The seconds since the last lap, or since the call began."""
+        before, self.last_lap = self.last_lap, self.seconds
+        return self.last_lap - before
+
+    def halt(self) -> str | None:
+        """The status with which all processes must stop now, if any."""
+        if INTERRUPT.is_set():
+            self._ranks.request_halt("stopped")
+        if self._max_time is not None and self.seconds >= self._max_time:
+            self._ranks.request_halt("max_time")
+        return self._ranks.halt
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """It never changes: another strength, target or penalty makes another job."""
+
+    inputs: Inputs
+    options: Options
+    clock: Clock
+    place: Place
+    kernels: Kernels
+    #: On the working copy of the data, and its point x = 0.
+    problem: Problem[Any]
+    zero: Evaluation
+    check: Check
+    solver: DefaultSolver
+    #: Where the caller gets an x, and in what shape.
+    home: Place
+    shape: tuple[int, ...]
+
+    def at(self, lam: float | None) -> "Job":
+        """At another strength, if one is given."""
+        return self if lam is None else self.with_problems(lambda problem: problem.at(lam))
+
+    def with_problems(self, change: Callable[[Problem[Any]], Problem[Any]]) -> "Job":
+        """With the same change to the problem that is solved, and to the one that is checked."""
+        problem = change(self.problem)
+        checked = change(self.check.problem) if self.is_coarser else problem
+        return dataclasses.replace(
+            self, problem=problem, check=self.check._replace(problem=checked)
+        )
+
+    def with_options(self, **changes: Any) -> "Job":
+        return dataclasses.replace(self, options=dataclasses.replace(self.options, **changes))
+
+    def with_check(self, **changes: Any) -> "Job":
+        return dataclasses.replace(self, check=self.check._replace(**changes))
+
+    def for_problem(self, problem: Problem[Any], strengths: int = 1) -> "Job":
+        """For a part of its work, which is done in silence and is checked on the working copy."""
+        return dataclasses.replace(
+            self.with_options(progress=False),
+            problem=problem,
+            check=self.check._replace(problem=problem, separation_test=None),
+            solver=DefaultSolver(problem, self.kernels, strengths),
+        )
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.problem.design.ranks
+
+    @property
+    def is_coarser(self) -> bool:
+        """Whether the working copy has fewer digits than the caller's data."""
+        return self.check.problem is not self.problem
+
+    @property
+    def chooses_route(self) -> bool:
+        """Whether the default method runs, with a penalty that allows it working sets."""
+        return self.options.method._chooses_route and self.problem.is_sparse
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """What really runs, by the names that `Result` has."""
+        method = self.options.method
+        falls_back = method._chooses_route and not self.chooses_route
+        return {
+            "method": PDCAe.name if falls_back else method.name,
+            "kernels": self.kernels.name,
+            "backend": self.place.backend,
+            "device": self.place.device,
+        }
+
+    def task(self, start: Evaluation, is_given: bool, allowance: Callable[[], int]) -> Task:
+        """All that a solver gets. It does not see the options."""
+        tol, by_step = self.options.tol, self.options.stop == "step"
+        kkt_tol, move_tol = (-math.inf, tol) if by_step else (tol, 0.0)
+        problem, kernels = self.problem, self.kernels
+        return Task(
+            problem, kernels, start, is_given, kkt_tol, move_tol, allowance, self._lipschitz
+        )
+
+    def _lipschitz(self) -> float:
+        given = self.options.lipschitz
+        if isinstance(given, str):
+            return self.problem.smooth.lipschitz(given, self.clock.halt)
+        return given
+
+    # Between the caller's vectors and the solvers'.
+
+    def given_start(self, x0: Array | None) -> Evaluation | None:
+        """At the caller's `x0`; None if there is none, or it is zero."""
+        problem = self.problem
+        if x0 is None or not problem.largest(ops.count(x0 != 0)):
+            return None
+        start = problem.evaluate(problem.penalty.feasible(problem.tidy(like(x0, self.zero.x))))
+        if not math.isfinite(start.loss):
+            raise ValueError(f"The loss at x0 is {start.loss}; pass a smaller x0, or none.")
+        return start
+
+    def evaluate(self, x: Array) -> Evaluation:
+        """At a point as `export` gives it."""
+        x = like(x, self.zero.x)
+        return self.problem.evaluate(ops.namespace(x).reshape(x, (-1,)))
+
+    def export(self, x: Array) -> Array:
+        return self.home.put(ops.namespace(x).reshape(ops.copy(x), self.shape))
+
+    @property
+    def dtype(self) -> str:
+        return ops.precision(self.zero.x.dtype)

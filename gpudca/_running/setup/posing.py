@@ -1,0 +1,140 @@
+"""Checks the arguments of a call, and poses its problem as a `Job`; or a related problem."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import checks, ops
+from ..._arrays.ops import Array
+from ..._arrays.place import HOST, Place, to_numpy
+from ..._arrays.settings import working_on
+from ..._operators.convert import Source
+from ..._operators.ranks import Ranks
+from ..._penalties import Penalty, as_penalty
+from ..._problem.points import Evaluation
+from ..._problem.problem import Problem
+from ..._solvers.auto.solver import DefaultSolver
+from ..._solvers.base import Kernels
+from ..arguments.agreement import for_ranks, require_agreement
+from ..arguments.inputs import Inputs
+from ..arguments.options import Options
+from ..driving.progress import Progress
+from ..job import Clock, Job
+from ..outcome.advice import FOR_SOLVE, Remedies
+from ..outcome.check import Check
+from ..outcome.separation import SeparationTest
+from .building import build_problem, on_callers_data, problem_on
+from .device_choice import choose_device
+from .kernel_choice import choose_kernels
+from .targets import Targets
+
+
+@contextlib.contextmanager
+def posed(
+    A: Any,
+    b: Any,
+    penalty: Any,
+    keywords: dict[str, Any],
+    *,
+    ranks: Ranks | None = None,
+    remedies: Remedies = FOR_SOLVE,
+    joint: bool | None = None,
+    strengths: int = 1,
+    targets: int = 1,
+) -> Iterator[Job]:
+    """The device has the settings that the job needs, until the context ends.
+
+    So many `strengths` or `targets` will share the set-up. For `joint`, see `Inputs.of`.
+    """
+    started, ranks, solves = time.perf_counter(), ranks or Ranks(), strengths * targets
+    with ranks.together():
+        penalty = as_penalty(penalty)
+        options = Options.checked(penalty, keywords)
+        source = Source.of(A, b)
+        if solves == 1 or not options.method._chooses_route or ranks.size > 1:
+            source = source.in_memory_if_it_fits()  # only a path saves passes by screening
+        inputs = Inputs.of(source, b, penalty, options, joint)
+        inputs = for_ranks(inputs, options, ranks) if ranks.size > 1 else inputs
+    source, dtype = inputs.source, inputs.dtype(options.dtype)
+
+    with contextlib.ExitStack() as stack:
+        with ranks.together():
+            place = choose_device(source, options.device, options.backend, options.dtype, solves)
+            stack.enter_context(working_on(place, source.size(dtype, place)))
+            if inputs.x0 is not None:
+                checks.finite("x0", place.put(inputs.x0, dtype))
+            kernels = choose_kernels(options, inputs, place, ranks, solves, targets)
+            stack.enter_context(kernels.active())
+        if source.is_on_disk and source.is_read_in_blocks:
+            wanted = options.progress if ranks.leads else False
+            bar = stack.enter_context(Progress(wanted, "reading A", None, " million entries"))
+            source.storage(place).report = lambda size: bar.advance(count=size / 1e6)
+        if ranks.size > 1:
+            require_agreement(inputs, options, ranks)
+
+        chooses_route = options.method._chooses_route
+        problem, zero = build_problem(inputs, place, dtype, kernels, ranks, chooses_route)
+        if remedies.names is None:
+            remedies = remedies._replace(names=source.names)
+        yield Job(
+            inputs=inputs,
+            options=options,
+            clock=Clock(started, options.max_time, ranks),
+            place=place,
+            kernels=kernels,
+            problem=problem,
+            zero=zero,
+            check=_check_of(inputs, problem, zero, kernels, remedies),
+            solver=DefaultSolver(problem, kernels, strengths, targets),
+            home=source.home,
+            shape=inputs.shape_of_x,
+        )
+
+
+def _check_of(
+    inputs: Inputs, problem: Problem[Any], zero: Evaluation, kernels: Kernels, remedies: Remedies
+) -> Check:
+    """It is on the caller's own data, if the working copy of any process is coarser."""
+    home, is_coarser = inputs.source.home, ops.epsilon(zero.x.dtype) > ops.epsilon(inputs.dtype())
+    if any(problem.design.ranks.combine([float(is_coarser)], maxima=[float(is_coarser)])):
+        with working_on(home, inputs.source.size(inputs.dtype(), home)):
+            problem = on_callers_data(inputs, problem)
+    return Check(problem, kernels, SeparationTest(problem), remedies)
+
+
+def with_target(job: Job, b: Array, offset: Array | None) -> Job:
+    """On the same design."""
+    inputs = dataclasses.replace(job.inputs, b=b, offset=offset)
+    targets = Targets.of(inputs, job.zero.x)
+    problem, zero = problem_on(job.problem.design, targets, job.problem.penalty)
+    check = _check_of(inputs, problem, zero, job.kernels, job.check.remedies)
+    solver = DefaultSolver(problem, job.kernels)
+    return dataclasses.replace(
+        job, inputs=inputs, problem=problem, zero=zero, check=check, solver=solver
+    )
+
+
+def with_penalty(job: Job, penalty: Penalty) -> Job:
+    """With another shape of the penalty."""
+    regulariser = job.inputs.regulariser(penalty, job.zero.x)
+    return job.with_problems(lambda own: own.with_penalty(regulariser.like(own.squares)))
+
+
+def on_columns(job: Job, columns: np.ndarray, variables: np.ndarray) -> Job:
+    """On some columns alone, which have these `variables`. Its answers are on the host."""
+    whole, index = job.problem, Place.of(job.problem.squares).put(variables)
+    part = whole.restricted(index, whole.operator.standalone(index, whole.data.weights))
+    means = None if whole.design.means is None else to_numpy(whole.design.means)[columns]
+    smooth = dataclasses.replace(whole.smooth, design=dataclasses.replace(part.design, means=means))
+    problem = Problem.of(smooth, part.penalty, part.gradient_scale)
+    zero = job.zero
+    return dataclasses.replace(
+        job.for_problem(problem, job.solver.strengths),
+        zero=dataclasses.replace(zero, x=part.part(zero.x), gradient=part.part(zero.gradient)),
+        home=HOST,
+        shape=(*job.shape[:-1], len(columns)),
+    )

@@ -1,0 +1,110 @@
+"""More starts among coherent columns, where continuation in λ often ends in a poor minimum.
+
+It commits early to the wrong one of several correlated columns, which the ℓ1 fit does not. Or it
+spreads one true coefficient over a run of them: each holds too little for the concave part to
+favour it, but together they show where the coefficient belongs.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._arrays import ops
+from ..._arrays.ops import Array
+from ..._arrays.place import like, to_numpy
+from ..._operators.precise import precise
+from ..._problem.points import Evaluation
+from ..._problem.problem import SparseProblem
+from ..base import Answers, Descent, State, TargetRows
+from . import tuning
+
+Solve = Callable[[SparseProblem, Evaluation], Descent]
+
+
+def is_coherent(problem: SparseProblem, zero: Evaluation) -> bool:
+    """Correlated columns have similar gradients, so the few with the largest tell."""
+    if not problem.penalty.is_concave:
+        return False
+    slopes = abs(zero.gradient) / ops.nonzero_or_one(problem.squares) ** 0.5
+    share = problem.design.correlated_share(slopes, tuning.COHERENCE_SAMPLE, tuning.ALIKE)
+    return share >= tuning.COHERENT_SHARE
+
+
+def lowest(
+    problem: SparseProblem, first: Evaluation, start: Evaluation, solve: Solve, is_cheap: bool
+) -> Descent:
+    """The lowest of `first` and the minima from up to two more starts.
+
+    The third start takes several solves, so it is tried only where a solve `is_cheap`.
+    """
+    second = yield from _behind(first, _from_l1(problem, start, solve))
+    best, other = sorted((first, second), key=problem.objective)
+    if math.isclose(*map(problem.objective, (best, other)), rel_tol=tuning.DIFFERENT_MINIMA):
+        return best
+    if not (is_cheap and problem.data.quadratic) or problem.penalty.has_groups:
+        return best
+    third = yield from _behind(best, _from_reweighted_l1(problem, first, solve))
+    return min(best, third, key=problem.objective)
+
+
+def _from_l1(problem: SparseProblem, start: Evaluation, solve: Solve) -> Descent:
+    convex = yield from solve(problem.with_penalty(problem.penalty.as_l1()), start)
+    return (yield from solve(problem, convex))
+
+
+def _from_reweighted_l1(problem: SparseProblem, first: Evaluation, solve: Solve) -> Descent:
+    now = first
+    for _ in range(tuning.REWEIGHTINGS):
+        if (lighter := _reweighted(problem, now.x)) is None:
+            break
+        now = yield from solve(lighter, now)
+    return first if now is first else (yield from solve(problem, now))
+
+
+def _reweighted(problem: SparseProblem, x: Array) -> SparseProblem | None:
+    """ℓ1 with lower weights on the columns that are correlated with large coefficients of x.
+
+    None if x is zero.
+    """
+    operator, support = problem.operator, ops.indices(x != 0)
+    if not support.shape[0]:
+        return None
+    lengths, places = np.sqrt(ops.nonzero_or_one(to_numpy(problem.squares))), to_numpy(support)
+    cross = operator.gram(operator.columns(support), problem.data.weights)
+    correlations = cross / np.outer(lengths, lengths[places])
+    mass = np.abs(correlations * np.abs(correlations) @ (lengths * to_numpy(x))[places])
+    factors = 1 - tuning.LIGHTENING * mass / mass.max()
+    return problem.with_penalty(problem.penalty.as_l1(like(factors, x)))
+
+
+def _behind(best: Evaluation, attempt: Descent) -> Descent:
+    """If the driver stops meanwhile, it gets `best`."""
+    try:
+        while True:
+            state = next(attempt)
+            yield State.at(best, math.inf, iterations=state.iterations, route=state.route)
+    except StopIteration as end:
+        return end.value
+
+
+def lower_of(problem: SparseProblem, rows: TargetRows, first: Answers, second: Answers) -> Answers:
+    """For each target, the answer with the lower objective."""
+    is_second = _objectives(problem, rows, second.xs) < _objectives(problem, rows, first.xs)
+    chosen = np.arange(len(is_second)) + len(is_second) * is_second
+    counts, iterates = np.concatenate([first.iterations, second.iterations]), None
+    if first.iterates and second.iterates:
+        ends = np.cumsum(counts)
+        steps = np.concatenate([np.arange(ends[row] - counts[row], ends[row]) for row in chosen])
+        points, shifts = map(np.concatenate, zip(first.iterates, second.iterates, strict=True))
+        iterates = points[steps], shifts[steps]
+    xs = np.concatenate([first.xs, second.xs])
+    intercepts = np.concatenate([first.intercepts, second.intercepts])
+    return Answers(xs[chosen], intercepts[chosen], counts[chosen], iterates)
+
+
+def _objectives(problem: SparseProblem, rows: TargetRows, xs: np.ndarray) -> np.ndarray:
+    xp, zs = ops.namespace(rows.targets), precise(problem.operator).matmat(like(xs, rows.targets))
+    terms = rows.data_term(problem.data).terms(xp.reshape(zs, (-1,)))
+    losses = to_numpy(xp.sum(xp.reshape(ops.widen(terms), zs.shape), axis=1))
+    return losses + problem.penalty.like(xs).measure_rows(rows.lams, xs, 0 * xs)[0]

@@ -1,0 +1,141 @@
+"""The working-set loop of large problems.
+
+A round finds the KKT residual of every feature, chooses the features that matter, and improves x on
+those alone: by pDCAe, or by Newton steps if they are cheaper.
+"""
+
+import math
+
+from ..._arrays import ops
+from ..._problem.points import Evaluation
+from ..._problem.problem import SparseProblem
+from ..base import Descent, Kernels, State, Task
+from . import precision, tuning
+from .costs import Costs
+from .escape import escape
+from .first_order import FirstOrder
+from .scan import KKTScan
+from .second_order import SecondOrder
+
+#: In iterations: more than any Newton round can cost, if it fits in memory.
+_ANY_PRICE = 1e9
+
+
+class WorkingSets:
+    """Its inner solvers keep their step size and their Gram matrix from one λ to the next."""
+
+    def __init__(self, problem: SparseProblem, kernels: Kernels) -> None:
+        L, self._is_on_gpu = problem.data.curvature_bound, kernels.is_on_gpu
+        self._costs = Costs(problem, kernels)
+        self._pdcae: FirstOrder = kernels.first_order_rounds(L) or FirstOrder(L)
+        self._newton = SecondOrder(problem, kernels)
+
+    def solve(self, task: Task, is_last: bool, with_newton: bool) -> Descent:
+        """Solve one stage. The last goes on until the driver accepts a point, or it stalls."""
+        problem, now, tol, pdcae = task.problem, task.start, task.kkt_tol, self._pdcae
+        stall, forgiven = _StallCount(problem), self._forgiven_iterations()
+        has_escaped = is_in_trouble = False
+        pdcae.forget_momentum()
+        scan = pdcae.scan(problem, now)
+        in_low_precision = precision.fits_float32(scan)
+
+        while stall.rounds < tuning.IDLE_ROUNDS:
+            # 1. Scan. Low-precision products may guide a round, but never end the last stage.
+            scan = scan if scan.now is now else pdcae.scan(problem, now)
+            kkt = scan.kkt
+            if not now.exact and (kkt <= (tol if is_last else 0) or precision.is_in_doubt(scan)):
+                now = precision.refined(problem, now, is_last and kkt <= tol, is_last)
+                continue
+
+            # 2. Stop, unless a free coefficient is unused or the driver refuses the point.
+            if kkt <= tol and not has_escaped:
+                if not is_last:
+                    return now
+                if (better := escape(problem, now, tol)) is not None:
+                    now, has_escaped = better, True
+                    pdcae.forget_momentum()
+                    continue
+                yield State.at(now, kkt)
+                tol = 0.5 * kkt
+            has_escaped = False
+
+            # 3. Once progress stops, read A exactly, and take Newton steps at any price.
+            stall.record(scan)
+            if stall.rounds > tuning.IDLE_ROUNDS_IN_LOW_PRECISION:
+                in_low_precision, is_in_trouble = False, True
+                pdcae.forget_momentum()
+                now = now if now.exact else problem.evaluate(now.x, now.intercept)
+                scan = pdcae.scan(problem, now)
+
+            # 4. Choose the inner solver. Newton steps pay once pDCAe has spent their price.
+            spent = _ANY_PRICE if is_in_trouble else pdcae.iterations - forgiven
+            affordable = max(spent, tuning.FEW_ITERATIONS)
+            price = self._newton_price(scan, affordable) if with_newton else math.inf
+
+            # 5. Improve x on the working set.
+            goal = tuning.SAFETY * tol
+            if price <= affordable:
+                pdcae.forget_momentum()
+                new = self._newton_round(scan, goal, in_low_precision)
+                route, iterations = "working-set-newton", 1
+            else:
+                reduction = tuning.REDUCTION_FAR if kkt > tuning.FAR else tuning.REDUCTION_NEAR
+                goal = max(goal, reduction * kkt)
+                budget = self._budget(scan, price - spent, in_low_precision)
+                new, iterations = yield from pdcae.improve(
+                    task, scan, goal, budget, in_low_precision
+                )
+                route = pdcae.route
+            if not (new.exact or math.isfinite(new.loss)):  # low precision has overflowed
+                in_low_precision, is_in_trouble = False, True
+                pdcae.forget_momentum()
+                new = problem.evaluate(now.x, now.intercept)
+
+            now, news = new, f"stationarity {kkt:.1e}" if is_last else "warming up"
+            yield State.at(now, math.inf, news=news, iterations=iterations, route=route)
+        return now
+
+    def _forgiven_iterations(self) -> int:
+        """Those of earlier stages that do not count towards the price of Newton steps."""
+        if not self._is_on_gpu:
+            return 0
+        return max(self._pdcae.iterations - tuning.CREDIT_BESIDE_A_GPU, 0)
+
+    def _newton_price(self, scan: KKTScan, affordable: float) -> float:
+        """In iterations. The features stay on a device if a lower bound is already too high."""
+        costs, gram, size = self._costs, self._newton.gram, scan.size
+        least = costs.second_order(size, max(size - gram.size, 0)) / costs.iteration(size)
+        if least > affordable:
+            return least
+        return costs.second_order(size, gram.missing(scan.chosen)) / costs.iteration(size)
+
+    def _budget(self, scan: KKTScan, until_newton: float, in_low_precision: bool) -> int:
+        """The most iterations of a pDCAe round."""
+        budget, costs = until_newton, self._costs
+        if in_low_precision:
+            renewal = costs.renewal(scan.problem.design.low_precision is not None)
+            budget = min(budget, tuning.RENEWALS_PER_ROUND * renewal / costs.iteration(scan.size))
+        return int(min(budget + tuning.FEW_ITERATIONS, tuning.MOST_ITERATIONS))
+
+    def _newton_round(self, scan: KKTScan, goal: float, in_low_precision: bool) -> Evaluation:
+        problem, copy = scan.problem, None
+        x, product, intercept = self._newton.improve(problem, scan.now, scan.chosen, goal)
+        copy_pays = self._newton.rounds > tuning.COMPRESSION_PRICE or self._pdcae.iterations > 0
+        if in_low_precision and copy_pays:
+            copy = problem.design.low_precision
+        return problem.smooth.evaluate_from(x, product, intercept, copy)
+
+
+class _StallCount:
+    """The rounds in a row that have lowered neither the objective nor the KKT residual."""
+
+    def __init__(self, problem: SparseProblem) -> None:
+        self.rounds, self._best_kkt, self._best_objective = 0, math.inf, math.inf
+        self._rounding = 4 * ops.epsilon(problem.squares.dtype)
+
+    def record(self, scan: KKTScan) -> None:
+        is_lower = scan.objective < self._best_objective - self._rounding * abs(scan.objective)
+        is_nearer = scan.kkt < tuning.PROGRESS * self._best_kkt
+        self.rounds = 0 if is_lower or is_nearer else self.rounds + 1
+        self._best_kkt = min(scan.kkt, self._best_kkt)
+        self._best_objective = min(scan.objective, self._best_objective)
