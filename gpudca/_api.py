@@ -2,18 +2,7 @@
 
 from ._arrays.errors import ConvergenceWarning, DeviceError
 from ._losses import Huber, Loss
-from ._penalties import (
-    L1,
-    MCP,
-    SCAD,
-    CappedL1,
-    L1MinusL2,
-    LogSum,
-    Penalty,
-    SeparablePenalty,
-    TransformedL1,
-    TrimmedL1,
-)
+from ._penalties import PENALTIES, Penalty, SeparablePenalty
 from ._running.calls.datasets import make_sparse_recovery
 from ._running.calls.many import Batch, solve_many
 from ._running.calls.path import Path, solve_path
@@ -24,26 +13,18 @@ from ._solvers import GIST, PDCA, PDCAe
 
 __all__ = [
     "GIST",
-    "L1",
-    "MCP",
     "PDCA",
-    "SCAD",
     "Batch",
-    "CappedL1",
     "ConvergenceWarning",
     "DeviceError",
     "History",
     "Huber",
-    "L1MinusL2",
-    "LogSum",
     "Loss",
     "PDCAe",
     "Path",
     "Penalty",
     "Result",
     "SeparablePenalty",
-    "TransformedL1",
-    "TrimmedL1",
     "make_sparse_recovery",
     "recover",
     "solve",
@@ -52,7 +33,11 @@ __all__ = [
     "squared_spectral_norm",
 ]
 
+#: Those, and the built-in penalties.
+PUBLIC = {name: globals()[name] for name in __all__}
+PUBLIC |= {cls.__name__: cls for cls in PENALTIES.values()}
+
 # A pickle names a class by its module, so make that the public one, which will never move.
-for _name in __all__:
-    if isinstance(globals()[_name], type):
-        globals()[_name].__module__ = "gpudca"
+for _public in PUBLIC.values():
+    if isinstance(_public, type):
+        _public.__module__ = "gpudca"

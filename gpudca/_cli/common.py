@@ -9,6 +9,7 @@ from typing import Any
 
 from .._arrays.place import Place, choose_place
 from .._losses import LOSSES
+from .._losses.coupled import CoupledLoss
 from .._penalties import PENALTIES
 from .._running.job import INTERRUPT
 from .._solvers import METHODS
@@ -41,13 +42,14 @@ def add_model_arguments(parser: argparse.ArgumentParser, penalty: str, search: b
     solver.add_argument("--max-iter", type=int, metavar="N", help="default: 20000")
     model = parser.add_argument_group("model")
     model.add_argument("--penalty", default=penalty, choices=PENALTIES, help=f"default: {penalty}")
+    shaped = {name: cls._shape_name for name, cls in PENALTIES.items() if cls._shape_name}
+    shapes = ", ".join(f"{shape} ({name})" for name, shape in shaped.items())
     model.add_argument(
         "--gamma",
         type=number_or_auto if search else float,
-        help="the penalty's shape: gamma (mcp, scad), eps (log), a (transformed-l1), "
-        "cap (capped-l1) or k (trimmed-l1)" + ("; auto cross-validates it" if search else ""),
+        help=f"the penalty's shape: {shapes}" + ("; auto cross-validates it" if search else ""),
     )
-    losses = [*LOSSES, "multinomial", "cox"] if search else LOSSES
+    losses = [name for name, cls in LOSSES.items() if search or not issubclass(cls, CoupledLoss)]
     model.add_argument("--loss", choices=losses, help="default: squared, or logistic for labels")
     model.add_argument("--ridge", type=float, default=0.0, help="adds ridge/2 times |x|^2")
     model.add_argument("--positive", action="store_true", help="allow no negative coefficient")

@@ -8,17 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from .._losses import LOSSES
 from .features import Feature
 from .files import output
 from .files.staging import opened
 from .files.values import TYPES, Kind
 
 _FORMAT, _VERSION = "gpudca-model", 2
-_LOSSES = {
-    "regression": ("squared", "huber", "poisson"),
-    "classification": ("logistic", "multinomial", "squared", "huber"),
-    "survival": ("cox",),
-}
+_TASKS = ("regression", "classification", "survival")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,8 +90,9 @@ class SavedModel:
         return model
 
     def _check(self) -> None:
-        _require(isinstance(self.task, str) and self.task in _LOSSES, "task")
-        _require(self.loss in _LOSSES[self.task], "loss")
+        _require(self.task in _TASKS, "task")
+        _require(isinstance(self.loss, str) and self.loss in LOSSES, "loss")
+        _require(self.task in LOSSES[self.loss]._tasks, "loss")
         _require(isinstance(self.target, str), "target")
         _require(isinstance(self.offset, str | None), "offset")
         _require(self.missing in ("drop", "mean", "refuse"), "missing")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._losses import LOSSES
 from . import roles
 from .columns import note_units, usable_columns
 from .features import FILL_IN, Feature, FeatureColumns, level_codes
@@ -216,7 +217,7 @@ def _wanted_task(options: argparse.Namespace) -> str | None:
         return "survival"
     if options.task or options.loss is None:
         return options.task
-    return "classification" if options.loss in ("logistic", "multinomial") else "regression"
+    return "classification" if LOSSES[options.loss]._tasks[0] == "classification" else "regression"
 
 
 def _classes(found: Training, options: argparse.Namespace) -> np.ndarray:

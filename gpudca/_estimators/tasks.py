@@ -12,9 +12,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._arrays import checks, ops
-from .._losses import Logistic, Loss, Poisson
+from .._losses import Loss, Poisson
 from .._losses.cox import Cox
-from .._losses.multinomial import Multinomial
 from .base import DCModel
 
 
@@ -36,7 +35,7 @@ class Regression(RegressorMixin, DCModel):
         return tags
 
     def _loss(self) -> Loss:
-        if isinstance(loss := _unless_cox(super()._loss()), Logistic | Multinomial):
+        if "regression" not in (loss := _unless_cox(super()._loss()))._tasks:
             raise ValueError(
                 f"loss={self.loss!r} is for labels; use DCClassifier or DCClassifierCV."
             )
@@ -77,8 +76,9 @@ class Classification(ClassifierMixin, DCModel):
     class_weight: Any = None  # for pickles from before it was a parameter
 
     def _loss(self) -> Loss:
-        if isinstance(loss := _unless_cox(super()._loss()), Poisson):
-            raise ValueError("loss='poisson' is for counts; use DCRegressor or DCRegressorCV.")
+        if "classification" not in (loss := _unless_cox(super()._loss()))._tasks:
+            kind = "counts" if isinstance(loss, Poisson) else "regression"
+            raise ValueError(f"loss={self.loss!r} is for {kind}; use DCRegressor or DCRegressorCV.")
         return loss
 
     def _row_weights(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

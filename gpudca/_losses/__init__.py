@@ -1,31 +1,29 @@
-"""Smooth convex losses. A loss sees only the predictor and the target."""
+"""Smooth convex losses, a file each. A loss sees only the predictor and the target.
+
+Each import of one below makes it a built-in, and a choice for `loss` by its `_name`.
+"""
 
 from typing import Any
 
 from .._arrays import checks
-from .base import Loss
-from .cox import Cox
-from .huber import Huber
-from .logistic import Logistic
-from .multinomial import Multinomial
-from .poisson import Poisson
-from .squared import Squared
+from .base import Loss as Loss
 
-__all__ = ["LOSSES", "Huber", "Logistic", "Loss", "Poisson", "Squared", "as_loss"]
+# isort: off
+from .squared import Squared as Squared
+from .logistic import Logistic as Logistic
+from .huber import Huber as Huber
+from .poisson import Poisson as Poisson
+from .multinomial import Multinomial as Multinomial
+from .cox import Cox as Cox
 
-#: Those that work entry by entry.
-LOSSES: dict[str, type[Loss]] = {
-    "squared": Squared,
-    "logistic": Logistic,
-    "huber": Huber,
-    "poisson": Poisson,
-}
-_BY_NAME: dict[str, type[Loss]] = {**LOSSES, "multinomial": Multinomial, "cox": Cox}
+# isort: on
+
+LOSSES: dict[str, type[Loss]] = {cls._name: cls for cls in checks.subclasses_among(globals(), Loss)}
 
 
 def as_loss(loss: Any) -> Loss:
     if not isinstance(loss, Loss):
-        return _BY_NAME[checks.choice("loss", loss, _BY_NAME, "an instance of gpudca.Loss")]()
+        return LOSSES[checks.choice("loss", loss, LOSSES, "an instance of gpudca.Loss")]()
     if loss.smoothness is not None:
         checks.number("loss.smoothness", loss.smoothness, above=0)
     return loss

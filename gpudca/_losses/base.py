@@ -2,6 +2,7 @@
 
 import abc
 import sys
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,6 +26,9 @@ class Loss(abc.ABC):
     """
 
     smoothness: float | None = None
+    #: What a built-in is called; and what it can be fitted for, with its usual task first.
+    _name: ClassVar[str]
+    _tasks: ClassVar[tuple[str, ...]] = ("regression", "classification")
 
     @abc.abstractmethod
     def value(self, z: Array, b: Array) -> Array:

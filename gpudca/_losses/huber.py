@@ -18,6 +18,7 @@ class Huber(UnknownScale):
     """
 
     delta: float = 1.35
+    _name = "huber"
     smoothness = 1.0
 
     def __post_init__(self) -> None:

@@ -13,6 +13,8 @@ from .base import Loss
 class Logistic(Loss):
     """``ℓ = log(1 + exp(z)) − b z`` for labels or proportions in [0, 1]; −1 is read as 0."""
 
+    _name = "logistic"
+    _tasks = ("classification",)
     smoothness = 0.25
 
     def value(self, z: Array, b: Array) -> Array:

@@ -15,6 +15,8 @@ _SMOOTHNESS = 0.5
 class Multinomial(CoupledLoss):
     """``ℓ = log Σₖ exp(zₖ) − Σₖ bₖ zₖ``, where each row of ``b`` has the shares of the classes."""
 
+    _name = "multinomial"
+    _tasks = ("classification",)
     smoothness = _SMOOTHNESS
 
     def outputs(self, b: Array) -> int:

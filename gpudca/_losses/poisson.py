@@ -16,6 +16,9 @@ def _ceiling(z: Array) -> float:
 class Poisson(Loss):
     """``ℓ = exp(z) − b z`` for counts ``b ≥ 0``. Its gradient has no global Lipschitz constant."""
 
+    _name = "poisson"
+    _tasks = ("regression",)
+
     def value(self, z: Array, b: Array) -> Array:
         return self._mean(z) * (1 + ops.at_least(z - _ceiling(z), 0.0)) - b * z
 

@@ -11,6 +11,7 @@ from .base import UnknownScale
 class Squared(UnknownScale):
     """``ℓ = ½ |z − b|²``, real or complex."""
 
+    _name = "squared"
     smoothness = 1.0
 
     def value(self, z: Array, b: Array) -> Array:

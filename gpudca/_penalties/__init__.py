@@ -1,46 +1,30 @@
-"""Difference-of-convex penalties, a file each."""
+"""Difference-of-convex penalties, a file each.
+
+Each import of one below makes it a built-in: public in `gpudca`, and a choice by its `_name`.
+"""
 
 import math
 
 from .._arrays import checks
-from .capped_l1 import CappedL1
-from .kinds.base import Penalty, as_penalty
-from .kinds.separable import SeparablePenalty
-from .kinds.thresholded import Thresholded
-from .l1 import L1
-from .l1_minus_l2 import L1MinusL2
-from .log_sum import LogSum
-from .mcp import MCP
-from .scad import SCAD
-from .transformed_l1 import TransformedL1
-from .trimmed_l1 import TrimmedL1
+from .kinds.base import Penalty as Penalty
+from .kinds.base import as_penalty as as_penalty
+from .kinds.separable import SeparablePenalty as SeparablePenalty
+from .kinds.thresholded import Thresholded as Thresholded
 
-__all__ = [
-    "L1",
-    "MCP",
-    "PENALTIES",
-    "SCAD",
-    "CappedL1",
-    "L1MinusL2",
-    "LogSum",
-    "Penalty",
-    "SeparablePenalty",
-    "Thresholded",
-    "TransformedL1",
-    "TrimmedL1",
-    "as_penalty",
-    "named_penalty",
-]
+# isort: off
+from .l1 import L1 as L1
+from .l1_minus_l2 import L1MinusL2 as L1MinusL2
+from .log_sum import LogSum as LogSum
+from .mcp import MCP as MCP
+from .scad import SCAD as SCAD
+from .transformed_l1 import TransformedL1 as TransformedL1
+from .capped_l1 import CappedL1 as CappedL1
+from .trimmed_l1 import TrimmedL1 as TrimmedL1
+
+# isort: on
 
 PENALTIES: dict[str, type[Thresholded]] = {
-    "l1": L1,
-    "l1-l2": L1MinusL2,
-    "log": LogSum,
-    "mcp": MCP,
-    "scad": SCAD,
-    "transformed-l1": TransformedL1,
-    "capped-l1": CappedL1,
-    "trimmed-l1": TrimmedL1,
+    cls._name: cls for cls in checks.subclasses_among(globals(), Thresholded)
 }
 
 

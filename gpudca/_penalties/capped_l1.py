@@ -25,6 +25,7 @@ class CappedL1(SeparablePenalty):
     """
 
     cap: float = 1.0
+    _name = "capped-l1"
     _shape_name = "cap"
 
     @staticmethod

@@ -22,6 +22,8 @@ class L1(SeparablePenalty):
         Labels: it then acts on each group's length, with a weight per group, √size by default.
     """
 
+    _name = "l1"
+
     def term(self, u: Array, lam: Array, xp: Namespace) -> Array:
         return lam * u
 

@@ -30,6 +30,7 @@ class L1MinusL2(Coupled):
         Labels: it then acts on each group's length, with a weight per group, √size by default.
     """
 
+    _name = "l1-l2"
     _coupling = Coupling.NORM
 
     def _direction(self, u: Array) -> tuple[Array, Array]:

@@ -25,6 +25,7 @@ class LogSum(SeparablePenalty):
     """
 
     eps: float = 0.5
+    _name = "log"
     _shape_name = "eps"
 
     @staticmethod

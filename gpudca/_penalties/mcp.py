@@ -25,6 +25,7 @@ class MCP(SeparablePenalty):
     """
 
     gamma: float = 3.0
+    _name = "mcp"
     _shape_name = "gamma"
 
     @staticmethod

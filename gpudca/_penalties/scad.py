@@ -27,6 +27,7 @@ class SCAD(SeparablePenalty):
     """
 
     gamma: float = 3.7
+    _name = "scad"
     _shape_name = "gamma"
     _shape_above = 2.0
 

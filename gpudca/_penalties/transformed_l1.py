@@ -25,6 +25,7 @@ class TransformedL1(SeparablePenalty):
     """
 
     a: float = 1.0
+    _name = "transformed-l1"
     _shape_name = "a"
 
     @staticmethod

@@ -29,6 +29,7 @@ class TrimmedL1(Coupled):
     """
 
     k: int
+    _name = "trimmed-l1"
     _shape_name = "k"
     _coupling = Coupling.RANK
 

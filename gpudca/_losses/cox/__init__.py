@@ -16,6 +16,8 @@ class Cox(CoupledLoss):
     """The rows of ``b`` are a time, and 1 for an event or 0 for censoring; a start may go first."""
 
     ties: str = "efron"
+    _name = "cox"
+    _tasks = ("survival",)
 
     def outputs(self, b: Array) -> int:
         return 1

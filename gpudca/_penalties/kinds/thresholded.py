@@ -36,6 +36,8 @@ class Thresholded(Penalty):
     positive: bool = dataclasses.field(default=False, kw_only=True)
     groups: Array | None = dataclasses.field(default=None, kw_only=True)
 
+    #: What a built-in is called on the command line and in the estimators.
+    _name: ClassVar[str]
     #: The field that holds the shape parameter, and the value that it must exceed.
     _shape_name: ClassVar[str] = ""
     _shape_above: ClassVar[float] = 0.0

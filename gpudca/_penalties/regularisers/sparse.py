@@ -33,8 +33,8 @@ def _programs_of(penalty: Thresholded, ridge: float) -> dict[object, tracing.Pro
     """A built-in's are kept, as tracing outlasts a small fit. A user's formulas may be edited."""
     if type(penalty) not in PENALTIES.values():
         return {}
-    shape = getattr(penalty, penalty._shape_name, None)
-    return _shared_programs((type(penalty), shape, penalty.positive, ridge))
+    shape = [value for name, value in penalty._parameters().items() if name != "lam"]
+    return _shared_programs((type(penalty), *shape, penalty.positive, ridge))
 
 
 class SparseRegulariser(Regulariser):

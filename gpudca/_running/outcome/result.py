@@ -51,8 +51,8 @@ class Result:
     method, backend, device, kernels : str
         What really ran.
     route : str
-        Which of the routes in the manual's Development page did most of the iterations. It ends
-        in " (on the host)" if the CPU did them in a solve with ``device="cuda"``.
+        The solver that did most of the iterations, by its name in the manual's table of routes. It
+        ends in " (on the host)" if the CPU did them in a solve with ``device="cuda"``.
     lam : float or None
         The strength that was solved at; None if the penalty has none.
     """

@@ -100,7 +100,7 @@ def choose_kernels(
             or source.is_read_in_blocks
         )
         and targets < MANY
-        and (type(inputs.loss) in LOSSES.values() or isinstance(inputs.loss, CoupledLoss))
+        and type(inputs.loss) in LOSSES.values()
     )
     precision = np.finfo(inputs.dtype(options.dtype)).dtype.name  # of a complex number's parts
     try:

@@ -41,7 +41,7 @@ class Targets:
             offsets = offsets + 0 * values[: inputs.outputs, :]
         if offsets is not None and type(loss) is Squared:
             values, offsets = values - offsets, None
-        if type(loss) not in LOSSES.values() and not isinstance(loss, CoupledLoss):
+        if type(loss) not in LOSSES.values():
             _check_loss(loss, values[0, :])
         return cls(inputs, values, offsets, inputs.weights_like(model))
 
