@@ -9,7 +9,7 @@ import tempfile
 import warnings
 
 import numpy as np
-from common import hardware, paper_instance, pass_seconds, peak_memory, print_table
+from parts.common import hardware, paper_instance, pass_seconds, peak_memory, print_table
 
 import gpudca
 

@@ -17,9 +17,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from cases import Case, signal
-from common import hardware, paper_instance, print_table, timed, write_json
-from model_cases import ManyTargets
+from parts.cases import Case, signal
+from parts.common import hardware, paper_instance, print_table, timed, write_json
+from parts.model_cases import ManyTargets
 
 import gpudca
 

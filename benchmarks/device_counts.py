@@ -16,14 +16,14 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from common import print_table, timed
-from device_cases import CALLS, Call
+from parts.common import print_table, timed
+from parts.device_cases import CALLS, Call
 
 import gpudca
 from gpudca._arrays import upload
 from gpudca._running.setup.device_choice import CARDS, LIBRARY_SECONDS, Card
 
-sys.path.insert(0, str(pathlib.Path(__file__).parents[1] / "tests"))
+sys.path.append(str(pathlib.Path(__file__).parents[1]))  # for the emulated device
 
 Row = dict[str, Any]
 #: The host and the CPU take turns, for this many rounds or this many seconds.
@@ -102,7 +102,7 @@ def count(name: str, backend: str = "cupy", order: str = "C") -> Row:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", default=["log-1", "mcp-path"], choices=CALLS)
+    parser.add_argument("--cases", nargs="+", default=["log-1", "host-path"], choices=CALLS)
     parser.add_argument("--backend", default="cupy", choices=("cupy", "torch"))
     parser.add_argument("--order", default="C", choices="FC", help="of A in memory")
     parser.add_argument("--json", action="store_true", help="print the counts as JSON")

@@ -9,14 +9,14 @@ import pathlib
 import sys
 from unittest import mock
 
-from common import print_table, timed
-from device_cases import CALLS
+from parts.common import print_table, timed
+from parts.device_cases import CALLS
 
 from gpudca._kernels.cuda import nvidia
 from gpudca._kernels.cuda.launcher import launcher_for
 from gpudca._running.setup import kernel_choice
 
-sys.path.insert(0, str(pathlib.Path(__file__).parents[1] / "tests"))
+sys.path.append(str(pathlib.Path(__file__).parents[1]))  # for the emulated device
 
 #: These come compiled with CuPy, or are the driver's or a CUDA library's.
 _BUILT_IN = {"upload", "zeros", "argsort", "gemv", "matmul", "spmv", "tocsr"}

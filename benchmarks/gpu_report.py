@@ -19,8 +19,8 @@ from collections.abc import Callable
 import cpu_vs_gpu
 import device_counts
 import numpy as np
-from common import hardware, median_seconds, print_table
-from device_cases import CALLS
+from parts.common import hardware, median_seconds, print_table
+from parts.device_cases import CALLS
 
 from gpudca import _cli
 
@@ -89,7 +89,7 @@ def _section(title: str, work: Callable[[], int]) -> tuple[bool, str]:
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", default=["log-1", "l1-l2-10", "mcp-path"])
+    parser.add_argument("--cases", nargs="+", default=["log-1", "l1-l2-10", "host-path"])
     parser.add_argument("--sizes", nargs="+", default=["1", "5", "10"])
     parser.add_argument("--methods", nargs="+", default=["auto", "pdcae"])
     parser.add_argument("--dtypes", nargs="+", default=["float64", "float32"])

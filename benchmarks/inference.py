@@ -11,7 +11,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from common import print_table
+from parts.common import print_table
 
 import gpudca
 

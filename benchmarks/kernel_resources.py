@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from common import print_table
+from parts.common import print_table
 
 from gpudca._kernels.cuda import gist, nvidia, products, source
 from gpudca._kernels.cuda.model import penalty_formulas
@@ -66,7 +66,7 @@ def programs() -> Iterator[tuple[str, list[str]]]:
     yield source.assemble("products.cu"), list(_products())
     yield source.assemble("iteration.cu", "sweep.cu"), list(_sweeps())
     one = np.ones(1)
-    for loss, name in zip(LOSSES.values(), ("log", "transformed-l1", "scad", "mcp"), strict=True):
+    for loss, name in zip(LOSSES.values(), ("log", "transformed-l1", "scad", "mcp"), strict=False):
         penalty = SparseRegulariser(named_penalty(name, 0.3, None), 0.1)
         data = DataTerm(loss(), one, one, 1.0)
         formulas = penalty_formulas(penalty) | row_formulas(data)

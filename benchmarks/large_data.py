@@ -20,7 +20,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from common import hardware, print_table, resident_bytes, timed
+from parts.common import hardware, print_table, resident_bytes, timed
 
 import gpudca
 from gpudca._operators import convert

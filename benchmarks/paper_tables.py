@@ -11,8 +11,8 @@ import pathlib
 import warnings
 
 import numpy as np
-from common import hardware, paper_instance, print_table, write_json
-from paper_figures import METHODS, TABLES, published
+from parts.common import hardware, paper_instance, print_table, write_json
+from parts.paper_figures import METHODS, TABLES, published
 from tqdm import tqdm
 
 import gpudca

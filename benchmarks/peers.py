@@ -8,43 +8,22 @@ turns. A solver that takes over 30 s is timed once.
 import argparse
 import contextlib
 import importlib.util
-import itertools
-import multiprocessing
 import pathlib
 import shutil
-import statistics
 import subprocess
-import warnings
-from typing import Any
 
-import cases
-import numpy as np
-import threadpoolctl
-from common import hardware, pass_seconds, peak_memory, print_table, timed, write_json
-from contenders import CONTENDERS, Contender, SelfTimed
-from model_cases import MODEL_CASES
-from model_contenders import MODEL_CONTENDERS
-from r_cases import R_CASES
-from r_contenders import R_CONTENDERS
+from parts.common import hardware, print_table, write_json
+from parts.contenders import CONTENDERS
+from parts.model_contenders import MODEL_CONTENDERS
+from parts.r_contenders import R_CONTENDERS
+from parts.trials import CASES, Row, SolverProcess, contenders_of, timed_in_turns
 
-CASES = cases.CASES | MODEL_CASES | R_CASES
 _SOLVERS = CONTENDERS | MODEL_CONTENDERS | R_CONTENDERS
 
 _DEFAULT_CASES = [
     *("log-4", "l1-l2-4"),
     *(name for name in CASES if not name.startswith(("log-", "l1-l2-"))),
 ]
-_LONG = 30.0  # seconds; a solver that takes longer is timed once
-_TURN = 0.3  # seconds; a quicker solver fills its turn with repeats
-_MOST_TIGHTENINGS = 9
-
-Row = dict[str, Any]
-
-
-def _contenders(name: str) -> dict[str, Contender]:
-    if name in R_CASES:
-        return R_CONTENDERS
-    return MODEL_CONTENDERS if name in MODEL_CASES else CONTENDERS
 
 
 def _is_installed(package: str) -> bool:
@@ -55,102 +34,6 @@ def _is_installed(package: str) -> bool:
         bool(shutil.which("Rscript"))
         and not subprocess.run(command, capture_output=True).returncode
     )
-
-
-class _Trial:
-    """One solver on one case. It lives in that solver's process."""
-
-    def __init__(self, name: str, who: str) -> None:
-        self.contender = contender = _contenders(name)[who]
-        small = contender.prepare(CASES[name][1]())
-        first = timed(lambda: contender.run(small, 0.1 if "skglm" in who else 1e-3))[0]
-        self.case = contender.prepare(CASES[name][0]())
-        threadpoolctl.threadpool_limits(self.case.threads)
-        self.heading = {"case": name, "solver": who, "first_call": first}
-        self.counts_passes = who.startswith("gpudca") and self.case.penalty in ("log", "l1-l2")
-
-    def _run(self) -> tuple[float, np.ndarray]:
-        seconds, found = timed(lambda: self.contender.run(self.case, self.setting))
-        return found if isinstance(found, SelfTimed) else (seconds, found)
-
-    def _times(self, seconds: float) -> Row:
-        passes = {"passes": seconds / pass_seconds(self.case.A)} if self.counts_passes else {}
-        return {"seconds": seconds} | passes
-
-    def check(self, tol: float) -> Row:
-        """Find the solver's setting for `tol`, and measure its answer."""
-        is_calibrated = self.contender.calibrated and self.case.job != "cv"
-        for tightenings in range(_MOST_TIGHTENINGS if is_calibrated else 1):
-            self.setting = tol * 0.1**tightenings
-            with peak_memory() as memory:
-                seconds, xs = self._run()
-            objectives, gaps = self.case.measures(xs).T
-            if gaps.max() <= tol or seconds > _LONG:
-                break
-        row = self.heading | self._times(seconds) | {"tol": tol}
-        row |= {"objective": objectives.mean(), "stationarity": gaps.max()}
-        row["nonzeros"] = int(np.count_nonzero(xs[~np.isnan(xs[:, 0])][-1]))
-        return row | {"memory": memory["extra"] / self.case.bytes}
-
-    def turn(self) -> Row:
-        """Time it again at that setting."""
-        times: list[float] = []
-        while sum(times) < _TURN:
-            times.append(self._run()[0])
-        return self._times(statistics.median(times))
-
-
-def _serve(name: str, who: str, connection: Any) -> None:
-    warnings.simplefilter("ignore")
-    connection.poll(None)  # warming up any sooner would disturb the solver being timed
-    trial = _Trial(name, who)
-    while True:
-        method, *arguments = connection.recv()
-        connection.send(getattr(trial, method)(*arguments))
-
-
-class _Process:
-    """The process of a `_Trial`, which sleeps between requests."""
-
-    def __init__(self, name: str, who: str, limit: float) -> None:
-        context = multiprocessing.get_context("spawn")
-        self.name, self.who, self.limit = name, who, limit
-        self.connection, theirs = context.Pipe()
-        self.process = context.Process(target=_serve, args=(name, who, theirs), daemon=True)
-        self.process.start()
-        theirs.close()
-
-    def ask(self, *request: Any) -> Row | None:
-        """The answer, or None once the solver has failed or run out of time."""
-        if self.connection.closed:
-            return None
-        try:
-            self.connection.send(request)
-            if self.connection.poll(self.limit):
-                return self.connection.recv()
-            print(f"{self.who} did not finish {self.name} in {self.limit:g} s.")
-        except (EOFError, ConnectionError):
-            print(f"{self.who} failed on {self.name}.")
-        self.close()
-        return None
-
-    def close(self) -> None:
-        self.process.kill()
-        self.process.join()
-        self.connection.close()
-
-
-def _rows(processes: list[_Process], tol: float, rounds: int) -> list[Row]:
-    """The solvers take turns, so that a machine whose speed drifts slows them all alike."""
-    rows = {process: row for process in processes if (row := process.ask("check", tol))}
-    turns: dict[_Process, list[Row]] = {process: [] for process in rows}
-    for _, process in itertools.product(range(rounds), rows):
-        if rows[process]["seconds"] < _LONG and (turn := process.ask("turn")):
-            turns[process].append(turn)
-    for process, own in turns.items():
-        for key in own[0] if own else ():
-            rows[process][key] = statistics.median(turn[key] for turn in own)
-    return list(rows.values())
 
 
 def _print(name: str, rows: list[Row]) -> None:
@@ -222,15 +105,19 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"Skipped, not installed: {', '.join(absent)}\n")
     rows: list[Row] = []
     for name in options.cases:
-        small, offered = CASES[name][1](), _contenders(name)
+        small, offered = CASES[name][1](), contenders_of(name)
         present = (who for who in options.solvers if who in offered and who not in absent)
         with contextlib.ExitStack() as stack:
             processes = [
-                stack.enter_context(contextlib.closing(_Process(name, who, options.limit)))
+                stack.enter_context(contextlib.closing(SolverProcess(name, who, options.limit)))
                 for who in present
                 if offered[who].offers(small)
             ]
-            found = [row for tol in options.tols for row in _rows(processes, tol, options.rounds)]
+            found = [
+                row
+                for tol in options.tols
+                for row in timed_in_turns(processes, tol, options.rounds)
+            ]
         _print(name, found)
         write_json(options.output, {"hardware": hardware(), "rows": (rows := rows + found)})
     if rows:

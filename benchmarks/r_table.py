@@ -14,7 +14,7 @@ import tempfile
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import print_table
+from parts.common import print_table
 
 from gpudca import DCClassifier, DCCox, DCRegressor
 

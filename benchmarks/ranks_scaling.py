@@ -12,7 +12,7 @@ import warnings
 from unittest import mock
 
 import numpy as np
-from common import hardware, paper_instance, print_table, resident_bytes
+from parts.common import hardware, paper_instance, print_table, resident_bytes
 
 import gpudca
 

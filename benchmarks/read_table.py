@@ -12,7 +12,7 @@ import tempfile
 
 import numpy as np
 import pyarrow.csv
-from common import hardware, median_seconds, peak_memory, print_table
+from parts.common import hardware, median_seconds, peak_memory, print_table
 
 from gpudca._cli.columns import usable_columns
 from gpudca._cli.common import add_text_arguments

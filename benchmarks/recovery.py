@@ -11,7 +11,7 @@ import time
 import warnings
 
 import numpy as np
-from common import hardware, print_table
+from parts.common import hardware, print_table
 
 import gpudca
 

@@ -7,7 +7,7 @@ import argparse
 import warnings
 
 import numpy as np
-from common import hardware, print_table
+from parts.common import hardware, print_table
 from sklearn import datasets
 from sklearn.model_selection import StratifiedKFold, cross_validate
 

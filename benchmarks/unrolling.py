@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import hardware, median_seconds, peak_memory, print_table
+from parts.common import hardware, median_seconds, peak_memory, print_table
 
 import gpudca
 

@@ -53,6 +53,7 @@ RUN pip install "pip==25.3" \
 COPY --from=wheel /wheel /wheel
 RUN pip install --no-index /wheel/gpudca-*.whl && pip check
 COPY benchmarks /opt/gpudca/benchmarks
+COPY emulated /opt/gpudca/emulated
 COPY tests /opt/gpudca/tests
 ENV NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility

@@ -5,14 +5,16 @@ import os
 import shutil
 import sys
 
-import emulated
 import numpy as np
 import pytest
 import torch
 
 from gpudca._arrays import gpus
 
+from . import device, install_cupy
+
 GPU_LIBRARIES = {"cupy": "cupy", "torch-cuda": "torch"}
+ON_GPUS = [pytest.param(name, marks=pytest.mark.gpu) for name in GPU_LIBRARIES]
 REQUIRED = bool(os.environ.get("GPUDCA_REQUIRE_GPU"))
 HARDWARE = REQUIRED or (
     bool(shutil.which("nvidia-smi")) and any(gpus.find(name).names for name in gpus.INSTALL)
@@ -20,7 +22,7 @@ HARDWARE = REQUIRED or (
 if not HARDWARE:
     for name in [name for name in sys.modules if name.startswith("cupy")]:
         del sys.modules[name]
-    emulated.install_cupy()
+    install_cupy()
 
 
 def emulation(*backends):
@@ -28,7 +30,7 @@ def emulation(*backends):
         pytest.skip("the emulated device cannot share a process with a real one")
     if sys.platform != "linux" or not shutil.which("g++"):
         pytest.skip("the emulated device needs Linux and g++")
-    return emulated.device(*backends)
+    return device(*backends)
 
 
 def gpu(backend):
@@ -45,3 +47,22 @@ def to_gpu(x, backend):
     import cupy
 
     return cupy.asarray(x)
+
+
+@pytest.fixture(params=ON_GPUS)
+def backend(request):
+    """The name of a library that can reach a GPU."""
+    with gpu(GPU_LIBRARIES[request.param]):
+        yield GPU_LIBRARIES[request.param]
+
+
+@pytest.fixture
+def put_on_gpu(backend):
+    return lambda x: to_gpu(x, backend)
+
+
+@pytest.fixture
+def ledger():
+    """Of the emulated device, which CuPy can reach."""
+    with emulation("cupy") as found:
+        yield found

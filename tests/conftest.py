@@ -15,8 +15,11 @@ import array_api_strict as strict
 import numpy as np
 import pytest
 import torch
-from devices import GPU_LIBRARIES, emulation, gpu, to_gpu
 
+from emulated.devices import GPU_LIBRARIES, ON_GPUS, gpu, to_gpu
+from emulated.devices import backend as backend
+from emulated.devices import ledger as ledger
+from emulated.devices import put_on_gpu as put_on_gpu
 from gpudca._running.driving import routes
 from gpudca._running.setup import kernel_choice
 
@@ -37,7 +40,6 @@ CONVERTERS = {
     "torch": lambda x: torch.tensor(np.asarray(x)),
     "strict": lambda x: strict.asarray(np.array(x), device=strict.Device("device1")),
 }
-ON_GPUS = [pytest.param(name, marks=pytest.mark.gpu) for name in GPU_LIBRARIES]
 
 
 @pytest.fixture(params=[*CONVERTERS, *ON_GPUS])
@@ -48,25 +50,6 @@ def put(request):
     else:
         with gpu(backend := GPU_LIBRARIES[request.param]):
             yield lambda x: to_gpu(x, backend)
-
-
-@pytest.fixture(params=ON_GPUS)
-def backend(request):
-    """The name of a library that can reach a GPU."""
-    with gpu(GPU_LIBRARIES[request.param]):
-        yield GPU_LIBRARIES[request.param]
-
-
-@pytest.fixture
-def put_on_gpu(backend):
-    return lambda x: to_gpu(x, backend)
-
-
-@pytest.fixture
-def ledger():
-    """Of the emulated device, which CuPy can reach."""
-    with emulation("cupy") as found:
-        yield found
 
 
 @pytest.fixture

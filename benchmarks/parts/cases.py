@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from common import paper_instance
 from scipy.special import expit
+
+from .common import paper_instance
 
 EPS, GAMMA = 0.5, 3.0
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from cases import EPS, GAMMA, Case
+
+from .cases import EPS, GAMMA, Case
 
 
 def _chosen(case: Case, model: Any) -> np.ndarray:

@@ -5,12 +5,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import cases
 import numpy as np
-from model_cases import Grouped, cox_path, sparse_coding
-from r_cases import family
 
 import gpudca
+
+from . import cases
+from .model_cases import Grouped, cox_path, sparse_coding
+from .r_cases import family
 
 _PENALTIES = {
     **{"l1": gpudca.L1, "l1-l2": gpudca.L1MinusL2},
@@ -48,7 +49,7 @@ def paper(penalty: str, size: int) -> Call:
     return _solve(cases.paper(penalty, size))
 
 
-def mcp_path() -> Call:
+def host_path() -> Call:
     A, b, _ = gpudca.make_sparse_recovery(500, 3000, 30, noise=0.05)
     return _solve(cases.Case(A, b, "mcp", np.abs(A.T @ b).max() * np.geomspace(1, 0.01, 50)))
 
@@ -133,7 +134,7 @@ CALLS: dict[str, Callable[[], Call]] = {
         for size in range(1, 11)
         for penalty in ("log", "l1-l2")
     },
-    "mcp-path": mcp_path,
+    "host-path": host_path,
     "cv-mid": lambda: cross_validation("l1", 500, 3000),
     "cv-large": lambda: cross_validation("mcp", 2000, 10000),
     "multinomial": lambda: multinomial(20000, 1000, 10),

@@ -3,7 +3,8 @@
 import dataclasses
 
 import numpy as np
-from cases import Case, autoregression, signal
+
+from .cases import Case, autoregression, signal
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from contenders import Contender
+
+from .contenders import Contender
 
 
 def _warm_path(model: Any, case: Any, tol: float, absolute: bool) -> np.ndarray:

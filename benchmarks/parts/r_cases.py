@@ -8,9 +8,10 @@ Where it has no intercepts, the check finds the best ones.
 import dataclasses
 
 import numpy as np
-from cases import GAMMA, Case
 from scipy.optimize import root
 from scipy.special import expit, log_softmax
+
+from .cases import GAMMA, Case
 
 FOLDS = 5
 

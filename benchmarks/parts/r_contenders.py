@@ -7,7 +7,8 @@ import tempfile
 from typing import Any
 
 import numpy as np
-from contenders import Contender, SelfTimed
+
+from .contenders import Contender, SelfTimed
 
 
 def gpudca_default(case: Any, tol: float) -> np.ndarray:

@@ -1,13 +1,14 @@
 """The benchmarks run, and check what they claim to."""
 
 import json
+import pathlib
+import re
+import shutil
 
-import cases
-import contenders
+import against_release
 import cpu_vs_gpu
 import gpu_report
 import inference
-import model_contenders
 import numpy as np
 import paper_tables
 import peers
@@ -16,11 +17,11 @@ import r_table
 import read_table
 import recovery
 import unrolling
-from devices import HARDWARE
-from model_cases import MODEL_CASES
-from reference import measure
+from parts import cases, model_contenders
+from parts.model_cases import MODEL_CASES
 
 import gpudca
+from emulated.devices import HARDWARE
 
 no_hardware = pytest.mark.skipif(HARDWARE, reason="a GPU is present")
 QUICK = ["--methods", "auto", "--dtypes", "float32", "--kernels", "fused"]
@@ -157,8 +158,28 @@ def test_paper_tables_resumes(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     "case", [cases.correlated("squared", 60, 90), cases.sparse(200, 500)], ids=["path", "sparse"]
 )
-def test_the_peer_benchmarks_check_agrees_with_the_tests(case):
-    x, lam = contenders.gpudca_default(case, 1e-3)[-1], case.lams[-1]
-    weights = np.full(len(case.b), case.weight)
-    expected = measure(case.A, case.b, gpudca.MCP(lam), x, sample_weight=weights)
-    assert case.measure(x, lam) == pytest.approx(expected, abs=1e-9)
+def test_the_peer_benchmarks_check_agrees_with_the_librarys_own(case):
+    lam, weights = case.lams[-1], np.full(len(case.b), case.weight)
+    result = gpudca.solve(case.A, case.b, gpudca.MCP(lam), sample_weight=weights, tol=0.05)
+    expected = result.objective, result.stationarity
+    assert case.measure(result.x, lam) == pytest.approx(expected, abs=1e-9)
+
+
+def test_the_readme_lists_every_script():
+    folder = pathlib.Path(peers.__file__).parent
+    listed = re.findall(r"^\| `(\w+\.py)`", (folder / "README.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(path.name for path in folder.glob("*.py"))
+
+
+def test_the_comparison_with_a_release_runs_that_releases_code(tmp_path):
+    """The other copy has a doubled λ, which only its objective can show."""
+    ignored = shutil.ignore_patterns("__pycache__")
+    copy = shutil.copytree(
+        pathlib.Path(gpudca.__file__).parent, tmp_path / "gpudca", ignore=ignored
+    )
+    path = copy / "_estimators/single.py"
+    path.write_text(
+        path.read_text("utf-8").replace('"alpha", self.alpha', '"alpha", 2 * self.alpha'), "utf-8"
+    )
+    (row,) = against_release.compare(tmp_path, ["fit-small"], rounds=1)
+    assert row["objective"] < -0.01

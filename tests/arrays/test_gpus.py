@@ -11,10 +11,10 @@ import warnings
 import pytest
 import scipy.sparse
 import torch
-from devices import emulation
 from reference import small_problem
 
 import gpudca
+from emulated.devices import emulation
 from gpudca._cli import main
 from gpudca._running.setup import device_choice
 

@@ -42,7 +42,9 @@ def each_line(text, change):
 
 def refused(outcome, *words, code=2):
     errors = [line for line in outcome[2].splitlines() if line.startswith("gpudca: error: ")]
-    assert (outcome[0], errors) == (code, outcome[2].splitlines()[-1:])
+    assert (outcome[0], len(errors)) == (code, 1), outcome[2]
+    assert errors[0] == outcome[2].splitlines()[-1]
+    assert len(errors[0].split()) > 3, "the message says nothing"
     assert all(word in errors[0] for word in words), errors[0]
 
 

@@ -7,11 +7,11 @@ import sys
 import numpy as np
 import pytest
 import torch
-from devices import emulation, gpu
 from model_reference import data
 from reference import LOSSES, make_penalty
 
 import gpudca
+from emulated.devices import emulation, gpu
 from gpudca._gradients import support
 from gpudca.autograd import _Solve, solve
 

@@ -1,15 +1,12 @@
 """What a solve asks of the device, counted by the emulated one."""
 
-import json
-
-import device_counts
 import numpy as np
 import pytest
 import scipy.sparse
-from devices import emulation, to_gpu
 from reference import LOSSES, NAMES, assert_solved, make_penalty, small_problem
 
 import gpudca
+from emulated.devices import emulation, to_gpu
 from gpudca._arrays import place, upload
 from gpudca._operators.convert import Source
 from gpudca._operators.dense import Dense
@@ -60,22 +57,6 @@ def test_other_iterations_are_capped(keywords, operations, reads, ledger):
     found = per_iteration(ledger, *small_problem(150, 200), gpudca.MCP(0.001), **keywords)
     assert found[0] <= operations
     assert found[1] <= reads
-
-
-@each_backend
-def test_the_default_method_stays_within_its_modelled_time(backend, capsys, monkeypatch):
-    monkeypatch.setattr(device_counts, "_MOST_ROUNDS", 1)
-    emulation(backend)
-    device_counts.main(["--json", "--cases", "log-1", "mcp-path", "--backend", backend])
-    rows = {row["case"]: row for row in json.loads(capsys.readouterr().out)}
-    for name, limit in {"log-1": 0.010, "mcp-path": 0.001}.items():
-        assert device_counts.modelled_seconds(rows[name]) <= limit
-        assert rows[name]["stationarity"] <= 1e-3
-        parts = (rows[name][f"{part}_seconds"] for part in ("host", "modelled", "transfer"))
-        assert rows[name]["end_to_end_seconds"] == pytest.approx(sum(parts))
-        assert rows[name]["transfer_seconds"] >= rows[name]["upload_bytes"] / 24e9
-    assert abs(rows["log-1"]["objective_over_cpu"]) <= 1e-5
-    assert rows["log-1"]["extra_memory"] <= 0.4
 
 
 def test_the_ledger_counts_the_bytes_that_a_kernel_moves(ledger):

@@ -5,11 +5,11 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse
-from devices import emulation
 from model_reference import Model, data
 from reference import assert_solved, small_problem
 
 import gpudca
+from emulated.devices import emulation
 from gpudca._kernels.cuda import trials
 
 SHAPE = (64, 48)

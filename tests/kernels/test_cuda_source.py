@@ -7,12 +7,12 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from emulated.sanitized import Sanitizer
 from reference import make_penalty, small_problem
 from test_cuda_products import assert_products_match
 from test_cuda_solves import assert_same_iterates
 
 import gpudca
+from emulated.sanitized import Sanitizer
 from gpudca._kernels.cuda import products, source
 from gpudca._running.driving import routes
 from gpudca._solvers.auto import multistart
@@ -25,16 +25,6 @@ FILES = ("products.cu", "sweep.cu", "pdcae.cu", "rounds.cu", "entrywise.cu")
 KERNELS = {
     name for file in FILES for name in re.findall(r"__global__.*?\) (\w+)\(", source._read(file))
 }
-
-
-@pytest.mark.parametrize("architecture", [75, 80, 86, 90, 100, 120])
-def test_nvrtc_compiles_every_kernel_without_spills(architecture):
-    import kernel_resources
-
-    found = list(kernel_resources.compile_all(architecture))
-    assert {name.partition("<")[0] for name, _ in found} == KERNELS
-    assert all(used.registers > 0 for _, used in found)
-    assert [name for name, used in found if used.spilled_bytes] == []
 
 
 def test_a_gpu_that_is_newer_than_nvrtc_gets_ptx():

@@ -85,6 +85,30 @@ def test_from_a_zip_other_code_has_another_key(copy, tmp_path):
     assert statuses == ["True", "False"]
 
 
+def test_small_fits_are_interpreted_until_compiling_pays_and_then_from_the_cache(tmp_path):
+    code = """
+    import gpudca, numpy as np
+    from gpudca._solvers.newton.active_set.rounds import ActiveSet
+    import sys
+    A, b, _ = gpudca.make_sparse_recovery(30, 50, 3)
+    interpreted, xs = [], []
+
+    def watch(frame, event, argument):
+        if frame.f_code is ActiveSet.round.__code__:
+            interpreted[-1] = True
+
+    for _ in range(14):
+        interpreted.append(False)
+        sys.setprofile(watch)
+        xs.append(gpudca.solve(A, b, gpudca.MCP(0.05)).x)
+        sys.setprofile(None)
+    assert np.ptp(xs, axis=0).max() < 1e-12
+    assert interpreted == sorted(interpreted, reverse=True)
+    print(sum(interpreted))
+    """
+    assert [run(code, NUMBA_CACHE_DIR=str(tmp_path)) for _ in "12"] == ["10", "0"]
+
+
 def test_a_host_solver_that_was_edited_before_its_compilation_is_interpreted(copy):
     code = """
     import pathlib, warnings, gpudca, numpy as np

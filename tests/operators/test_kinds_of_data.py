@@ -7,11 +7,11 @@ import pylops
 import pytest
 import scipy.sparse
 import torch
-from devices import to_gpu
 from reference import METHODS, NAMES, assert_solved, host, make_penalty, small_problem
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gpudca
+from emulated.devices import to_gpu
 from gpudca._running.setup import centring
 
 each_method = pytest.mark.parametrize("method", METHODS)

@@ -5,10 +5,10 @@ import contextlib
 import pytest
 import torch
 import torch.distributed as dist
-from devices import emulation, to_gpu
 from reference import assert_solved, small_problem
 
 import gpudca
+from emulated.devices import emulation, to_gpu
 
 A, b = small_problem()
 

@@ -1,6 +1,7 @@
 """Packaging, layering, and the linters for the image and the workflows."""
 
 import ast
+import collections
 import functools
 import graphlib
 import json
@@ -68,10 +69,45 @@ def test_no_import_goes_in_a_circle():
     assert len(order) == len(imports())
 
 
+def sources(*folders):
+    paths = (path for folder in folders for path in (ROOT / "gpudca" / folder).rglob("*.py"))
+    return {path: path.read_text("utf-8") for path in paths}
+
+
 def test_solvers_and_kernels_know_nothing_of_ranks():
     for name, others in imports().items():
-        if name[0] in ("_solvers", "_kernels", "_penalties", "_losses"):
+        if name[0] in ("_paper", "_solvers", "_kernels", "_penalties", "_losses"):
             assert not {other[-1] for other in others} & {"ranks", "split", "process_group"}, name
+    for path, text in sources("_paper", "_solvers").items():
+        assert not re.search(r"\branks\b|\.agreed\(|data\.read\(|own_columns", text), path
+
+
+def test_the_papers_folder_imports_no_array_library():
+    for path, text in sources("_paper").items():
+        modules = set(re.findall(r"^(?:from|import) (\S+)", text, re.MULTILINE))
+        standard = {name for name in modules if name.split(".")[0] in sys.stdlib_module_names}
+        assert modules - standard <= {".interface", ".._arrays.ops"}, path
+        assert re.findall(r"ops import (.*)", text) in ([], ["Array"]), path
+
+
+def test_no_two_classes_have_one_name():
+    names = re.findall(r"^class _*(\w+)", "\n".join(sources(".").values()), re.MULTILINE)
+    assert [name for name, count in collections.Counter(names).items() if count > 1] == []
+
+
+def test_only_the_check_says_converged():
+    """Elsewhere the word is only compared with."""
+    texts = sources("_paper", "_problem", "_solvers", "_kernels", "_running", "_estimators")
+    says = [p.name for p, text in texts.items() if re.search(r'(?<!== )(?<!{)"converged"', text)]
+    assert says == ["check.py"]
+
+
+@pytest.mark.parametrize(("folder", "other"), [("tests", "benchmarks"), ("benchmarks", "tests")])
+def test_tests_and_benchmarks_do_not_import_each_other(folder, other):
+    theirs = {path.stem for path in (ROOT / other).iterdir()} - {"tests", "conftest"}
+    for path in (ROOT / folder).rglob("*.py"):
+        found = re.findall(r"^ *(?:from|import) (\w+)", path.read_text("utf-8"), re.MULTILINE)
+        assert not theirs & set(found) - set(sys.stdlib_module_names), path
 
 
 def test_a_wheel_built_from_what_the_image_copies_runs_the_demo_elsewhere(tmp_path):
@@ -117,9 +153,7 @@ def test_the_images_commands_run_on_just_the_files_that_it_copies(tmp_path):
         subprocess.run([sys.executable, script, "--help"], cwd=tmp_path, check=True)
     # The report's own command, which must collect every file before it can select any test.
     code = "import emulated, gpu_report; raise SystemExit(gpu_report._gpu_tests('run_to_run'))"
-    folders = os.pathsep.join(
-        str(tmp_path / "opt/gpudca" / name) for name in ("tests", "benchmarks")
-    )
+    folders = os.pathsep.join(str(tmp_path / "opt/gpudca" / name) for name in ("", "benchmarks"))
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([folders, str(ROOT)])}
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True

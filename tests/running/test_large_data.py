@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import torch
 import zarr
-from devices import emulation
 from model_reference import Model, data
 
 import gpudca
+from emulated.devices import emulation
 from gpudca._estimators import reading
 from gpudca._operators import convert, storage, stored, widening
 from gpudca._running.driving import screening

@@ -1,13 +1,15 @@
 import itertools
+import types
 
 import numpy as np
-import paper_tables
 import pytest
 import scipy.linalg
-from paper_figures import published
 from reference import NAMES, make_penalty, small_problem, subgradient, thresholds, value
 
 import gpudca
+from gpudca._paper.gist import gist
+from gpudca._paper.interface import StepSums, TrialSums
+from gpudca._paper.pdcae import Extrapolation, PDCAeState, pdcae
 
 pytestmark = pytest.mark.filterwarnings("ignore:The solve did not converge")
 
@@ -83,16 +85,6 @@ def test_an_exact_lipschitz_constant_is_never_raised():
     np.testing.assert_allclose(ours, list(plain), atol=1e-13)
 
 
-@pytest.mark.parametrize(
-    ("table", "method"), [(2, "pdcae"), (3, "pdcae"), (4, "pdcae"), (4, "gist")]
-)
-def test_the_papers_smallest_size(table, method):
-    """Three instances; the paper's means are over thirty, so the objective scatters more."""
-    iterations, objective, _ = np.mean([paper_tables.run(table, 1, s, method) for s in range(3)], 0)
-    assert iterations == pytest.approx(published(table, 1, method)[0], rel=0.1)
-    assert objective == pytest.approx(published(table, 1, method)[1], rel=0.08)
-
-
 @pytest.mark.parametrize("method", ["power", "lanczos"])
 @pytest.mark.parametrize("shape", [(60, 90), (90, 60), (1, 5), (5, 1)])
 def test_spectral_norm_errs_low_and_little(method, shape, put):
@@ -114,3 +106,50 @@ def test_the_instances_follow_the_recipe():
     assert np.array_equal(b, gpudca.make_sparse_recovery(400, 900, 30, seed=5)[1])
     with pytest.raises(ValueError, match="s must be at most"):
         gpudca.make_sparse_recovery(4, 9, 10)
+
+
+class Quadratic:
+    """½‖x − c‖²_D with an ℓ1 penalty and no matrix: all that `_paper/interface.py` asks for."""
+
+    metric, typical_curvature, rounding = 1.0, 1.0, 1e-16
+
+    def __init__(self, d, c, lam):
+        self.d, self.c, self.lam, self.smooth, self.penalty = d, c, lam, self, self
+
+    def at(self, x, *others, **more):
+        return types.SimpleNamespace(x=x)
+
+    step_to = at
+
+    def extrapolate(self, x, x_old, beta):
+        return self.at(x.x + beta * (x.x - x_old.x))
+
+    def gradient(self, at):
+        return self.d * (at.x - self.c)
+
+    def subgradient(self, x):
+        return 0 * x
+
+    def convex_prox(self, v, step):
+        return np.sign(v) * np.maximum(abs(v) - step * self.lam, 0)
+
+    prox = convex_prox
+
+    def measure_step(self, new, x, y, L, along_move):
+        step, move = new.x - y.x, new.x - x.x
+        sums = step @ step, -step @ move, move @ move, new.x @ new.x, L * abs(step).max()
+        return StepSums(self.d @ step**2 / 2, 0.0, 0.0, *sums)
+
+    def measure_trial(self, new, x, L):
+        x, move = new.x, new.x - x.x
+        values = self.d @ (x - self.c) ** 2 / 2, self.d @ move**2, self.lam * abs(x).sum()
+        return TrialSums(*values, move @ move, x @ x, L * abs(move).max())
+
+
+def test_the_papers_algorithms_need_no_matrix():
+    problem = Quadratic(np.array([1.0, 5.0, 20.0]), np.array([0.3, -2.0, 1.0]), 0.5)
+    zero = problem.at(np.zeros(3))
+    states = pdcae(problem, PDCAeState(zero, zero, L=1.0), Extrapolation(restart_every=200))
+    *_, last = itertools.islice(states, 200)
+    *_, (point, _) = itertools.islice(gist(problem, zero, 20.045, M=5, c=1e-4), 200)
+    np.testing.assert_allclose([last.x.x, point.x], [[0, -1.9, 0.975]] * 2, atol=1e-12)

@@ -1,0 +1,1 @@
+"""What the scripts share: problems with independent checks, solvers, and timing."""
