@@ -18,10 +18,8 @@ from ..._operators.dense import Dense
 from ..quantisation import LEVELS, levels
 from . import compress, passes
 from .column_major import ColumnMajor, Sweeping, aligned_zeros, host, summed
-from .threads import in_parallel, thread_count
+from .threads import in_parallel
 
-#: From this row length, eight rows and two vectors no longer fit in a core's own cache.
-_LONG_ROW_BYTES = 2**17 - 2**14
 #: Below this share of nonzeros, picking entries out of a row beats reading all of it.
 _PICKING_SHARE = 1 / 32
 #: Below this many entries, BLAS answers before a kernel's arguments are ready.
@@ -33,26 +31,6 @@ _VECTORS_PER_THREAD = 16
 _WORTH_COMPRESSING = 2**19
 #: Below this, float32 has too few digits to divide by.
 _SMALLEST_UNIT = 1e-30
-
-
-def _long_least_squares(
-    rows: np.ndarray, x: np.ndarray, target: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of threads share out the rows, and each of a pair takes half of the columns."""
-    (m, n), pairs = rows.shape, thread_count(len(rows), rows.size) // 2
-    middle = n // 32 * 16 if pairs else n
-    spans, dots = ((0, middle), (middle, n)), np.full((2, m), np.nan, x.dtype)
-    if not pairs:  # a thread on its own has a partner with nothing to add
-        dots[1] = 0
-
-    def run(first: int, last: int, out: np.ndarray) -> None:
-        for pair, side in (divmod(k, 2) for k in range(first, last)):
-            start, stop = (m * k // max(pairs, 1) for k in (pair, pair + 1))
-            halves, found = (spans[side], spans[1 - side]), (dots[side], dots[1 - side])
-            passes.long_row_sweep(rows, start, stop, halves, x, target, weights, found, out)
-
-    gradient = summed(run, max(2 * pairs, 1), rows.size, n, x.dtype)
-    return dots[0] + dots[1], gradient
 
 
 class CompiledDense(Dense, Sweeping):
@@ -133,13 +111,10 @@ class CompiledDense(Dense, Sweeping):
         v, z = aligned_zeros(n, stored.dtype), np.empty(m, stored.dtype)
         v[:] = host(x)
         b, w = host(target), np.ones(m, stored.dtype) if weights is None else host(weights)
-        if v.nbytes > _LONG_ROW_BYTES:
-            z, gradient = _long_least_squares(stored.data, v, b, w)
-        else:
-            gradient = summed(
-                lambda i, j, out: passes.row_sweep(stored.data, i, j, v, b, w, z, out),
-                *(m, self.entries, n, v.dtype),
-            )
+        gradient = summed(
+            lambda i, j, out: passes.row_sweep(stored.data, i, j, v, b, w, z, out),
+            *(m, self.entries, n, v.dtype),
+        )
         return self.place.put(z), self.place.put(gradient)
 
     def sweep(self, start: int, stop: int, *others: Any) -> None:

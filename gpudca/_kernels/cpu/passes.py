@@ -9,13 +9,7 @@ from typing import Any
 from ..._arrays.ops import Array
 from .features import advance
 from .jit import Kernel
-from .primitives import dot_and_add, shared_load
-
-#: A long row is walked in this many turns, to and fro, so each begins where the cache is warm.
-_TURNS = 2
-#: Looks at a partner's result before giving up on it: a few tens of microseconds.
-_PATIENCE = 60_000
-Span = tuple[int, int]
+from .primitives import dot_and_add
 
 
 def four(values: Array, k: int, stop: int) -> tuple[int, int, int, int]:
@@ -33,7 +27,7 @@ def pick(numbers: Any, q: int) -> float:
 
 def dot_columns(columns: Array, chosen: Array, start: int, stop: int, v: Array, out: Array) -> None:
     for k in range(start, stop, 4):
-        found = dot_and_add(columns, four(chosen, k, stop), v, (), (), v, (0,), len(v))
+        found = dot_and_add(columns, four(chosen, k, stop), v, (), (), v, len(v))
         for q in range(min(4, stop - k)):
             out[k + q] = pick(found, q)
 
@@ -55,7 +49,7 @@ def combine_columns(
     for k in range(start, stop, 4):
         a, b, c, d = four(factors, k, stop)
         each = (a, b * (k + 1 < stop), c * (k + 2 < stop), d * (k + 3 < stop))
-        dot_and_add(columns, (), out, four(chosen, k, stop), each, out, (0,), len(out))
+        dot_and_add(columns, (), out, four(chosen, k, stop), each, out, len(out))
 
 
 dots, combine = Kernel(dot_columns), Kernel(combine_columns)
@@ -85,12 +79,12 @@ def column_sweep(
         reads = four(chosen, k, stop)
         if count >= 4:
             adds, each = four(waiting, 0, 4), four(factors, 0, 4)
-            found = dot_and_add(columns, reads, residual, adds, each, out, (0,), m)
+            found = dot_and_add(columns, reads, residual, adds, each, out, m)
             count -= 4
             for q in range(count):
                 waiting[q], factors[q] = waiting[q + 4], factors[q + 4]
         else:
-            found = dot_and_add(columns, reads, residual, (), (), out, (0,), m)
+            found = dot_and_add(columns, reads, residual, (), (), out, m)
         for q in range(min(4, stop - k)):
             j = k + q
             new[j] = advance(planned, j, scales[j] * pick(found, q), positive)
@@ -98,7 +92,7 @@ def column_sweep(
                 waiting[count], factors[count] = chosen[j], scales[j] * (new[j] - anchor[j])
                 count += 1
     for q in range(count):
-        dot_and_add(columns, (), out, (waiting[q],), (factors[q],), out, (0,), m)
+        dot_and_add(columns, (), out, (waiting[q],), (factors[q],), out, m)
 
 
 def _residual(z: Array, target: Array, weights: Array, i: int, stop: int) -> float:
@@ -120,7 +114,7 @@ def row_sweep(
     adds, factors, last = (start, start, start, start), (0.0, 0.0, 0.0, 0.0), stop - 1
     for k in range(start, stop, 4):
         reads = (k, min(k + 1, last), min(k + 2, last), min(k + 3, last))
-        found = dot_and_add(rows, reads, x, adds, factors, out, (0,), len(x))
+        found = dot_and_add(rows, reads, x, adds, factors, out, len(x))
         z[reads[0]], z[reads[1]], z[reads[2]], z[reads[3]] = found
         adds = reads
         factors = (
@@ -129,54 +123,4 @@ def row_sweep(
             _residual(z, target, weights, k + 2, stop),
             _residual(z, target, weights, k + 3, stop),
         )
-    dot_and_add(rows, (), x, adds, factors, out, (0,), len(x))
-
-
-def _two_long_rows(
-    rows: Array, i: int, last: int, span: Span, x: Array, adds: Any, factors: Any, out: Array
-) -> tuple[float, float]:
-    """`dot_and_add` on a span of rows i and i + 1. Two stretches of each keep the bus busy."""
-    reads, (left, right) = (i, min(i + 1, last)), span
-    size = (right - left) // (32 * _TURNS) * 16
-    stretch = size * _TURNS
-    rest = left + 2 * stretch
-    a, b = dot_and_add(rows, reads, x, adds, factors, out, (rest,), right - rest)
-    for turn in range(_TURNS):
-        at = left + size * (turn if i & 2 else _TURNS - 1 - turn)
-        found = dot_and_add(rows, reads, x, adds, factors, out, (at, at + stretch), size)
-        a, b = a + found[0], b + found[1]
-    return a, b
-
-
-@Kernel
-def long_row_sweep(
-    rows: Array,
-    start: int,
-    stop: int,
-    spans: tuple[Span, Span],
-    x: Array,
-    target: Array,
-    weights: Array,
-    dots: tuple[Array, Array],
-    out: Array,
-) -> None:
-    """`row_sweep` for rows too long for one core's cache: two threads take a span of each.
-
-    `spans` and `dots` are this thread's, then its partner's; `dots` start as NaN. A thread that
-    does not get its partner's dots soon computes them itself, so neither can hold the other up.
-    """
-    (own, other), (mine, theirs), last = spans, dots, stop - 1
-    adds, factors = (start, start), (0.0, 0.0)
-    for i in range(start, stop, 2):
-        j = min(i + 1, last)
-        a, b = _two_long_rows(rows, i, last, own, x, adds, factors, out)
-        mine[i], mine[j] = a, b
-        for _ in range(_PATIENCE):
-            c, d = shared_load(theirs, i), shared_load(theirs, j)
-            if c == c and d == d:
-                break
-        else:
-            c, d = _two_long_rows(rows, i, last, other, x, (), (), out)
-        second = weights[j] * (b + d - target[j]) if j > i else 0.0
-        adds, factors = (i, j), (float(weights[i] * (a + c - target[i])), float(second))
-    dot_and_add(rows, (), x, adds, factors, out, (own[0],), own[1] - own[0])
+    dot_and_add(rows, (), x, adds, factors, out, len(x))

@@ -8,19 +8,12 @@ _ONLY_COMPILED = "This runs only inside a compiled kernel."
 
 
 def dot_and_add(
-    columns: Array,
-    reads: Any,
-    v: Array,
-    adds: Any,
-    factors: Any,
-    out: Array,
-    starts: Any,
-    size: int,
+    columns: Array, reads: Any, v: Array, adds: Any, factors: Any, out: Array, size: int
 ) -> Any:
     """Return columns[j]·v for j in `reads`, and add factors[k]·columns[adds[k]] into `out`.
 
-    Both cover `size` entries from each of `starts`. `reads`, `adds`, `factors` and `starts` are
-    tuples, and the first three may be empty. `columns` may have a narrower dtype than `out`.
+    Both cover the first `size` entries. `reads`, `adds` and `factors` are tuples, which may be
+    empty. `columns` may have a narrower dtype than `out`.
     `v` has that of `out`; or both it and `columns` are of int16, and above its least value.
     """
     raise TypeError(_ONLY_COMPILED)
@@ -28,11 +21,6 @@ def dot_and_add(
 
 def dot_block(columns: Array, reads: Any, vectors: Array, rows: Any, start: int, size: int) -> Any:
     """For each of `rows`, a tuple of vectors[row]·columns[j] for j in `reads`. All are float64."""
-    raise TypeError(_ONLY_COMPILED)
-
-
-def shared_load(vector: Array, index: int) -> Any:
-    """vector[index], read afresh each time, as another thread may have written it."""
     raise TypeError(_ONLY_COMPILED)
 
 

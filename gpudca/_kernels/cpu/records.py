@@ -82,7 +82,7 @@ def products(out: Array, columns: Array, index: Array, vectors: Array) -> None:
         for k in range(len(index)):
             column = columns[index[k]]
             for r in range(0, count, 4):
-                found = dot_and_add(vectors, _from(r, count), column, (), (), column, (0,), length)
+                found = dot_and_add(vectors, _from(r, count), column, (), (), column, length)
                 for q in range(min(4, count - r)):
                     out[r + q, k] = passes.pick(found, q)
 
@@ -94,11 +94,11 @@ def there_and_back(out: Array, matrix: Array, v: Array) -> float:
     rows, factors = (0, 0, 0, 0), (0.0, 0.0, 0.0, 0.0)
     out[:] = 0.0
     for k in range(0, size, 4):
-        a, b, c, d = dot_and_add(matrix, _from(k, size), v, rows, factors, out, (0,), size)
+        a, b, c, d = dot_and_add(matrix, _from(k, size), v, rows, factors, out, size)
         b, c, d = b * (k + 1 < size), c * (k + 2 < size), d * (k + 3 < size)
         rows, factors = _from(k, size), (a, b, c, d)
         power += a * a + b * b + c * c + d * d
-    dot_and_add(matrix, (), v, rows, factors, out, (0,), size)
+    dot_and_add(matrix, (), v, rows, factors, out, size)
     return power
 
 

@@ -1,7 +1,7 @@
 """Threads for the CPU kernels.
 
 They are plain Python threads running kernels that release the GIL. They sleep between calls instead
-of spinning, are safe after a fork, and never hold up the exit of the process.
+of spinning, and are safe after a fork.
 """
 
 import contextlib
@@ -10,10 +10,9 @@ import functools
 import itertools
 import math
 import os
-import queue
-import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
 
 import threadpoolctl
 
@@ -27,53 +26,11 @@ _ENTRIES_PER_HANDOVER = 200_000
 _threads = 1
 
 
-class _Share:
-    """It is run once, by the first thread that gets to it."""
-
-    def __init__(self, task: Callable[[], Any]) -> None:
-        self._task, self._taken, self._running = task, threading.Lock(), threading.Lock()
-        self._running.acquire()
-        self._result: Any = None
-        self._error: BaseException | None = None
-
-    def take(self) -> bool:
-        return self._taken.acquire(blocking=False)
-
-    def run_on_worker(self) -> None:
-        if self.take():
-            try:
-                self._result = self._task()
-            except BaseException as error:
-                self._error = error
-            self._running.release()
-
-    def result(self) -> Any:
-        if self.take():
-            return self._task()
-        with self._running:
-            if self._error is not None:
-                raise self._error
-            return self._result
+@functools.cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, "gpudca")
 
 
-class _Pool:
-    def __init__(self) -> None:
-        self.waiting: queue.SimpleQueue[_Share] = queue.SimpleQueue()
-        self._workers = 0
-
-    def grow_to(self, workers: int) -> None:
-        """Once the interpreter is shutting down there are no new ones, and callers work alone."""
-        with contextlib.suppress(RuntimeError):
-            while self._workers < workers:
-                threading.Thread(target=self._work, name="gpudca", daemon=True).start()
-                self._workers += 1
-
-    def _work(self) -> None:
-        while True:
-            self.waiting.get().run_on_worker()
-
-
-_pool = functools.cache(_Pool)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
@@ -115,12 +72,17 @@ def in_parallel(
     lead = count * _ENTRIES_PER_HANDOVER // entries  # the caller works while the others wake
     edges = [0, *(lead + (count - lead) * k // threads for k in range(1, threads + 1))]
     spans = itertools.pairwise(edges)  # each part gets the caller's NumPy settings
-    parts = [_Share(functools.partial(contextvars.copy_context().run, task, *s)) for s in spans]
-    _pool().grow_to(threads - 1)
+    parts = [functools.partial(contextvars.copy_context().run, task, *span) for span in spans]
+    futures: list[Future[T]] = []
     try:
-        for part in parts[1:]:
-            _pool().waiting.put(part)
-        return [part.result() for part in parts]
+        with contextlib.suppress(RuntimeError):  # once Python is exiting, the caller works alone
+            for part in parts[1:]:
+                futures.append(_pool(_threads - 1).submit(part))
+        # The caller also takes each part that no worker has begun.
+        return [
+            part() if future is None or future.cancel() else future.result()
+            for part, future in itertools.zip_longest(parts, [None, *futures])
+        ]
     finally:
-        for part in parts:  # after an error or Ctrl-C, those that have not begun never do
-            part.take()
+        for future in futures:  # after an error or Ctrl-C, those that have not begun never do
+            future.cancel()

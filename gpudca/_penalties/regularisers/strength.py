@@ -12,7 +12,7 @@ _OCTAVES, _WIDTH = 200, 1e-13
 def least_strength(
     dual_norms: np.ndarray, weights: np.ndarray, threshold: Callable[[np.ndarray], np.ndarray]
 ) -> float:
-    """The smallest λ with threshold(λ·weights) ≥ pressures."""
+    """The smallest λ with threshold(λ·weights) ≥ dual_norms."""
     if not dual_norms.any():
         return 0.0
 

@@ -76,12 +76,12 @@ class _Loop:
             else ir.VectorType(self.type.element, -(-self.width // 2))
         )
 
-    def _add_products(self, line: _Pointer, v: _Pointer, total: Any) -> Any:
+    def _add_products(self, column: _Pointer, v: _Pointer, total: Any) -> Any:
         """Whole numbers are added in pairs, for which processors have one instruction."""
         if v.dtype.kind == "f":
-            return self.multiply_add(self.load(line), self.load(v), total)
+            return self.multiply_add(self.load(column), self.load(v), total)
         builder, wide = self.builder, ir.VectorType(_I32, self.width)
-        products = builder.mul(*(builder.sext(self._load_stored(p), wide) for p in (line, v)))
+        products = builder.mul(*(builder.sext(self._load_stored(p), wide) for p in (column, v)))
         if self.width > 1:
             halves = (
                 ir.VectorType(_I32, self.width // 2)(list(range(k, self.width, 2))) for k in (0, 1)
@@ -89,7 +89,7 @@ class _Loop:
             products = builder.add(*(builder.shuffle_vector(products, products, h) for h in halves))
         return builder.fadd(total, builder.sitofp(products, total.type))
 
-    def emit(self, span: Any, starts: Any, reads: Any, v: Any, adds: Any, out: Any) -> list[Any]:
+    def emit(self, span: Any, reads: Any, v: Any, adds: Any, out: Any) -> list[Any]:
         builder, (first, last) = self.builder, span
         factors = [self.splat(factor) for _, factor in adds]
         before = builder.block
@@ -100,19 +100,17 @@ class _Loop:
         builder.cbranch(builder.icmp_signed("<", offset, last), body, after)
 
         builder.position_at_end(body)
-        sums = totals
-        for i in [builder.add(start, offset) for start in starts]:
-            for line in reads or [line for line, _ in adds]:
-                (line + i).prefetch(_PREFETCH_BYTES)
-            sums = [
-                self._add_products(line + i, v + i, total)
-                for line, total in zip(reads, sums, strict=True)
-            ]
-            if adds:
-                value = self.load(out + i)
-                for (line, _), factor in zip(adds, factors, strict=True):
-                    value = self.multiply_add(self.load(line + i), factor, value)
-                builder.store(value, (out + i).to(self.type), align=1)
+        for column in reads or [column for column, _ in adds]:
+            (column + offset).prefetch(_PREFETCH_BYTES)
+        sums = [
+            self._add_products(column + offset, v + offset, total)
+            for column, total in zip(reads, totals, strict=True)
+        ]
+        if adds:
+            value = self.load(out + offset)
+            for (column, _), factor in zip(adds, factors, strict=True):
+                value = self.multiply_add(self.load(column + offset), factor, value)
+            builder.store(value, (out + offset).to(self.type), align=1)
         offset.add_incoming(first, before)
         offset.add_incoming(builder.add(offset, _I64(self.width)), body)
         for total, new in zip(totals, sums, strict=True):
@@ -138,29 +136,19 @@ def _start(builder: Any, array: View) -> _Pointer:
 
 
 def _dot_and_add(
-    builder: Any,
-    lines: View,
-    reads: Any,
-    v: View,
-    adds: Any,
-    factors: Any,
-    out: View,
-    starts: Any,
-    size: Any,
+    builder: Any, columns: View, reads: Any, v: View, adds: Any, factors: Any, out: View, size: Any
 ) -> tuple[Any, ...]:
-    reads, adds = ([_start(builder, lines.at(builder, j)) for j in js] for js in (reads, adds))
+    reads, adds = ([_start(builder, columns.at(builder, j)) for j in js] for js in (reads, adds))
     factors = [
         builder.fptrunc(convert(builder, f, DOUBLE), stored_type(out.dtype)) for f in factors
     ]
-    starts, size = [convert(builder, start, _I64) for start in starts], convert(builder, size, _I64)
-    for start in starts:
-        for length in (lines.shape[1], v.shape[0], *(out.shape if adds else ())):
-            end = builder.add(start, size)
-            builder.require(functools.partial(compare, builder, "<=", end, length))
+    size = convert(builder, size, _I64)
+    for length in (columns.shape[1], v.shape[0], *(out.shape if adds else ())):
+        builder.require(functools.partial(compare, builder, "<=", size, length))
     builder.note_loop()
     if added := list(zip(adds, factors, strict=True)):
         builder.note_write()
-    given = (starts, reads, _start(builder, v), added, _start(builder, out))
+    given = (reads, _start(builder, v), added, _start(builder, out))
     width = _VECTOR_BYTES // out.dtype.itemsize
     whole = builder.and_(size, _I64(-width))
     body = _Loop(builder, out.dtype, width).emit((_I64(0), whole), *given)
@@ -169,16 +157,16 @@ def _dot_and_add(
 
 
 def _dot_block(
-    builder: Any, lines: View, reads: Any, vectors: View, rows: Any, start: Any, size: Any
+    builder: Any, columns: View, reads: Any, vectors: View, rows: Any, start: Any, size: Any
 ) -> tuple[Any, ...]:
     start, size = convert(builder, start, _I64), convert(builder, size, _I64)
     lefts = [_start(builder, vectors.at(builder, row)) + start for row in rows]
-    rights = [_start(builder, lines.at(builder, j)) + start for j in reads]
-    for length in (lines.shape[1], vectors.shape[1]):
+    rights = [_start(builder, columns.at(builder, j)) + start for j in reads]
+    for length in (columns.shape[1], vectors.shape[1]):
         builder.require(functools.partial(compare, builder, "<=", builder.add(start, size), length))
 
     def sums(width: int, first: Any, count: Any) -> list[list[Any]]:
-        loop = _Loop(builder, lines.dtype, width)
+        loop = _Loop(builder, columns.dtype, width)
         totals = [[builder.reserve(loop.type) for _ in rights] for _ in lefts]
         for total in itertools.chain(*totals):
             builder.store(loop.type(None), total)
@@ -197,16 +185,9 @@ def _dot_block(
     return tuple(tuple(map(builder.fadd, *rows)) for rows in zip(body, tail, strict=True))
 
 
-def _shared_load(builder: Any, vector: View, index: Any) -> Any:
-    return builder.load_atomic(
-        vector.at(builder, index).pointer, "monotonic", vector.dtype.itemsize
-    )
-
-
 PRIMITIVES: dict[Any, Callable[..., Any]] = {
     primitives.dot_and_add: _dot_and_add,
     primitives.dot_block: _dot_block,
-    primitives.shared_load: _shared_load,
     primitives.prefetch: lambda builder, vector, i: (_start(builder, vector) + i).prefetch(0),
     primitives.bits_of: lambda builder, a: builder.bitcast(convert(builder, a, DOUBLE), _I64),
     primitives.from_bits: lambda builder, bits: builder.bitcast(bits, DOUBLE),
