@@ -16,12 +16,7 @@ class CappedL1(SeparablePenalty):
         The strength ``λ ≥ 0``.
     cap : float, default 1
         The size beyond which a coefficient costs no more; greater than 0.
-    weights : array of shape (n,), optional
-        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
-    positive : bool, default False
-        Constrain ``x ≥ 0``.
-    groups : array of shape (n,), optional
-        Labels: it then acts on each group's length, with a weight per group, √size by default.
+    {KEYWORDS}
     """
 
     cap: float = 1.0

@@ -22,12 +22,7 @@ class L1MinusL2(Coupled):
     ----------
     lam : float
         The strength ``λ ≥ 0``.
-    weights : array of shape (n,), optional
-        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
-    positive : bool, default False
-        Constrain ``x ≥ 0``.
-    groups : array of shape (n,), optional
-        Labels: it then acts on each group's length, with a weight per group, √size by default.
+    {KEYWORDS}
     """
 
     _name = "l1-l2"

@@ -16,12 +16,7 @@ class LogSum(SeparablePenalty):
         The strength ``λ ≥ 0``.
     eps : float, default 0.5
         The scale ``ε > 0``; a smaller one is closer to counting nonzeros.
-    weights : array of shape (n,), optional
-        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
-    positive : bool, default False
-        Constrain ``x ≥ 0``.
-    groups : array of shape (n,), optional
-        Labels: it then acts on each group's length, with a weight per group, √size by default.
+    {KEYWORDS}
     """
 
     eps: float = 0.5

@@ -16,12 +16,7 @@ class MCP(SeparablePenalty):
         The strength ``λ ≥ 0``.
     gamma : float, default 3
         The concavity ``γ > 0``; a larger one is closer to ℓ1.
-    weights : array of shape (n,), optional
-        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
-    positive : bool, default False
-        Constrain ``x ≥ 0``.
-    groups : array of shape (n,), optional
-        Labels: it then acts on each group's length, with a weight per group, √size by default.
+    {KEYWORDS}
     """
 
     gamma: float = 3.0

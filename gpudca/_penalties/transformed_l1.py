@@ -16,12 +16,7 @@ class TransformedL1(SeparablePenalty):
         The strength ``λ ≥ 0``.
     a : float, default 1
         The scale ``a > 0``; a larger one is closer to ℓ1.
-    weights : array of shape (n,), optional
-        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
-    positive : bool, default False
-        Constrain ``x ≥ 0``.
-    groups : array of shape (n,), optional
-        Labels: it then acts on each group's length, with a weight per group, √size by default.
+    {KEYWORDS}
     """
 
     a: float = 1.0

@@ -20,12 +20,7 @@ class TrimmedL1(Coupled):
         The strength ``λ ≥ 0``.
     k : int
         How many coefficients cost nothing; at least 0.
-    weights : array of shape (n,), optional
-        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
-    positive : bool, default False
-        Constrain ``x ≥ 0``.
-    groups : array of shape (n,), optional
-        Labels: it then acts on each group's length, with a weight per group, √size by default.
+    {KEYWORDS}
     """
 
     k: int

@@ -34,6 +34,8 @@ class CoupledTerm(DataTerm):
     likelihood: Likelihood
     #: Where each search for the intercepts starts; empty if it has none.
     guess: np.ndarray
+    #: The predictor that `near` was given, and what was found there.
+    known: tuple[Array, _AtBestIntercepts] | None = None
     #: What is taken from the residual; see `around`.
     anchor_residual: Array = 0.0
 
@@ -49,7 +51,13 @@ class CoupledTerm(DataTerm):
     def intercepts_at(self, at: Evaluation) -> np.ndarray:
         return self._at_best(at.z).intercepts if self.fits_intercepts else np.zeros(self.outputs)
 
+    def near(self, z: Array) -> "CoupledTerm":
+        found = self._at_best(z)
+        return dataclasses.replace(self, guess=found.intercepts, known=(z, found))
+
     def _at_best(self, z: Array) -> _AtBestIntercepts:
+        if self.known is not None and self.known[0] is z:
+            return self.known[1]
         z, residual = self._host_rows(self.predictor(ops.widen(z))), np.empty(self.target.shape)
         intercepts = self.guess.copy()
         if self.fits_intercepts:
@@ -66,6 +74,7 @@ class CoupledTerm(DataTerm):
             offset=self.predictor(ops.widen(z)),
             anchor_residual=ops.widen(residual),
             guess=self._at_best(z).intercepts if self.fits_intercepts else self.guess,
+            known=None,
         )
 
     def terms(self, z: Array) -> Array:

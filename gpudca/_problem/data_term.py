@@ -81,6 +81,10 @@ class DataTerm:
         target, z, residual = (ops.cast(v, ops.widest(z)) for v in (self.target, z, residual))
         return _Change(**vars(self) | {"target": target}, anchor=z, anchor_residual=residual)
 
+    def near(self, z: Array) -> "DataTerm":
+        """The same function, with any search that it needs started from its answer at `z`."""
+        return self
+
     def predictor(self, z: Array) -> Array:
         return z if self.offset is None else z + self.offset
 

@@ -46,19 +46,22 @@ class LinearLoss:
 
     def at(self, x: Array, near: Point) -> Point:
         point = self._product(x)
-        intercept = self.data.best_intercept(point.z, near.intercept)
-        return Point(x, point.z + intercept, intercept) if intercept else point
+        if intercept := self.data.best_intercept(point.z, near.intercept):
+            point = Point(x, point.z + intercept, intercept)
+        point.data = (near.data or self.data).near(point.z)
+        return point
 
     def step_to(self, x: Array, y: Point, u: Point, L: float, product: Array = None) -> Point:
         """A fused step passes the `product` that it has found."""
         point = self._product(x) if product is None else Point(x, product)
-        if not self.data.has_intercept:
-            return point
-        intercept = y.intercept - self.intercept_metric / L * u.slope
-        return Point(x, point.z + intercept, intercept)
+        if self.data.has_intercept:
+            intercept = y.intercept - self.intercept_metric / L * u.slope
+            point = Point(x, point.z + intercept, intercept)
+        point.data = (y.data or self.data).near(point.z)
+        return point
 
     def extrapolate(self, x: Point, x_old: Point, beta: float) -> Point:
-        y = Point(x.x + beta * (x.x - x_old.x), x.z + beta * (x.z - x_old.z))
+        y = Point(x.x + beta * (x.x - x_old.x), x.z + beta * (x.z - x_old.z), data=x.data)
         y.intercept = x.intercept + beta * (x.intercept - x_old.intercept)
         if x.own_gradient is not None and x_old.own_gradient is not None:
             y.own_gradient = x.own_gradient + beta * (x.own_gradient - x_old.own_gradient)
@@ -66,7 +69,7 @@ class LinearLoss:
 
     def residual(self, at: Point) -> Array:
         if at.residual is None:
-            at.residual = self.data.residual(at.z)
+            at.residual = (at.data or self.data).residual(at.z)
         return at.residual
 
     def gradient(self, at: Point) -> Array:
@@ -128,6 +131,7 @@ class LinearLoss:
         data, operator = self.data, low_precision or precise(self.design.operator)
         intercept = data.best_intercept(product, intercept)
         z = product + intercept if intercept else product
+        data = data.near(z)
         (loss,), residual = data.read([data.value(z)]), data.residual(z)
         gradient = ops.cast(operator.rmatvec(ops.cast(residual, operator.model.dtype)), x.dtype)
         accuracy = Accuracy.ALL

@@ -18,6 +18,8 @@ class Point:
     intercept: Any = 0.0  #: a number, or a 0-d array that has not been read
     #: The gradient over this process's rows, if the pass that gave z gave it too.
     own_gradient: Array = None
+    #: The data term, as `DataTerm.near` has made it ready for points like this one.
+    data: Any = None
     #: The derivatives of the loss in z, in x and in the intercept.
     residual: Array = None
     gradient: Array = None
@@ -67,7 +69,7 @@ class Evaluation:
 
     @property
     def point(self) -> Point:
-        return Point(self.x, self.z, self.intercept, None, self.residual, self.gradient)
+        return Point(self.x, self.z, self.intercept, residual=self.residual, gradient=self.gradient)
 
     @lazy
     def kkt_memo(self) -> list[Any]:

@@ -127,7 +127,7 @@ class Problem(Generic[AnyRegulariser]):
     def measure_step(
         self, x_new: Point, x: Point, y: Point, L: float, along_move: bool
     ) -> StepSums:
-        f, data, xp = self.smooth, self.data, ops.namespace(x_new.z)
+        f, data, xp = self.smooth, x_new.data, ops.namespace(x_new.z)
         residual = None if data.quadratic else f.residual(y)
         of_rows, scaled_move = [xp.sum(data.divergences(x_new.z, y.z, residual)), 0.0], 0.0
         if along_move:  # only least squares asks
@@ -164,15 +164,11 @@ class Problem(Generic[AnyRegulariser]):
         ]
 
     def measure_trial(self, x_new: Point, x: Point, L: float) -> TrialSums:
-        f, xp, of_rows, of_features = (
-            self.smooth,
-            ops.namespace(x_new.x),
-            x_new.row_sums,
-            x_new.feature_sums,
-        )
+        f, xp = self.smooth, ops.namespace(x_new.x)
+        of_rows, of_features = x_new.row_sums, x_new.feature_sums
         if of_rows is None:
             curvature = ops.inner(f.residual(x_new) - f.residual(x), x_new.z - x.z)
-            of_rows = self.data.value(x_new.z), curvature
+            of_rows = x_new.data.value(x_new.z), curvature
         if of_features is None:
             move, penalty = x_new.x - x.x, self.penalty.value(x_new.x)
             kkt = L * xp.max(xp.abs(move) / self.scale)

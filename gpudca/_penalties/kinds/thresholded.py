@@ -15,6 +15,14 @@ from ..._arrays.place import Place, like, to_numpy
 from .base import Penalty
 from .groups import Groups, checked_labels, in_sorted_order
 
+#: It stands for "{KEYWORDS}" in the docstring of a subclass.
+_KEYWORDS = """weights : array of shape (n,), optional
+        Factors on ``lam``, one per feature. Zero leaves it unpenalised, and infinity excludes it.
+    positive : bool, default False
+        Constrain ``x ≥ 0``.
+    groups : array of shape (n,), optional
+        Labels: it then acts on each group's length, with a weight per group, √size by default."""
+
 
 class Coupling(enum.IntEnum):
     """What a kernel must find out about all of x, before it can work entry by entry."""
@@ -52,6 +60,7 @@ class Thresholded(Penalty):
     _names = cast(list[Any] | None, None)
 
     def __init_subclass__(cls) -> None:
+        cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{KEYWORDS}", _KEYWORDS)
         # `dataclass` would write its own, which cannot compare or hash an array of weights.
         for name in {"__eq__", "__hash__", "__repr__"} - vars(cls).keys():
             setattr(cls, name, getattr(cls, name))

@@ -83,7 +83,10 @@ def problem_on(
     `gradient` is that of least squares there, if it is known.
     """
     smooth = _smooth(design, targets)
-    data, x = smooth.data, ops.full(design.operator.shape[1], 0, design.operator.model)
+    x, data = ops.full(design.operator.shape[1], 0, design.operator.model), smooth.data
+    if not data.is_entrywise:  # its intercepts at zero are where every later search starts
+        data = data.near(0 * data.target)
+        smooth = dataclasses.replace(smooth, data=data)
     if gradient is None:
         zero = smooth.evaluate(x)
     else:
