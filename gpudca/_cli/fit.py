@@ -12,7 +12,7 @@ from .. import __version__
 from .._arrays import checks
 from .._arrays.errors import ConvergenceWarning
 from .._penalties import named_penalty
-from .._running.arguments.options import Options
+from .._running.arguments.inputs import Options
 from .._running.calls.solve import DEFAULTS
 from . import common
 from .files import output

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import checks
 from .._penalties import named_penalty
-from .._running.arguments.options import Options
+from .._running.arguments.inputs import Options
 from .._running.calls.recover import recover_quietly
 from .._running.calls.solve import DEFAULTS, solve_quietly
 from .._running.outcome.result import Result

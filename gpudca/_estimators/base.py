@@ -20,7 +20,7 @@ from .._penalties import Penalty, Thresholded, as_penalty, named_penalty
 from .._penalties.kinds.base import with_lam
 from .._penalties.kinds.groups import checked_labels, in_sorted_order
 from .._penalties.regularisers.bounded import checked_bounds
-from .._running.arguments.options import checked_precision
+from .._running.arguments.inputs import checked_precision
 from .._running.calls.solve import DEFAULTS
 from .._running.job import Job
 from .._running.outcome.advice import Remedies

@@ -11,8 +11,7 @@ from .._losses.multinomial import Multinomial
 from .._penalties import Penalty
 from .._running.calls.path import path_of, unpenalised_fit
 from .._running.driving.driver import drive
-from .._running.driving.table import NO_ENDING, Ending, Table
-from .._running.job import INTERRUPT
+from .._running.job import INTERRUPT, NO_ENDING, Ending, Table
 from .._running.outcome.fits import Fits
 from .._running.setup.posing import with_penalty
 from .base import DCModel

@@ -11,8 +11,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from .._arrays import checks
 from .._arrays.errors import warn
 from .._running.driving.progress import Progress
-from .._running.driving.table import Ending
-from .._running.job import INTERRUPT
+from .._running.job import INTERRUPT, Ending
 from .._running.outcome.fits import Fits
 from . import grid
 from .base import FitWarning

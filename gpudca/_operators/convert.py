@@ -12,7 +12,7 @@ from .._arrays.place import HOST, Place, to_numpy
 from .._arrays.settings import working_on
 from .base import Operator
 from .dense import Dense
-from .matrix_free import MatrixFree, is_matrix_free
+from .matrix_free import MatrixFree
 from .sparse import Sparse
 from .storage import Storage, is_sliceable
 from .stored import SMALL, Stored
@@ -200,6 +200,10 @@ class Source:
         if self.uploads is not None and place.is_cuda:
             self.uploads[place, dtype] = matrix
         return matrix
+
+
+def is_matrix_free(A: Any) -> bool:
+    return hasattr(A, "matvec") and hasattr(A, "shape")
 
 
 def _needs_numpy(A: Any) -> bool:

@@ -1,7 +1,6 @@
 """A matrix known only by its products, such as a SciPy LinearOperator or a PyLops operator."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -15,10 +14,6 @@ from .user_products import Products
 _ADJOINT_TOL, _ADJOINT_TRIALS = 1e-3, 2
 _PROBES = 16
 _SPREAD = 8.0  # what that many probes cannot tell apart from equal
-
-
-def is_matrix_free(A: Any) -> bool:
-    return hasattr(A, "matvec") and hasattr(A, "shape")
 
 
 class MatrixFree(Operator):

@@ -9,8 +9,7 @@ import numpy as np
 from .._arrays import ops
 from .._arrays.ops import Array
 from .._arrays.place import to_numpy
-from .._operators.base import Operator
-from .._operators.precise import precise
+from .._operators.base import Operator, precise
 from .data_term import DataTerm
 from .design import Design
 from .points import Accuracy, Evaluation, Point

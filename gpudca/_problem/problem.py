@@ -10,8 +10,7 @@ from typing import Any, Generic, Self, TypeVar
 
 from .._arrays import ops
 from .._arrays.ops import Array
-from .._operators.base import Operator
-from .._operators.precise import precise
+from .._operators.base import Operator, precise
 from .._paper.interface import StepSums, TrialSums
 from .._penalties.regularisers.general import Regulariser
 from .._penalties.regularisers.sparse import SparseRegulariser

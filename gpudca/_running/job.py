@@ -1,24 +1,27 @@
-"""A posed problem, with all that the driver needs to solve it and to report on it."""
+"""What the driver is given: a posed problem, and the table of its strengths or targets."""
 
 import dataclasses
 import math
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
-from .._arrays import ops
+import numpy as np
+
+from .._arrays import checks, ops
 from .._arrays.ops import Array
-from .._arrays.place import Place, like
+from .._arrays.place import Place, like, to_numpy
+from .._arrays.settings import working_on
 from .._operators.ranks import Ranks
 from .._problem.points import Evaluation
 from .._problem.problem import Problem
 from .._solvers import PDCAe
 from .._solvers.auto.solver import DefaultSolver
 from .._solvers.base import Kernels, Task
-from .arguments.inputs import Inputs
-from .arguments.options import Options
+from .arguments.inputs import Inputs, Options
 from .outcome.check import Check
+from .outcome.fits import Fits
 
 #: While this is set, every solve ends at its current point. The command line sets it on Ctrl-C.
 INTERRUPT = threading.Event()
@@ -158,3 +161,69 @@ class Job:
     @property
     def dtype(self) -> str:
         return ops.precision(self.zero.x.dtype)
+
+
+class Ending(NamedTuple):
+    """Before the first fit with more nonzeros; and maybe at the first with no finite minimiser."""
+
+    max_nonzeros: float = math.inf
+    at_separation: bool = False
+
+    @classmethod
+    def checked(cls, max_nonzeros: Any, at_separation: bool = False) -> "Ending":
+        most = math.inf if max_nonzeros is None else checks.integer("max_nonzeros", max_nonzeros)
+        return cls(most, at_separation)
+
+    def _place(self, job: Job, fits: Fits) -> int | None:
+        """How many fits come before it, if it is among them."""
+        places = (np.flatnonzero(fits.separations) + 1).tolist() if self.at_separation else []
+        if self.max_nonzeros < math.inf:
+            own = np.count_nonzero(to_numpy(fits.xs).reshape(len(fits), -1), axis=1)
+            counts = np.array(job.problem.data.read((), sums=own.tolist()))
+            places += np.flatnonzero(counts > self.max_nonzeros).tolist()
+        return min(places, default=None)
+
+    def is_in(self, job: Job, fits: Fits) -> bool:
+        return self._place(job, fits) is not None
+
+    def applied(self, job: Job, fits: Fits) -> Fits:
+        if (place := self._place(job, fits)) == 0:
+            raise ValueError(
+                f"The first fit already has more than max_nonzeros={self.max_nonzeros}, which "
+                "counts unpenalised coefficients too; raise it, or start at a larger strength."
+            )
+        with working_on(job.home):
+            return fits if place is None else fits.rows(slice(place))
+
+
+NO_ENDING = Ending()
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """A row of a path starts from the answer before it. A row of a batch has its own target."""
+
+    kind: Literal["solve", "path", "batch"]
+    #: None stands for the penalty's own strength.
+    lams: np.ndarray
+    start: Evaluation
+    #: Whether that is the caller's own `x0`.
+    is_given: bool = False
+    ending: Ending = NO_ENDING
+    #: Of a batch, as the caller gave them. The offsets have a column for each target, or just one.
+    B: Array = None
+    offsets: Array = None
+    x0s: Array = None
+
+    @classmethod
+    def one(cls, start: Evaluation, is_given: bool = False, lam: float | None = None) -> "Table":
+        return cls("solve", np.array([lam], object), start, is_given)
+
+    def from_x0(self, job: Job) -> "Table":
+        """With the caller's start in place of its own, if there is one."""
+        given = job.given_start(job.inputs.x0)
+        return self if given is None else dataclasses.replace(self, start=given, is_given=True)
+
+
+def offset_of(offsets: Array | None, target: int) -> Array | None:
+    return None if offsets is None else offsets[:, target % offsets.shape[1]][:, None]

@@ -7,7 +7,7 @@ from scipy.optimize import linprog, nnls
 from sklearn.linear_model import lars_path
 
 import gpudca
-from gpudca._solvers.auto import precision
+from gpudca._solvers.auto import scan
 
 both_kernels = pytest.mark.parametrize("kernels", ["fused", "portable"])
 
@@ -94,10 +94,8 @@ def test_recovery_on_oversampled_cosines_on_a_gpu(put_on_gpu):
 @pytest.mark.parametrize("order", ["F", "C"])
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_a_screened_check_reports_the_true_stationarity(loss, order, monkeypatch):
-    screened, original = [], precision.screened
-    monkeypatch.setattr(
-        precision, "screened", lambda *a: screened.append(original(*a)) or screened[-1]
-    )
+    screened, original = [], scan.screened
+    monkeypatch.setattr(scan, "screened", lambda *a: screened.append(original(*a)) or screened[-1])
     A, b = small_problem(1400, 3000, loss, correlation=0.5)
     A, model = np.asarray(A + 0.01, order=order), {"loss": loss, "fit_intercept": True}
     path = gpudca.solve_path(

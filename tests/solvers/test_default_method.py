@@ -7,7 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 import gpudca
 from gpudca._kernels.cpu import operators
 from gpudca._solvers.auto import multistart
-from gpudca._solvers.auto.gram import GramCache
+from gpudca._solvers.auto.second_order import GramCache
 
 both_kernels = pytest.mark.parametrize("kernels", ["fused", "portable"])
 

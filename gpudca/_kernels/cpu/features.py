@@ -4,7 +4,7 @@
 """
 
 from ..._arrays.ops import Array
-from ..._solvers.newton.formulas import PenaltyFormulas
+from ..._solvers.newton.features import PenaltyFormulas
 from ..table import ANCHOR, ANCHOR_GRADIENT, METRIC, RIDGE, SCALE, THRESHOLD, WEIGHT
 from . import formulas as formulas  # it registers its fused implementation
 from .jit import Kernel

@@ -9,7 +9,7 @@ from ..._penalties.kinds.thresholded import Coupling
 from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.points import Point
 from ..._problem.problem import SparseProblem
-from ..._solvers.newton.formulas import PenaltyFormulas
+from ..._solvers.newton.features import PenaltyFormulas
 from .. import table
 from . import features
 from .column_major import Sweeping, host, summed

@@ -4,6 +4,7 @@ They are plain Python threads running kernels that release the GIL. They sleep b
 of spinning, and are safe after a fork.
 """
 
+import concurrent.futures
 import contextlib
 import contextvars
 import functools
@@ -11,7 +12,6 @@ import itertools
 import math
 import os
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import threadpoolctl
@@ -27,8 +27,8 @@ _threads = 1
 
 
 @functools.cache
-def _pool(workers: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(workers, "gpudca")
+def _pool(workers: int) -> concurrent.futures.Executor:
+    return concurrent.futures.ThreadPoolExecutor(workers, "gpudca")
 
 
 if hasattr(os, "register_at_fork"):
@@ -73,7 +73,7 @@ def in_parallel(
     edges = [0, *(lead + (count - lead) * k // threads for k in range(1, threads + 1))]
     spans = itertools.pairwise(edges)  # each part gets the caller's NumPy settings
     parts = [functools.partial(contextvars.copy_context().run, task, *span) for span in spans]
-    futures: list[Future[T]] = []
+    futures: list[concurrent.futures.Future[T]] = []
     try:
         with contextlib.suppress(RuntimeError):  # once Python is exiting, the caller works alone
             for part in parts[1:]:

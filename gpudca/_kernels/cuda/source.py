@@ -9,7 +9,7 @@ from ..._arrays import ops
 from ..._arrays.tracing import Program
 from ..._paper import pdcae
 from ..._penalties.kinds.thresholded import Coupling
-from ..._solvers.auto import heavy_ball
+from ..._solvers.auto import first_order
 
 OPTIONS = ("--std=c++17",)
 #: Threads in a block, and in the largest block of `sweep`. The first is a power of four.
@@ -68,7 +68,7 @@ def _constants() -> str:
     factors = ("DECAY", "RAISE", "MARGIN", "MOST_RAISE", "RETRIES", "PRODUCT_ROUNDINGS")
     values = sizes | {name: getattr(pdcae, name) for name in factors}
     values |= {
-        name: getattr(heavy_ball, name) for name in ("LOOK_AHEAD", "STABLE_SHARE", "DAMPING")
+        name: getattr(first_order, name) for name in ("LOOK_AHEAD", "STABLE_SHARE", "DAMPING")
     }
     return "\n".join(f"#define {name} {value!r}" for name, value in values.items())
 

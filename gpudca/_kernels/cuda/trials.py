@@ -14,7 +14,7 @@ from ..._paper.interface import StepSums
 from ..._paper.pdcae import RETRIES, Extrapolation, Momentum, PDCAeState
 from ..._penalties.kinds.thresholded import Coupling
 from ..._problem.points import Point
-from ..._solvers.auto.heavy_ball import HeavyBall
+from ..._solvers.auto.first_order import HeavyBall
 from .column_major import lanes_per_entry
 from .launcher import blocks_for
 from .products import LAUNCH_SECONDS, Sweep, TwoProducts, can_sweep, centres_apart, on_device

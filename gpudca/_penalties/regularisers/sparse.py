@@ -16,12 +16,13 @@ from .. import PENALTIES
 from ..kinds.thresholded import Thresholded
 from ..l1 import L1
 from .general import Regulariser
-from .strength import least_strength
 
 #: Beyond this length, picking out the nonzeros is quicker than a formula on all of x.
 _LONG = 2000
 #: What is left of a penalty whose formulas get each entry's own λ.
 _PER_ENTRY = {"weights": None, "_excludes": False, "_groups": None}
+#: The search covers 2^±_OCTAVES of its first guess, to this relative width.
+_OCTAVES, _WIDTH = 200, 1e-13
 
 
 @functools.lru_cache(maxsize=64)
@@ -283,3 +284,23 @@ class SparseRegulariser(Regulariser):
             return method(at, x, shares)
 
         return Formula(function, self.trace(method, 2) if is_traced else None)
+
+
+def least_strength(
+    dual_norms: np.ndarray, weights: np.ndarray, threshold: Callable[[np.ndarray], np.ndarray]
+) -> float:
+    """The smallest λ with threshold(λ·weights) ≥ dual_norms."""
+    if not dual_norms.any():
+        return 0.0
+
+    def excess(lam: float) -> float:
+        return float((dual_norms / threshold(lam * weights)).max())
+
+    guess = excess(1.0)  # exact if the threshold is proportional to λ, as it usually is
+    if abs(excess(guess) - 1) <= _WIDTH:
+        return guess
+    low, high = guess * 2.0**-_OCTAVES, guess * 2.0**_OCTAVES
+    while high > low * (1 + _WIDTH):
+        middle = math.sqrt(low) * math.sqrt(high)
+        low, high = (low, middle) if excess(middle) <= 1 else (middle, high)
+    return high

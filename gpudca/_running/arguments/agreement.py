@@ -6,8 +6,7 @@ from ..._losses.coupled import CoupledLoss
 from ..._operators.ranks import Ranks
 from ..._penalties import Thresholded
 from ..._penalties.regularisers.binding import is_thresholded
-from .inputs import Inputs
-from .options import Options
+from .inputs import Inputs, Options
 
 #: The options that may differ between processes: always, with split rows, and with split columns.
 _OWN = ("device", "backend", "kernels", "progress")

@@ -16,7 +16,7 @@ from ..._operators.convert import Source
 from ..._operators.user_products import Stacked
 from ..._penalties import Penalty
 from ..driving.driver import drive
-from ..driving.table import Table, offset_of
+from ..job import Table, offset_of
 from ..outcome import advice
 from ..outcome.fits import Fits, HoldsResults, ResultsOnDemand
 from ..setup.posing import posed

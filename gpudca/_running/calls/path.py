@@ -21,8 +21,7 @@ from ..._problem.problem import SparseProblem, gradient_scale
 from ..._solvers import Auto
 from ..driving.driver import drive
 from ..driving.run import Run
-from ..driving.table import Ending, Table
-from ..job import Job
+from ..job import Ending, Job, Table
 from ..outcome import criteria
 from ..outcome.fits import Fits, HoldsResults, ResultsOnDemand
 from ..outcome.result import Result

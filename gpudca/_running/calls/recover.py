@@ -14,8 +14,7 @@ from ..._penalties import Penalty, as_penalty
 from ..._penalties.kinds.base import with_lam
 from ..._problem.points import Evaluation
 from ..driving.run import Run
-from ..driving.table import Table
-from ..job import Job
+from ..job import Job, Table
 from ..outcome import advice
 from ..outcome.fits import Fits
 from ..outcome.result import Result

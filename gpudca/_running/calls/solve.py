@@ -16,9 +16,8 @@ from ..._operators.ranks import Ranks
 from ..._penalties import Penalty
 from ..._solvers import Method
 from ..driving.driver import drive
-from ..driving.iterate import Iterate
-from ..driving.table import Table
-from ..job import Job
+from ..driving.run import Iterate
+from ..job import Job, Table
 from ..outcome import advice
 from ..outcome.fits import Fits
 from ..outcome.result import Result

@@ -10,15 +10,14 @@ import numpy as np
 
 from ..._arrays import ops
 from ..._arrays.place import to_numpy
-from ..._operators.precise import precise
+from ..._operators.base import precise
 from ..._problem.problem import gradient_scale
 from ..._solvers.base import Answers, RowLimits, TargetRows, Task
-from ..job import Job
+from ..job import Job, Table
 from ..outcome.check import Points, certify
 from ..outcome.fits import Fits
 from ..outcome.result import History
-from ..setup.targets import Targets
-from .table import Table
+from ..setup.building import Targets
 
 #: On the host, targets are solved and checked so many at a time, or as many as have this many
 #: coefficients and stay in cache.

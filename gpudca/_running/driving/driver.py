@@ -11,16 +11,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..._arrays.place import to_numpy
+from ..._arrays.settings import working_on
+from ..._losses.multinomial import Multinomial
 from ..._problem.points import Evaluation
-from ..job import Job
+from ..job import Job, Table, offset_of
 from ..outcome import check
 from ..outcome.fits import Fits
 from ..outcome.result import History
+from ..setup.posing import with_target
 from . import at_once, routes
 from .progress import Progress
 from .run import Run
 from .screening import ScreenedPath, keep_columns
-from .table import Table, centred_over_classes
 
 #: Solves on a coarser copy of the data wait for their check until they have this many entries.
 _WAITING_ENTRIES, _FEWEST_WAITING = 2**23, 8
@@ -37,7 +39,7 @@ def drive(jobs: Sequence[Job], tables: Sequence[Table]) -> Iterator[Fits]:
     else:
         each = map(_solve, jobs, tables)
     for job, table, fits in zip(jobs, tables, each, strict=True):
-        yield centred_over_classes(job, table.ending.applied(job, fits))
+        yield _centred_over_classes(job, table.ending.applied(job, fits))
 
 
 def _solve(job: Job, table: Table) -> Fits:
@@ -75,10 +77,17 @@ def _rows(job: Job, table: Table, progress: Progress) -> Iterator[Fits]:
         yield from (fits for fits, _ in _one_by_one(job, table, progress))
 
 
+def _job_of(job: Job, table: Table, row: int) -> Job:
+    """With that row's target."""
+    if table.kind != "batch":
+        return job
+    return with_target(job, table.B[:, row], offset_of(table.offsets, row))
+
+
 def _one_by_one(job: Job, table: Table, progress: Progress) -> Iterator[tuple[Fits, Evaluation]]:
     start, is_given = table.start, table.is_given
     for row, lam in enumerate(table.lams.tolist()):
-        own = table.job_of(job, row)
+        own = _job_of(job, table, row)
         if table.kind == "batch":
             given = None if table.x0s is None else own.given_start(table.x0s[row, :])
             start, is_given = given or own.zero, given is not None
@@ -106,7 +115,7 @@ def _finished(job: Job, table: Table, fits: Fits) -> Fits:
     """Each row that has failed its check goes on alone, for the iterations that it has left."""
     parts, top = [], 0
     for row in fits.unfinished.tolist():
-        so_far, own = fits.rows(slice(row, row + 1)), table.job_of(job, row)
+        so_far, own = fits.rows(slice(row, row + 1)), _job_of(job, table, row)
         left = max(job.options.max_iter - int(so_far.n_iters[0]), 0)
         rest = Table.one(own.evaluate(so_far.xs[0, ...]), True, so_far.lams[0])
         more = Run(own.with_options(progress=False, max_iter=left), rest).fits()
@@ -150,3 +159,21 @@ def _screen(jobs: Sequence[Job], tables: Sequence[Table]) -> list[ScreenedPath]:
         if path.goes_on:  # screening no longer pays
             path.keep(_solve(path.job, path.rest()))
     return paths
+
+
+def _centred_over_classes(job: Job, fits: Fits) -> Fits:
+    """Nothing fixes the mean of an unpenalised feature's multinomial coefficients: make it zero."""
+    problem = job.problem
+    if not (isinstance(problem.data.loss, Multinomial) and problem.is_sparse):
+        return fits
+    penalty, lams = problem.penalty.like(np.zeros(0)), fits.lams.astype(np.float64)[:, None]
+    low, high = penalty.box()
+    is_free = (penalty.thresholds_at(lams) == 0) & (penalty.ridges_at(lams) == 0)
+    if not (is_free := is_free & np.isinf(low) & np.isinf(high)).any():
+        return fits
+    xs = to_numpy(fits.xs)
+    is_free = np.broadcast_to(is_free, (len(xs), xs[0].size)).reshape(xs.shape)
+    intercepts = fits.intercepts - fits.intercepts.mean(axis=1, keepdims=True)
+    with working_on(job.home):
+        centred = job.home.put(xs - is_free * xs.mean(axis=1, keepdims=True))
+    return fits.changed(xs=centred, intercepts=intercepts)

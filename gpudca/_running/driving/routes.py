@@ -12,11 +12,10 @@ from ..._operators.stored import Stored
 from ..._solvers.auto import lockstep
 from ..._solvers.auto.tuning import LONG_PATH
 from ..._solvers.base import State, Task
-from ..job import Job
+from ..job import Job, Table
 from ..outcome.fits import Fits
 from ..setup.kernel_choice import MANY
 from . import at_once
-from .table import Table
 
 Condition = Callable[[Job, Table], bool]
 

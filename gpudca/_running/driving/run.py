@@ -1,25 +1,168 @@
-"""The loop over one solver's iterates: stopping, limits, callbacks, progress and history."""
+"""Follows one solver's iterates: the stopping rules, limits, callbacks, progress and history."""
 
 import collections
+import contextlib
+import math
+from typing import Any
 
 import numpy as np
 
+from ..._arrays import ops
+from ..._arrays.lazy import lazy
+from ..._arrays.ops import Array
+from ..._arrays.place import like
+from ..._arrays.settings import working_on
 from ..._problem.points import Evaluation
-from ..job import Job
+from ..._problem.problem import Problem
+from ..._solvers.base import State
+from ..arguments.inputs import DEFAULT_TOL
+from ..job import Job, Table
 from ..outcome import advice
-from ..outcome.check import certify
+from ..outcome.check import Measures, certify
 from ..outcome.fits import Fits
 from ..outcome.result import History
 from . import routes
-from .iterate import Iterate
 from .progress import Progress
-from .stopping import PATIENCE, StationarityRule, StepRule
-from .table import Table
 
+#: Iterations with no better estimate, after which the point is checked anyway.
+_QUIET = 200
+#: Iterations with no progress, after which a solve has stalled.
+PATIENCE = 3 * _QUIET
+#: While estimates promise more than checks bear out, the wait for a check doubles up to this.
+_LONGEST_WAIT = _QUIET // 8
+#: A check shows progress if it cuts the best stationarity to this share.
+_PROGRESS = 0.99
 #: No Lipschitz constant need exceed the trace of the Hessian's bound; this many times is hopeless.
 _HOPELESS = 1e4
 #: Separation is looked for after this many iterations, and at each doubling.
 _FIRST_SEARCH = 500
+
+
+class Iterate:
+    """What a callback receives after each iteration.
+
+    Attributes
+    ----------
+    n_iter : int
+    seconds : float
+    x : array of shape (n,)
+        A copy, in the library and on the device of the caller's ``A``.
+    objective, stationarity : float
+        Computed when first read, at the price of two products with ``A``.
+    """
+
+    def __init__(self, job: Job, state: State, n_iter: int) -> None:
+        self.n_iter, self.seconds, self._job, self._state = n_iter, job.clock.seconds, job, state
+
+    @lazy
+    def x(self) -> Array:
+        return self._job.export(self._state.x())
+
+    @property
+    def objective(self) -> float:
+        return self._numbers[0]
+
+    @property
+    def stationarity(self) -> float:
+        return self._numbers[1]
+
+    @lazy
+    def _at(self) -> Evaluation:
+        """On the working copy."""
+        problem, state = self._job.problem, self._state
+        return state.evaluation or problem.evaluate(problem.tidy(state.x()), float(state.intercept))
+
+    def _on_callers_data(self) -> contextlib.AbstractContextManager[object]:
+        job = self._job
+        return working_on(job.inputs.source.home) if job.is_coarser else contextlib.nullcontext()
+
+    @lazy
+    def _checked(self) -> Evaluation:
+        if not self._job.is_coarser:
+            return self._at
+        problem, at = self._job.check.problem, self._at
+        with self._on_callers_data():
+            return problem.evaluate(like(at.x, problem.operator.model), at.intercept)
+
+    @lazy
+    def _numbers(self) -> tuple[float, float]:
+        problem, at = self._job.check.problem, self._checked
+        with self._on_callers_data():
+            return problem.objective(at), problem.stationarity(at)
+
+    @lazy
+    def _separation(self) -> str | None:
+        with self._on_callers_data():
+            return self._job.check.separation(self._checked)
+
+    def _measures(self) -> Measures:
+        """As one row."""
+        return Measures(
+            losses=np.array([self._at.loss]),
+            objectives=np.array([self.objective]),
+            stationarities=np.array([self.stationarity]),
+            intercepts=self._job.check.problem.smooth.uncentred_at(self._checked),
+            separations=np.array([self._separation], object),
+        )
+
+
+# Each rule says when a solve is over, and what stationarity is then `passing`.
+
+
+class StationarityRule:
+    """A solver's estimate says when to look. The solve is over once a look passes, or it stalls."""
+
+    def __init__(self, problem: Problem[Any], tol: float) -> None:
+        self.passing = tol
+        self._problem, self._rounding = problem, 4 * ops.epsilon(problem.squares.dtype)
+        self._best_estimate = self._best_kkt = self._best_objective = math.inf
+        self._next_look = self._last_news = self._last_progress = 0
+        self._wait = 1
+
+    def is_over(self, now: Iterate, state: State) -> bool:
+        if not self._is_worth_a_look(now, state):
+            return False
+        if now.stationarity <= self.passing:
+            return True
+        if state.evaluation is None and state.kkt <= self.passing:
+            self._next_look = now.n_iter + self._wait
+            self._wait = min(2 * self._wait, _LONGEST_WAIT)
+        is_lower = now.objective < self._best_objective - self._rounding * abs(now.objective)
+        if is_lower or now.stationarity < _PROGRESS * self._best_kkt:
+            self._best_objective = min(now.objective, self._best_objective)
+            self._best_kkt = min(now.stationarity, self._best_kkt)
+            self._last_progress = now.n_iter
+        self._last_news = now.n_iter
+        return now.n_iter - self._last_progress >= PATIENCE
+
+    def _is_worth_a_look(self, now: Iterate, state: State) -> bool:
+        if math.isinf(state.kkt):
+            return False
+        if now.n_iter == 0 and self._problem.stationarity(now._at) > self.passing:
+            return False  # the caller's own data may be far away, so spare them a hopeless check
+        if state.evaluation is not None:
+            return True
+        if state.kkt < self._best_estimate:
+            self._best_estimate, self._last_news = state.kkt, now.n_iter
+        is_hopeful = state.kkt <= self.passing and now.n_iter >= self._next_look
+        return is_hopeful or now.n_iter - self._last_news >= _QUIET
+
+
+class StepRule:
+    """The paper's rule, except that a tiny step far from any stationary point is a stall."""
+
+    def __init__(self, tol: float) -> None:
+        self.passing = -math.inf  # until the rule fires
+        self._tol, self._enough = tol, math.inf
+
+    def is_over(self, now: Iterate, state: State) -> bool:
+        if now.n_iter == 0:
+            # A looser rule than the paper's may stop that much further out.
+            reach = max(1.0, self._tol / DEFAULT_TOL["step"])
+            self._enough = max(DEFAULT_TOL["stationarity"], min(reach**2, now.stationarity / 2))
+        if state.move < self._tol:
+            self.passing = self._enough
+        return state.move < self._tol
 
 
 class Run:
@@ -126,6 +269,6 @@ class Run:
 
     def _finds_separation(self, now: Iterate) -> bool:
         """First-order steps would follow an objective with no minimiser for all of `max_iter`."""
-        if self._n_iter >= self._next_search and self._job.check.seeks_separation:
+        if self._n_iter >= self._next_search and self._job.check.separation_test:
             self._next_search, self._is_separated = 2 * self._n_iter, now._separation is not None
         return self._is_separated

@@ -12,13 +12,12 @@ import numpy as np
 from ..._arrays import ops
 from ..._arrays.place import like, to_numpy
 from ..._operators.stored import Stored
-from ..job import Job
+from ..job import Job, Table
 from ..outcome.check import Measures, Points, certify
 from ..outcome.fits import Fits
 from ..setup.posing import on_columns
 from .at_once import as_returned
 from .routes import ON_THE_HOST, SCREENING
-from .table import Table
 
 #: Beside the support, it takes this many columns, or half as many again; and more after a failure.
 _SPARE = 400

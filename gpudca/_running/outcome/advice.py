@@ -9,7 +9,7 @@ from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.place import to_numpy
 from ..._problem.problem import Problem
-from ..arguments.options import Options
+from ..arguments.inputs import Options
 
 _MOST_NAMES = 6
 

@@ -78,18 +78,14 @@ class Check(NamedTuple):
 
     problem: Problem[Any]
     kernels: Kernels
-    #: None if nobody would be told.
+    #: None if the loss has a minimum in any case, or if nobody would be told.
     separation_test: SeparationTest | None
     remedies: advice.Remedies
-
-    @property
-    def seeks_separation(self) -> bool:
-        return self.separation_test is not None and self.separation_test.is_possible
 
     def separation(self, at: Evaluation) -> str | None:
         """What to tell the caller, if the objective only falls from here in some direction."""
         data = self.problem.data
-        if not self.seeks_separation:
+        if self.separation_test is None:
             return None
         z = to_numpy(data.predictor(ops.widen(at.z))).reshape(data.outputs, -1)
         shifts = 0.0 if data.is_entrywise else data.intercepts_at(at)[:, None]
@@ -154,7 +150,7 @@ class Check(NamedTuple):
     def _separations(self, points: Points, zs: np.ndarray) -> np.ndarray:
         """The last rows come first, as what is harmless there mostly covers the others."""
         found, penalty = np.full(len(zs), None), self.problem.penalty
-        if not self.seeks_separation or points.gradient_scales is not None:
+        if self.separation_test is None or points.gradient_scales is not None:
             return found
         is_convex = not getattr(penalty, "is_concave", True)
         have_same_flat_variables = (is_convex or penalty.has_ridge) and np.all(points.lams)

@@ -13,7 +13,6 @@ import numpy as np
 from ..._arrays import ops
 from ..._arrays.lazy import lazy
 from ..._arrays.place import Place, like, to_numpy
-from ..._losses.base import UnknownScale
 from ..._losses.likelihood import Likelihood
 from ..._problem.problem import Problem
 
@@ -46,10 +45,6 @@ class SeparationTest:
     @lazy
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         return self._likelihood.orderings()
-
-    @property
-    def is_possible(self) -> bool:
-        return not isinstance(self._problem.data.loss, UnknownScale)
 
     def find(self, problem: Problem[Any], x: np.ndarray, z: np.ndarray) -> np.ndarray | None:
         """The variables of such a direction, if there is one. `z` is the whole predictor at x."""

@@ -15,8 +15,7 @@ from ..._losses.coupled import CoupledLoss
 from ..._operators.ranks import Ranks
 from ..._penalties.regularisers.binding import is_thresholded, tracing_obstacle
 from ..._solvers.base import Kernels
-from ..arguments.inputs import Inputs
-from ..arguments.options import Options
+from ..arguments.inputs import Inputs, Options
 from .self_test import require_same
 
 #: Below this many entries of A, summed over the solves, compiling costs more than it saves.

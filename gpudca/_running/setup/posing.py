@@ -12,6 +12,7 @@ from ..._arrays import checks, ops
 from ..._arrays.ops import Array
 from ..._arrays.place import HOST, Place, to_numpy
 from ..._arrays.settings import working_on
+from ..._losses.base import UnknownScale
 from ..._operators.convert import Source
 from ..._operators.ranks import Ranks
 from ..._penalties import Penalty, as_penalty
@@ -20,17 +21,15 @@ from ..._problem.problem import Problem
 from ..._solvers.auto.solver import DefaultSolver
 from ..._solvers.base import Kernels
 from ..arguments.agreement import for_ranks, require_agreement
-from ..arguments.inputs import Inputs
-from ..arguments.options import Options
+from ..arguments.inputs import Inputs, Options
 from ..driving.progress import Progress
 from ..job import Clock, Job
 from ..outcome.advice import FOR_SOLVE, Remedies
 from ..outcome.check import Check
 from ..outcome.separation import SeparationTest
-from .building import build_problem, on_callers_data, problem_on
+from .building import Targets, build_problem, on_callers_data, problem_on
 from .device_choice import choose_device
 from .kernel_choice import choose_kernels
-from .targets import Targets
 
 
 @contextlib.contextmanager
@@ -103,7 +102,8 @@ def _check_of(
     if any(problem.design.ranks.combine([float(is_coarser)], maxima=[float(is_coarser)])):
         with working_on(home, inputs.source.size(inputs.dtype(), home)):
             problem = on_callers_data(inputs, problem)
-    return Check(problem, kernels, SeparationTest(problem), remedies)
+    test = None if isinstance(inputs.loss, UnknownScale) else SeparationTest(problem)
+    return Check(problem, kernels, test, remedies)
 
 
 def with_target(job: Job, b: Array, offset: Array | None) -> Job:

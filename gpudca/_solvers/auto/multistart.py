@@ -1,8 +1,8 @@
-"""More starts among coherent columns, where continuation in λ often ends in a poor minimum.
+"""The search for a lower minimum than the one that continuation has found.
 
-It commits early to the wrong one of several correlated columns, which the ℓ1 fit does not. Or it
-spreads one true coefficient over a run of them: each holds too little for the concave part to
-favour it, but together they show where the coefficient belongs.
+Among coherent columns, continuation commits early to the wrong one of several, which the ℓ1 fit
+does not. Or it spreads one true coefficient over a run of them: each holds too little for the
+concave part to favour it, but together they show where the coefficient belongs.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.place import like, to_numpy
-from ..._operators.precise import precise
+from ..._operators.base import precise
 from ..._problem.points import Evaluation
 from ..._problem.problem import SparseProblem
 from ..base import Answers, Descent, State, TargetRows
@@ -108,3 +108,31 @@ def _objectives(problem: SparseProblem, rows: TargetRows, xs: np.ndarray) -> np.
     terms = rows.data_term(problem.data).terms(xp.reshape(zs, (-1,)))
     losses = to_numpy(xp.sum(xp.reshape(ops.widen(terms), zs.shape), axis=1))
     return losses + problem.penalty.like(xs).measure_rows(rows.lams, xs, 0 * xs)[0]
+
+
+def escape(problem: SparseProblem, now: Evaluation, tol: float) -> Evaluation | None:
+    """A better point that uses coefficients the penalty gives away, if there is one.
+
+    ℓ1−ℓ2 charges nothing for the first nonzero, nor trimmed ℓ1 for the first k, yet the
+    subgradient at zero does not show it.
+    """
+    penalty, xp, x = problem.penalty, ops.namespace(now.x), now.x
+    if not penalty.free_count or not (count := int(problem.read(penalty.unused_free_count(x))[0])):
+        return None
+    descent = -now.gradient * ops.cast((x == 0) & (problem.squares > 0), x.dtype)
+    curvature = ops.nonzero_or_one(problem.data.curvature_bound * problem.squares + penalty.ridges)
+    descent = penalty.feasible(descent / curvature) * curvature
+    index = penalty.penalty._top(ops.modulus_squared(descent) / curvature, count)
+    direction = ops.scatter(ops.take(descent / curvature, index), index, x.shape[0])
+
+    # Under a huge λ every gradient is within tolerance, so measure it against the data too.
+    scale = ops.at_most(problem.scale + 0 * curvature, problem.gradient_scale)
+    strength = problem.largest(xp.max(xp.abs(direction) * curvature / scale))
+    if strength <= max(tol, ops.epsilon(x.dtype) ** 0.5):
+        return None
+    before = problem.objective(now)
+    for halvings in range(tuning.ESCAPE_HALVINGS):
+        trial = problem.evaluate(penalty.feasible(x + 0.5**halvings * direction), now.intercept)
+        if problem.objective(trial) < before - 4 * ops.epsilon(x.dtype) * abs(before):
+            return trial
+    return None

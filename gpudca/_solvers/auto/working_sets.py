@@ -10,10 +10,10 @@ from ..._arrays import ops
 from ..._problem.points import Evaluation
 from ..._problem.problem import SparseProblem
 from ..base import Descent, Kernels, State, Task
-from . import precision, tuning
+from . import tuning
 from .costs import Costs
-from .escape import escape
 from .first_order import FirstOrder
+from .multistart import escape
 from .scan import KKTScan
 from .second_order import SecondOrder
 
@@ -37,14 +37,14 @@ class WorkingSets:
         has_escaped = is_in_trouble = False
         pdcae.forget_momentum()
         scan = pdcae.scan(problem, now)
-        in_low_precision = precision.fits_float32(scan)
+        in_low_precision = scan.fits_float32()
 
         while stall.rounds < tuning.IDLE_ROUNDS:
             # 1. Scan. Low-precision products may guide a round, but never end the last stage.
             scan = scan if scan.now is now else pdcae.scan(problem, now)
             kkt = scan.kkt
-            if not now.exact and (kkt <= (tol if is_last else 0) or precision.is_in_doubt(scan)):
-                now = precision.refined(problem, now, is_last and kkt <= tol, is_last)
+            if not now.exact and (kkt <= (tol if is_last else 0) or scan.is_in_doubt()):
+                now = scan.refined(may_end=is_last and kkt <= tol, is_last=is_last)
                 continue
 
             # 2. Stop, unless a free coefficient is unused or the driver refuses the point.

@@ -14,12 +14,10 @@ from ..._problem.points import Evaluation
 from ..._problem.problem import SparseProblem, WorkingSet, stationarity_scale
 from ..base import Kernels
 from ..continuation import Plan
-from .active_set.rounds import ActiveSet
-from .active_set.warm_start import warm_start
+from .active_set.rounds import ActiveSet, warm_start
 from .blocks import BlockDescent
 from .columns import OnColumns
-from .features import Features, Grouped
-from .formulas import PenaltyFormulas
+from .features import Features, Grouped, PenaltyFormulas
 from .host_data import HostData
 from .quadratics import Gram, LeastSquares
 
