@@ -21,7 +21,7 @@ from parts.device_cases import CALLS, Call
 
 import gpudca
 from gpudca._arrays import upload
-from gpudca._running.setup.device_choice import CARDS, LIBRARY_SECONDS, Card
+from gpudca._running.setup.placement import CARDS, LIBRARY_SECONDS, Card
 
 sys.path.append(str(pathlib.Path(__file__).parents[1]))  # for the emulated device
 

@@ -14,7 +14,7 @@ from parts.device_cases import CALLS
 
 from gpudca._kernels.cuda import nvidia
 from gpudca._kernels.cuda.launcher import launcher_for
-from gpudca._running.setup import kernel_choice
+from gpudca._running.setup import placement
 
 sys.path.append(str(pathlib.Path(__file__).parents[1]))  # for the emulated device
 
@@ -27,7 +27,7 @@ def measure(name: str) -> list[object]:
 
     call = CALLS[name]()
     launcher_for.cache_clear()
-    kernel_choice._fault.cache_clear()
+    placement._fault.cache_clear()
     with emulated.device("cupy") as ledger:
         build = emulated.cupy_package.kernels.Kernel
         with mock.patch.object(emulated.cupy_package.kernels, "Kernel", wraps=build) as built:

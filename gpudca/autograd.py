@@ -11,12 +11,12 @@ from ._arrays.errors import warn
 from ._arrays.place import Place, like, to_numpy
 from ._arrays.settings import working_on
 from ._gradients import equations
-from ._losses.coupled import CoupledLoss
+from ._losses.likelihood import CoupledLoss
 from ._operators.convert import is_matrix_free
-from ._penalties import L1MinusL2, Penalty, SeparablePenalty, as_penalty
+from ._penalties import L1MinusL2, Penalty, SeparablePenalty
 from ._penalties.regularisers.binding import is_thresholded
 from ._penalties.regularisers.bounded import checked_bounds, rounded_inwards
-from ._running.arguments.inputs import Options
+from ._running.arguments.inputs import Options, as_penalty
 from ._running.calls.many import solve_many_quietly
 from ._running.calls.solve import DEFAULTS, solve_quietly
 from ._running.outcome.fits import Fits

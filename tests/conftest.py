@@ -21,12 +21,12 @@ from emulated.devices import backend as backend
 from emulated.devices import ledger as ledger
 from emulated.devices import put_on_gpu as put_on_gpu
 from gpudca._running.driving import routes
-from gpudca._running.setup import kernel_choice
+from gpudca._running.setup import placement
 
 torch.set_num_threads(1)
 # With an empty cache, the host solver would go from interpreted to compiled in the middle of some
 # test, and two equal calls would differ in their last bits. test_hosts.py tests that switch.
-kernel_choice._SOLVES_BEFORE_COMPILING = 0
+placement._SOLVES_BEFORE_COMPILING = 0
 
 
 def _read_only(x):

@@ -12,7 +12,7 @@ from parts.paper_figures import published
 
 from emulated.devices import emulation
 from gpudca._kernels.cuda import source
-from gpudca._running.setup.device_choice import Card
+from gpudca._running.setup.placement import Card
 
 FILES = ("products.cu", "sweep.cu", "pdcae.cu", "rounds.cu", "entrywise.cu")
 KERNELS = {

@@ -107,6 +107,11 @@ class Place:
 HOST = Place()
 
 
+def on_host(x: Array) -> np.ndarray:
+    """In float64. It may share the memory of `x`."""
+    return to_numpy(x).astype(np.float64, copy=False)
+
+
 def like(x: Array, model: Array, dtype: Any = None) -> Array:
     """`x` in the place and dtype of `model`."""
     if type(x) is type(model) is np.ndarray and x.dtype == (dtype or model.dtype):

@@ -138,10 +138,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except DeviceError as error:
         code, message = NO_DEVICE, str(error)
     except OSError as error:
-        code, message = (
-            BAD_INPUT,
-            f"{error.filename}: {error.strerror}." if error.filename else str(error),
-        )
+        code = BAD_INPUT
+        message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
     message = with_flags(message, arguments[0] if arguments else "")
     note(f"error: {message}")
     if "--json" in arguments:

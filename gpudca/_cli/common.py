@@ -9,7 +9,7 @@ from typing import Any
 
 from .._arrays.place import Place, choose_place
 from .._losses import LOSSES
-from .._losses.coupled import CoupledLoss
+from .._losses.likelihood import CoupledLoss
 from .._penalties import PENALTIES
 from .._running.job import INTERRUPT
 from .._solvers import METHODS

@@ -13,7 +13,7 @@ from .._arrays import gpus, memory
 from .._arrays.errors import DeviceError
 from .._arrays.place import Place
 from .._arrays.settings import working_on
-from .._running.setup.kernel_choice import fused_kernels
+from .._running.setup.placement import fused_kernels
 from .._running.setup.self_test import verify
 from .._solvers.base import Kernels
 from . import messages

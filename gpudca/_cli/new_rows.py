@@ -108,10 +108,8 @@ def _as_version_1_read_it(table: DataTable) -> None:
 
 def from_table(file: File, saved: SavedModel, options: argparse.Namespace) -> NewRows:
     used, coefficients = saved.in_use()
-    table, missing = (
-        read_table(file, options, _request(saved, used, options)),
-        options.missing or saved.missing,
-    )
+    table = read_table(file, options, _request(saved, used, options))
+    missing = options.missing or saved.missing
     if saved.version == 1:
         _as_version_1_read_it(table)
     kinds = {table.asked[f.name]: f.kind for f in used if f.levels is None}
@@ -127,10 +125,8 @@ def from_table(file: File, saved: SavedModel, options: argparse.Namespace) -> Ne
     extras = [table.asked[name] for name in filter(None, [saved.offset])]
     offsets = table.numbers(extras, dict.fromkeys(extras, saved.kind_of("offset")))
 
-    na, names = (
-        np.c_[columns.na(), np.isnan(offsets)],
-        [*columns.names, *map(table.name, extras)],
-    )
+    na = np.c_[columns.na(), np.isnan(offsets)]
+    names = [*columns.names, *map(table.name, extras)]
     unseen = np.zeros(na.shape, bool)
     for k, factor in factors.items():
         unseen[:, k] = factor.codes == UNSEEN

@@ -47,10 +47,8 @@ def event_levels(table: DataTable, j: int) -> list[str] | None:
     values, levels = table.values(j, NUMBER), table.factor(j).levels
     if (found := set(values[~np.isnan(values)].tolist())) <= {0, 1}:
         return None
-    words, where = (
-        {level.lower(): level for level in levels},
-        f"{table.file}, column {table.name(j)!r}",
-    )
+    words = {level.lower(): level for level in levels}
+    where = f"{table.file}, column {table.name(j)!r}"
     known = [[words[word] for word in own & words.keys()] for own in (_CENSORED, _FAILED)]
     if found == {1, 2}:
         known = [["1"], ["2"]]

@@ -173,10 +173,8 @@ def _from_table(file: File, options: argparse.Namespace) -> Training:
     }
     factors, free = ({table.asked[name] for name in getattr(options, role)} for role in _LISTS[:2])
     kinds = usable_columns(table, factors - {places["target"]}, free)
-    columns, (own, role_kinds, events) = (
-        FeatureColumns.of(table, kinds, _TYPO),
-        _of_roles(table, places, options),
-    )
+    columns = FeatureColumns.of(table, kinds, _TYPO)
+    (own, role_kinds, events) = _of_roles(table, places, options)
     note_units(table, kinds | {places[role]: kind for role, kind in role_kinds.items()})
     _require_in_range(table, places, own, options.loss)
 

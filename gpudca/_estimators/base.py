@@ -13,18 +13,18 @@ from sklearn.utils.validation import check_is_fitted
 from .._arrays import checks, labelled
 from .._arrays.errors import ConvergenceWarning, warn
 from .._arrays.place import Place
-from .._losses import Loss, as_loss
-from .._losses.coupled import CoupledLoss
+from .._losses import Loss
+from .._losses.likelihood import CoupledLoss
 from .._operators.convert import Source
-from .._penalties import Penalty, Thresholded, as_penalty, named_penalty
+from .._penalties import Penalty, Thresholded, named_penalty
 from .._penalties.kinds.base import with_lam
 from .._penalties.kinds.groups import checked_labels, in_sorted_order
 from .._penalties.regularisers.bounded import checked_bounds
-from .._running.arguments.inputs import checked_precision
+from .._running.arguments.inputs import as_loss, as_penalty, checked_precision
 from .._running.calls.solve import DEFAULTS
 from .._running.job import Job
 from .._running.outcome.advice import Remedies
-from .._running.setup.device_choice import choose_device
+from .._running.setup.placement import choose_device
 from .._running.setup.posing import posed
 from . import reading, scaling
 from .sample import Sample

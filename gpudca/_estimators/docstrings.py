@@ -3,7 +3,7 @@
 from typing import Any
 
 AUTO = """
-        "auto" tries a short ladder of shapes, scaled to the loss's curvature and ending in ℓ1."""
+        "auto" tries a short grid of shapes, scaled to the loss's curvature and ending in ℓ1."""
 CV_PARAMETERS = """alphas : int or array, default 50
         The strengths, or how many: a geometric grid down from the one that selects nothing.
     min_ratio : float, optional

@@ -9,7 +9,7 @@ from sklearn.base import is_classifier
 
 from .._arrays import checks, ops
 from .._losses import Loss
-from .._losses.coupled import CoupledLoss
+from .._losses.likelihood import CoupledLoss
 from .._penalties import PENALTIES, Thresholded
 from .._penalties.kinds.base import with_lam
 from .._running.calls.path import checked_grid, checked_ratio, first_lam, unpenalised_fit
@@ -132,10 +132,8 @@ def overlooked(model: Any, sample: Sample, shape: Shape, whole: Paths) -> float:
         return 1.0
     penalty: Any = with_lam(shape.penalty, shape.grid[-1])
     weights = 1 if penalty.weights is None else penalty._per_feature(penalty.weights)
-    thresholds, factor = (
-        np.broadcast_to(model.l1_ratio * penalty.threshold * weights, spreads.shape),
-        1.0,
-    )
+    thresholds = np.broadcast_to(model.l1_ratio * penalty.threshold * weights, spreads.shape)
+    factor = 1.0
     for problem in range(len(sample.targets)):
         coefs, intercepts = (part[0] for part in whole.points(problem, slice(-1, None)))
         residuals = _residuals(

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse
 
 from .._losses import Loss
-from .._losses.coupled import CoupledLoss
 from .._losses.cox import Cox
+from .._losses.likelihood import CoupledLoss
 from .paths import Paths
 from .sample import Sample
 

@@ -34,11 +34,9 @@ def scorer_of(model: Any) -> Any:
 
 def scores(single: Any, scorer: Any, sample: Sample, split: Split, paths: Paths) -> np.ndarray:
     """At each strength. `single` is an estimator that only lacks its coefficients."""
-    single, test, (coefs, intercepts) = (
-        copy.copy(single),
-        sample.rows(split.test),
-        paths.all_points(),
-    )
+    single = copy.copy(single)
+    test = sample.rows(split.test)
+    (coefs, intercepts) = paths.all_points()
     if split.outputs is not None:
         shape, known = (len(coefs), len(single.classes_)), (coefs, intercepts)
         coefs, intercepts = np.zeros((*shape, coefs.shape[-1])), np.full(shape, _NEVER)

@@ -3,8 +3,6 @@
 Each import of one below makes it a built-in, and a choice for `loss` by its `_name`.
 """
 
-from typing import Any
-
 from .._arrays import checks
 from .base import Loss as Loss
 
@@ -19,11 +17,3 @@ from .cox import Cox as Cox
 # isort: on
 
 LOSSES: dict[str, type[Loss]] = {cls._name: cls for cls in checks.subclasses_among(globals(), Loss)}
-
-
-def as_loss(loss: Any) -> Loss:
-    if not isinstance(loss, Loss):
-        return LOSSES[checks.choice("loss", loss, LOSSES, "an instance of gpudca.Loss")]()
-    if loss.smoothness is not None:
-        checks.number("loss.smoothness", loss.smoothness, above=0)
-    return loss

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays.ops import Array
 from .._arrays.record import Record
+from .base import Loss
 
 _INTERCEPT_STEPS = 200
 #: The intercepts are right once the residuals of each output cancel to this share of their size.
@@ -142,3 +143,19 @@ def evaluate_each(
             values[k] = likelihood.fit_intercepts(zs[k], residuals[k], intercepts[k])
         else:
             values[k] = likelihood.evaluate(zs[k], residuals[k])
+
+
+class CoupledLoss(Loss):
+    """Its target is a matrix, with a row for each row of A."""
+
+    @abc.abstractmethod
+    def bound(self, b: np.ndarray, weights: np.ndarray) -> Likelihood: ...
+
+    @abc.abstractmethod
+    def outputs(self, b: Array) -> int: ...
+
+    def value(self, z: Array, b: Array) -> Array:
+        return self.bound(b, np.ones(len(b))).value(z)
+
+    def derivative(self, z: Array, b: Array) -> Array:
+        return self.bound(b, np.ones(len(b))).residual(z)

@@ -5,8 +5,7 @@ import dataclasses
 import numpy as np
 
 from .._arrays.ops import Array
-from .coupled import CoupledLoss
-from .likelihood import Likelihood
+from .likelihood import CoupledLoss, Likelihood
 
 _SMOOTHNESS = 0.5
 

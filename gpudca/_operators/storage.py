@@ -65,10 +65,8 @@ class Storage:
     def _spans(self) -> list[tuple[slice, slice]]:
         """The rows and columns of each read, in the order of the storage. None cuts a chunk."""
         size = max(_READ, BLOCK_ON_A_GPU * self.place.is_cuda)
-        (count, length), chunks = (
-            self.shape[:: 1 - 2 * self._axis],
-            self._chunks[:: 1 - 2 * self._axis],
-        )
+        (count, length) = self.shape[:: 1 - 2 * self._axis]
+        chunks = self._chunks[:: 1 - 2 * self._axis]
         height = chunks[0] * max(1, size // (length * chunks[0]))
         width = (
             length if height * length <= size else chunks[1] * max(1, size // (height * chunks[1]))
@@ -97,10 +95,8 @@ class Storage:
         Squares are taken about the first row, or a column far from zero would lose its spread.
         """
         spans, self.passes = self._spans(), self.passes + 1
-        shape, by_column = (
-            (len(vectors), self.shape[not is_transposed]),
-            self._axis != is_transposed,
-        )
+        shape = (len(vectors), self.shape[not is_transposed])
+        by_column = self._axis != is_transposed
         origin = self._first_row() if squared else np.zeros(shape[1])
         put = self.place.put
         product = Product(put(np.ascontiguousarray(vectors)), put(origin), squared)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import memory, ops
 from .._arrays.ops import Array
-from .._arrays.place import HOST, Place, like, to_numpy
+from .._arrays.place import HOST, Place, like, on_host, to_numpy
 from .base import Operator
 from .centred import Centred
 from .dense import Dense
@@ -41,16 +41,16 @@ class Stored(Operator):
         return other
 
     def _weights(self, weights: Array | None) -> np.ndarray:
-        return np.ones(self.shape[0]) if weights is None else _wide(weights)
+        return np.ones(self.shape[0]) if weights is None else on_host(weights)
 
     def foresee(self, weights: Array | None, targets: Array) -> None:
-        self.storage.foresee([(self._weights(weights), _wide(targets))])
+        self.storage.foresee([(self._weights(weights), on_host(targets))])
 
     def keep(self, index: np.ndarray) -> None:
         self.storage.keep(index)
 
     def matmat(self, xs: Array) -> Array:
-        own = _wide(xs) / self._scale
+        own = on_host(xs) / self._scale
         return like(self.storage.times(own) - (own @ self._means)[:, None], self.model)
 
     @property
@@ -64,7 +64,7 @@ class Stored(Operator):
         return (products - np.outer(rs.sum(axis=1), self._means)) / self._scale
 
     def rmatmat(self, rs: Array) -> Array:
-        return like(self.from_raw(self.raw_rmatmat(_wide(rs)), _wide(rs)), self.model)
+        return like(self.from_raw(self.raw_rmatmat(on_host(rs)), on_host(rs)), self.model)
 
     def matvec(self, x: Array) -> Array:
         return self.matmat(x[None, :])[0, :]
@@ -76,7 +76,7 @@ class Stored(Operator):
         return self.changed(model=ops.widen(self.model))
 
     def shifted(self, means: Array) -> Self:
-        return self.changed(_means=self._means + _wide(means) * self._scale)
+        return self.changed(_means=self._means + on_host(means) * self._scale)
 
     def square_sums(self, weights: Array | None, means: Array | None) -> Array:
         centres = (self if means is None else self.shifted(means))._means
@@ -160,7 +160,3 @@ class Stored(Operator):
             return to_numpy(total)
 
         return functools.reduce(np.add, self._by_runs(summed, max(self.shape[1], other.shape[1])))
-
-
-def _wide(v: Array) -> np.ndarray:
-    return to_numpy(v).astype(np.float64, copy=False)

@@ -7,7 +7,6 @@ import math
 
 from .._arrays import checks
 from .kinds.base import Penalty as Penalty
-from .kinds.base import as_penalty as as_penalty
 from .kinds.separable import SeparablePenalty as SeparablePenalty
 from .kinds.thresholded import Thresholded as Thresholded
 

@@ -4,8 +4,7 @@ import dataclasses
 
 from .._arrays import checks, ops
 from .._arrays.ops import Array
-from .kinds.coupled import Coupled
-from .kinds.thresholded import Coupling
+from .kinds.thresholded import Coupled, Coupling
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """The methods. Each import of one below makes it a choice for `method`, by its `name`."""
 
-from typing import Any
-
 from .._arrays import checks
 from .base import Method as Method
 
@@ -16,9 +14,3 @@ from .methods import GIST as GIST
 METHODS: dict[str, type[Method]] = {
     cls.name: cls for cls in checks.subclasses_among(globals(), Method)
 }
-
-
-def as_method(method: Any) -> Method:
-    if isinstance(method, Method):
-        return method
-    return METHODS[checks.choice("method", method, METHODS, "a settings object such as PDCAe()")]()

@@ -29,7 +29,7 @@ class Kernels:
     #: Whether the matrix is, wherever its vectors are.
     is_on_gpu = False
     #: Nanoseconds for the fixed part of an iteration, and for reading one entry of a working set
-    #: or one multiply-add of a matrix product. Only their ratios matter; see `auto/costs.py`.
+    #: or one multiply-add of a matrix product. Only their ratios matter; see `Costs`.
     call_price, read_price, flop_price = 100_000.0, 0.15, 0.025
     #: And for the transfers between the host and a device, in one Newton step.
     trips_price = 0.0

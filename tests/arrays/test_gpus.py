@@ -16,7 +16,7 @@ from reference import small_problem
 import gpudca
 from emulated.devices import emulation
 from gpudca._cli import main
-from gpudca._running.setup import device_choice
+from gpudca._running.setup import placement
 
 A, b = small_problem()
 MCP = gpudca.MCP(0.1)
@@ -72,7 +72,7 @@ def test_the_drivers_version_is_queried_and_not_read_from_the_banner(tmp_path, m
 
 @pytest.fixture
 def gpu_is_modelled_faster(monkeypatch):
-    monkeypatch.setattr(device_choice, "modelled_seconds", lambda *given: (2.0, 1.0))
+    monkeypatch.setattr(placement, "modelled_seconds", lambda *given: (2.0, 1.0))
 
 
 @pytest.mark.usefixtures("gpu_is_modelled_faster")
@@ -107,10 +107,10 @@ def test_auto_keeps_a_small_problem_on_the_cpu_and_device_data_where_they_are(ba
 
 @pytest.mark.parametrize("cores", [2, 64])
 def test_the_model_takes_a_gpu_for_large_work(cores, monkeypatch):
-    monkeypatch.setattr(device_choice, "usable_cores", lambda: cores)
-    on_cpu, on_gpu = device_choice.modelled_seconds(8 * 7200 * 25600, 1, started=True)
+    monkeypatch.setattr(placement, "usable_cores", lambda: cores)
+    on_cpu, on_gpu = placement.modelled_seconds(8 * 7200 * 25600, 1, started=True)
     assert on_gpu < on_cpu
-    on_cpu, on_gpu = device_choice.modelled_seconds(8 * 500 * 3000, 50, started=False)
+    on_cpu, on_gpu = placement.modelled_seconds(8 * 500 * 3000, 50, started=False)
     assert on_cpu < on_gpu
 
 

@@ -7,7 +7,7 @@ from reference import LOSSES, METHODS, NAMES, assert_solved, host, make_penalty,
 
 import gpudca
 from gpudca._kernels.cuda.launcher import Launcher
-from gpudca._running.setup import kernel_choice
+from gpudca._running.setup import placement
 
 pytestmark = pytest.mark.filterwarnings("ignore:The solve did not converge")
 MCP = gpudca.MCP(0.1)
@@ -103,7 +103,7 @@ def test_callbacks_history_and_limits_keep_their_meaning(method, medium, backend
 @pytest.mark.parametrize("order", "FC")
 @pytest.mark.parametrize("longest_on_host", [0, 10**6], ids=["device vectors", "host vectors"])
 def test_the_default_method(loss, order, longest_on_host, medium, backend, monkeypatch):
-    monkeypatch.setattr(kernel_choice, "_SHORT_VECTORS", longest_on_host)
+    monkeypatch.setattr(placement, "_SHORT_VECTORS", longest_on_host)
     A, b = np.asarray(medium[0] + 0.01, order=order), medium[1]
     b, p = (b, gpudca.L1MinusL2(2e-3)) if loss == "squared" else (b > 0, gpudca.LogSum(0.03, 5))
     model = {"loss": loss, "fit_intercept": True}
@@ -159,8 +159,8 @@ def test_faulty_kernels_warn_or_raise_on_first_use(fault, backend, monkeypatch, 
         launch(launcher, source.replace("v - threshold", "v"), *others, **more)
 
     monkeypatch.setattr(Launcher, "__call__", faulty)
-    kernel_choice._fault.cache_clear()
-    request.addfinalizer(kernel_choice._fault.cache_clear)
+    placement._fault.cache_clear()
+    request.addfinalizer(placement._fault.cache_clear)
     with pytest.warns(RuntimeWarning, match=f"{fault}.*portable"):
         assert (
             gpudca.solve(*small_problem(), MCP, device="cuda", backend=backend).kernels

@@ -3,7 +3,7 @@ import pytest
 from reference import LOSSES, METHODS, assert_solved, small_problem
 
 import gpudca
-from gpudca._losses import as_loss
+from gpudca._running.arguments.inputs import as_loss
 
 each_method = pytest.mark.parametrize("method", METHODS)
 LOG = gpudca.LogSum(0.1)

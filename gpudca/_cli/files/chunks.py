@@ -120,11 +120,9 @@ class Chunks:
 
     def _by_numpy(self, text: str, lines: np.ndarray) -> Chunk | None:
         """It takes only plain numbers where numbers belong, and no missing values."""
-        delimiter, has_commas, width = (
-            self.dialect.delimiter,
-            self.notation.decimal == ",",
-            len(self.names),
-        )
+        delimiter = self.dialect.delimiter
+        has_commas = self.notation.decimal == ","
+        width = len(self.names)
         if not self.numeric or text.isspace() or (has_commas and ("." in text or delimiter == ",")):
             return None
         # A row has a field for each run of numbers, and one for each other column.
@@ -205,10 +203,8 @@ class Chunks:
                 short += [first] * (len(cells) < width and self.dialect.delimiter == SPACE)
             elif max(len(cells), 1) >= width:
                 blank.append(first)
-        lines, cells = (
-            [line for line, _ in filled],
-            [row[j] for _, row in filled for j in self.numeric],
-        )
+        lines = [line for line, _ in filled]
+        cells = [row[j] for _, row in filled for j in self.numeric]
         block = self.notation.plain(cells).reshape(len(filled), len(self.numeric))
         places = ((self.numeric[k], i) for i, k in zip(*np.nonzero(np.isinf(block)), strict=True))
         odd = [(j, lines[i], filled[i][1][j]) for j, i in places]

@@ -34,10 +34,8 @@ def _sums_up(row: np.ndarray, others: np.ndarray, is_labelled: bool) -> bool:
     telling = varies & (np.count_nonzero(terms, axis=0) > (1 if is_labelled else 2))
     if not is_labelled:
         return bool((abs(row - sums) <= _ROUNDING * abs(sums)).all() and telling.sum() >= 2)
-    slack, spread = (
-        _ROUNDING * abs(terms).sum(axis=0),
-        (is_known * abs(terms - sums / counts)).sum(axis=0),
-    )
+    slack = _ROUNDING * abs(terms).sum(axis=0)
+    spread = (is_known * abs(terms - sums / counts)).sum(axis=0)
     is_mean = abs(row * counts - sums) <= np.minimum(slack, _OF_THE_SPREAD * spread)
     return bool(2 * ((abs(row - sums) <= slack) | is_mean)[telling].sum() > telling.sum())
 

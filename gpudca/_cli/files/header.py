@@ -122,11 +122,9 @@ class _Body:
 
 def named_header(grid: Grid, known: Sequence[str], sure: bool) -> Row:
     """The row that has one of the `known` names, which tells it from any title above."""
-    rows, body, wanted = (
-        grid.sample,
-        _Body(grid.sample),
-        {loose(name).lstrip("# ") for name in known},
-    )
+    rows = grid.sample
+    body = _Body(grid.sample)
+    wanted = {loose(name).lstrip("# ") for name in known}
     if len(rows) == 1:
         raise ValueError(f"{grid.path} has one row only; it needs a header and rows of data.")
     rows = [_uncommented(r) if len(_uncommented(r).cells) >= body.width else r for r in rows]

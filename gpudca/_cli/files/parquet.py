@@ -60,11 +60,9 @@ class Parquet:
         stored = stored.cast("float64") if types.is_floating(stored.type) else stored
         stored = stored.cast("string") if types.is_null(stored.type) else stored
         found = stored.combine_chunks().dictionary_encode()
-        distinct, kind, codes = (
-            found.dictionary,
-            stored.type,
-            found.indices.fill_null(len(found.dictionary)),
-        )
+        distinct = found.dictionary
+        kind = stored.type
+        codes = found.indices.fill_null(len(found.dictionary))
         cells = distinct.cast("large_string").to_pylist()
         if types.is_temporal(kind):
             if types.is_time(kind):

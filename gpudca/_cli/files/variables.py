@@ -40,10 +40,8 @@ def _load_npy(file: Any, dtype: np.dtype, **keywords: Any) -> Any:
 def _npy(path: File) -> dict[str, Variable]:
     with path.path.open("rb") as file:
         shape, dtype = _npy_header(file)
-        declared, present = (
-            math.prod(shape) * dtype.itemsize,
-            path.path.stat().st_size - file.tell(),
-        )
+        declared = math.prod(shape) * dtype.itemsize
+        present = path.path.stat().st_size - file.tell()
     if declared > present and not dtype.hasobject:
         sizes = memory.size_text(declared), memory.size_text(present)
         raise ValueError("it declares {} of data but holds {}.".format(*sizes))

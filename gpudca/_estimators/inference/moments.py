@@ -42,10 +42,8 @@ def moments(model: Any, sample: Sample, rows: float) -> Moments:
         loss, sample.targets[0], weights, z
     )
     with working_on(place):
-        operator, shares = (
-            sample.source.operator(place, sample.source.dtype()),
-            place.put(sample.shares),
-        )
+        operator = sample.source.operator(place, sample.source.dtype())
+        shares = place.put(sample.shares)
         is_used = np.ones(coef.size, bool)
         if model.fit_intercept:
             is_used = to_numpy(spreads(operator, shares)) > 0

@@ -14,7 +14,7 @@ from ..._arrays import ops
 from ..._arrays.ops import Array
 from ..._arrays.place import Place, to_numpy
 from ..._arrays.tracing import Program, trace
-from ..._losses.coupled import CoupledLoss
+from ..._losses.likelihood import CoupledLoss
 from ..._operators.centred import uncentred
 from ..._penalties.regularisers.grouped import GroupRegulariser
 from ..._penalties.regularisers.sparse import SparseRegulariser

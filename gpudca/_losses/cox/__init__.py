@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..._arrays.ops import Array
-from ..coupled import CoupledLoss
+from ..likelihood import CoupledLoss
 from .intervals import RiskIntervals
 from .nested import RiskSets
 from .timeline import Timeline

@@ -124,10 +124,8 @@ class RiskSets(Likelihood):
         prefixes[0] = hazards[0] = -math.inf
         prefixes[1:] = self._kept_log_risks + np.log(along + shift)
         _accumulate_logs(prefixes[1:])
-        longer, shorter = (
-            np.exp(prefixes[self.longer] - sets),
-            np.exp(prefixes[self.shorter] - sets),
-        )
+        longer = np.exp(prefixes[self.longer] - sets)
+        shorter = np.exp(prefixes[self.shorter] - sets)
         self._means[:] = np.log((1 - self.gone) * longer + self.gone * shorter) - sets
         hazards[1:] = self._log_part_weights + self._means[self.part_terms]
         _accumulate_logs(hazards[1:])

@@ -32,22 +32,6 @@ class Penalty(abc.ABC):
         """A subgradient ``ξ`` of ``P2`` at ``x``."""
 
 
-def as_penalty(penalty: Any) -> Penalty:
-    """Any object with the methods of `Penalty` will do."""
-    if isinstance(penalty, type):
-        raise TypeError(
-            f"penalty must be an instance: pass {penalty.__name__}(lam), not the class."
-        )
-    missing = sorted(m for m in Penalty.__abstractmethods__ if not hasattr(penalty, m))
-    if missing:
-        raise TypeError(
-            f"penalty must be an object such as gpudca.MCP(0.1), got {penalty!r}, which lacks "
-            f"{', '.join(missing)}; see gpudca.Penalty."
-        )
-    checked: Penalty = penalty
-    return checked
-
-
 def changed(penalty: Any, **attributes: Any) -> Any:
     """A shallow copy with other attributes, unchecked; it works on frozen objects too."""
     other = copy.copy(penalty)

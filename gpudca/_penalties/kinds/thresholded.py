@@ -303,3 +303,20 @@ class Thresholded(Penalty):
         return _plots.plot_penalty(
             lambda t: plain.value(np.r_[t, np.ones(held)]), label, self.positive, ax
         )
+
+
+class Coupled(Thresholded):
+    """P = Σ λⱼ uⱼ (1 − shareⱼ) and |ξⱼ| = λⱼ shareⱼ, where the shares depend on all of x."""
+
+    @abc.abstractmethod
+    def _share(self, u: Array, lam: Array) -> Array:
+        """Between 0 and 1, for each feature."""
+
+    def _terms(self, u: Array, lam: Array, share: Array = None) -> Array:
+        return (lam - self._concave_slope(u, lam, share)) * u
+
+    def _threshold(self, lam: Array) -> Array:
+        return lam
+
+    def _concave_slope(self, u: Array, lam: Array, share: Array = None) -> Array:
+        return lam * (self._share(u, lam) if share is None else share)

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from ..._losses.coupled import CoupledLoss
+from ..._losses.likelihood import CoupledLoss
 from ..._operators.ranks import Ranks
 from ..._penalties import Thresholded
 from ..._penalties.regularisers.binding import is_thresholded

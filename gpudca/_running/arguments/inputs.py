@@ -10,10 +10,10 @@ from ..._arrays import checks, labelled, ops
 from ..._arrays.ops import Array
 from ..._arrays.place import like
 from ..._arrays.settings import working_on
-from ..._losses import Loss, Squared, as_loss
-from ..._losses.coupled import CoupledLoss
+from ..._losses import LOSSES, Loss, Squared
 from ..._losses.cox import Cox
 from ..._losses.cox.timeline import read_survival
+from ..._losses.likelihood import CoupledLoss
 from ..._losses.multinomial import refuse_common_offset
 from ..._operators import spectral
 from ..._operators.convert import Source
@@ -22,10 +22,40 @@ from ..._penalties import Penalty, Thresholded
 from ..._penalties.regularisers.binding import bind
 from ..._penalties.regularisers.bounded import checked_bounds
 from ..._penalties.regularisers.general import Regulariser
-from ..._solvers import Method, PDCAe, as_method
+from ..._solvers import METHODS, Method, PDCAe
 
 DEFAULT_TOL = {"stationarity": 1e-3, "step": 1e-5}
 _DEFAULT_MAX_ITER = 20_000
+
+
+def as_penalty(penalty: Any) -> Penalty:
+    """Any object with the methods of `Penalty` will do."""
+    if isinstance(penalty, type):
+        raise TypeError(
+            f"penalty must be an instance: pass {penalty.__name__}(lam), not the class."
+        )
+    missing = sorted(m for m in Penalty.__abstractmethods__ if not hasattr(penalty, m))
+    if missing:
+        raise TypeError(
+            f"penalty must be an object such as gpudca.MCP(0.1), got {penalty!r}, which lacks "
+            f"{', '.join(missing)}; see gpudca.Penalty."
+        )
+    checked: Penalty = penalty
+    return checked
+
+
+def as_loss(loss: Any) -> Loss:
+    if not isinstance(loss, Loss):
+        return LOSSES[checks.choice("loss", loss, LOSSES, "an instance of gpudca.Loss")]()
+    if loss.smoothness is not None:
+        checks.number("loss.smoothness", loss.smoothness, above=0)
+    return loss
+
+
+def as_method(method: Any) -> Method:
+    if isinstance(method, Method):
+        return method
+    return METHODS[checks.choice("method", method, METHODS, "a settings object such as PDCAe()")]()
 
 
 def checked_precision(dtype: Any) -> str | None:

@@ -9,12 +9,12 @@ from ..._arrays import checks
 from ..._arrays.errors import warn
 from ..._arrays.ops import Array
 from ..._arrays.place import like
-from ..._losses import as_loss
-from ..._losses.coupled import CoupledLoss
 from ..._losses.cox import Cox
+from ..._losses.likelihood import CoupledLoss
 from ..._operators.convert import Source
 from ..._operators.user_products import Stacked
 from ..._penalties import Penalty
+from ..arguments.inputs import as_loss
 from ..driving.driver import drive
 from ..job import Table, offset_of
 from ..outcome import advice

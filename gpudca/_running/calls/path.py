@@ -11,14 +11,14 @@ from ..._arrays.errors import warn
 from ..._arrays.ops import Array
 from ..._arrays.place import to_numpy
 from ..._arrays.settings import working_on
-from ..._losses import as_loss
-from ..._losses.coupled import CoupledLoss
+from ..._losses.likelihood import CoupledLoss
 from ..._operators.ranks import Ranks
-from ..._penalties import Penalty, as_penalty
+from ..._penalties import Penalty
 from ..._penalties.kinds.base import with_lam
 from ..._problem.points import Evaluation
 from ..._problem.problem import SparseProblem, gradient_scale
 from ..._solvers import Auto
+from ..arguments.inputs import as_loss, as_penalty
 from ..driving.driver import drive
 from ..driving.run import Run
 from ..job import Ending, Job, Table

@@ -14,7 +14,7 @@ from ..._solvers.auto.tuning import LONG_PATH
 from ..._solvers.base import State, Task
 from ..job import Job, Table
 from ..outcome.fits import Fits
-from ..setup.kernel_choice import MANY
+from ..setup.placement import MANY
 from . import at_once
 
 Condition = Callable[[Job, Table], bool]

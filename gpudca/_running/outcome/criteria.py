@@ -71,10 +71,8 @@ def values(
     corrects: bool = False,
 ) -> np.ndarray:
     checks.choice("criterion", name, NAMES)
-    prices, spare = (
-        _prices(name, sizes, rows, checks.number("gamma", gamma)),
-        rows - sizes.freedom - 1,
-    )
+    prices = _prices(name, sizes, rows, checks.number("gamma", gamma))
+    spare = rows - sizes.freedom - 1
     if corrects or name == "ebicc":
         prices = np.where(spare > 0, prices * rows / np.where(spare > 0, spare, 1), np.inf)
     return np.asarray(deviances + prices)

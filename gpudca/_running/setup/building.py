@@ -10,10 +10,9 @@ from ..._arrays import autograd, checks, ops
 from ..._arrays.ops import Array
 from ..._arrays.place import Place, like, require_like, to_numpy
 from ..._losses import LOSSES, Loss, Squared
-from ..._losses.coupled import CoupledLoss
 from ..._losses.cox import Cox
 from ..._losses.cox.timeline import require_event
-from ..._losses.likelihood import Likelihood
+from ..._losses.likelihood import CoupledLoss, Likelihood
 from ..._operators.base import Operator, precise
 from ..._operators.centred import centred
 from ..._operators.convert import require_finite

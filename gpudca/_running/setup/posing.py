@@ -15,21 +15,20 @@ from ..._arrays.settings import working_on
 from ..._losses.base import UnknownScale
 from ..._operators.convert import Source
 from ..._operators.ranks import Ranks
-from ..._penalties import Penalty, as_penalty
+from ..._penalties import Penalty
 from ..._problem.points import Evaluation
 from ..._problem.problem import Problem
 from ..._solvers.auto.solver import DefaultSolver
 from ..._solvers.base import Kernels
 from ..arguments.agreement import for_ranks, require_agreement
-from ..arguments.inputs import Inputs, Options
+from ..arguments.inputs import Inputs, Options, as_penalty
 from ..driving.progress import Progress
 from ..job import Clock, Job
 from ..outcome.advice import FOR_SOLVE, Remedies
 from ..outcome.check import Check
 from ..outcome.separation import SeparationTest
 from .building import Targets, build_problem, on_callers_data, problem_on
-from .device_choice import choose_device
-from .kernel_choice import choose_kernels
+from .placement import choose_device, choose_kernels
 
 
 @contextlib.contextmanager

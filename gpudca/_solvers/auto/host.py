@@ -8,12 +8,12 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from ..._arrays.place import Place, to_numpy
+from ..._arrays.place import Place, on_host, to_numpy
 from ..._problem.points import Evaluation
 from ..._problem.problem import SparseProblem
 from ..base import Answers, Kernels, RowLimits, State, TargetRows, Task
 from ..continuation import Plan, starting_lam, starting_lams
-from ..newton.assembly import HostSolver, on_host
+from ..newton.assembly import HostSolver
 from ..newton.host_data import HostData
 from . import multistart, tuning
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._arrays import ops, symmetric
 from ..._arrays.ops import Array
-from ..._arrays.place import Place, like, to_numpy
+from ..._arrays.place import Place, like, on_host, to_numpy
 from ..._operators.base import Operator, precise
 from ..._operators.blocks import Blocks
 from ..._problem.points import Accuracy, Evaluation
@@ -14,7 +14,7 @@ from ..._problem.problem import SparseProblem, WorkingSet
 from ..base import Kernels
 from ..continuation import Plan
 from ..newton.active_set.rounds import ActiveSet, InverseFactor, warm_start
-from ..newton.assembly import HostSolver, describe, may_jump, model_on, on_host
+from ..newton.assembly import HostSolver, describe, may_jump, model_on
 from ..newton.features import Grouped, PenaltyFormulas
 from ..newton.host_data import HostData
 from ..newton.quadratics import Gram

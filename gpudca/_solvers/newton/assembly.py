@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.ops import Array
-from ..._arrays.place import like, to_numpy
+from ..._arrays.place import like, on_host, to_numpy
 from ..._penalties.regularisers.grouped import GroupRegulariser
 from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem.points import Evaluation
@@ -31,10 +31,6 @@ _FULL = 0.7
 _SECONDS_PER_CALL, _ENTRIES_PER_CALL = 0.05, 2**26
 #: The log of one call has room for this many numbers.
 _LOG_ENTRIES = 2**20
-
-
-def on_host(v: Array) -> np.ndarray:
-    return to_numpy(v).astype(np.float64, copy=False)
 
 
 def describe(penalty: SparseRegulariser, is_useful: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,1 +1,0 @@
-"""Proxes that have no closed form."""
