@@ -1,6 +1,6 @@
 """The public names that need neither scikit-learn nor torch."""
 
-from ._arrays.errors import ConvergenceWarning, DeviceError
+from ._errors import ConvergenceWarning, DeviceError
 from ._losses import Huber, Loss
 from ._penalties import PENALTIES, Penalty, SeparablePenalty
 from ._running.calls.datasets import make_sparse_recovery

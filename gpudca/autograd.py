@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ._arrays import checks, ops, sparse
-from ._arrays.errors import warn
-from ._arrays.place import Place, like, to_numpy
-from ._arrays.settings import working_on
+from ._arrays import Place, checks, like, ops, sparse, to_numpy, working_on
+from ._errors import warn
 from ._gradients import equations
 from ._losses.likelihood import CoupledLoss
 from ._operators.convert import is_matrix_free

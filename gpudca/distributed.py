@@ -4,9 +4,8 @@ import re
 from typing import Any
 
 from ._api import Path, Penalty, Result
-from ._arrays import checks
-from ._arrays.errors import warn
-from ._arrays.place import Place
+from ._arrays import Place, checks
+from ._errors import warn
 from ._operators.process_group import ColumnGroup, ProcessGroup, RowGroup
 from ._running.calls.path import path_on
 from ._running.calls.solve import solve_quietly

@@ -3,7 +3,7 @@
 import contextlib
 import os
 
-from .errors import DeviceMemoryError
+from .._errors import DeviceMemoryError
 from .place import Place
 
 

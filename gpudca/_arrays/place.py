@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import DeviceError
 from . import checks, gpus, linalg, ops, upload
-from .errors import DeviceError
 from .ops import Array, Namespace
 
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._errors import DeviceError
 from . import memory
-from .errors import DeviceError
 from .place import Place
 
 

@@ -18,7 +18,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._arrays.errors import DeviceError
+from .._errors import DeviceError
 from .messages import BAD_INPUT, INTERRUPTED, NO_DEVICE, note, with_flags
 
 _COMMANDS = ("solve", "fit", "predict", "demo", "doctor")

@@ -7,7 +7,8 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .._arrays.place import Place, choose_place
+from .._arrays import Place
+from .._arrays.place import choose_place
 from .._losses import LOSSES
 from .._losses.likelihood import CoupledLoss
 from .._penalties import PENALTIES

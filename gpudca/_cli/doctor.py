@@ -9,10 +9,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from .. import __version__
-from .._arrays import gpus, memory
-from .._arrays.errors import DeviceError
-from .._arrays.place import Place
-from .._arrays.settings import working_on
+from .._arrays import Place, gpus, memory, working_on
+from .._errors import DeviceError
 from .._running.setup.placement import fused_kernels
 from .._running.setup.self_test import verify
 from .._solvers.base import Kernels

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import memory
-from .._arrays.place import HOST
+from .._arrays import HOST, memory
 from .files.header import Names
 from .files.table import DataTable, Factor
 from .files.values import NA, TEXT, Kind, Notation, TypedCell

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import __version__
 from .._arrays import checks
-from .._arrays.errors import ConvergenceWarning
+from .._errors import ConvergenceWarning
 from .._penalties import named_penalty
 from .._running.arguments.inputs import Options
 from .._running.calls.solve import DEFAULTS

@@ -10,9 +10,8 @@ import sklearn.exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import checks, labelled
-from .._arrays.errors import ConvergenceWarning, warn
-from .._arrays.place import Place
+from .._arrays import Place, checks, labelled
+from .._errors import ConvergenceWarning, warn
 from .._losses import Loss
 from .._losses.likelihood import CoupledLoss
 from .._operators.convert import Source

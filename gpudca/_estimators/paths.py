@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays.place import to_numpy
+from .._arrays import to_numpy
 from .._running.calls.path import Path
 from .._running.outcome.fits import Fits
 from .scaling import Scaling

@@ -8,9 +8,7 @@ import numpy as np
 from sklearn.utils import get_tags
 from sklearn.utils.validation import validate_data
 
-from .._arrays import checks, ops, sparse
-from .._arrays.place import Place, to_numpy
-from .._arrays.settings import working_on
+from .._arrays import Place, checks, ops, sparse, to_numpy, working_on
 from .._losses import Loss
 from .._losses.multinomial import refuse_common_offset
 from .._operators.convert import Source

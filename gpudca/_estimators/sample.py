@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import memory, sparse
-from .._arrays.place import HOST, Place, to_numpy
-from .._arrays.settings import working_on
+from .._arrays import HOST, Place, memory, sparse, to_numpy, working_on
 from .._operators.convert import Source
 from .._running.setup.centring import spreads
 from .reading import stays_as_it_is

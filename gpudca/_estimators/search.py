@@ -9,7 +9,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._arrays import checks
-from .._arrays.errors import warn
+from .._errors import warn
 from .._running.driving.progress import Progress
 from .._running.job import INTERRUPT, Ending
 from .._running.outcome.fits import Fits

@@ -5,9 +5,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import is_classifier
 
-from .._arrays import checks
-from .._arrays.errors import warn
-from .._arrays.place import to_numpy
+from .._arrays import checks, to_numpy
+from .._errors import warn
 from .._running.calls.many import solve_many_quietly
 from .._running.calls.solve import solve_quietly
 from .base import DCModel, FitWarning

@@ -16,7 +16,7 @@ from sklearn.model_selection import (
 )
 
 from .._arrays import ops
-from .._arrays.errors import warn
+from .._errors import warn
 from .._losses.cox import Cox
 from .._losses.multinomial import Multinomial
 from .base import FitWarning

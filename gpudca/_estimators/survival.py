@@ -5,9 +5,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import checks
-from .._arrays.errors import warn
-from .._arrays.place import to_numpy
+from .._arrays import checks, to_numpy
+from .._errors import warn
 from .._losses import Loss
 from .._losses.cox import Cox
 from .._losses.cox.timeline import require_event

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from .._arrays import autograd, ops
-from .._arrays.errors import warn
+from .._errors import warn
 from .._losses import Loss
 from .._losses.base import UnknownScale
 from .._penalties import SeparablePenalty, Thresholded

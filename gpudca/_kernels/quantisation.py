@@ -2,8 +2,7 @@
 
 import math
 
-from .._arrays import ops
-from .._arrays.ops import Array
+from .._arrays import Array, ops
 
 LEVELS = 32767
 #: Below this, a step has no finite inverse.

@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .._problem.linear_loss import Correction
-from .._problem.problem import SparseProblem
+from .._arrays import Array, ops
+from .._problem import Correction, SparseProblem
 
 #: The rows of the table.
 ROWS = ("WEIGHT", "THRESHOLD", "SCALE", "RIDGE", "METRIC", "ANCHOR", "ANCHOR_GRADIENT")

@@ -6,8 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._arrays import autograd, ops
-from .._arrays.ops import Array
+from .._arrays import Array, autograd, ops
 
 #: The search for a loss's minimum covers |z| up to sinh of this, about 1e17, down to rounding.
 _FARTHEST, _HALVINGS = 40.0, 56

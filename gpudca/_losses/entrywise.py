@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import autograd, ops, tracing
+from .._arrays import Array, autograd, like, ops, to_numpy, tracing
 from .._arrays.formula import Formula, apply
-from .._arrays.ops import Array
-from .._arrays.place import like, to_numpy
 from .base import Loss
 from .likelihood import Likelihood
 

@@ -4,8 +4,7 @@ import abc
 
 import numpy as np
 
-from .._arrays.ops import Array
-from .._arrays.record import Record
+from .._arrays import Array, Record
 from .base import Loss
 
 _INTERCEPT_STEPS = 200

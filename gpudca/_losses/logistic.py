@@ -4,8 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .._arrays import ops
-from .._arrays.ops import Array
+from .._arrays import Array, ops
 from .base import Loss
 
 

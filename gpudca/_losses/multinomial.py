@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .._arrays.ops import Array
+from .._arrays import Array
 from .likelihood import CoupledLoss, Likelihood
 
 _SMOOTHNESS = 0.5

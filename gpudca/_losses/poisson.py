@@ -2,8 +2,7 @@
 
 import dataclasses
 
-from .._arrays import checks, ops
-from .._arrays.ops import Array
+from .._arrays import Array, checks, ops
 from .base import Loss
 
 

@@ -2,8 +2,7 @@
 
 import dataclasses
 
-from .._arrays import ops
-from .._arrays.ops import Array
+from .._arrays import Array, ops
 from .base import UnknownScale
 
 

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .._arrays.place import like, to_numpy
+from .._arrays import Array, like, ops, to_numpy
 
 
 class Operator(abc.ABC):

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .._arrays.place import to_numpy
+from .._arrays import Array, ops, to_numpy
 from .base import Operator
 from .dense import Dense
 from .sparse import Sparse

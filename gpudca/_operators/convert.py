@@ -6,10 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import checks, labelled, linalg, memory, ops, sparse
-from .._arrays.ops import Array
-from .._arrays.place import HOST, Place, to_numpy
-from .._arrays.settings import working_on
+from .._arrays import (
+    HOST,
+    Array,
+    Place,
+    checks,
+    labelled,
+    linalg,
+    memory,
+    ops,
+    sparse,
+    to_numpy,
+    working_on,
+)
 from .base import Operator
 from .dense import Dense
 from .matrix_free import MatrixFree

@@ -6,9 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._arrays import linalg, ops
-from .._arrays.ops import Array
-from .._arrays.place import Place, to_numpy
+from .._arrays import Array, Place, linalg, ops, to_numpy
 from .base import Operator
 
 #: Wider matrices get runs of as many rows as this width does, or their products would be too flat.

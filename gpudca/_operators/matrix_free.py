@@ -4,9 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .._arrays.place import like
+from .._arrays import Array, like, ops
 from .base import Operator
 from .user_products import Products
 

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import ops
-from .._arrays.errors import DeviceError
-from .._arrays.ops import Array
-from .._arrays.place import Place, to_numpy
+from .._arrays import Array, Place, ops, to_numpy
+from .._errors import DeviceError
 from .ranks import Ranks
 
 try:

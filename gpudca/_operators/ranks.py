@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._arrays.ops import Array
+from .._arrays import Array
 
 
 class Ranks:

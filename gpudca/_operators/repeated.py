@@ -4,9 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .._arrays.place import Place, to_numpy
+from .._arrays import Array, Place, ops, to_numpy
 from .base import Operator
 
 

@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import ops, sparse
+from .._arrays import Array, ops, sparse, to_numpy
 from .._arrays.lazy import lazy
-from .._arrays.ops import Array
-from .._arrays.place import to_numpy
 from .base import Operator
 
 #: A matrix whose full shape has at most this many entries is quicker to work on in full.

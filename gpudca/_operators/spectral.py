@@ -4,9 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .._arrays.place import like
+from .._arrays import Array, like, ops
 from .._paper.power import power_iteration
 from .base import Operator
 from .ranks import Ranks

@@ -10,9 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import linalg, ops, sparse
-from .._arrays.ops import Array
-from .._arrays.place import HOST, Place, to_numpy
+from .._arrays import HOST, Array, Place, linalg, ops, sparse, to_numpy
 from .widening import BLOCK_ON_A_GPU, Product, Widening
 
 #: Each read from a file takes about this many entries.

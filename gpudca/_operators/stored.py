@@ -7,9 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import memory, ops
-from .._arrays.ops import Array
-from .._arrays.place import HOST, Place, like, on_host, to_numpy
+from .._arrays import HOST, Array, Place, like, memory, on_host, ops, to_numpy
 from .base import Operator
 from .centred import Centred
 from .dense import Dense

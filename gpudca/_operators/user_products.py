@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import autograd, ops
-from .._arrays.ops import Array
-from .._arrays.place import Place
+from .._arrays import Array, Place, autograd, ops
 
 #: An imaginary part below this share of the whole is rounding, as a pair of FFTs leaves it.
 _ROUNDING = 1e-5

@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._arrays.ops import Array
-from .._arrays.place import Place
+from .._arrays import Array, Place
 from .base import Operator
 
 #: A block has this many entries once it is widened: in a core's cache, or worth a GPU's launch.

@@ -4,9 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .._arrays.place import to_numpy
+from .._arrays import Array, ops, to_numpy
 from .kinds.thresholded import Coupled, Coupling, Thresholded
 from .l1 import L1
 

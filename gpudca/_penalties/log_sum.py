@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from .._arrays.ops import Array, Namespace
+from .._arrays import Array, Namespace
 from .kinds.separable import SeparablePenalty
 
 

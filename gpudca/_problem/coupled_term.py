@@ -8,9 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .._arrays.place import like
+from .._arrays import Array, like, ops
 from .._losses.likelihood import Likelihood
 from .._operators.base import Operator
 from .data_term import DataTerm

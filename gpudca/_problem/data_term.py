@@ -7,9 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._arrays import autograd, ops
-from .._arrays.ops import Array
-from .._arrays.place import to_numpy
+from .._arrays import Array, autograd, ops, to_numpy
 from .._losses import Loss, Squared
 from .._losses.entrywise import Entrywise
 from .._losses.likelihood import Likelihood

@@ -9,10 +9,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._arrays import ops
+from .._arrays import Array, like, ops, to_numpy
 from .._arrays.lazy import lazy
-from .._arrays.ops import Array
-from .._arrays.place import like, to_numpy
 from .._operators import spectral
 from .._operators.base import Operator
 from .._operators.ranks import Ranks

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .._arrays.place import to_numpy
+from .._arrays import Array, ops, to_numpy
 from .._operators.base import Operator, precise
 from .data_term import DataTerm
 from .design import Design

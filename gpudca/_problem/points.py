@@ -5,8 +5,8 @@ import enum
 from collections.abc import Sequence
 from typing import Any
 
+from .._arrays import Array
 from .._arrays.lazy import lazy
-from .._arrays.ops import Array
 
 
 @dataclasses.dataclass(slots=True)

@@ -8,8 +8,7 @@ import dataclasses
 import math
 from typing import Any, Generic, Self, TypeVar
 
-from .._arrays import ops
-from .._arrays.ops import Array
+from .._arrays import Array, ops
 from .._operators.base import Operator, precise
 from .._paper.interface import StepSums, TrialSums
 from .._penalties.regularisers.general import Regulariser

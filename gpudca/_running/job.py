@@ -9,13 +9,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._arrays import checks, ops
-from .._arrays.ops import Array
-from .._arrays.place import Place, like, to_numpy
-from .._arrays.settings import working_on
+from .._arrays import Array, Place, checks, like, ops, to_numpy, working_on
 from .._operators.ranks import Ranks
-from .._problem.points import Evaluation
-from .._problem.problem import Problem
+from .._problem import Evaluation, Problem
 from .._solvers import PDCAe
 from .._solvers.auto.solver import DefaultSolver
 from .._solvers.base import Kernels, Task

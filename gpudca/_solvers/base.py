@@ -9,15 +9,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._arrays import ops
-from .._arrays.ops import Array
+from .._arrays import Array, ops
 from .._operators.base import Operator
 from .._paper.gist import FusedTrial
 from .._paper.interface import StepSums, TrialSums
 from .._paper.pdcae import Extrapolation, FusedStep, PDCAeState, pdcae
-from .._problem.data_term import DataTerm
-from .._problem.points import Evaluation, Point
-from .._problem.problem import Problem
+from .._problem import DataTerm, Evaluation, Point, Problem
 
 
 class Kernels:

@@ -8,13 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import ops
-from .._arrays.ops import Array
-from .._arrays.place import to_numpy
-from .._arrays.record import Record
+from .._arrays import Array, Record, ops, to_numpy
 from .._penalties.regularisers.sparse import SparseRegulariser
-from .._problem.points import Evaluation
-from .._problem.problem import SparseProblem
+from .._problem import Evaluation, SparseProblem
 from .base import TargetRows
 from .newton.active_set.rounds import MOST_ROUNDS
 

@@ -17,6 +17,7 @@ import pytest
 
 ROOT, TOOLS = pathlib.Path(__file__).parents[2], pathlib.Path(sys.executable).parent
 LAYERS = [
+    {"_errors"},
     {"_arrays", "_plots"},
     {"_paper"},
     {"_operators"},

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import memory
-from ..._arrays.place import HOST
+from ..._arrays import HOST, memory
 from .dialect import SPACE, Dialect, Row
 from .header import too_long
 from .table import Column, DataTable

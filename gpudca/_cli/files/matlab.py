@@ -12,8 +12,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from ..._arrays import memory
-from ..._arrays.place import HOST
+from ..._arrays import HOST, memory
 from ..messages import need
 from .staging import File
 

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import memory
-from ..._arrays.place import HOST
+from ..._arrays import HOST, memory
 from ..messages import listed, need, note
 from .dialect import Row
 from .staging import File, reading

@@ -16,8 +16,7 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
-from ..._arrays import memory
-from ..._arrays.place import HOST
+from ..._arrays import HOST, memory
 
 
 def _only_member(path: pathlib.Path, mode: str) -> IO[bytes] | None:

@@ -10,8 +10,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from ..._arrays import memory
-from ..._arrays.place import HOST
+from ..._arrays import HOST, memory
 from .matlab import Variable, matlab
 from .sheets import is_workbook
 from .staging import File, reading

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ... import _plots
 from ..._arrays import checks
-from ..._arrays.errors import warn
+from ..._errors import warn
 from ..._losses import Logistic, Poisson, Squared
 from ..._losses.cox import Cox
 from ..._penalties import SeparablePenalty

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.place import Place, to_numpy
-from ..._arrays.settings import working_on
+from ..._arrays import Place, ops, to_numpy, working_on
 from ..._losses import Squared
 from ..._losses.cox import Cox
 from ..._operators.base import Operator

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays.record import Record
+from ..._arrays import Record
 
 _ARRAY, _NUMBER = np.ndarray, (int, float, np.integer, np.bool_)
 #: It marks a record that an earlier argument holds too.

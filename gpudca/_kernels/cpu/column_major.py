@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays.ops import Array
-from ..._arrays.place import to_numpy
+from ..._arrays import Array, to_numpy
 from ..._operators.base import Operator
 from . import passes
 from .threads import in_parallel

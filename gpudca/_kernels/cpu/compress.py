@@ -1,6 +1,6 @@
 """Column statistics of a dense matrix, and its copy in 16-bit integers, stored by column."""
 
-from ..._arrays.ops import Array
+from ..._arrays import Array
 from .compiler.elementary import ROUNDER
 from .jit import Kernel
 from .primitives import bits_of, from_bits, prefetch

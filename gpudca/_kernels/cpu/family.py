@@ -9,7 +9,7 @@ from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..._operators.sparse import Sparse
 from ..._operators.stored import Stored
-from ..._problem.problem import SparseProblem
+from ..._problem import SparseProblem
 from ..._solvers.base import Kernels
 from . import records as records
 from .narrow import CompiledWidening

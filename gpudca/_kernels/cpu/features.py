@@ -3,7 +3,7 @@
 `table` has the rows of `table.py`. All vectors are float64, but for a gradient from a product.
 """
 
-from ..._arrays.ops import Array
+from ..._arrays import Array
 from ..._solvers.newton.features import PenaltyFormulas
 from ..table import ANCHOR, ANCHOR_GRADIENT, METRIC, RIDGE, SCALE, THRESHOLD, WEIGHT
 from . import formulas as formulas  # it registers its fused implementation

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..._arrays import formula
+from ..._arrays import Array, formula
 from ..._arrays.formula import BLOCK, Formula
-from ..._arrays.ops import Array
 from .sources import in_place_of
 
 #: In the order of `tracing.OPERATIONS`.

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays.ops import Array
-from ..._arrays.place import HOST
+from ..._arrays import HOST, Array
 from ..._operators.base import Operator
 from ..._operators.widening import Product, Widening
 from .column_major import ColumnMajor, Sweeping, aligned_zeros

@@ -9,10 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import linalg, memory, ops
+from ..._arrays import HOST, Array, Place, linalg, memory, ops, to_numpy
 from ..._arrays.lazy import lazy
-from ..._arrays.ops import Array
-from ..._arrays.place import HOST, Place, to_numpy
 from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..quantisation import LEVELS, levels

@@ -6,7 +6,7 @@
 
 from typing import Any
 
-from ..._arrays.ops import Array
+from ..._arrays import Array
 from .features import advance
 from .jit import Kernel
 from .primitives import dot_and_add

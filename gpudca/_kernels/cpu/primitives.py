@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..._arrays.ops import Array
+from ..._arrays import Array
 
 _ONLY_COMPILED = "This runs only inside a compiled kernel."
 

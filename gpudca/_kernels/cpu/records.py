@@ -4,9 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from ..._arrays import Array
 from ..._arrays import blas as portable
-from ..._arrays.errors import warn
-from ..._arrays.ops import Array
+from ..._errors import warn
 from . import formulas as formulas  # it registers its fused implementation
 from . import passes
 from .jit import Kernel, obstacle

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._arrays.errors import DeviceError
+from ..._errors import DeviceError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

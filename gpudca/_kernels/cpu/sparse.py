@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
+from ..._arrays import Array, ops
 from ..._operators.base import Operator
 from ..._operators.sparse import Sparse
 from .column_major import Sweeping, host, summed

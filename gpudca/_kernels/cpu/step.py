@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from ..._arrays.ops import Array
-from ..._arrays.place import Place, to_numpy
+from ..._arrays import Array, Place, to_numpy
 from ..._operators.centred import uncentred
 from ..._penalties.kinds.thresholded import Coupling
 from ..._penalties.regularisers.sparse import SparseRegulariser
-from ..._problem.points import Point
-from ..._problem.problem import SparseProblem
+from ..._problem import Point, SparseProblem
 from ..._solvers.newton.features import PenaltyFormulas
 from .. import table
 from . import features

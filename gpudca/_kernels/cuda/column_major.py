@@ -3,8 +3,7 @@
 import dataclasses
 from typing import Any
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
+from ..._arrays import Array, ops
 from .launcher import Launcher, blocks_for
 from .source import TILE, assemble, instance
 

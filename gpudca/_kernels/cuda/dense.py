@@ -6,10 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._arrays import linalg, memory, ops
+from ..._arrays import Array, Place, linalg, memory, ops, to_numpy
 from ..._arrays.lazy import lazy
-from ..._arrays.ops import Array
-from ..._arrays.place import Place, to_numpy
 from ..._operators.base import Operator
 from ..._operators.centred import Centred
 from ..._operators.dense import Dense

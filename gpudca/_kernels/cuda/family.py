@@ -3,14 +3,12 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..._arrays import ops
-from ..._arrays.place import HOST, Place
+from ..._arrays import HOST, Place, ops
 from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..._operators.stored import Stored
 from ..._paper.pdcae import Extrapolation, PDCAeState
-from ..._problem.linear_loss import Correction
-from ..._problem.problem import SparseProblem
+from ..._problem import Correction, SparseProblem
 from ..._solvers.base import Kernels, Task
 from ..cpu import records
 from .dense import DeviceDense

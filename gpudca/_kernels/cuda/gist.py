@@ -5,13 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
+from ..._arrays import Array, ops
 from ..._arrays.tracing import Program
 from ..._penalties.regularisers.sparse import SparseRegulariser
-from ..._problem.data_term import DataTerm
-from ..._problem.points import Point
-from ..._problem.problem import SparseProblem
+from ..._problem import DataTerm, Point, SparseProblem
 from .. import table
 from .column_major import add_parts
 from .launcher import Launcher, blocks_for

@@ -6,12 +6,10 @@ from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
+from ..._arrays import Array, ops
 from ..._operators.base import Operator
 from ..._paper.pdcae import Extrapolation, PDCAeState
-from ..._problem.points import Evaluation, Point
-from ..._problem.problem import SparseProblem
+from ..._problem import Evaluation, Point, SparseProblem
 from ..._solvers.auto.first_order import FirstOrder, rule_for
 from ..._solvers.auto.scan import KKTScan
 from ..._solvers.base import State, Task

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays.errors import DeviceError
-from ..._arrays.ops import Array
-from ..._arrays.place import Place
+from ..._arrays import Array, Place
+from ..._errors import DeviceError
 from .source import OPTIONS, THREADS
 
 #: (blocks, threads in a block, arguments)

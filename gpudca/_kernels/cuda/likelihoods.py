@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
-from ..._arrays.place import Place
+from ..._arrays import Array, Place, ops
 from ..._losses.cox.intervals import RiskIntervals
 from ..._losses.cox.nested import RiskSets
 from ..._losses.likelihood import Likelihood

@@ -10,18 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
-from ..._arrays.place import Place, to_numpy
+from ..._arrays import Array, Place, ops, to_numpy
 from ..._arrays.tracing import Program, trace
 from ..._losses.likelihood import CoupledLoss
 from ..._operators.centred import uncentred
 from ..._penalties.regularisers.grouped import GroupRegulariser
 from ..._penalties.regularisers.sparse import SparseRegulariser
-from ..._problem.coupled_term import CoupledTerm
-from ..._problem.data_term import DataTerm
-from ..._problem.points import Evaluation
-from ..._problem.problem import SparseProblem
+from ..._problem import CoupledTerm, DataTerm, Evaluation, SparseProblem
 from . import likelihoods
 from .launcher import Launcher, blocks_for
 from .rows import coupled_formulas, is_traceable, row_fields, row_formulas

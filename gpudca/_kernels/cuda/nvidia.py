@@ -7,7 +7,7 @@ import numpy as np
 from cuda.bindings import driver, nvrtc
 
 from ..._arrays.cache import cached
-from ..._arrays.errors import DeviceError
+from ..._errors import DeviceError
 from .source import OPTIONS
 
 

@@ -7,9 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
-from ..._arrays.place import HOST, Place
+from ..._arrays import HOST, Array, Place, ops
 from .dense import DeviceDense
 from .launcher import launcher_for
 from .products import Sweep

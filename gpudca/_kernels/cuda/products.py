@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
+from ..._arrays import Array, ops
 from ..._operators.base import Operator
 from ..._operators.centred import uncentred
 from ..._operators.repeated import Repeated

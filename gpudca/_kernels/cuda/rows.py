@@ -4,9 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from ..._arrays import ops, tracing
-from ..._arrays.ops import Array
-from ..._problem.data_term import DataTerm
+from ..._arrays import Array, ops, tracing
+from ..._problem import DataTerm
 
 
 def row_fields(data: DataTerm) -> dict[str, Array]:

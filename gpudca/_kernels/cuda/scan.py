@@ -4,12 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import ops
+from ..._arrays import Array, ops, to_numpy
 from ..._arrays.lazy import lazy
-from ..._arrays.ops import Array
-from ..._arrays.place import to_numpy
 from ..._penalties.kinds.thresholded import Coupling
-from ..._problem.points import Accuracy, Evaluation
+from ..._problem import Accuracy, Evaluation
 from ..._solvers.auto.scan import KKTScan, working_size
 from .column_major import add_parts
 from .model import Stage

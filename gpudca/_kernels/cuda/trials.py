@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
-from ..._arrays.place import to_numpy
+from ..._arrays import Array, ops, to_numpy
 from ..._operators.base import Operator
 from ..._paper.interface import StepSums
 from ..._paper.pdcae import RETRIES, Extrapolation, Momentum, PDCAeState
 from ..._penalties.kinds.thresholded import Coupling
-from ..._problem.points import Point
+from ..._problem import Point
 from ..._solvers.auto.first_order import HeavyBall
 from .column_major import lanes_per_entry
 from .launcher import blocks_for

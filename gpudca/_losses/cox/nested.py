@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..._arrays.ops import Array
+from ..._arrays import Array
 from ..likelihood import Likelihood
 from .timeline import Timeline
 

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import checks
+from ..._arrays import checks, to_numpy
 from ..._arrays.lazy import lazy
-from ..._arrays.place import to_numpy
 
 
 def read_survival(name: str, y: Any) -> np.ndarray:

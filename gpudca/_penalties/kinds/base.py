@@ -4,8 +4,7 @@ import abc
 import copy
 from typing import Any
 
-from ..._arrays import checks
-from ..._arrays.ops import Array
+from ..._arrays import Array, checks
 
 
 class Penalty(abc.ABC):

@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import labelled, ops
+from ..._arrays import Array, Place, labelled, ops, to_numpy
 from ..._arrays.lazy import lazy
-from ..._arrays.ops import Array
-from ..._arrays.place import Place, to_numpy
 
 _COLLECTIONS = (list, tuple, set, frozenset, range, np.ndarray)
 _EXAMPLE = "write [0, 0, 1] for a group of two and a group of one"

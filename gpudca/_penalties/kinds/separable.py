@@ -5,9 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._arrays import entrywise
-from ..._arrays.ops import Array, Namespace
-from ..._arrays.place import Place
+from ..._arrays import Array, Namespace, Place, entrywise
 from .thresholded import Thresholded
 
 #: Where the scan looks, as shares of `a`: closely near zero, where p bends most, then evenly.

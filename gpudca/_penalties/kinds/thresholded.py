@@ -9,9 +9,7 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 
 from ... import _plots
-from ..._arrays import checks, labelled, ops
-from ..._arrays.ops import Array
-from ..._arrays.place import Place, like, to_numpy
+from ..._arrays import Array, Place, checks, labelled, like, ops, to_numpy
 from .base import Penalty
 from .groups import Groups, checked_labels, in_sorted_order
 

@@ -5,9 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._arrays import ops, tracing
-from ..._arrays.ops import Array
-from ..._arrays.place import Place, like, require_like, to_numpy
+from ..._arrays import Array, Place, like, ops, to_numpy, tracing
+from ..._arrays.place import require_like
 from .. import PENALTIES
 from ..kinds.base import Penalty
 from ..kinds.groups import Groups

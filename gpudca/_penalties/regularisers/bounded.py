@@ -5,9 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._arrays import checks, labelled, ops
-from ..._arrays.ops import Array
-from ..._arrays.place import like, to_numpy
+from ..._arrays import Array, checks, labelled, like, ops, to_numpy
 from ..kinds.separable import SeparablePenalty
 from ..kinds.thresholded import Thresholded
 from .sparse import SparseRegulariser

@@ -3,8 +3,7 @@
 import copy
 from typing import Any, Self
 
-from ..._arrays import autograd, ops
-from ..._arrays.ops import Array
+from ..._arrays import Array, autograd, ops
 from ..kinds.base import Penalty, with_lam
 
 

@@ -4,9 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
-from ..._arrays.place import Place
+from ..._arrays import Array, Place, ops
 from ..kinds.groups import Groups
 from .sparse import SparseRegulariser
 

@@ -7,11 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._arrays import ops, tracing
+from ..._arrays import Array, like, ops, to_numpy, tracing
 from ..._arrays.formula import Formula
 from ..._arrays.lazy import lazy
-from ..._arrays.ops import Array
-from ..._arrays.place import like, to_numpy
 from .. import PENALTIES
 from ..kinds.thresholded import Thresholded
 from ..l1 import L1

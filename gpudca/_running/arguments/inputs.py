@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import checks, labelled, ops
-from ..._arrays.ops import Array
-from ..._arrays.place import like
-from ..._arrays.settings import working_on
+from ..._arrays import Array, checks, labelled, like, ops, working_on
 from ..._losses import LOSSES, Loss, Squared
 from ..._losses.cox import Cox
 from ..._losses.cox.timeline import read_survival

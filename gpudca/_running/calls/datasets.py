@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..._arrays import checks, memory
-from ..._arrays.place import Place
+from ..._arrays import Place, checks, memory
 
 
 def make_sparse_recovery(

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import checks
-from ..._arrays.errors import warn
-from ..._arrays.ops import Array
-from ..._arrays.place import like
+from ..._arrays import Array, checks, like
+from ..._errors import warn
 from ..._losses.cox import Cox
 from ..._losses.likelihood import CoupledLoss
 from ..._operators.convert import Source

@@ -6,17 +6,13 @@ from typing import Any
 import numpy as np
 
 from ... import _plots
-from ..._arrays import checks, ops
-from ..._arrays.errors import warn
-from ..._arrays.ops import Array
-from ..._arrays.place import to_numpy
-from ..._arrays.settings import working_on
+from ..._arrays import Array, checks, ops, to_numpy, working_on
+from ..._errors import warn
 from ..._losses.likelihood import CoupledLoss
 from ..._operators.ranks import Ranks
 from ..._penalties import Penalty
 from ..._penalties.kinds.base import with_lam
-from ..._problem.points import Evaluation
-from ..._problem.problem import SparseProblem, gradient_scale
+from ..._problem import Evaluation, SparseProblem, gradient_scale
 from ..._solvers import Auto
 from ..arguments.inputs import as_loss, as_penalty
 from ..driving.driver import drive

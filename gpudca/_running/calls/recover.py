@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import checks, ops
-from ..._arrays.errors import warn
-from ..._arrays.place import to_numpy
+from ..._arrays import checks, ops, to_numpy
+from ..._errors import warn
 from ..._losses import Squared
 from ..._operators.convert import Source
 from ..._penalties import Penalty
 from ..._penalties.kinds.base import with_lam
-from ..._problem.points import Evaluation
+from ..._problem import Evaluation
 from ..arguments.inputs import as_loss, as_penalty
 from ..driving.run import Run
 from ..job import Job, Table

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import checks
-from ..._arrays.errors import warn
-from ..._arrays.ops import Array
-from ..._arrays.settings import working_on
+from ..._arrays import Array, checks, working_on
+from ..._errors import warn
 from ..._losses import Loss
 from ..._operators import spectral
 from ..._operators.convert import Source, require_finite

@@ -8,10 +8,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.place import to_numpy
+from ..._arrays import ops, to_numpy
 from ..._operators.base import precise
-from ..._problem.problem import gradient_scale
+from ..._problem import gradient_scale
 from ..._solvers.base import Answers, RowLimits, TargetRows, Task
 from ..job import Job, Table
 from ..outcome.check import Points, certify

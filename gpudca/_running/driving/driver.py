@@ -10,10 +10,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._arrays.place import to_numpy
-from ..._arrays.settings import working_on
+from ..._arrays import to_numpy, working_on
 from ..._losses.multinomial import Multinomial
-from ..._problem.points import Evaluation
+from ..._problem import Evaluation
 from ..job import Job, Table, offset_of
 from ..outcome import check
 from ..outcome.fits import Fits

@@ -34,14 +34,6 @@ class Route(NamedTuple):
     is_on_host: bool = False
 
 
-def _always(job: Job, table: Table) -> bool:
-    return True
-
-
-def _has_no_other_route(job: Job, table: Table) -> bool:
-    return not job.chooses_route
-
-
 def _can_screen(job: Job, table: Table) -> bool:
     is_watched = job.options.is_watched  # a callback must see the iterates of the whole problem
     has_columns = job.problem.design.matrix is not None
@@ -62,10 +54,6 @@ def _has_plain_targets(job: Job, table: Table) -> bool:
     return job.problem.design.matrix is not None and not job.problem.penalty.has_groups
 
 
-def _can_step_together(job: Job, table: Table) -> bool:
-    return _has_plain_targets(job, table) and not job.options.history
-
-
 def _is_gpu_batch(job: Job, table: Table) -> bool:
     return job.place.is_cuda and (job.problem.data.quadratic or len(table.lams) >= MANY)
 
@@ -79,25 +67,17 @@ def _fits_the_host(job: Job, table: Table) -> bool:
     return job.chooses_route and job.solver.host is not None
 
 
-def _has_gram(job: Job, table: Table) -> bool:
-    return job.chooses_route and job.problem.design.has_gram
-
-
-def _has_working_sets(job: Job, table: Table) -> bool:
-    return job.chooses_route
-
-
 ROUTES = (
     Route(
         "all-columns",
-        can=_always,
-        pays=_has_no_other_route,
+        can=lambda job, table: True,
+        pays=lambda job, table: not job.chooses_route,
         states=lambda job, task: job.options.method._states(task),
     ),
     Route("screening", can=_can_screen, pays=_passes_are_dear),
     Route(
         "lockstep",
-        can=_can_step_together,
+        can=lambda job, table: _has_plain_targets(job, table) and not job.options.history,
         pays=_is_gpu_batch,
         solve_rows=lambda job, table: at_once.batch(job, table, lockstep.solve),
     ),
@@ -110,13 +90,13 @@ ROUTES = (
     ),
     Route(
         "working-set-newton",
-        can=_has_gram,
+        can=lambda job, table: job.chooses_route and job.problem.design.has_gram,
         states=lambda job, task: job.solver.states(task, on_host=False, with_newton=True),
         is_on_host=True,
     ),
     Route(
         "working-set-pdcae",
-        can=_has_working_sets,
+        can=lambda job, table: job.chooses_route,
         states=lambda job, task: job.solver.states(task, on_host=False, with_newton=False),
     ),
 )

@@ -7,13 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import ops
+from ..._arrays import Array, like, ops, working_on
 from ..._arrays.lazy import lazy
-from ..._arrays.ops import Array
-from ..._arrays.place import like
-from ..._arrays.settings import working_on
-from ..._problem.points import Evaluation
-from ..._problem.problem import Problem
+from ..._problem import Evaluation, Problem
 from ..._solvers.base import State
 from ..arguments.inputs import DEFAULT_TOL
 from ..job import Job, Table

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.place import like, to_numpy
+from ..._arrays import like, ops, to_numpy
 from ..._operators.stored import Stored
 from ..job import Job, Table
 from ..outcome.check import Measures, Points, certify

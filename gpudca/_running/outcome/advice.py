@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
-from ..._arrays.place import to_numpy
-from ..._problem.problem import Problem
+from ..._arrays import Array, ops, to_numpy
+from ..._problem import Problem
 from ..arguments.inputs import Options
 
 _MOST_NAMES = 6

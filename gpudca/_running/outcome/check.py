@@ -9,14 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
-from ..._arrays.place import Place, like, to_numpy
-from ..._arrays.settings import working_on
+from ..._arrays import Array, Place, like, ops, to_numpy, working_on
 from ..._losses.likelihood import evaluate_each
 from ..._operators.base import rmatmat_together
-from ..._problem.points import Evaluation
-from ..._problem.problem import Problem, stationarity_scale
+from ..._problem import Evaluation, Problem, stationarity_scale
 from ..._solvers.base import Kernels
 from . import advice
 from .fits import Fits

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import checks, ops
-from ..._arrays.place import to_numpy
+from ..._arrays import checks, ops, to_numpy
 from ..._penalties.regularisers.grouped import GroupRegulariser
-from ..._problem.problem import Problem
+from ..._problem import Problem
 
 NAMES = ("aic", "bic", "ebic", "ebicc")
 #: A choice has fitted the noise if the correction for small samples keeps less than this share of

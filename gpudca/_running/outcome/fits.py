@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
-from ..._arrays.place import Place
-from ..._arrays.settings import working_on
+from ..._arrays import Array, Place, ops, working_on
 from .result import Result
 
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ... import _plots
-from ..._arrays.ops import Array
-from ..._arrays.place import to_numpy
+from ..._arrays import Array, to_numpy
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import ops
+from ..._arrays import Place, like, ops, to_numpy
 from ..._arrays.lazy import lazy
-from ..._arrays.place import Place, like, to_numpy
 from ..._losses.likelihood import Likelihood
-from ..._problem.problem import Problem
+from ..._problem import Problem
 
 #: A slope below this share of the threshold is flat; a margin below it, of the largest, is zero.
 _ROUNDING = 1e-9

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import autograd, checks, ops
-from ..._arrays.ops import Array
-from ..._arrays.place import Place, like, require_like, to_numpy
+from ..._arrays import Array, Place, autograd, checks, like, ops, to_numpy
+from ..._arrays.place import require_like
 from ..._losses import LOSSES, Loss, Squared
 from ..._losses.cox import Cox
 from ..._losses.cox.timeline import require_event
@@ -21,12 +20,15 @@ from ..._operators.repeated import Repeated
 from ..._operators.split import ColumnSplit, RowSplit
 from ..._penalties.regularisers.general import Regulariser
 from ..._penalties.regularisers.sparse import SparseRegulariser
-from ..._problem.coupled_term import CoupledTerm
-from ..._problem.data_term import DataTerm
-from ..._problem.design import Design
-from ..._problem.linear_loss import LinearLoss
-from ..._problem.points import Evaluation
-from ..._problem.problem import Problem, gradient_scale
+from ..._problem import (
+    CoupledTerm,
+    DataTerm,
+    Design,
+    Evaluation,
+    LinearLoss,
+    Problem,
+    gradient_scale,
+)
 from ..._solvers.base import Kernels
 from ..arguments.inputs import Inputs
 from .centring import cancels_digits, centre_columns, column_sums

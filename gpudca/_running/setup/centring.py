@@ -1,13 +1,12 @@
 """Centring the columns, which makes the intercept orthogonal to them."""
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
+from ..._arrays import Array, ops
 from ..._operators.base import Operator
 from ..._operators.centred import centred
 from ..._operators.convert import require_finite
 from ..._operators.dense import Dense
 from ..._operators.ranks import Ranks
-from ..._problem.design import Design
+from ..._problem import Design
 from ..._solvers.base import Kernels
 
 #: A dense matrix up to this many entries is centred in a copy, which keeps more digits.

@@ -11,11 +11,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..._arrays import gpus
+from ..._arrays import Place, gpus
 from ..._arrays.cache import COMPILING
-from ..._arrays.errors import DeviceError, warn
-from ..._arrays.place import Place, choose_place
+from ..._arrays.place import choose_place
 from ..._arrays.settings import usable_cores
+from ..._errors import DeviceError, warn
 from ..._losses import LOSSES
 from ..._losses.likelihood import CoupledLoss
 from ..._operators.convert import Source

@@ -8,16 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import checks, ops
-from ..._arrays.ops import Array
-from ..._arrays.place import HOST, Place, to_numpy
-from ..._arrays.settings import working_on
+from ..._arrays import HOST, Array, Place, checks, ops, to_numpy, working_on
 from ..._losses.base import UnknownScale
 from ..._operators.convert import Source
 from ..._operators.ranks import Ranks
 from ..._penalties import Penalty
-from ..._problem.points import Evaluation
-from ..._problem.problem import Problem
+from ..._problem import Evaluation, Problem
 from ..._solvers.auto.solver import DefaultSolver
 from ..._solvers.base import Kernels
 from ..arguments.agreement import for_ranks, require_agreement

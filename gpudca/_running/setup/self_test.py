@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..._arrays.errors import DeviceError
-from ..._arrays.place import HOST, Place, to_numpy
+from ..._arrays import HOST, Place, to_numpy
+from ..._errors import DeviceError
 from ..._losses import LOSSES
 from ..._operators.convert import Source
 from ..._operators.ranks import Ranks

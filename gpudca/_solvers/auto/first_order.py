@@ -7,12 +7,9 @@ from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
+from ..._arrays import Array, ops
 from ..._paper.pdcae import Extrapolation, Momentum, PDCAeState
-from ..._problem.linear_loss import Correction
-from ..._problem.points import Evaluation, Point
-from ..._problem.problem import SparseProblem, WorkingSet
+from ..._problem import Correction, Evaluation, Point, SparseProblem, WorkingSet
 from ..base import State, Task
 from .scan import KKTScan
 

@@ -8,9 +8,8 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from ..._arrays.place import Place, on_host, to_numpy
-from ..._problem.points import Evaluation
-from ..._problem.problem import SparseProblem
+from ..._arrays import Place, on_host, to_numpy
+from ..._problem import Evaluation, SparseProblem
 from ..base import Answers, Kernels, RowLimits, State, TargetRows, Task
 from ..continuation import Plan, starting_lam, starting_lams
 from ..newton.assembly import HostSolver

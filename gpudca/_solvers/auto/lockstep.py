@@ -12,12 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
-from ..._arrays.place import Place, like, to_numpy
+from ..._arrays import Array, Place, like, ops, to_numpy
 from ..._paper.pdcae import DECAY, MARGIN, MOST_RAISE, RAISE
-from ..._problem.data_term import DataTerm
-from ..._problem.problem import SparseProblem, stationarity_scale
+from ..._problem import DataTerm, SparseProblem, stationarity_scale
 from ..base import Answers, RowLimits, TargetRows, Task
 from ..continuation import STAGE_TOL, Plan, starting_lams
 from . import multistart, tuning

@@ -10,12 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._arrays import ops
-from ..._arrays.ops import Array
-from ..._arrays.place import like, to_numpy
+from ..._arrays import Array, like, ops, to_numpy
 from ..._operators.base import precise
-from ..._problem.points import Evaluation
-from ..._problem.problem import SparseProblem
+from ..._problem import Evaluation, SparseProblem
 from ..base import Answers, Descent, State, TargetRows
 from . import tuning
 

@@ -3,12 +3,10 @@
 import dataclasses
 import math
 
-from ..._arrays import ops
+from ..._arrays import Array, ops
 from ..._arrays.lazy import lazy
-from ..._arrays.ops import Array
 from ..._operators.base import precise
-from ..._problem.points import Accuracy, Evaluation
-from ..._problem.problem import SparseProblem
+from ..._problem import Accuracy, Evaluation, SparseProblem
 from . import tuning
 
 

@@ -4,13 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from ..._arrays import ops, symmetric
-from ..._arrays.ops import Array
-from ..._arrays.place import Place, like, on_host, to_numpy
+from ..._arrays import Array, Place, like, on_host, ops, symmetric, to_numpy
 from ..._operators.base import Operator, precise
 from ..._operators.blocks import Blocks
-from ..._problem.points import Accuracy, Evaluation
-from ..._problem.problem import SparseProblem, WorkingSet
+from ..._problem import Accuracy, Evaluation, SparseProblem, WorkingSet
 from ..base import Kernels
 from ..continuation import Plan
 from ..newton.active_set.rounds import ActiveSet, InverseFactor, warm_start

@@ -7,8 +7,7 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from ..._arrays.lazy import lazy
-from ..._problem.points import Evaluation
-from ..._problem.problem import SparseProblem
+from ..._problem import Evaluation, SparseProblem
 from ..base import Descent, Kernels, State, Task
 from ..continuation import Plan, is_far, starting_lam
 from . import multistart

@@ -7,8 +7,7 @@ those alone: by pDCAe, or by Newton steps if they are cheaper.
 import math
 
 from ..._arrays import ops
-from ..._problem.points import Evaluation
-from ..._problem.problem import SparseProblem
+from ..._problem import Evaluation, SparseProblem
 from ..base import Descent, Kernels, State, Task
 from . import tuning
 from .first_order import FirstOrder

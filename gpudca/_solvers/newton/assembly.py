@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays.ops import Array
-from ..._arrays.place import like, on_host, to_numpy
+from ..._arrays import Array, like, on_host, to_numpy
 from ..._penalties.regularisers.grouped import GroupRegulariser
 from ..._penalties.regularisers.sparse import SparseRegulariser
-from ..._problem.points import Evaluation
-from ..._problem.problem import SparseProblem, WorkingSet, stationarity_scale
+from ..._problem import Evaluation, SparseProblem, WorkingSet, stationarity_scale
 from ..base import Kernels
 from ..continuation import Plan
 from .active_set.rounds import ActiveSet, warm_start

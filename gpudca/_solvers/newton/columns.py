@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from ..._arrays import blas
-from ..._arrays.ops import Array
+from ..._arrays import Array, blas
 from .active_set.rounds import ActiveSet
 from .blocks import BlockDescent
 from .features import Grouped, threshold_for

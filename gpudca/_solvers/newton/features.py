@@ -4,10 +4,8 @@ import math
 
 import numpy as np
 
-from ..._arrays import blas
+from ..._arrays import Array, Record, blas
 from ..._arrays.formula import apply
-from ..._arrays.ops import Array
-from ..._arrays.record import Record
 from ..._penalties.kinds.thresholded import Coupling
 from ..._penalties.regularisers.sparse import SparseRegulariser
 

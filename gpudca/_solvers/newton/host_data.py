@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..._arrays.place import to_numpy
+from ..._arrays import to_numpy
 from ..._losses.likelihood import Likelihood
-from ..._problem.problem import SparseProblem
+from ..._problem import SparseProblem
 
 #: Up to this many entries, a copy of the columns stays in cache. Many targets repay a larger one.
 _MOST_ENTRIES, _MOST_ENTRIES_FOR_TARGETS = 2**22, 2**24

@@ -7,9 +7,7 @@ import math
 
 import numpy as np
 
-from ..._arrays import blas
-from ..._arrays.ops import Array
-from ..._arrays.record import Record
+from ..._arrays import Array, Record, blas
 from .features import Features
 
 #: Picking an entry out of a column costs as much as reading this many in order.

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..._arrays.record import Record
+from ..._arrays import Record
 from ..._losses.likelihood import NOISY_VALUES
 from .active_set.rounds import ActiveSet
 from .blocks import BlockDescent

@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._arrays import symmetric
-from ...._arrays.ops import Array
-from ...._arrays.record import Record
+from ...._arrays import Array, Record, symmetric
 from ..features import Features, PenaltyFormulas
 from ..quadratics import Gram, LeastSquares
 from .candidates import ROOT_ROUNDING, Candidates, Jumps

@@ -8,9 +8,7 @@ import math
 
 import numpy as np
 
-from ...._arrays import blas
-from ...._arrays.ops import Array
-from ...._arrays.record import Record
+from ...._arrays import Array, Record, blas
 from ..features import Features, PenaltyFormulas
 from ..quadratics import Gram, LeastSquares
 

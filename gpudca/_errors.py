@@ -3,7 +3,7 @@
 import os
 import warnings
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_PACKAGE = os.path.dirname(__file__)
 
 
 class DeviceError(RuntimeError):
