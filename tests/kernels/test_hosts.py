@@ -113,7 +113,7 @@ def test_a_host_solver_that_was_edited_before_its_compilation_is_interpreted(cop
     code = """
     import pathlib, warnings, gpudca, numpy as np
     gpudca.solve
-    path = pathlib.Path("gpudca/_solvers/newton/active_set/moves.py")
+    path = pathlib.Path("gpudca/_solvers/newton/active_set/support.py")
     path.write_text(path.read_text("utf-8").replace("x + step", "x - step"), "utf-8")
     with warnings.catch_warnings(record=True) as caught:
         print(gpudca.solve(np.eye(2), [3, 0], gpudca.L1(1), kernels="fused").x, caught[0].message)
