@@ -18,8 +18,9 @@ def device(*libraries):
     """A fresh device that "cupy", "torch" or both can reach. Yields its ledger."""
     with contextlib.ExitStack() as stack:
         DEVICE.__init__()
-        gpus.forget()
-        stack.callback(gpus.forget)
+        for known in gpus.find, gpus.fault:
+            known.cache_clear()
+            stack.callback(known.cache_clear)
         if "cupy" in libraries:
             install_cupy()
             DEVICE.seen_by_cupy = True

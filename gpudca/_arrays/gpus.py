@@ -132,12 +132,6 @@ def started() -> bool:
     return fault.cache_info().currsize > 0
 
 
-def forget() -> None:
-    """Look again next time."""
-    find.cache_clear()
-    fault.cache_clear()
-
-
 def current(backend: str) -> int:
     """The index of the caller's current GPU."""
     if backend == "cupy":

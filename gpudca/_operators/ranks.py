@@ -39,6 +39,10 @@ class Ranks:
         """
         return [*parts, *copies, *sums, *maxima]
 
+    def bound(self, own: float) -> float:
+        """No less than the number of any process, and zero if all have zero."""
+        return max(self.combine([own], maxima=[own]))
+
     def sum_over_columns(self, part: Array) -> Array:
         return part
 

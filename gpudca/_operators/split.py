@@ -24,6 +24,13 @@ class _SplitOperator(Operator):
     def low_precision_columns(self, index: Array) -> Operator:
         return type(self)(self._own.low_precision_columns(index), self._ranks)
 
+    def compressed(self, means: Array | None, spreads: Array) -> Operator | None:
+        """If any process has a 16-bit copy, all count their products as low in precision."""
+        own = self._own.compressed(means, spreads)
+        split = type(self)(own or self._own, self._ranks)
+        split.noise = self._ranks.bound(own.noise if own else 0.0)
+        return split if self._ranks.bound(float(own is not None)) else None
+
 
 class RowSplit(_SplitOperator):
     """Vectors of rows are this process's own; vectors of features are whole on every process."""
@@ -68,16 +75,6 @@ class RowSplit(_SplitOperator):
     def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
         return self.total(self._own.gram(other.local, weights))
 
-    def compressed(self, means: Array | None, spreads: Array) -> Operator | None:
-        """If any process has a 16-bit copy, all count their products as low in precision."""
-        own = self._own.compressed(means, spreads)
-        copies, noise = self._ranks.combine([float(own is not None), own.noise if own else 0.0])
-        if not copies:
-            return None
-        split = RowSplit(own or self._own, self._ranks)
-        split.noise = noise
-        return split
-
 
 class ColumnSplit(_SplitOperator):
     """Vectors of features are this process's own; vectors of rows are whole on every process."""
@@ -94,12 +91,3 @@ class ColumnSplit(_SplitOperator):
 
     def rmatvec(self, r: Array) -> Array:
         return self._own.rmatvec(r)
-
-    def compressed(self, means: Array | None, spreads: Array) -> Operator | None:
-        """If any process has a 16-bit copy, all count their products as low in precision."""
-        own = self._own.compressed(means, spreads)
-        found = [float(own is not None), own.noise if own else 0.0]
-        copies, noise = self._ranks.combine((), maxima=found)
-        split = ColumnSplit(own or self._own, self._ranks)
-        split.noise = noise
-        return split if copies else None

@@ -94,7 +94,7 @@ def _check_of(
 ) -> Check:
     """It is on the caller's own data, if the working copy of any process is coarser."""
     home, is_coarser = inputs.source.home, ops.epsilon(zero.x.dtype) > ops.epsilon(inputs.dtype())
-    if any(problem.design.ranks.combine([float(is_coarser)], maxima=[float(is_coarser)])):
+    if problem.design.ranks.bound(float(is_coarser)):
         with working_on(home, inputs.source.size(inputs.dtype(), home)):
             problem = on_callers_data(inputs, problem)
     test = None if isinstance(inputs.loss, UnknownScale) else SeparationTest(problem)
