@@ -1,25 +1,33 @@
 """Free memory, and the error for running out of it."""
 
 import contextlib
-import os
+import sys
 
 from .._errors import DeviceMemoryError
+from . import cgroups
 from .place import Place
+
+#: An array has room on a device if it leaves this share of the free memory for the work on it.
+_SPARE_SHARE = 0.3
+#: Asking for the free memory takes longer than making an array of this many bytes.
+_SMALL = 2**20
 
 
 def _free_on_host() -> int | None:
-    free = None
+    amounts = (_free_in_the_system(), cgroups.free_bytes(), _left_of_own_limits())
+    return min((max(1, amount) for amount in amounts if amount is not None), default=None)
+
+
+def _free_in_the_system() -> int | None:
+    """With the swap space. psutil is a dependency only where there is no /proc."""
+    if sys.platform != "linux":
+        import psutil
+
+        return int(psutil.virtual_memory().available + psutil.swap_memory().free)
     with contextlib.suppress(OSError), open("/proc/meminfo") as lines:
         fields = {line.split(":")[0]: int(line.split()[1]) * 1024 for line in lines}
-        free = fields.get("MemAvailable", fields["MemFree"]) + fields.get("SwapFree", 0)
-    if free is None:
-        with contextlib.suppress(AttributeError, ValueError, OSError):
-            free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    # A container's limit is not in /proc/meminfo.
-    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as limit:
-        allowed = int(limit.read())
-        free = min(free or allowed, allowed)
-    return min(filter(None, (free, _left_of_own_limits())), default=None)
+        return fields.get("MemAvailable", fields["MemFree"]) + fields.get("SwapFree", 0)
+    return None
 
 
 def _left_of_own_limits() -> int | None:
@@ -34,7 +42,7 @@ def _left_of_own_limits() -> int | None:
                 used = {
                     row[0]: 1024 * int(row[1]) for row in map(str.split, lines) if row[0] in limits
                 }
-            return max(1, min(most - used[name] for name, most in limits.items()))
+            return min(most - used[name] for name, most in limits.items())
     return None
 
 
@@ -52,6 +60,12 @@ def free_bytes(place: Place) -> int | None:
 
     pooled = torch.cuda.memory_reserved(place.index) - torch.cuda.memory_allocated(place.index)
     return int(torch.cuda.mem_get_info(place.index)[0] + pooled)
+
+
+def has_room(place: Place, size: int) -> bool:
+    """For an array of so many bytes, and for the work on it."""
+    free = free_bytes(place) if size > _SMALL or place.is_cuda else None
+    return free is None or size <= (1 - _SPARE_SHARE) * free
 
 
 def size_text(size: float) -> str:
@@ -76,6 +90,6 @@ def too_large(place: Place, need: str, smaller: tuple[str, ...] = ()) -> DeviceM
 
 def require(place: Place, size: int, what: str = "A", smaller: tuple[str, ...] = ()) -> None:
     """Refuse, before allocating, what cannot fit."""
-    free = free_bytes(place) if size > 2**20 else None
+    free = free_bytes(place) if size > _SMALL else None
     if free is not None and size > free:
         raise too_large(place, f"{what} needs {size_text(size)}", smaller)
