@@ -11,6 +11,9 @@ import numpy as np
 
 from .ledger import DEVICE
 
+#: Any other new array is row-major in CuPy, where NumPy would follow its inputs.
+_KEEP_THE_ORDER = {"astype", "copy", "zeros", "zeros_like", "ones", "full"}
+
 
 class OutOfMemoryError(MemoryError):
     pass
@@ -104,7 +107,11 @@ def on_device(function, name=None, reads_input=True):
         inputs, outputs = [], []
         with DEVICE.working():
             keywords = {key: _unwrap(value, inputs) for key, value in keywords.items()}
-            result = _wrap(function(*_unwrap(given, inputs), **keywords), outputs)
+            result = function(*_unwrap(given, inputs), **keywords)
+            if name not in _KEEP_THE_ORDER and getattr(result, "ndim", 0) > 1:
+                is_view = any(_owner(result) is _owner(array) for array in inputs)
+                result = result if is_view else np.ascontiguousarray(result)
+            result = _wrap(result, outputs)
         if name == "matmul":
             DEVICE.product(outputs[0].size, _inner(*inputs, outputs[0]), outputs[0].dtype)
         owners = {id(_owner(array)) for array in inputs}

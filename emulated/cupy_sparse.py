@@ -18,9 +18,20 @@ class spmatrix:
             given = given.asformat(self.format)
             parts = (given.data, given.indices.astype(np.int32), given.indptr.astype(np.int32))
             given, shape = tuple(map(asarray, parts)), given.shape
-        (self.data, self.indices, self.indptr), self.shape = given, tuple(shape)
-        assert all(isinstance(part, ndarray) for part in given)
+        else:
+            DEVICE.read(8)  # CuPy checks the two ends of `indptr`
+        self._hold(given, shape)
+
+    def _hold(self, parts, shape):
+        (self.data, self.indices, self.indptr), self.shape = parts, tuple(shape)
+        assert all(isinstance(part, ndarray) for part in parts)
         assert self.data.dtype.kind in "fc"
+        return self
+
+    @classmethod
+    def _from_parts(cls, parts, shape):
+        """CuPy's own operations check nothing."""
+        return object.__new__(cls)._hold(parts, shape)
 
     dtype = property(lambda self: self.data.dtype)
     nnz = property(lambda self: self.data.size)
@@ -35,7 +46,7 @@ class spmatrix:
         return kind(tuple(map(_through_pointer, self._parts)), shape=self.shape)
 
     def hollow(self):
-        return type(self)(hollow(self._parts), self.shape)
+        return self._from_parts(hollow(self._parts), self.shape)
 
     @taped
     def _apply(self, name, function, *others):
@@ -44,7 +55,9 @@ class spmatrix:
         if scipy.sparse.issparse(result):
             parts = (result.data, result.indices.astype(np.int32), result.indptr.astype(np.int32))
             kind = csr_matrix if result.format == "csr" else csc_matrix
-            result = kind(tuple(ndarray(np.array(part)) for part in parts), result.shape)
+            result = kind._from_parts(
+                tuple(ndarray(np.array(part)) for part in parts), result.shape
+            )
         else:
             result = ndarray(result)
         moved = (part for one in (self, result, *others) for part in getattr(one, "_parts", [one]))
@@ -57,7 +70,8 @@ class spmatrix:
 
     @property
     def T(self):
-        return (csc_matrix if self.format == "csr" else csr_matrix)(self._parts, self.shape[::-1])
+        kind = csc_matrix if self.format == "csr" else csr_matrix
+        return kind._from_parts(self._parts, self.shape[::-1])
 
     @taped
     def get(self):
@@ -65,7 +79,7 @@ class spmatrix:
         return self._scipy().copy()
 
     def astype(self, dtype):
-        return type(self)((self.data.astype(dtype), self.indices, self.indptr), self.shape)
+        return self._from_parts((self.data.astype(dtype), self.indices, self.indptr), self.shape)
 
     def copy(self):
         return self._apply("copy", lambda own: own.copy())

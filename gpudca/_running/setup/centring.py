@@ -43,7 +43,8 @@ def centre_columns(
     rows, implicit = ranks.combine([float(base.shape[0]), float(too_large)])
     if isinstance(base, Dense) and not implicit:
         rounded = ops.cast(means, base.model.dtype)
-        matrix = base.matrix - rounded
+        matrix = ops.copy(base.matrix)  # CuPy's difference would be row-major
+        matrix -= rounded
         operator = kernels.adopt(Dense(matrix))
         squares = None if ops.is_single(matrix) else ranks.sum(operator.square_sums(weights, None))
         if squares is None or ops.count(_is_far(means, squares / total_weight)):
