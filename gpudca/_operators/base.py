@@ -27,6 +27,8 @@ class Operator(abc.ABC):
     noise = 0.0
     #: Whether a pass over it, or the trip to it, costs much more than the work on a few columns.
     is_far = False
+    #: Whether the host does its products, though the solve is on a GPU.
+    is_left_on_host = False
 
     @abc.abstractmethod
     def matvec(self, x: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array, ops
+from .._arrays import Array, ops, to_numpy
 from .base import Operator
 
 
@@ -35,8 +35,16 @@ class Blocks(Operator):
         return self.blocks[0].total(ops.namespace(r).concat(parts))
 
     def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
-        parts = [block.local.gram(other.local, weights) for block in self.blocks]
+        parts = [_gram(block.local, other.local, weights) for block in self.blocks]
         return self.blocks[0].total(np.concatenate(parts))
 
     def agreed(self, v: Array) -> Array:
         return self.blocks[0].agreed(v)
+
+
+def _gram(one: Operator, other: Operator, weights: Array | None) -> np.ndarray:
+    """They are of different kinds if a device had room for only one of them."""
+    if isinstance(other, type(one)) or isinstance(one, type(other)):
+        return one.gram(other, weights)
+    columns = ops.times(one.dense_columns(), None if weights is None else to_numpy(weights))
+    return np.asarray(columns @ other.dense_columns().T)

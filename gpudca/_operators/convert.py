@@ -23,14 +23,12 @@ from .base import Operator
 from .dense import Dense
 from .matrix_free import MatrixFree
 from .sparse import Sparse
-from .storage import Storage, is_sliceable
+from .storage import Storage, is_on_disk, is_sliceable
 from .stored import SMALL, Stored
 from .user_products import Stacked, read_operator
 
 #: Up to this many entries, columns are scaled in a copy.
 _COPIED = 2**22
-#: A matrix goes to a GPU if it leaves this share of the free memory for the work.
-_SPARE_SHARE = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +84,7 @@ class Source:
 
     @property
     def is_on_disk(self) -> bool:
-        return isinstance(self.data, np.memmap) or is_sliceable(self.data)
+        return is_on_disk(self.data)
 
     @property
     def is_read_in_blocks(self) -> bool:
@@ -162,7 +160,9 @@ class Source:
             return Sparse(matrix)
         if scale is not None:
             memory.require(place, self.size(dtype, place), "the standardised A")
-            return Dense(matrix / scale)
+            matrix = ops.copy(matrix)  # CuPy's quotient would be row-major
+            matrix /= scale
+            return Dense(matrix)
         is_uploaded = place.is_cuda and self.home.device == "cpu" and self.precision == dtype
         return Dense(matrix, to_numpy(self.data) if is_uploaded else None)
 
@@ -171,7 +171,7 @@ class Source:
         if not place.is_cuda or self.home.is_cuda or (place, dtype) in (self.uploads or ()):
             return True
         size = self.entries * np.dtype(dtype).itemsize
-        return size <= SMALL or size <= (1 - _SPARE_SHARE) * (memory.free_bytes(place) or math.inf)
+        return size <= SMALL or memory.has_room(place, size)
 
     def storage(self, place: Place) -> Storage:
         """On the GPU in its own type, if it fits there; else where it is."""

@@ -18,6 +18,7 @@ class Repeated(Operator):
         self._index = None if is_all else Place.of(base.model).put(places)
         self.shape = (outputs * base.shape[0], len(self._places))
         self.entries, self.is_far = outputs * base.entries, base.is_far and is_all
+        self.is_left_on_host = base.is_left_on_host
 
     def total_size(self) -> tuple[float, float]:
         return self.base.shape[0], self.entries

@@ -33,6 +33,10 @@ def is_sliceable(A: Any) -> bool:
     return has_type and hasattr(A, "__getitem__") and len(getattr(A, "shape", ())) == 2
 
 
+def is_on_disk(A: Any) -> bool:
+    return isinstance(A, np.memmap) or is_sliceable(A)
+
+
 class Storage:
     """Its vectors are in float64 on the host, a row each."""
 
@@ -40,6 +44,7 @@ class Storage:
         self.widening = widening or Widening()
         self.data, self.shape = data, (int(data.shape[0]), int(data.shape[1]))
         self.place = Place.of(data) if Place.of(data).is_cuda else HOST
+        self.is_on_disk = is_on_disk(data)
         #: The sizes of the pieces in which it is stored, by axis; and the axis that a pass walks.
         chunks = getattr(data, "chunks", None) if is_sliceable(data) else None
         is_chunked = isinstance(chunks, tuple) and all(isinstance(size, int) for size in chunks)
@@ -60,9 +65,9 @@ class Storage:
 
     # Reading.
 
-    def _spans(self) -> list[tuple[slice, slice]]:
-        """The rows and columns of each read, in the order of the storage. None cuts a chunk."""
-        size = max(_READ, BLOCK_ON_A_GPU * self.place.is_cuda)
+    def spans(self, size: int = 0) -> list[tuple[slice, slice]]:
+        """The rows and columns of each read of about `size` entries, in order. None cuts a chunk."""
+        size = size or max(_READ, BLOCK_ON_A_GPU * self.place.is_cuda)
         (count, length) = self.shape[:: 1 - 2 * self._axis]
         chunks = self._chunks[:: 1 - 2 * self._axis]
         height = chunks[0] * max(1, size // (length * chunks[0]))
@@ -76,7 +81,7 @@ class Storage:
         ]
         return [span[::-1] for span in spans] if self._axis else spans
 
-    def _read(self, rows: slice, columns: slice) -> Array:
+    def read(self, rows: slice, columns: slice) -> Array:
         piece = self.data[rows, columns]
         self.report(piece.shape[0] * piece.shape[1])
         return np.asarray(piece) if ops.library(piece) == "numpy" else piece
@@ -92,7 +97,7 @@ class Storage:
 
         Squares are taken about the first row, or a column far from zero would lose its spread.
         """
-        spans, self.passes = self._spans(), self.passes + 1
+        spans, self.passes = self.spans(), self.passes + 1
         shape = (len(vectors), self.shape[not is_transposed])
         by_column = self._axis != is_transposed
         origin = self._first_row() if squared else np.zeros(shape[1])
@@ -102,7 +107,7 @@ class Storage:
         def run(first: int, start: int, stop: int) -> np.ndarray:
             out = put(np.zeros(shape))
             for rows, columns in spans[first + start : first + stop]:
-                piece, corner = self._read(rows, columns), (rows.start, columns.start)
+                piece, corner = self.read(rows, columns), (rows.start, columns.start)
                 if is_transposed:
                     piece, corner = piece.T, corner[::-1]
                 self.widening.add(out, product, piece, corner, by_column)
@@ -127,17 +132,16 @@ class Storage:
         self.passes += not self._axis
         narrow = "float32" if ops.precision(self.data.dtype) == "bfloat16" else None
         out = np.empty((len(index), self.shape[0]), HOST.put(self.data[:1, :1], narrow).dtype)
-        for rows, span in self._spans():
+        for rows, span in self.spans():
             if len(own := np.flatnonzero((index >= span.start) & (index < span.stop))):
-                piece = self._read(rows, span)
+                piece = self.read(rows, span)
                 picked = piece[:, Place.of(piece).put(index[own] - span.start)]
                 out[own, rows] = to_numpy(picked).T
         return Storage(out.T, self.widening)
 
     def keep(self, index: np.ndarray) -> None:
         """Hold these sorted columns in memory, in place of any others, unless all are there."""
-        is_in_memory = not (is_sliceable(self.data) or isinstance(self.data, np.memmap))
-        if not (is_in_memory and (self._axis or self.place.is_cuda)):
+        if self.is_on_disk or not (self._axis or self.place.is_cuda):
             if self._kept is not None and not np.isin(index, self._kept[0]).all():
                 self._kept = None  # first make room
             self._kept = index, self.columns(index)
@@ -195,7 +199,7 @@ class Storage:
 
     def rows(self, span: slice) -> Array:
         """A copy in float64, where it lives."""
-        piece = self._read(span, slice(0, self.shape[1]))
+        piece = self.read(span, slice(0, self.shape[1]))
         wide = self.place.put(piece, "float64")
         return ops.copy(wide) if ops.precision(piece.dtype) == "float64" else wide
 

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -31,6 +31,7 @@ class Stored(Operator):
         self.entries, self.model = self.shape[0] * self.shape[1], place.put(np.zeros(0), dtype)
         self._dtype, self._means = dtype, np.zeros(self.shape[1])
         self._scale = np.ones(self.shape[1]) if scale is None else scale.astype(np.float64)
+        self.is_left_on_host = place.is_cuda and not storage.place.is_cuda
         self.adopt: Callable[[Operator], Operator] = lambda operator: operator
 
     def changed(self, **attributes: Any) -> Self:
@@ -117,15 +118,31 @@ class Stored(Operator):
             rows /= place.put(self._scale)
         return rows
 
+    def pieces(self, entries: int) -> Iterator[tuple[slice, slice, Array]]:
+        """One pass: the rows, the columns and the entries of each piece, in float64 in `place`."""
+        means, scale = self.place.put(self._means), self.place.put(self._scale)
+        self.storage.passes += 1
+        for rows, columns in self.storage.spans(entries):
+            piece = self.place.put(self.storage.read(rows, columns), "float64")
+            yield rows, columns, (piece - means[columns]) / scale[columns]
+
     def _by_runs(self, task: Callable[[list[slice]], Any], width: int) -> list[Any]:
         """The threads share the runs of rows, each of which is so wide."""
         height = max(1, (32 if self.storage.place.is_cuda else 1) * _GRAM_BLOCK // width)
         runs = [slice(top, top + height) for top in range(0, self.shape[0], height)]
         return self.storage.in_parallel(lambda a, b: task(runs[a:b]), len(runs), self.entries)
 
+    def has_room(self, columns: int, dtype: str) -> bool:
+        """In `place`, for a copy of so many columns and for the run of rows that fills it."""
+        entries = columns * self.shape[0]
+        size = (entries + min(entries, _GRAM_BLOCK)) * np.dtype(dtype).itemsize
+        return memory.has_room(self.place, size)
+
     def _in_full(self, dtype: str) -> Operator:
+        """A dense copy in `place`. If there is no room for one, it stays as it is."""
         (m, n), place = self.shape, self.place
-        memory.require(place, self.entries * np.dtype(dtype).itemsize, "the working set")
+        if not self.has_room(n, dtype):
+            return self
         transposed = ops.empty(m * n, place.put(np.zeros(0), dtype)).reshape(n, m)
 
         def fill(runs: list[slice]) -> None:

@@ -16,6 +16,9 @@ from .._paper.interface import StepSums, TrialSums
 from .._paper.pdcae import Extrapolation, FusedStep, PDCAeState, pdcae
 from .._problem import DataTerm, Evaluation, Point, Problem
 
+#: It follows the name of a route whose iterations the CPU did, in a solve on a GPU.
+ON_THE_HOST = " (on the host)"
+
 
 class Kernels:
     """A family of kernels, chosen once per call. This one runs on any Array API library."""

@@ -160,8 +160,9 @@ class DeviceDense(Operator):
     def widened(self) -> Self:
         return self._changed(model=ops.widen(self.model))
 
-    def joined(self, other: Operator) -> Self:
-        assert isinstance(other, DeviceDense)
+    def joined(self, other: Operator) -> Self | None:
+        if not isinstance(other, DeviceDense) or other._matrix is not self._matrix:
+            return None
         return self._changed(index=ops.namespace(self.index).concat([self.index, other.index]))
 
     def shifted(self, means: Array) -> Self:
@@ -201,19 +202,34 @@ class DeviceDense(Operator):
         self.stored.copy_columns(self.chosen, rows, weights, out)
         return out
 
-    def compressed(self, means: Array | None, spreads: Array) -> Self | None:
+    def compressed(self, means: Array | None, spreads: Array) -> "DeviceDense | None":
         assert means is None, "`shifted` has taken them"
         if self._peaks is None or self.index is not None:
             return None
-        (m, n), stored = self.shape, self.stored
-        if 3 * self.entries > (memory.free_bytes(self._place) or np.inf):  # half as much to spare
+        if not memory.has_room(self._place, 2 * self.entries):
             return None
         steps, gains, noise = levels(self._peaks, ops.cast(spreads, self._peaks.dtype))
-        height = ceil_divide(2 * m, LOAD_BYTES) * LOAD_BYTES // 2
-        packed = ops.empty(n * height, stored.data, self._place.xp.int16).reshape(n, height)
-        rounding = dataclasses.replace(stored, scales=self._sent(gains))
-        rounding.copy_columns(None, range(m), None, packed)
-        quantised = DeviceColumnMajor(stored.launch, packed, True, stored.means, self._sent(steps))
-        return self._changed(
-            stored=quantised, model=ops.cast(self.model, ops.single(self.model)), noise=noise
-        )
+        packed = empty_levels(self.stored.launch, *self.shape)
+        rounding = dataclasses.replace(self.stored, scales=self._sent(gains))
+        rounding.copy_columns(None, range(self.shape[0]), None, packed)
+        return quantised(self.stored.launch, packed, steps, noise, self)
+
+
+def empty_levels(launch: Launcher, m: int, n: int) -> Array:
+    """For a matrix in 16 bits: a column in each row, filled up to a whole number of loads."""
+    height = ceil_divide(2 * m, LOAD_BYTES) * LOAD_BYTES // 2
+    return launch.empty(n * height, "int16").reshape(n, height)
+
+
+def quantised(
+    launch: Launcher, packed: Array, steps: Array, noise: float, exact: Operator
+) -> DeviceDense:
+    """The 16-bit copy of `exact`, whose columns are the rows of `packed` times their `steps`."""
+    copy = DeviceDense(launch, packed.T, Place.of(exact.model))
+    return copy._changed(
+        stored=dataclasses.replace(copy.stored, scales=copy._sent(steps)),
+        model=ops.cast(exact.model, ops.single(exact.model)),
+        shape=exact.shape,
+        entries=exact.entries,
+        noise=noise,
+    )

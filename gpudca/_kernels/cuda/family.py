@@ -16,6 +16,7 @@ from .gist import DeviceTrial
 from .iteration import DeviceFirstOrder, on_all_columns
 from .launcher import launcher_for
 from .model import DeviceModel, Stage, suits
+from .stored import DeviceStored
 
 
 class CudaKernels(Kernels):
@@ -37,7 +38,9 @@ class CudaKernels(Kernels):
 
     def adopt(self, operator: Operator) -> Operator:
         if isinstance(operator, Stored):
-            return operator.changed(adopt=self.adopt, model=self._vectors.put(operator.model))
+            return DeviceStored.of(
+                operator, adopt=self.adopt, model=self._vectors.put(operator.model)
+            )
         if isinstance(operator, Dense) and not ops.is_complex(operator.model):
             return DeviceDense(self._launch, operator.matrix, self._vectors, operator.on_host)
         return operator

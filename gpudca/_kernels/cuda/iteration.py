@@ -84,6 +84,7 @@ class DeviceFirstOrder(FirstOrder):
         x, x_old = Point(None, None), Point(None, None, self._old_intercept)
         start = PDCAeState(x, x_old, self.L, self._momentum)
         trials = Trials(own, own.order, own.variables, operator, rule_for(problem), start, True)
+        self._is_on_host = trials.is_on_host
 
         def x_of(state: PDCAeState, count: int) -> Callable[[], Array]:
             """The driver reads it before the next trial, unless it keeps it for a callback."""

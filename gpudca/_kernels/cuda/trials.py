@@ -47,7 +47,7 @@ class Trials:
         """
         stage, model = scan.stage, scan.stage.model
         self._scan, self._stage, self._order, self._launch = scan, stage, order, model.launch
-        self._last = start
+        self._last, self.is_on_host = start, False
         n, m, empty = size, model.rows, model.launch.empty
         self._n, self._turn, self._batch = n, 0, 0
         self._state = empty(2 * len(CONTROLS) + 3 * n + 2 * m)
@@ -69,6 +69,7 @@ class Trials:
         if not can_sweep(model, operator):
             own = operator if is_whole else on_device(operator.columns(columns))
             self._products = TwoProducts(model, own, self._plan_blocks)
+            self.is_on_host = own.is_left_on_host
         self._residual = ops.empty(self._products.length, self._products.model)
         self._names = {name: instance(name, self._residual) for name in ("measure", "plan")}
         self._plan(False, 0.0, 0.0)

@@ -11,15 +11,13 @@ from typing import NamedTuple
 from ..._operators.stored import Stored
 from ..._solvers.auto import lockstep
 from ..._solvers.auto.tuning import LONG_PATH
-from ..._solvers.base import State, Task
+from ..._solvers.base import ON_THE_HOST, State, Task
 from ..job import Job, Table
 from ..outcome.fits import Fits
 from ..setup.placement import MANY
 from . import at_once
 
 Condition = Callable[[Job, Table], bool]
-
-ON_THE_HOST = " (on the host)"
 
 
 class Route(NamedTuple):
@@ -30,8 +28,8 @@ class Route(NamedTuple):
     states: Callable[[Job, Task], Iterator[State]] | None = None
     #: For the first rows of a table, it gives the fits in one go.
     solve_rows: Callable[[Job, Table], Iterator[Fits]] | None = None
-    #: Whether its iterations run on the host, wherever A is.
-    is_on_host: bool = False
+    #: Whether the host does its iterations, in a solve on a GPU.
+    is_on_host: Callable[[Job], bool] = lambda job: False
 
 
 def _can_screen(job: Job, table: Table) -> bool:
@@ -67,12 +65,17 @@ def _fits_the_host(job: Job, table: Table) -> bool:
     return job.chooses_route and job.solver.host is not None
 
 
+def _has_products_on_host(job: Job) -> bool:
+    return job.problem.operator.is_left_on_host
+
+
 ROUTES = (
     Route(
         "all-columns",
         can=lambda job, table: True,
         pays=lambda job, table: not job.chooses_route,
         states=lambda job, task: job.options.method._states(task),
+        is_on_host=_has_products_on_host,
     ),
     Route("screening", can=_can_screen, pays=_passes_are_dear),
     Route(
@@ -80,19 +83,20 @@ ROUTES = (
         can=lambda job, table: _has_plain_targets(job, table) and not job.options.history,
         pays=_is_gpu_batch,
         solve_rows=lambda job, table: at_once.batch(job, table, lockstep.solve),
+        is_on_host=_has_products_on_host,
     ),
     Route(
         "newton",
         can=_fits_the_host,
         states=lambda job, task: job.solver.states(task, on_host=True, with_newton=True),
         solve_rows=at_once.on_host,
-        is_on_host=True,
+        is_on_host=lambda job: True,
     ),
     Route(
         "working-set-newton",
         can=lambda job, table: job.chooses_route and job.problem.design.has_gram,
         states=lambda job, task: job.solver.states(task, on_host=False, with_newton=True),
-        is_on_host=True,
+        is_on_host=lambda job: True,
     ),
     Route(
         "working-set-pdcae",
@@ -126,4 +130,5 @@ def choose(job: Job, table: Table, may_screen: bool = False) -> Route:
 
 def label(job: Job, name: str) -> str:
     """As `Result.route` has it."""
-    return name + ON_THE_HOST if job.place.is_cuda and BY_NAME[name].is_on_host else name
+    is_on_host = job.place.is_cuda and name in BY_NAME and BY_NAME[name].is_on_host(job)
+    return name + ON_THE_HOST if is_on_host else name

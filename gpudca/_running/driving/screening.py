@@ -11,12 +11,13 @@ import numpy as np
 
 from ..._arrays import like, ops, to_numpy
 from ..._operators.stored import Stored
+from ..._solvers.base import ON_THE_HOST
 from ..job import Job, Table
 from ..outcome.check import Measures, Points, certify
 from ..outcome.fits import Fits
 from ..setup.posing import on_columns
 from .at_once import as_returned
-from .routes import ON_THE_HOST, SCREENING
+from .routes import SCREENING
 
 #: Beside the support, it takes this many columns, or half as many again; and more after a failure.
 _SPARE = 400
@@ -74,8 +75,16 @@ class ScreenedPath:
         if self.job.clock.halt():
             self._count = len(self._lams)
         if isinstance(self.matrix, Stored):
-            return len(self.columns) < n
+            return len(self.columns) < n and not self._outgrows_the_gpu(self.matrix, support)
         return len(self.columns) < _MOST_ON_A_GPU * n and support <= _SUPPORT_ON_A_GPU
+
+    def _outgrows_the_gpu(self, matrix: Stored, support: int) -> bool:
+        """Its own rounds read 16 bits: of all columns if those fit, and else of a working set."""
+        if not matrix.place.is_cuda:
+            return False
+        if support > _SUPPORT_ON_A_GPU and not matrix.storage.is_on_disk:
+            return True
+        return not matrix.has_room(len(self.columns), self.job.dtype)
 
     def subproblem(self) -> tuple[Job, Table]:
         """On the chosen columns. If it is all there is to solve, it may try several starts."""

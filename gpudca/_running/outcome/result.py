@@ -8,6 +8,7 @@ import numpy as np
 
 from ... import _plots
 from ..._arrays import Array, to_numpy
+from ..._solvers.base import ON_THE_HOST
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,7 +83,8 @@ class Result:
             f"stationarity={self.stationarity:.1e}, "
             f"nonzeros={np.count_nonzero(to_numpy(self.x))}/{math.prod(self.x.shape)}, "
             f"n_iter={self.n_iter}, "
-            f"{self.seconds:.3g} s, {self.method} on {self.backend} {self.device}, {self.kernels})"
+            f"{self.seconds:.3g} s, {self.method} on {self.backend} {self.device}, {self.kernels}"
+            f"{', iterated on the host' if self.route.endswith(ON_THE_HOST) else ''})"
         )
 
     def plot(self, ax: Any = None) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import Array, ops
 from ..._paper.pdcae import Extrapolation, Momentum, PDCAeState
 from ..._problem import Correction, Evaluation, Point, SparseProblem, WorkingSet
-from ..base import State, Task
+from ..base import ON_THE_HOST, State, Task
 from .scan import KKTScan
 
 #: The heavy ball's gradient is taken this share of the way from x to y.
@@ -45,13 +45,17 @@ def rule_for(problem: SparseProblem) -> Extrapolation:
 class FirstOrder:
     """It keeps its momentum from round to round, so the working set can be renewed often."""
 
-    route = "working-set-pdcae"
-
     def __init__(self, L: float) -> None:
         self.L = L
         #: Of all rounds so far.
         self.iterations = 0
+        #: Of the last round: whether its products were left on the host, beside a GPU.
+        self._is_on_host = False
         self.forget_momentum()
+
+    @property
+    def route(self) -> str:
+        return "working-set-pdcae" + (ON_THE_HOST if self._is_on_host else "")
 
     def forget_momentum(self) -> None:
         #: The iterate before the last: x in full, the predictor and intercept relative to the last.
@@ -72,6 +76,7 @@ class FirstOrder:
             gather = source.low_precision_columns if in_low_precision else source.columns
             columns = gather(chosen)
         part = problem.restricted(chosen, columns).around(now)
+        self._is_on_host = columns.is_left_on_host
 
         start, rule = self._start(part), rule_for(problem)
         states = task.kernels.pdcae(
