@@ -2,11 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 CUDA ?= 13
+TARGET ?= cpu
 GPU_VENV := .venv-cuda$(CUDA)
 # Packages are installed uncompiled. Without this, each process of the tests would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-lowest test-gpu gpu-report lint bench clean
+.PHONY: demo docs test test-lowest test-gpu gpu-report image-test lint bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/gpudca demo
@@ -17,12 +18,13 @@ docs: $(VENV)/.docs
 test: lint docs
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-# On the oldest release of each dependency that pyproject.toml allows.
+# On the oldest release that pyproject.toml allows of each dependency, and of each in the extras.
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
-	sed -nE '/^dependencies/,/^]/s/ *"(.*)>=(.*)",/\1==\2.*/p' pyproject.toml > .venv-lowest/pins.txt
+	sed -n '/^dependencies/,/^.project.scripts/p' pyproject.toml | grep -oE '"[^"]+>=[0-9.]+' \
+		| sed -E 's/"//g; s/\[.*\]//; s/>=(.*)/==\1.*/' > .venv-lowest/pins.txt
 	.venv-lowest/bin/pip install -q --upgrade "pip>=25.1"
-	.venv-lowest/bin/pip install -q --no-compile -e ".[cli]" --group test -c .venv-lowest/pins.txt
+	.venv-lowest/bin/pip install -q --no-compile -e ".[cli,torch]" --group tools -c .venv-lowest/pins.txt
 	.venv-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/.test
@@ -37,6 +39,10 @@ test-gpu: $(GPU_VENV)/.test
 
 gpu-report: $(GPU_VENV)/.test
 	$(GPU_VENV)/bin/python benchmarks/gpu_report.py
+
+# TARGET is cpu, cupy or gpu. BUILDER is docker, podman or buildah: by default, the first that is found.
+image-test:
+	$(PYTHON) docker/check_image.py --target $(TARGET) --cuda $(CUDA) --builder "$(BUILDER)" $(BUILD_FLAGS)
 
 bench: $(VENV)/.base
 	$(BIN)/pip install -q -e ".[cli]" --group bench

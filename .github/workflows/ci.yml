@@ -64,6 +64,8 @@ jobs:
       matrix:
         include:
           - { target: cpu, cuda: 13 }
+          - { target: cupy, cuda: 13 }
+          - { target: cupy, cuda: 12 }
           - { target: gpu, cuda: 13 }
           - { target: gpu, cuda: 12 }
     env:
@@ -73,7 +75,4 @@ jobs:
       - uses: actions/checkout@v4
         with:
           persist-credentials: false
-      - run: docker build -f docker/Dockerfile --target "$TARGET" --build-arg CUDA -t gpudca .
-      - run: docker run --rm gpudca
-      - run: docker run --rm --user 4321 gpudca gpudca demo
-      - run: docker run --rm gpudca python /opt/gpudca/benchmarks/cpu_vs_gpu.py --methods auto
+      - run: make image-test TARGET="$TARGET" CUDA="$CUDA"

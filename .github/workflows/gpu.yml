@@ -18,6 +18,7 @@ jobs:
           python-version: "3.11"
       - run: make gpu-report
       - uses: actions/upload-artifact@v4
+        if: always()
         with:
           name: gpu-report
           path: results/

@@ -13,9 +13,9 @@ from unittest import mock
 
 import cupy
 import numpy as np
-from emulated import cupy_package
 
 import gpudca
+from emulated import cupy_package
 from gpudca._arrays import settings
 
 TREES = [ast.parse(path.read_text()) for path in pathlib.Path(gpudca.__file__).parent.rglob("*.py")]

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from emulated.cupy_arrays import ndarray
 from reference import host
 
+from emulated.cupy_arrays import ndarray
 from gpudca._arrays.place import HOST, Place
 from gpudca._kernels.cuda.column_major import DeviceColumnMajor
 from gpudca._kernels.cuda.dense import DeviceDense
