@@ -18,7 +18,7 @@ def device(*libraries):
     """A fresh device that "cupy", "torch" or both can reach. Yields its ledger."""
     with contextlib.ExitStack() as stack:
         DEVICE.__init__()
-        for known in gpus.find, gpus.fault:
+        for known in gpus.find, gpus._try:
             known.cache_clear()
             stack.callback(known.cache_clear)
         if "cupy" in libraries:

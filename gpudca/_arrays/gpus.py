@@ -2,8 +2,11 @@
 
 import functools
 import importlib.util
+import re
 import warnings
 from typing import NamedTuple
+
+from .._errors import DeviceMemoryError
 
 INSTALL = {
     "cupy": 'install CuPy with the "cuda13" or "cuda12" extra, to match the driver '
@@ -21,6 +24,11 @@ _OLDER_GPU = {
     "extra, which brings CuPy, or a CUDA 12 build of PyTorch",
 }
 _MISMATCH = "update the driver, or install the library's build for the driver's version of CUDA"
+#: How the driver, NVRTC and the libraries word each cause.
+_NO_CODE = r"no kernel image|NO_BINARY_FOR_GPU|--gpu-architecture|ARCH_MISMATCH"
+_NO_HEADER = r"(cannot|could not) open source file"
+_NO_MEMORY = r"(?i)out.of.memory|ALLOC_FAILED|MemoryAllocation"
+_OLD_DRIVER = r"(?i)unsupported.?PTX.?version|InsufficientDriver|SystemDriverMismatch"
 
 
 class Gpus(NamedTuple):
@@ -80,7 +88,8 @@ def find(backend: str) -> Gpus:
     try:
         return _cupy() if backend == "cupy" else _torch()
     except Exception as error:  # a broken CUDA install fails in many ways; all mean "no GPU"
-        return Gpus((), f"{backend} fails to start ({error}); {_NO_DRIVER}")
+        remedy = _NO_DRIVER if re.search("libcuda[.]|nvcuda", str(error)) else INSTALL[backend]
+        return Gpus((), f"{backend} fails to start ({error}); {remedy}")
 
 
 def _try_cupy(index: int, sparse: bool) -> None:
@@ -112,24 +121,42 @@ def _try_torch(index: int, sparse: bool) -> None:
 
 
 @functools.cache
+def _try(backend: str, index: int, sparse: bool) -> None:
+    """Only a success is remembered."""
+    (_try_cupy if backend == "cupy" else _try_torch)(index, sparse)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or bool(re.search(_NO_MEMORY, str(error)))
+
+
 def fault(backend: str, index: int, sparse: bool) -> str | None:
-    """Why the library cannot work on this GPU, if it cannot."""
+    """Why the library cannot work on this GPU, if it cannot. A full GPU raises."""
     try:
-        (_try_cupy if backend == "cupy" else _try_torch)(index, sparse)
+        _try(backend, index, sparse)
     except (ImportError, OSError) as error:
         return f"{backend} finds the GPU, but not a CUDA library ({error}); {INSTALL[backend]}"
     except Exception as error:  # CuPy's CompileException has no narrower base
-        if "out of memory" in str(error).lower():  # that may pass, and the solve will say so
-            return None
-        cause = str(error).strip().partition("\n")[0]
-        name = find(backend).names[index]
-        return f"{backend} cannot run on the {name} ({cause}); {_OLDER_GPU[backend]}"
+        name, lines = find(backend).names[index], str(error).strip().splitlines() or [""]
+        if is_out_of_memory(error):
+            raise DeviceMemoryError(
+                f"Out of memory on cuda:{index}: {backend} cannot start there ({lines[0]}). "
+                "nvidia-smi shows what holds the memory."
+            ) from error
+        for pattern, finding, remedy in (
+            (_NO_CODE, f"cannot run on the {name}", _OLDER_GPU[backend]),
+            (_NO_HEADER, "finds the GPU, but not CUDA's headers", INSTALL[backend]),
+            (_OLD_DRIVER, "cannot use the driver", _MISMATCH),
+        ):
+            if cause := next((line for line in lines if re.search(pattern, line)), None):
+                return f"{backend} {finding} ({cause.strip()}); {remedy}"
+        return f"{backend} fails on the {name} ({type(error).__name__}: {lines[0]})"
     return None
 
 
 def started() -> bool:
-    """Whether this process has chosen a GPU before."""
-    return fault.cache_info().currsize > 0
+    """Whether this process has used a GPU before."""
+    return _try.cache_info().currsize > 0
 
 
 def current(backend: str) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._errors import DeviceError
-from . import memory
+from . import gpus, memory
 from .place import Place
 
 
@@ -90,7 +90,6 @@ def working_on(place: Place, data_bytes: int = 0) -> Iterator[None]:
 
     The caller's stream on that device stays the current one.
     """
-    out_of_memory: type[Exception] = MemoryError  # CuPy's is a MemoryError too
     with contextlib.ExitStack() as stack:
         # A rejected trial step may overflow; the solvers test for it themselves.
         stack.enter_context(np.errstate(all="ignore"))
@@ -103,7 +102,6 @@ def working_on(place: Place, data_bytes: int = 0) -> Iterator[None]:
         if place.backend == "torch":
             import torch
 
-            out_of_memory = torch.OutOfMemoryError
             stack.enter_context(torch.no_grad())
             stack.enter_context(torch.autocast("cuda" if place.is_cuda else "cpu", enabled=False))
             if place.is_cuda:
@@ -112,7 +110,9 @@ def working_on(place: Place, data_bytes: int = 0) -> Iterator[None]:
             yield
         except DeviceError:
             raise
-        except out_of_memory as error:
+        except (MemoryError, RuntimeError) as error:
+            if not gpus.is_out_of_memory(error):
+                raise
             need = f"A takes {memory.size_text(data_bytes)}, an allocation failed ({error})"
             raise memory.too_large(place, need) from error
 

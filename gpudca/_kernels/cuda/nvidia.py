@@ -14,7 +14,8 @@ from .source import OPTIONS
 def _checked(status: Any, *results: Any) -> Any:
     """Each call of the bindings returns its status, then its results."""
     if status.value:
-        raise DeviceError(f"CUDA reports {status.name}")
+        kind = MemoryError if "OUT_OF_MEMORY" in status.name else DeviceError
+        raise kind(f"CUDA reports {status.name}")
     return results[0] if len(results) == 1 else results
 
 

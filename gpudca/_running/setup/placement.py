@@ -51,7 +51,11 @@ class Card(NamedTuple):
 
 
 #: The A100's doubles are on its tensor cores, as for a matrix product.
-CARDS = {"a100": Card(1.5e12, 19.5e12, 19.5e12), "rtx-4090": Card(1.0e12, 82.6e12, 1.29e12)}
+CARDS = {
+    "t4": Card(0.3e12, 8.1e12, 0.25e12, pinned=12e9, pageable=6e9),  # on PCIe 3
+    "a100": Card(1.5e12, 19.5e12, 19.5e12),
+    "rtx-4090": Card(1.0e12, 82.6e12, 1.29e12),
+}
 #: What the host's library and the driver take for an operation, in seconds.
 LIBRARY_SECONDS = 9e-6
 
@@ -59,8 +63,8 @@ LIBRARY_SECONDS = 9e-6
 _PASSES, _OPERATIONS, _READS, _HOST_SECONDS = (40, 4), (1300, 40), (100, 12), (0.02, 0.003)
 #: Bytes a second that the host reads: for each core, and at most.
 _CORE, _HOST = 12e9, 100e9
-#: Seconds to start CUDA and load the kernels from their cache, once in a process.
-_START = 1.0
+#: Seconds for a process's first call: about 1 to start CUDA, and 3.5 to compile the kernels.
+_START = 4.5
 
 
 def modelled_seconds(size: float, solves: int, started: bool) -> tuple[float, float]:
@@ -195,10 +199,8 @@ def _fault(place: Place, dtype: str) -> str | None:
             from ..._kernels.cuda import probe
 
             require_same(probe.pairs(place, dtype), "the products and a step", dtype)
-    except MemoryError:
-        raise
     except Exception as error:  # compilers and drivers fail in many ways
-        if type(error).__name__ == "OutOfMemoryError":  # torch's; it may pass, so it is not kept
+        if gpus.is_out_of_memory(error):  # that may pass, so it is not kept
             raise
         return str(error) if isinstance(error, DeviceError) else f"{type(error).__name__}: {error}"
     return None
