@@ -4,19 +4,26 @@ import importlib.machinery
 import json
 import os
 import pathlib
+import re
 import subprocess
 import sys
 import warnings
+from unittest import mock
 
+import numpy as np
 import pytest
 import scipy.sparse
-import torch
+from optional import optional
 from reference import small_problem
 
 import gpudca
 from emulated.devices import emulation
+from gpudca._arrays import gpus
 from gpudca._cli import main
+from gpudca._kernels.cuda.launcher import Launcher
 from gpudca._running.setup import placement
+
+torch = optional("torch")
 
 A, b = small_problem()
 MCP = gpudca.MCP(0.1)
@@ -39,6 +46,71 @@ def test_doctor_checks_the_gpu(backend, capsys):
     on_gpu = [check for check in report["checks"] if check["device"] == "cuda:0"]
     assert (code, backend in {check["backend"] for check in on_gpu}) == (0, True)
     assert all(check["portable"] == check["fused"] == "ok" for check in on_gpu)
+
+
+def kinds_of_work(ledger):
+    """Kernels by name and by the type of the matrix, and whether any upload was pinned."""
+    names = {name.partition(",")[0] for name in ledger.calls}
+    return names | {is_pinned for is_pinned, size in ledger.uploads.items() if size}
+
+
+def test_doctor_runs_all_that_a_large_solve_does(ledger, capsys):
+    used = set()
+    for shape, order, dtype in ((720, 2560), "C", "f8"), ((17000, 700), "F", "f4"):
+        X, y, _ = gpudca.make_sparse_recovery(*shape, 600 if order == "F" else 80)
+        gpudca.solve(np.asarray(X, dtype, order), y, gpudca.L1MinusL2(1e-3), device="cuda")
+        used |= kinds_of_work(ledger)
+    assert {"sweep<short", "long_sweep<short", True} <= used
+    ledger.reset()
+    assert (doctor(capsys)[0], used - kinds_of_work(ledger)) == (0, set())
+
+
+@pytest.mark.parametrize(
+    ("kernel", "stage"),
+    [("long_sweep<short", "the 16-bit kernels"), ("unload<float", "a large solve")],
+)
+def test_doctor_names_the_stage_that_fails(kernel, stage, ledger, monkeypatch, capsys):
+    launch = Launcher.__call__
+
+    def faulty(launcher, source, name, *others, **more):
+        if name.startswith(kernel):
+            raise RuntimeError("cudaErrorLaunchFailure")
+        launch(launcher, source, name, *others, **more)
+
+    monkeypatch.setattr(Launcher, "__call__", faulty)
+    code, report = doctor(capsys)
+    finding = f"FAILED: in {stage}, float64: cudaErrorLaunchFailure"
+    assert (code, report["checks"][-1]["fused"]) == (1, finding)
+
+
+def test_doctor_lists_only_libraries_that_are_used(capsys):
+    main(["doctor"])
+    text = capsys.readouterr().out
+    assert (re.findall("numba|triton", text), "python-calamine " in text) == ([], True)
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        (
+            '1 error\nx.h(9): catastrophic error: cannot open source file "cuda_fp16.h"',
+            "headers.*ctk",
+        ),
+        ("CUDA_ERROR_UNSUPPORTED_PTX_VERSION", "cannot use the driver.*update"),
+        ("cudaErrorDevicesUnavailable: busy", "fails on the Emulated A100.*Unavailable"),
+        ("CUBLAS_STATUS_ALLOC_FAILED", "Out of memory.*nvidia-smi"),
+    ],
+)
+@pytest.mark.usefixtures("gpu_is_modelled_faster")
+def test_a_fault_at_the_start_is_named_and_not_remembered(error, words, ledger, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(gpus, "_try_cupy", mock.Mock(side_effect=RuntimeError(error)))
+        with pytest.raises(gpudca.DeviceError, match=words) as caught:
+            gpudca.solve(A, b, MCP, device="cuda", backend="cupy")
+        assert "Turing" not in str(caught.value)
+        assert isinstance(caught.value, MemoryError) == ("ALLOC" in error)
+        assert gpudca.solve(A, b, MCP, device="auto").device == "cpu"
+    assert gpudca.solve(A, b, MCP, device="cuda").device == "cuda:0"
 
 
 def test_a_driver_that_is_too_old_is_named(ledger, capsys):
@@ -112,6 +184,8 @@ def test_the_model_takes_a_gpu_for_large_work(cores, monkeypatch):
     assert on_gpu < on_cpu
     on_cpu, on_gpu = placement.modelled_seconds(8 * 500 * 3000, 50, started=False)
     assert on_cpu < on_gpu
+    on_cpu, on_gpu = placement.modelled_seconds(8 * 7200 * 15000, 1, started=False)
+    assert on_cpu < on_gpu  # a first call compiles
 
 
 @pytest.mark.usefixtures("gpu_is_modelled_faster")

@@ -21,7 +21,8 @@ def test_doctor_passes_without_a_gpu_and_fails_on_a_wrong_kernel(run, monkeypatc
 
     monkeypatch.setattr(doctor, "verify", wrong)
     code, out, _ = run("doctor", "--json")
-    assert (code, json.loads(out)["checks"][0]["fused"]) == (1, "FAILED: they disagree")
+    finding = "FAILED: in products and steps, float64: they disagree"
+    assert (code, json.loads(out)["checks"][0]["fused"]) == (1, finding)
 
 
 @pytest.mark.parametrize("command", ["solve", "fit", "predict", "demo", "doctor"])
