@@ -15,13 +15,20 @@ def to_numpy(x: Array) -> np.ndarray:
     """`x` on the host; a view where it is there already."""
     kind = ops.library(x)
     if kind == "torch":
-        x = x.detach().cpu().resolve_conj()
+        x = x.detach().cpu().resolve_conj().resolve_neg()
         return np.asarray((x.double() if ops.precision(x.dtype) == "bfloat16" else x).numpy())
     if kind == "cupy":
         return np.asarray(x.get(order="A"))
     if kind == "array_api_strict":
         return np.from_dlpack(x.to_device(ops.namespace(x).Device("CPU_DEVICE")))
     return np.asarray(x)
+
+
+def _is_large_constant(x: Any) -> bool:
+    """Of a tensor: whether it gains from the pinned buffers, and loses nothing in NumPy."""
+    if ops.library(x) != "torch" or x.requires_grad or str(x.layout) != "torch.strided":
+        return False
+    return x.nbytes > upload.PIECE_BYTES and ops.precision(x.dtype) != "bfloat16"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +70,8 @@ class Place:
         if dtype is None and self is HOST and type(x) is np.ndarray:
             return x
         source = Place.of(x)
-        if source.backend == self.backend == "torch":
+        is_large_upload = self.is_cuda and source.device == "cpu" and _is_large_constant(x)
+        if source.backend == self.backend == "torch" and not is_large_upload:
             return x.to(device=self.device, dtype=getattr(self.xp, dtype) if dtype else None)
         if source.is_cuda and source.device == self.device:
             x = x if source == self else self.xp.from_dlpack(x)

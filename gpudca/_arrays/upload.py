@@ -4,8 +4,8 @@ The bus runs at its full rate only from pinned memory, which the system cannot p
 libraries never give back. The host also needs no converted copy of the whole array.
 """
 
-import concurrent.futures
 import os
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from .ops import Array
 #: Of each buffer. A smaller array goes up in one step.
 PIECE_BYTES = 2**23
 #: One thread copies at about a third of the bus's rate.
-_THREADS = 4
+THREADS = 4
 
 
 class _Cupy:
@@ -58,15 +58,18 @@ class _Torch:
         return self._torch.cuda.current_stream(self._device).record_event()
 
 
-def fill(pool: concurrent.futures.Executor, buffer: np.ndarray, rows: np.ndarray) -> None:
+def fill(pool: Executor, buffer: np.ndarray, rows: np.ndarray) -> None:
     """NumPy lets go of the interpreter while it copies."""
 
     def copy(part: np.ndarray, given: np.ndarray) -> None:
         with np.errstate(over="ignore"):  # the finiteness check reports it
             np.copyto(part, given, casting="unsafe")
 
-    threads = min(_THREADS, os.cpu_count() or 1)
-    list(pool.map(copy, *(np.array_split(v, threads) for v in (buffer, rows))))
+    threads = min(THREADS, os.cpu_count() or 1)
+    try:
+        list(pool.map(copy, *(np.array_split(v, threads) for v in (buffer, rows))))
+    except RuntimeError:  # no thread can start once Python is exiting
+        copy(buffer, rows)
 
 
 def in_pieces(x: np.ndarray, backend: str, device: str, dtype: str) -> Array:
@@ -81,7 +84,7 @@ def in_pieces(x: np.ndarray, backend: str, device: str, dtype: str) -> Array:
     sent: list[Any] = []
     buffers = [library.pinned(height * length, dtype) for _ in range(2)]
     try:
-        with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
+        with ThreadPoolExecutor(THREADS) as pool:
             for turn, top in enumerate(range(0, len(rows), height)):
                 some = rows[top : top + height]
                 piece = buffers[turn % 2][: some.size]

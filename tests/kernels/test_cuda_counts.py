@@ -1,5 +1,9 @@
 """What a solve asks of the device, counted by the emulated one."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -85,6 +89,56 @@ def test_a_large_upload_goes_in_pieces(layout, backend, monkeypatch):
         assert ledger.peak == ledger.uploads[True] == A.nbytes // 2
         assert ledger.calls["upload"] >= A.nbytes // 2**15
         np.testing.assert_array_equal(place.to_numpy(uploaded), A.astype("f4"))
+
+
+def test_a_cpu_tensor_goes_through_the_pinned_buffers(monkeypatch):
+    monkeypatch.setattr(upload, "PIECE_BYTES", 2**14)
+    A = small_problem(300, 200)[0]
+    with emulation("torch") as ledger:
+        uploaded = place.Place("torch", "cuda:0").put(place.Place("torch").put(A))
+        assert ledger.uploads[True] == A.nbytes
+        np.testing.assert_array_equal(place.to_numpy(uploaded), A)
+
+
+def test_an_upload_while_python_is_exiting():
+    emulation("cupy")  # which may skip
+    code = """if True:
+    import atexit, emulated, numpy as np
+    from gpudca._arrays import Place
+
+    @atexit.register
+    def upload():
+        with emulated.device("cupy"):
+            print(Place("cupy", "cuda:0").put(np.ones(2**21)).get().sum())
+    """
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    assert float(subprocess.check_output([sys.executable, "-c", code], env=environment)) == 2**21
+
+
+@pytest.mark.parametrize(
+    ("backend", "times", "order"), [("cupy", 1.3, "F"), ("torch", 1.3, "C"), ("cupy", 4, "C")]
+)
+def test_the_papers_problem_on_a_gpu_that_it_exceeds(backend, times, order):
+    (A, b, _), p = gpudca.make_sparse_recovery(), gpudca.LogSum(5e-4)
+    with emulation(backend) as ledger:
+        ledger.capacity = int(A.nbytes / times)
+        result = gpudca.solve(np.asarray(A, order=order), b, p, device="cuda")
+    assert_solved(result, A, b, p)
+    assert result.route == "working-set-pdcae"
+    assert sum(ledger.uploads.values()) <= 5 * A.nbytes
+
+
+def test_a_gpu_that_cannot_hold_the_vectors_is_refused_before_any_work(ledger):
+    A, b, _ = gpudca.make_sparse_recovery()
+    ledger.capacity = A.nbytes // 20
+    with pytest.raises(MemoryError, match=r"A takes 14.7 MB.*need 1.05 MB, and 737 kB is free"):
+        gpudca.solve(A, b, gpudca.LogSum(5e-4), device="cuda")
+    assert sum(ledger.uploads.values()) < A.nbytes / 50
+
+
+def test_a_result_says_when_the_host_iterated(ledger):
+    result = gpudca.solve(*small_problem(), gpudca.MCP(0.1), device="cuda")
+    assert repr(result).endswith("cuda:0, fused, iterated on the host)")
 
 
 @pytest.mark.parametrize("order", "FC")
