@@ -1,12 +1,15 @@
 """Compiled code on disk, named by a hash of all that it was made from."""
 
 import contextlib
+import functools
 import hashlib
 import os
 import pathlib
 import secrets
 import threading
 from collections.abc import Callable, Iterator
+
+from .._errors import warn
 
 _DIGEST_BYTES = 32
 #: Held while a compiler is imported or runs. A fork waits for it, as the child would inherit the
@@ -23,6 +26,8 @@ if hasattr(os, "register_at_fork"):
 def _folders() -> Iterator[pathlib.Path]:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield pathlib.Path(chosen, "gpudca")
+        if hasattr(os, "getuid"):  # the first may belong to another user
+            yield pathlib.Path(chosen, f"gpudca-{os.getuid()}")
         return
     yield pathlib.Path(__file__).parents[1] / "_kernels" / "__pycache__"
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -64,4 +69,15 @@ def cached(recipe: object, build: Callable[[], bytes]) -> bytes:
         with contextlib.suppress(OSError):
             _store(folder / _name(recipe), content)
             break
+    else:
+        _warn_of_no_cache(next(_folders()))
     return content
+
+
+@functools.cache
+def _warn_of_no_cache(folder: pathlib.Path) -> None:
+    warn(
+        f"Compiled kernels cannot be kept in {folder}, so each process compiles them again. "
+        "Set NUMBA_CACHE_DIR to a folder that you can write to.",
+        RuntimeWarning,
+    )

@@ -1,10 +1,13 @@
 """Every traced operation gives NumPy's values, on the CPU kernels and on CUDA."""
 
+import os
+
 import numpy as np
 import pytest
 from reference import host
 
 from gpudca._arrays import tracing
+from gpudca._arrays.cache import cached
 from gpudca._arrays.formula import Formula, apply
 from gpudca._arrays.place import Place
 from gpudca._kernels.cpu.records import compiled
@@ -49,10 +52,20 @@ def test_on_cuda(put_on_gpu):
 
 
 def test_a_damaged_file_in_the_cache_is_built_again(tmp_path, monkeypatch):
-    from gpudca._arrays.cache import cached
-
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     assert cached("recipe", lambda: b"first") == cached("recipe", lambda: b"second") == b"first"
     (path,) = tmp_path.rglob("*.kernel")
     path.write_bytes(path.read_bytes()[:-1])
     assert cached("recipe", lambda: b"third") == b"third"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs user numbers")
+def test_a_cache_that_cannot_be_written_has_a_fallback_and_then_warns(tmp_path, monkeypatch):
+    """A file stands for a folder of another user's, as root may write to any."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    (tmp_path / "gpudca").touch()
+    assert cached("recipe", lambda: b"first") == cached("recipe", lambda: b"second")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "gpudca"))
+    with pytest.warns(RuntimeWarning, match="cannot be kept in.*NUMBA_CACHE_DIR"):
+        assert cached("recipe", lambda: b"third") == b"third"
+    assert cached("recipe", lambda: b"fourth") == b"fourth"
