@@ -51,9 +51,10 @@ def orthonormal(sample: Sample, labels: np.ndarray, is_centred: bool, precision:
     order = np.argsort(labels, kind="stable")
     groups = np.split(order, np.unique(labels[order], return_index=True)[1][1:])
     bases, inverses = zip(*(_of_group(X[:, g], shares, is_centred) for g in groups), strict=True)
-    places = np.argsort(order)
+    rows = np.concatenate([np.repeat(group, len(group)) for group in groups])
+    columns = np.concatenate([np.tile(group, len(group)) for group in groups])
     basis, inverse = (
-        scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))[places][:, places]
+        scipy.sparse.csr_array((np.concatenate(blocks, axis=None), (rows, columns)))
         for blocks in (bases, inverses)
     )
     ranks = np.array([np.count_nonzero(block.any(axis=0)) for block in bases])

@@ -8,6 +8,7 @@ import os
 import pathlib
 import pickle
 import zipfile
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,7 @@ from sklearn.datasets import dump_svmlight_file
 
 import gpudca
 from gpudca._arrays import memory
+from gpudca._cli.files.matlab import AS_SPARSE_ARRAYS
 
 
 def save_sparse_with_b():
@@ -109,7 +111,7 @@ def test_solve_writes_every_format(run):
     for name in ("x.csv", "x.npz", "x.mat"):
         assert "converged" in run("solve", "p.npz", *SOLVE, "--fit-intercept", "-o", name)[1]
     np.testing.assert_array_equal(np.loadtxt("x.csv"), expected.x)
-    for stored in (np.load("x.npz"), scipy.io.loadmat("x.mat")):
+    for stored in (np.load("x.npz"), scipy.io.loadmat("x.mat", **AS_SPARSE_ARRAYS)):
         np.testing.assert_array_equal(
             np.r_[stored["x"].ravel(), stored["intercept"].ravel()],
             [*expected.x, expected.intercept],
@@ -148,7 +150,8 @@ def test_solve_refuses_bad_input_in_one_line(run):
     packed(gzip.open, "cut.npy.gz", A)
     os.truncate("cut.npy.gz", 300)
     np.savez("either", M=A, u=b, v=b)
-    os.symlink("loop.npy", "loop.npy")
+    if os.name == "posix":
+        os.symlink("loop.npy", "loop.npy")
     pathlib.Path("error.csv").write_text("#DIV/0!,2.5,3\n4,5,6\n7,8,9\n")
     pd.DataFrame(A, columns=[400, 410, 425, 450, 480]).to_csv("uneven.csv", index=False)
     pathlib.Path("counted.csv").write_text("0,1,2\n4.5,5,6\n7,8,9\n")
@@ -165,7 +168,7 @@ def test_solve_refuses_bad_input_in_one_line(run):
         ("cut.mat", ["cut short"]),
         ("cut.npy.gz", ["cut short"]),
         ("either.npz", ["which variable is b", "--b-name"]),
-        ("p.npz -o loop.npy", ["loop.npy cannot be written"]),
+        *[("p.npz -o loop.npy", ["loop.npy cannot be written"])] * (os.name == "posix"),
         ("error.csv", ["row 1, column 1", "#DIV/0!"]),
         ("counted.csv", ["--skip-rows"]),
         ("uneven.csv", ["may be a header or data"]),
@@ -264,3 +267,11 @@ def test_packed_files_beyond_memory_are_refused(run, monkeypatch):
     monkeypatch.setattr(memory, "free_bytes", lambda place: 10**6)
     for name in ("A.npy.gz", "struct.mat", "new.mat", "A.parquet", "A.xlsx", "A.svm"):
         refused(run("solve", name, "b.npy", *SOLVE), name, "free")
+
+
+def test_matrix_market_under_another_suffix_where_links_are_forbidden(run, monkeypatch):
+    scipy.io.mmwrite("A.mtx", scipy.sparse.coo_array(A))
+    os.rename("A.mtx", "A.mm")
+    np.save("b", b)
+    monkeypatch.setattr(pathlib.Path, "symlink_to", mock.Mock(side_effect=OSError("privilege")))
+    assert run("solve", "A.mm", "b.npy", *SOLVE)[0] == 0

@@ -1,6 +1,7 @@
 """MATLAB's files, in every version. The fields of a struct are named like `Problem.A`."""
 
 import contextlib
+import inspect
 import io
 import math
 import struct
@@ -16,6 +17,10 @@ from ..._arrays import HOST, memory
 from ..messages import need
 from .staging import File
 
+#: For SciPy's readers. From 1.15 they take this, and from 1.18 they warn without it.
+AS_SPARSE_ARRAYS = (
+    {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.mmread).parameters else {}
+)
 _SIZES = {"double": 8, "single": 4, "logical": 1, "sparse": 0} | {
     f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -50,7 +55,8 @@ def matlab(file: File) -> dict[str, Variable]:
     for name, shape, kind, size in listed:
 
         def load(name: str = name) -> Any:
-            return scipy.io.loadmat(file.path, appendmat=False, variable_names=[name])[name]
+            options = {"appendmat": False, "variable_names": [name], **AS_SPARSE_ARRAYS}
+            return scipy.io.loadmat(file.path, **options)[name]
 
         if kind in _SIZES:
             found[name] = Variable(

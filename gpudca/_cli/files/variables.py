@@ -2,6 +2,7 @@
 
 import math
 import re
+import shutil
 import zipfile
 from collections.abc import Callable
 from typing import IO, Any
@@ -11,7 +12,7 @@ import scipy.io
 import scipy.sparse
 
 from ..._arrays import HOST, memory
-from .matlab import Variable, matlab
+from .matlab import AS_SPARSE_ARRAYS, Variable, matlab
 from .sheets import is_workbook
 from .staging import File, reading
 
@@ -75,10 +76,14 @@ def _npz(path: File) -> dict[str, Variable]:
 def _matrix_market(path: File) -> dict[str, Variable]:
     text = path.path
     if text.suffix != ".mtx":  # SciPy goes by the suffix
-        (text := path.scratch / "matrix.mtx").symlink_to(path.path.resolve())
+        text = path.scratch / "matrix.mtx"
+        try:
+            text.symlink_to(path.path.resolve())
+        except OSError:  # Windows asks for a privilege
+            shutil.copyfile(path.path, text)
     rows, columns, entries, layout, _, _ = scipy.io.mminfo(text)
     size = 8 * rows * columns if layout == "array" else 16 * entries
-    return {"": Variable((rows, columns), size, lambda: scipy.io.mmread(text))}
+    return {"": Variable((rows, columns), size, lambda: scipy.io.mmread(text, **AS_SPARSE_ARRAYS))}
 
 
 def is_libsvm(file: File) -> bool:
