@@ -4,14 +4,15 @@ The call runs on the emulated device, which counts what it is asked to do and re
 The counts are priced at a card's published rates: that part is a model, not a measurement. The
 call then runs again on a device that only repeats those answers, which times the host by itself.
 The times are added, and only an upload overlaps with the filling of its buffers.
+
+The ratios are against a host of eight cores, which is modelled too, by Amdahl's law.
 """
 
 import argparse
 import contextlib
 import json
-import pathlib
 import statistics
-import sys
+import time
 from typing import Any
 from unittest import mock
 
@@ -21,13 +22,28 @@ from parts.device_cases import CALLS, Call
 
 import gpudca
 from gpudca._arrays import upload
+from gpudca._arrays.settings import usable_cores
 from gpudca._running.setup.placement import CARDS, LIBRARY_SECONDS, Card
-
-sys.path.append(str(pathlib.Path(__file__).parents[1]))  # for the emulated device
 
 Row = dict[str, Any]
 #: The host and the CPU take turns, for this many rounds or this many seconds.
 _MOST_ROUNDS, _SECONDS = 7, 8.0
+#: Of a host that is rented with one GPU.
+_CORES = 8
+
+
+def on_more_cores(seconds: float, cpu_seconds: float, cores: int) -> float:
+    """The time on `_CORES`. The CPU time beyond the elapsed time shows how much ran in parallel."""
+    if not 1 < cores < _CORES:
+        return seconds
+    parallel = np.clip((cpu_seconds - seconds) * cores / (cores - 1), 0, cores * seconds)
+    return float(seconds - parallel / cores + parallel / _CORES)
+
+
+def _on_the_cpu(call: Call, A: Any) -> tuple[float, float]:
+    start = time.process_time()
+    seconds = timed(lambda: call.run(A))[0]
+    return seconds, on_more_cores(seconds, time.process_time() - start, usable_cores())
 
 
 def modelled_seconds(row: Row, card: Card = CARDS["a100"]) -> float:
@@ -90,14 +106,16 @@ def count(name: str, backend: str = "cupy", order: str = "C") -> Row:
         row["extra_memory"], times = ledger.peak / size - 1, []
         while len(times) < _MOST_ROUNDS and np.sum(times) < _SECONDS:
             host = _replayed(ledger, tape, lambda: call.run(A, **where))
-            times.append((*host, timed(lambda: call.run(A))[0]))
-    host, filling, cpu = map(statistics.median, zip(*times, strict=True))
+            times.append((*host, *_on_the_cpu(call, A)))
+    host, filling, cpu, on_eight = map(statistics.median, zip(*times, strict=True))
+    filling *= min(1, usable_cores() / upload.THREADS)
     row |= {"host_seconds": host + LIBRARY_SECONDS * row["operations"], "filling_seconds": filling}
     row |= {"stationarity": stationarity, "objective_over_cpu": objective / on_cpu - 1}
     row |= {"modelled_seconds": modelled_seconds(row), "cpu_seconds": cpu}
     row["transfer_seconds"] = transfer_seconds(row, CARDS["a100"])
     row["end_to_end_seconds"] = end_to_end_seconds(row, CARDS["a100"])
-    return row | {"consumer_end_to_end_seconds": end_to_end_seconds(row, CARDS["rtx-4090"])}
+    ratios = {name: on_eight / end_to_end_seconds(row, card) for name, card in CARDS.items()}
+    return row | {"eight_cores_seconds": on_eight, "ratios": ratios}
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -113,7 +131,7 @@ def main(arguments: list[str] | None = None) -> None:
         print(json.dumps(rows, indent=1))
         return
     times = {"host": "host", "device": "modelled", "transfers": "transfer"}
-    times |= {"end to end": "end_to_end", "CPU": "cpu"}
+    times |= {"end to end": "end_to_end", "CPU": "cpu", "eight cores": "eight_cores"}
     header = ["case", "operations", "reads", "uploads / A", "bytes / A"]
     header += [f"{title}, ms" for title in times]
     table = [
@@ -122,14 +140,13 @@ def main(arguments: list[str] | None = None) -> None:
             f"{row['all_upload_bytes'] / row['upload_bytes']:.2f}",
             f"{row['bytes'] / row['upload_bytes']:.0f}",
             *(f"{1e3 * row[f'{key}_seconds']:.0f}" for key in times.values()),
-            f"{row['cpu_seconds'] / row['end_to_end_seconds']:.1f}×",
-            f"{row['cpu_seconds'] / row['consumer_end_to_end_seconds']:.1f}×",
+            *(f"{ratio:.1f}×" for ratio in row["ratios"].values()),
             f"{row['stationarity']:.1e}",
             f"{row['objective_over_cpu']:+.1e}",
         ]
         for row in rows
     ]
-    print_table([*header, "A100", "RTX 4090", "stationarity", "objective / CPU's − 1"], table)
+    print_table([*header, *CARDS, "stationarity", "objective / CPU's − 1"], table)
 
 
 if __name__ == "__main__":

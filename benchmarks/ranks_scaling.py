@@ -58,7 +58,8 @@ def main(arguments: list[str] | None = None) -> None:
         )
 
     environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
-    environment.setdefault("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    if sys.platform != "win32":
+        environment.setdefault("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     rows, first = [], None
     with tempfile.TemporaryDirectory() as folder:
         for name, array in zip("Ab", paper_instance(options.size), strict=True):

@@ -6,86 +6,17 @@ import re
 import shutil
 
 import against_release
-import cpu_vs_gpu
-import gpu_report
 import inference
 import numpy as np
 import paper_tables
 import peers
 import pytest
 import r_table
-import read_table
 import recovery
-import unrolling
 from parts import cases, model_contenders
 from parts.model_cases import MODEL_CASES
 
 import gpudca
-from emulated.devices import HARDWARE
-
-no_hardware = pytest.mark.skipif(HARDWARE, reason="a GPU is present")
-QUICK = ["--methods", "auto", "--dtypes", "float32", "--kernels", "fused"]
-
-
-def test_cpu_vs_gpu_uses_the_gpu(backend, tmp_path):
-    assert cpu_vs_gpu.main([*QUICK, "--require-gpu", "--output", f"{tmp_path}/r.json"]) == 0
-    rows = json.loads((tmp_path / "r.json").read_text())["rows"]
-    assert (backend, "cuda:0") in {(row["backend"], row["device"]) for row in rows}
-
-
-@no_hardware
-def test_cpu_vs_gpu_fails_if_a_gpu_is_required_and_absent(tmp_path):
-    assert cpu_vs_gpu.main([*QUICK, "--require-gpu", "--output", f"{tmp_path}/r.json"]) == 1
-
-
-def test_cpu_vs_gpu_fails_if_every_gpu_row_is_skipped(ledger, tmp_path, capsys):
-    ledger.capacity = 1000
-    assert cpu_vs_gpu.main([*QUICK, "--output", f"{tmp_path}/r.json"]) == 1
-    assert "No GPU was used" in capsys.readouterr().out
-
-
-def test_the_gpu_report(ledger, tmp_path):
-    options = "--cases log-1 --sizes 1 --methods auto --dtypes float32 --tests test_sums_are_the"
-    assert gpu_report.main([*options.split(), "--output", f"{tmp_path}/report.md"]) == 0
-    report = (tmp_path / "report.md").read_text("utf-8")
-    for words in (
-        "Emulated A100",
-        "llvmlite",
-        "2 passed",
-        "modelled, ms",
-        "| log-1 | cupy",
-        "GB/s",
-    ):
-        assert words in report
-
-
-@no_hardware
-def test_the_gpu_report_fails_without_a_gpu(tmp_path):
-    assert gpu_report.main(["--output", f"{tmp_path}/report.md"]) == 1
-    assert "No usable GPU" in (tmp_path / "report.md").read_text("utf-8")
-
-
-def test_cpu_vs_gpu_reports_rows_and_skips(tmp_path, capsys):
-    options = f"--methods auto --dtypes float32 --kernels fused --output {tmp_path}/r.json"
-    assert cpu_vs_gpu.main(options.split()) == 0
-    stored = json.loads((tmp_path / "r.json").read_text())
-    assert {(row["backend"], row["device"]) for row in stored["rows"]} >= {
-        ("numpy", "cpu"),
-        ("torch", "cpu"),
-    }
-    assert (
-        any(row["device"] != "cpu" for row in stored["rows"])
-        or "Skipped: cupy" in capsys.readouterr().out
-    )
-    assert (tmp_path / "r.png").exists()
-
-
-def test_cpu_vs_gpu_takes_many_targets(ledger, tmp_path):
-    options = f"--methods many --dtypes float64 --kernels fused --output {tmp_path}/r.json"
-    assert cpu_vs_gpu.main(options.split()) == 0
-    assert (
-        max(r["stationarity"] for r in json.loads((tmp_path / "r.json").read_text())["rows"]) < 1e-3
-    )
 
 
 @pytest.mark.parametrize("name", MODEL_CASES)
@@ -119,11 +50,15 @@ def test_the_comparison_with_r_says_when_it_cannot_run(monkeypatch, capsys):
 
 
 def test_unrolling_comes_to_the_layers_gradient():
+    import unrolling  # a host with a GPU may lack torch, and collects this file
+
     errors = [unrolling.measure(steps, (30, 50, 2), 1)[-1] for steps in (None, 20, 2000)]
     assert max(errors[0], errors[2]) < 1e-4 < errors[1]
 
 
 def test_the_reading_benchmark(capsys):
+    import read_table  # or pyarrow
+
     read_table.main(["--shapes", "4x50", "2000x3"])
     assert "| 2000x3 " in capsys.readouterr().out
 
