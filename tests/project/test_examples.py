@@ -5,14 +5,17 @@ import pathlib
 import re
 import runpy
 import shlex
+import shutil
 import socket
 import subprocess
 import sys
+import zipfile
 
 import matplotlib.pyplot as plt
+import nbformat
 import numpy as np
 import pytest
-from reference import NAMES, make_penalty, measure, small_problem
+from reference import LOOPBACK, NAMES, make_penalty, measure, small_problem
 
 import gpudca
 
@@ -122,7 +125,7 @@ def test_sharded_rows_under_torchrun(tmp_path):
             "x.npy",
         ],
         cwd=tmp_path,
-        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"},
+        env=os.environ | LOOPBACK,
         check=True,
     )
     assert measure(A, b, gpudca.L1MinusL2(0.1), np.load(tmp_path / "x.npy"))[1] <= 1e-3
@@ -150,10 +153,48 @@ def test_the_readme_shows_what_its_first_example_prints(capsys):
     assert capsys.readouterr().out == shown
 
 
+def test_the_readmes_gpu_example_iterates_on_the_device(ledger, capsys):
+    code = re.search(r"```py\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+    exec(code, {})
+    assert capsys.readouterr().out == code.rpartition("# ")[2]
+    assert ledger.calls["measure<float>"] > 100
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_the_notebook_runs_on_the_emulated_device(ledger, tmp_path, monkeypatch, capsys):
+    """From an archive. pip only says what it would install."""
+    notebook = nbformat.read(ROOT / "examples" / "gpu.ipynb", 4)
+    nbformat.validate(notebook)
+    monkeypatch.chdir(tmp_path)
+    with zipfile.ZipFile("gpudca.zip", "w") as archive:
+        files = [*ROOT.glob("gpudca/**/*.py"), *ROOT.glob("benchmarks/**/*.py")]
+        for path in *files, *(ROOT / name for name in ("pyproject.toml", "README.md", "LICENSE")):
+            archive.write(path, "gpudca-main" / path.relative_to(ROOT))
+
+    def start(command, original=subprocess.Popen, **more):
+        if command[1:3] == ("-m", "pip"):
+            command = [*command[:4], "--dry-run", "--no-build-isolation", "--no-index", command[-1]]
+        elif command[0] == sys.executable:
+            command = [command[0], "-m", "emulated", *command[1:]]
+        return original(command, **more)
+
+    monkeypatch.setattr(subprocess, "Popen", start)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    names = {}
+    for cell in filter(lambda cell: cell.cell_type == "code", notebook.cells):
+        exec(cell.source, names)
+        names["SIZES"] = ["1"]
+    plt.close("all")
+    output = capsys.readouterr().out
+    assert re.search(r"Would install gpudca-[\d.]+\n", output)
+    assert re.search(r"cupy on cuda:0.*portable ok, fused ok", output)
+    assert names["result"].route == "working-set-pdcae"
+
+
 def test_the_readmes_commands_run(tmp_path):
     """`make test` has run `make docs` and the install, and test_project.py runs the demo."""
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     for program, *arguments in (shlex.split(line, True) for line in "".join(blocks).splitlines()):
         if program == "gpudca":
             command = [pathlib.Path(sys.executable).with_name(program), *arguments]
