@@ -7,7 +7,6 @@ import sys
 
 import numpy as np
 import pytest
-import torch
 
 from gpudca._arrays import gpus
 
@@ -30,6 +29,8 @@ def emulation(*backends):
         pytest.skip("the emulated device cannot share a process with a real one")
     if sys.platform != "linux" or not shutil.which("g++"):
         pytest.skip("the emulated device needs Linux and g++")
+    if "torch" in backends and not (gpus.installed("torch") and gpus.installed("cuda.bindings")):
+        pytest.skip("it needs torch and cuda-bindings")
     return device(*backends)
 
 
@@ -37,12 +38,17 @@ def gpu(backend):
     if not HARDWARE:
         return emulation(backend)
     if not gpus.find(backend).names:
-        (pytest.fail if REQUIRED else pytest.skip)(gpus.find(backend).problem)
+        # One library is enough. The other may be absent, or a CPU build.
+        is_alone = not any(gpus.find(name).names for name in gpus.INSTALL)
+        must_fail = REQUIRED and (is_alone or gpus.find(backend).broken)
+        (pytest.fail if must_fail else pytest.skip)(gpus.find(backend).problem)
     return contextlib.nullcontext()
 
 
 def to_gpu(x, backend):
     if backend == "torch":
+        import torch
+
         return torch.from_numpy(np.array(x)).to("cuda")
     import cupy
 

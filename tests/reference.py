@@ -1,9 +1,13 @@
 """Formulas written out plainly in NumPy, sharing no code with the library, and small problems."""
 
+import os
+import sys
+
 import numpy as np
 import scipy.sparse
 from scipy.optimize import brentq
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 
 import gpudca
 
@@ -171,3 +175,18 @@ def small_problem(m=40, n=25, loss="squared", seed=0, correlation=0.0):
         "poisson": lambda: rng.poisson(np.exp(z)).astype(float),
     }[loss]()
     return A, b
+
+
+#: The environment that keeps gloo on this machine. On Windows it needs no name.
+LOOPBACK = (
+    {} if os.name == "nt" else {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+)
+
+
+def logistic_regression(alpha, **settings):
+    """scikit-learn's, whose strength is `alpha` from 1.10, and which needs `penalty` before 1.8."""
+    known = LogisticRegression().get_params()
+    if known.get("penalty") == "l2" and settings.pop("l1_ratio", 0):
+        settings["penalty"] = "l1"
+    strength = {"alpha": alpha} if "alpha" in known else {"C": 1 / alpha}
+    return LogisticRegression(**strength, **settings)

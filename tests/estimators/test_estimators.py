@@ -3,12 +3,11 @@ import warnings
 
 import joblib
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 import sklearn.exceptions
-import torch
-from reference import measure, small_problem
+from optional import optional
+from reference import logistic_regression, measure, small_problem
 from sklearn import datasets, linear_model, model_selection
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
@@ -17,6 +16,9 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import gpudca
 from gpudca import DCClassifier, DCClassifierCV, DCRegressor, DCRegressorCV
+
+pd = optional("pandas")
+torch = optional("torch")
 
 X, y = datasets.load_diabetes(return_X_y=True)
 ALL = [DCRegressor, DCClassifier, DCRegressorCV, DCClassifierCV]
@@ -57,12 +59,13 @@ def test_lasso_and_elastic_net(scaled, positive, ratio):
     assert ours.intercept_ == pytest.approx(theirs.intercept_)
 
 
+@pytest.mark.filterwarnings("ignore:The solver 'liblinear' was deprecated")
 @pytest.mark.parametrize("scaled", [True, False])
 def test_l1_logistic_regression(scaled):
     X, y = datasets.load_breast_cancer(return_X_y=True)
     X = StandardScaler().fit_transform(X) if scaled else X
-    theirs = linear_model.LogisticRegression(
-        C=1 / (0.02 * len(y)),
+    theirs = logistic_regression(
+        0.02 * len(y),
         l1_ratio=1,
         solver="saga" if scaled else "liblinear",
         tol=1e-9,
@@ -110,7 +113,8 @@ def test_poisson_predicts_counts():
 
 
 @pytest.mark.parametrize(
-    "convert", [np.array, scipy.sparse.csr_array, scipy.sparse.coo_matrix, torch.tensor]
+    "convert",
+    [np.array, scipy.sparse.csr_array, scipy.sparse.coo_matrix, lambda X: torch.tensor(X)],
 )
 def test_standardize_is_a_scaler_in_front(convert):
     raw = np.c_[datasets.load_diabetes(scaled=False).data, np.full(len(y), 0.1), 0 * y]

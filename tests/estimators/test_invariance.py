@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from reference import LOSSES, small_problem
-from sklearn import linear_model
+from reference import LOSSES, logistic_regression, small_problem
 from sklearn.base import clone
 
 import gpudca
@@ -83,7 +82,7 @@ def test_class_weights_are_scikit_learns(class_weight):
     X, y = small_problem(200, 4, "logistic")
     X, y = 10 * X, (y * (np.arange(200) % 3 > 0)).astype(int)
     ours = DCClassifier(alpha=0, class_weight=class_weight, tol=1e-6).fit(X, y)
-    theirs = linear_model.LogisticRegression(C=1e12, class_weight=class_weight, tol=1e-10).fit(X, y)
+    theirs = logistic_regression(1e-12, class_weight=class_weight, tol=1e-10).fit(X, y)
     np.testing.assert_allclose(ours.predict_log_proba(X), theirs.predict_log_proba(X), atol=1e-5)
     assert np.isfinite(ours.predict_log_proba(1e6 * X)).all()
 

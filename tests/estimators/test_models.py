@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse
-from reference import small_problem
+from reference import logistic_regression, small_problem
 from scipy.optimize import lsq_linear
 from sklearn import datasets, linear_model, model_selection
 from sklearn.preprocessing import scale
@@ -42,7 +42,7 @@ def test_cross_validation_of_several_targets():
 def test_multinomial_is_scikit_learns(method, form):
     weights = 1.0 + np.arange(len(KINDS)) % 2
     settings = {"l1_ratio": 1, "solver": "saga", "tol": 1e-10, "max_iter": 10**5, "random_state": 0}
-    theirs = linear_model.LogisticRegression(C=1 / (0.05 * weights.sum()), **settings)
+    theirs = logistic_regression(0.05 * weights.sum(), **settings)
     theirs.fit(WINE, KINDS, weights)
     ours = DCClassifier("l1", alpha=0.05, loss="multinomial", tol=1e-6, method=method)
     ours.fit(form(WINE + 1), KINDS, weights)

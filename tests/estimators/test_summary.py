@@ -3,15 +3,17 @@
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 from model_reference import cox_loss_and_slopes, with_starts
+from optional import optional
 from scipy.stats import norm
 
 import gpudca
 from gpudca import DCClassifier, DCCox, DCRegressor, summary
 from gpudca._estimators.inference import local_rates
+
+pd = optional("pandas")
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((100, 20))

@@ -3,16 +3,18 @@
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 import sklearn
 from model_reference import cox_loss_and_slopes, data, with_starts
+from optional import optional
 from sklearn.model_selection import GridSearchCV
 
 import gpudca
 from gpudca import DCCox, DCCoxCV
 from gpudca._losses.cox import Cox
+
+pd = optional("pandas")
 
 X, PLAIN = data("cox", 90, 6)
 Y, RNG = with_starts(PLAIN), np.random.default_rng(1)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ranks
 from model_reference import Model
-from reference import assert_solved, host, small_problem
+from reference import LOOPBACK, assert_solved, host, small_problem
 
 import gpudca
 
@@ -21,7 +21,7 @@ def seen(request, tmp_path_factory):
     """name → each rank's (result or error, number of warnings)."""
     size, folder = request.param, tmp_path_factory.mktemp("ranks")
     environment = os.environ | {
-        "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+        **LOOPBACK,
         "OMP_NUM_THREADS": "1",
         "PYTHONPATH": os.pathsep.join(sys.path),
     }

@@ -3,16 +3,18 @@
 import tracemalloc
 
 import numpy as np
-import pylops
 import pytest
 import scipy.sparse
-import torch
+from optional import optional
 from reference import METHODS, NAMES, assert_solved, host, make_penalty, small_problem
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gpudca
 from emulated.devices import to_gpu
 from gpudca._running.setup import centring
+
+pylops = optional("pylops")
+torch = optional("torch")
 
 each_method = pytest.mark.parametrize("method", METHODS)
 LOG = gpudca.LogSum(0.1)
@@ -27,7 +29,7 @@ SPARSE = [
     scipy.sparse.csr_array,
     pytest.param(lambda A: torch.tensor(A).to_sparse_coo(), id="torch"),
     aslinearoperator,
-    pylops.MatrixMult,
+    pytest.param(lambda A: pylops.MatrixMult(A), id="pylops"),
 ]
 
 

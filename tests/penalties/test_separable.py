@@ -4,14 +4,16 @@ import dataclasses
 import math
 import pickle
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.special
-import torch
+from optional import optional
 from reference import METHODS, host, make_penalty, small_problem
 
 import gpudca
+
+plt = optional("matplotlib.pyplot")
+torch = optional("torch")
 
 A, b = small_problem(60, 30)
 each_method = pytest.mark.parametrize("method", METHODS)
@@ -190,7 +192,7 @@ def test_right_formulas_pass_in_any_units(scale, lam):
     [
         (scipy.special.erf, np.exp, np.array, "needs the values|calls erf"),
         (np.vectorize(math.erf), np.exp, np.array, "needs the values"),
-        (torch.special.erf, torch.exp, torch.tensor, "Symbol"),
+        (lambda u: torch.erf(u), lambda u: torch.exp(u), lambda v: torch.tensor(v), "Symbol"),
     ],
 )
 def test_a_formula_that_cannot_be_compiled_runs_portably(erf, exp, convert, cause):

@@ -14,6 +14,7 @@ import sys
 import zipfile
 
 import pytest
+from optional import LIBRARIES
 
 ROOT, TOOLS = pathlib.Path(__file__).parents[2], pathlib.Path(sys.executable).parent
 LAYERS = [
@@ -138,28 +139,69 @@ def test_a_wheel_built_from_what_the_image_copies_runs_the_demo_elsewhere(tmp_pa
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the image is Linux's")
 def test_the_images_commands_run_on_just_the_files_that_it_copies(tmp_path):
-    for line in re.findall(r"^COPY (?!--from)(.* /opt/gpudca\S*)$", dockerfile(), re.MULTILINE):
+    for line in re.findall(r"^COPY (?!--from)(.* \S*/opt/gpudca\S*)$", dockerfile(), re.MULTILINE):
         *names, target = line.split()
-        target = tmp_path / target.lstrip("/")
+        target = tmp_path / target.removeprefix("/files").lstrip("/")
         for name in names:
             if (ROOT / name).is_dir():
                 shutil.copytree(ROOT / name, target, dirs_exist_ok=True)
             else:
                 target.mkdir(parents=True, exist_ok=True)
                 shutil.copy(ROOT / name, target)
-    text = (ROOT / "docs" / "gpu.md").read_text() + (ROOT / ".github/workflows/ci.yml").read_text()
+    text = (ROOT / "docs" / "gpu.md").read_text()
     scripts = set(re.findall(r"python /(opt/gpudca/\S+)", text))
     assert len(scripts) >= 2
     for script in scripts:
         subprocess.run([sys.executable, script, "--help"], cwd=tmp_path, check=True)
     # The report's own command, which must collect every file before it can select any test.
-    code = "import emulated, gpu_report; raise SystemExit(gpu_report._gpu_tests('run_to_run'))"
+    code = "import emulated, gpu_report\nwith emulated.device('cupy'): "
+    code += "exit(not gpu_report._tests(float('inf'), 'run_to_run'))"
     folders = os.pathsep.join(str(tmp_path / "opt/gpudca" / name) for name in ("", "benchmarks"))
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([folders, str(ROOT)])}
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert (done.returncode, "2 passed" in done.stdout) == (0, True), done.stdout
+
+
+#: It stands for a host that has only pytest, the package's dependencies and one GPU library.
+WITHOUT = """
+import importlib.machinery, sys
+
+class Finder(importlib.machinery.PathFinder):
+    @classmethod
+    def find_spec(cls, name, *rest):
+        return None if name.partition(".")[0] in {hidden!r} else super().find_spec(name, *rest)
+
+sys.meta_path[sys.meta_path.index(importlib.machinery.PathFinder)] = Finder
+import pytest
+sys.exit(pytest.main())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="so is the emulated device")
+def test_the_gpu_tests_run_on_a_bare_host():
+    def run(hidden, *options):
+        command = [sys.executable, "-c", WITHOUT.format(hidden=hidden), "-q", "-m", "gpu", *options]
+        environment = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+        return subprocess.check_output(command, cwd=ROOT, env=environment, text=True)
+
+    whole, bare = (run(hidden, "--collect-only").count("::") for hidden in ((), LIBRARIES))
+    assert 0.98 * whole <= bare <= whole
+    output = run(LIBRARIES, "-rs", "-k", "run_to_run")
+    assert ("1 passed" in output, "it needs torch" in output) == (True, True)
+
+
+def test_the_image_finds_the_driver_on_kubernetes_and_has_the_bindings_of_the_tests():
+    assert re.findall(r"(\w+)=\S*/usr/local/nvidia", dockerfile()) == ["LD_LIBRARY_PATH", "PATH"]
+    (pin,) = re.findall(r"cuda-bindings==[\d.]+", (ROOT / "pyproject.toml").read_text())
+    assert pin in (ROOT / "docker" / "requirements-cuda13.txt").read_text().split()
+
+
+def test_the_workflows_check_the_image_and_keep_the_report_of_a_failure():
+    ci, gpu = ((ROOT / ".github/workflows" / name).read_text() for name in ("ci.yml", "gpu.yml"))
+    assert "make image-test" in ci
+    assert re.search(r"upload-artifact.*\n *if: always\(\)", gpu)
 
 
 def test_the_dockerfile_copies_what_exists_and_is_not_ignored():

@@ -3,9 +3,8 @@
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
-import torch
+from optional import optional
 from reference import (
     LOSSES,
     METHODS,
@@ -18,6 +17,9 @@ from reference import (
 
 import gpudca
 from gpudca._arrays.place import Place
+
+pd = optional("pandas")
+torch = optional("torch")
 
 each_method = pytest.mark.parametrize("method", METHODS)
 both_kernels = pytest.mark.parametrize("kernels", ["fused", "portable"])
@@ -177,7 +179,7 @@ FORMS = {
     "object": lambda v: v.astype(object),
     "big-endian": lambda v: v.astype(">f8"),
     "matrix": lambda v: v.reshape(40, -1).view(np.matrix),
-    "frame": pd.DataFrame,
+    "frame": lambda A: pd.DataFrame(A),
     "nullable frame": lambda v: pd.DataFrame(v).astype("Int64"),
     "column": lambda v: v.reshape(40, -1),
     "unmasked": np.ma.array,

@@ -4,13 +4,15 @@ import os
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 from model_reference import Model, data
+from optional import optional
 from reference import METHODS, NAMES
 
 import gpudca
+
+pd = optional("pandas")
 
 MCP = gpudca.MCP(1.0)
 

@@ -37,7 +37,7 @@ def test_threads_forks_and_joblib_workers():
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         assert list(pool.map(threaded_objective, [0, 1] * 3)) == pytest.approx(expected * 3)
     assert (threadpoolctl.threadpool_info(), torch.get_num_threads(), dict(os.environ)) == before
-    with multiprocessing.get_context("fork").Pool(2) as pool:
+    with multiprocessing.get_context("fork" if hasattr(os, "fork") else "spawn").Pool(2) as pool:
         assert pool.map_async(threaded_objective, range(2)).get(120) == pytest.approx(expected)
     jobs = (joblib.delayed(gpudca.solve)(A, b, MCP, kernels="fused") for _ in range(2))
     for result in joblib.Parallel(2)(jobs):

@@ -6,15 +6,16 @@ import subprocess
 import sys
 import time
 
-import array_api_strict as strict
 import numpy as np
 import pytest
-import torch
+from optional import optional
 from reference import METHODS, NAMES, assert_solved, host, make_penalty, measure, small_problem
 from scipy.optimize import lsq_linear
 
 import gpudca
 from gpudca._arrays import gpus
+
+strict, torch = optional("array_api_strict"), optional("torch")
 
 each_method = pytest.mark.parametrize("method", METHODS)
 A, b = small_problem()
@@ -146,7 +147,7 @@ class Box:
 
 
 @pytest.mark.parametrize("method", ["auto", "pdcae", "pdca"])
-@pytest.mark.parametrize("convert", [np.array, torch.tensor])
+@pytest.mark.parametrize("convert", [np.array, lambda v: torch.tensor(v)])
 def test_a_users_own_penalty(method, convert):
     result = gpudca.solve(convert(A), b, Box(), method=method, tol=1e-7)
     np.testing.assert_allclose(result.x, lsq_linear(A, b, (-1, 1), "bvls").x, atol=1e-6)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 from model_reference import Model, data, with_starts
-from reference import small_problem
-from sklearn.linear_model import LogisticRegression, MultiTaskLasso
+from reference import logistic_regression, small_problem
+from sklearn.linear_model import MultiTaskLasso
 
 import gpudca
 from gpudca._running.outcome import fits
@@ -101,7 +101,7 @@ def test_a_multinomial_path_is_scikit_learns():
     A, B = data("multinomial", outputs=3)
     model = {"loss": "multinomial", "fit_intercept": True, "ridge": 2.0, "tol": 1e-8}
     path = gpudca.solve_path(A, B, gpudca.L1(1), lams=[1, 0], x0=np.ones((3, 12)), **model)
-    theirs = LogisticRegression(C=0.5, tol=1e-12).fit(A, B.argmax(axis=1))
+    theirs = logistic_regression(2.0, tol=1e-12).fit(A, B.argmax(axis=1))
     np.testing.assert_allclose(path.xs[1], theirs.coef_, atol=1e-5)
 
 
