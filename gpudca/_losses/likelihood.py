@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import Array, Record
 from .base import Loss
 
+#: A few are usual. Only an intercept that heads for infinity takes this many.
 _INTERCEPT_STEPS = 200
 #: The intercepts are right once the residuals of each output cancel to this share of their size.
 _CANCELLED = 1e-11

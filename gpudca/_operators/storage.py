@@ -66,7 +66,7 @@ class Storage:
     # Reading.
 
     def spans(self, size: int = 0) -> list[tuple[slice, slice]]:
-        """The rows and columns of each read of about `size` entries, in order. None cuts a chunk."""
+        """The rows and columns of each read of about `size` entries. None cuts a chunk."""
         size = size or max(_READ, BLOCK_ON_A_GPU * self.place.is_cuda)
         (count, length) = self.shape[:: 1 - 2 * self._axis]
         chunks = self._chunks[:: 1 - 2 * self._axis]

@@ -15,6 +15,7 @@ from .._operators.base import Operator
 from .._operators.ranks import Ranks
 from .points import Evaluation
 
+#: A few are usual. Only an intercept that heads for infinity takes this many.
 _INTERCEPT_STEPS = 200
 #: A Newton step for the intercept is trusted if the last one cut the slope to this share.
 _GOOD_DECREASE = 0.3

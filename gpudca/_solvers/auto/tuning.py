@@ -77,6 +77,7 @@ LOCKSTEP_SAFETY = 0.4
 
 # Better minima.
 
+#: A step onto a free coefficient is halved until it descends; after so many, it is all rounding.
 ESCAPE_HALVINGS = 30
 #: Two columns are alike if their squared correlation exceeds this.
 ALIKE = 0.4
