@@ -11,10 +11,13 @@ The ratios are against a host of eight cores, which is modelled too, by Amdahl's
 import argparse
 import contextlib
 import json
+import os
 import statistics
 import time
 from typing import Any
 from unittest import mock
+
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # idle threads would count as parallel work
 
 import numpy as np
 from parts.common import print_table, timed
@@ -40,10 +43,10 @@ def on_more_cores(seconds: float, cpu_seconds: float, cores: int) -> float:
     return float(seconds - parallel / cores + parallel / _CORES)
 
 
-def _on_the_cpu(call: Call, A: Any) -> tuple[float, float]:
+def _on_eight_cores(call: Call, A: Any) -> float:
     start = time.process_time()
     seconds = timed(lambda: call.run(A))[0]
-    return seconds, on_more_cores(seconds, time.process_time() - start, usable_cores())
+    return on_more_cores(seconds, time.process_time() - start, usable_cores())
 
 
 def modelled_seconds(row: Row, card: Card = CARDS["a100"]) -> float:
@@ -96,6 +99,7 @@ def count(name: str, backend: str = "cupy", order: str = "C") -> Row:
     A = np.asarray(call.A, order=order) if isinstance(call.A, np.ndarray) else call.A
     size = A.nbytes if isinstance(A, np.ndarray) else A.data.nbytes + A.indices.nbytes
     on_cpu = call.check(call.run(A))[0]  # this also compiles
+    on_eight = min(_on_eight_cores(call, A) for _ in range(3))  # a busy machine hides parallel work
     with emulated.device(backend) as ledger, contextlib.ExitStack() as stack:
         stack.callback(setattr, ledger, "tape", None)
         _check_the_device(call, where)
@@ -106,8 +110,8 @@ def count(name: str, backend: str = "cupy", order: str = "C") -> Row:
         row["extra_memory"], times = ledger.peak / size - 1, []
         while len(times) < _MOST_ROUNDS and np.sum(times) < _SECONDS:
             host = _replayed(ledger, tape, lambda: call.run(A, **where))
-            times.append((*host, *_on_the_cpu(call, A)))
-    host, filling, cpu, on_eight = map(statistics.median, zip(*times, strict=True))
+            times.append((*host, timed(lambda: call.run(A))[0]))
+    host, filling, cpu = map(statistics.median, zip(*times, strict=True))
     filling *= min(1, usable_cores() / upload.THREADS)
     row |= {"host_seconds": host + LIBRARY_SECONDS * row["operations"], "filling_seconds": filling}
     row |= {"stationarity": stationarity, "objective_over_cpu": objective / on_cpu - 1}

@@ -43,7 +43,7 @@ def pairs_in_16_bits(place: Place, dtype: str) -> Pairs:
 
 def _products_and_sweep(operator: DeviceDense, A: np.ndarray) -> Pairs:
     rng, (m, n), place = np.random.default_rng(1), A.shape, operator.stored.launch.place
-    x, r = (rng.standard_normal(size).astype(operator.model.dtype) for size in (n, m))
+    x, r = (np.asarray(rng.standard_normal(size), operator.model.dtype) for size in (n, m))
     yield operator.matvec(x), A @ x
     yield operator.rmatvec(r), r @ A
 
