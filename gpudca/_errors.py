@@ -1,9 +1,11 @@
 """The library's own exceptions and warnings."""
 
+import contextlib
 import os
 import warnings
 
-_PACKAGE = os.path.dirname(__file__)
+#: The package calls its own context managers through contextlib.
+_INSIDE = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
 
 
 class DeviceError(RuntimeError):
@@ -23,6 +25,6 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     import inspect
 
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

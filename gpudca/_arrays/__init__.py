@@ -3,7 +3,7 @@
 from .ops import Array, Namespace
 from .place import HOST, Place, like, on_host, to_numpy
 from .record import Record
-from .settings import working_on
+from .settings import restoring, working_on
 
 __all__ = [
     "HOST",
@@ -13,6 +13,7 @@ __all__ = [
     "Record",
     "like",
     "on_host",
+    "restoring",
     "to_numpy",
     "working_on",
 ]

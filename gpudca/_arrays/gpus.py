@@ -27,7 +27,7 @@ _MISMATCH = "update the driver, or install the library's build for the driver's 
 #: How the driver, NVRTC and the libraries word each cause.
 _NO_CODE = r"no kernel image|NO_BINARY_FOR_GPU|--gpu-architecture|ARCH_MISMATCH"
 _NO_HEADER = r"(cannot|could not) open source file"
-_NO_MEMORY = r"(?i)out.of.memory|ALLOC_FAILED|MemoryAllocation"
+_NO_MEMORY = r"(?i)out.?of.?memory|ALLOC_FAILED|MemoryAllocation"
 _OLD_DRIVER = r"(?i)unsupported.?PTX.?version|InsufficientDriver|SystemDriverMismatch"
 
 
@@ -127,7 +127,7 @@ def _try(backend: str, index: int, sparse: bool) -> None:
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError) or bool(re.search(_NO_MEMORY, str(error)))
+    return isinstance(error, MemoryError) or bool(re.search(_NO_MEMORY, repr(error)))
 
 
 def fault(backend: str, index: int, sparse: bool) -> str | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from .._arrays import checks, ops
+from .._arrays import checks, ops, restoring
 from .._losses import Loss
 from .._losses.likelihood import CoupledLoss
 from .._penalties import PENALTIES, Thresholded
@@ -50,6 +50,7 @@ def _has_more_samples_than_features(sample: Sample) -> bool:
     return False
 
 
+@restoring()
 def _empty_model(model: Any, sample: Sample, penalty: Any) -> tuple[float, float]:
     """The strength that selects nothing, and the loss's curvature there along a typical column."""
     firsts, curvatures = [], []

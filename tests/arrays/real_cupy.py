@@ -95,7 +95,7 @@ def check_cupys_compute_type_is_reset_and_put_back():
     other = products.COMPUTE_TYPE_PEDANTIC  # TF32 itself cannot be chosen without a driver
     products.set_compute_type(np.float32, other)
     try:
-        with settings._EXACT["cupy"]:
+        with settings.holding(*settings._CUPY_PRECISION):
             assert products.get_compute_type(np.float32) == products.COMPUTE_TYPE_DEFAULT
         assert products.get_compute_type(np.float32) == other
     finally:

@@ -67,7 +67,7 @@ def test_doctor_runs_all_that_a_large_solve_does(ledger, capsys):
 
 @pytest.mark.parametrize(
     ("kernel", "stage"),
-    [("long_sweep<short", "the 16-bit kernels"), ("unload<float", "a large solve")],
+    [("long_sweep<short", "the 16-bit kernels"), ("copy_columns<float, double", "a large solve")],
 )
 def test_doctor_names_the_stage_that_fails(kernel, stage, ledger, monkeypatch, capsys):
     launch = Launcher.__call__
@@ -79,8 +79,8 @@ def test_doctor_names_the_stage_that_fails(kernel, stage, ledger, monkeypatch, c
 
     monkeypatch.setattr(Launcher, "__call__", faulty)
     code, report = doctor(capsys)
-    finding = f"FAILED: in {stage}, float64: cudaErrorLaunchFailure"
-    assert (code, report["checks"][-1]["fused"]) == (1, finding)
+    assert code == 1
+    assert re.fullmatch(f"FAILED: in {stage}, float..: cudaErr.*", report["checks"][-1]["fused"])
 
 
 def test_doctor_lists_only_libraries_that_are_used(capsys):

@@ -62,7 +62,7 @@ def test_products_statistics_and_the_16_bit_copy(shape, order):
     A = np.asarray(rng.standard_normal(shape) + 3, order=order)
     x, r, w = rng.standard_normal(shape[1]), rng.standard_normal(shape[0]), rng.random(shape[0])
     operator, means = operators.CompiledDense(A), rng.random(shape[1])
-    with threads.OWN_THREADS:
+    with threads.own_threads():
         for v in (x, x * (np.arange(len(x)) % 50 == 0), 0 * x):
             np.testing.assert_allclose(operator.matvec(v), A @ v)
         np.testing.assert_allclose(operator.rmatvec(r), r @ A)

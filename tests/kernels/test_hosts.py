@@ -9,7 +9,6 @@ import sys
 import textwrap
 
 import pytest
-import threadpoolctl
 
 import gpudca
 from gpudca._kernels.cpu import threads
@@ -190,7 +189,7 @@ def test_ctrl_c_stops_the_workers_of_a_batch():
     from gpudca._running.driving import at_once
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threads._setting = lambda name: [2]
-    threads._blas().limit(limits=2)
+    __import__("threadpoolctl").threadpool_limits(2)
     rng, calls, solve = np.random.default_rng(0), [], at_once._with_gradients
     both_have_begun = threading.Barrier(2, timeout=60)
 
@@ -214,12 +213,11 @@ def test_ctrl_c_stops_the_workers_of_a_batch():
 
 @pytest.mark.parametrize(("setting", "count"), [("1", 1), ("3,2", 3), ("", 64), ("many", 64)])
 def test_omp_num_threads_counts_where_no_blas_is_known(setting, count, monkeypatch):
-    no_blas = threadpoolctl.ThreadpoolController().select(user_api="none")
-    monkeypatch.setattr(threads, "_blas", lambda: no_blas)
+    monkeypatch.setattr(threads, "_BLAS", [])
     monkeypatch.setattr(threads, "usable_cores", lambda: 64)
     monkeypatch.setenv("OMP_NUM_THREADS", setting)
     monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
-    with threads.OWN_THREADS:
+    with threads.own_threads():
         assert threads.thread_count(1000, 10**10) == count
 
 

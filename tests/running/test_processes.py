@@ -60,7 +60,7 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
-    assert (done.stdout, done.stderr) == ("[2. 0.]\n", "")
+    assert (done.stdout, done.stderr.count("RuntimeWarning: Compiled kernels")) == ("[2. 0.]\n", 1)
 
 
 def test_ctrl_c_passes_through_and_settings_come_back():

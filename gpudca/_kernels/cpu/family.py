@@ -16,7 +16,7 @@ from .narrow import CompiledWidening
 from .operators import CompiledDense
 from .sparse import CompiledSparse
 from .step import SweepStep
-from .threads import OWN_THREADS, in_parallel
+from .threads import in_parallel, own_threads
 
 
 class CpuKernels(Kernels):
@@ -26,7 +26,7 @@ class CpuKernels(Kernels):
         records.run(method, *given)
 
     def active(self) -> contextlib.AbstractContextManager[object]:
-        return OWN_THREADS
+        return own_threads()
 
     def in_parallel(self, task: Callable[[int, int], Any], count: int, work: int) -> list[Any]:
         return in_parallel(task, count, work)

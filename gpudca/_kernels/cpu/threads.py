@@ -12,11 +12,11 @@ import itertools
 import math
 import os
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import threadpoolctl
 
-from ..._arrays.settings import SharedSetting, usable_cores
+from ..._arrays.settings import Setting, SharedSetting, holding, usable_cores
 
 T = TypeVar("T")
 
@@ -35,28 +35,54 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-@functools.cache
-def _blas() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
-
-
 def _setting(name: str) -> list[int]:
     """OpenMP allows a list, which starts with the outermost level."""
     first = os.environ.get(name, "").partition(",")[0].strip()
     return [int(first)] if first.isdigit() else []
 
 
-def _take_over_from_blas() -> Callable[[], object]:
+def _is_per_thread(library: Any) -> bool:
+    """Whether threadpoolctl limits it for the calling thread alone."""
+    is_local_mkl = "MKL_Set_Num_Threads_Local" in library.check_symbols
+    return is_local_mkl or getattr(library, "threading_layer", None) == "openmp"
+
+
+def _one_thread(library: Any, allowed: dict[Any, int]) -> Setting:
+    """From 3.8, threadpoolctl gives OpenBLAS to the first thread that limits it, and ignores the
+    others. Solves begin and end in any thread, so they go past that, and claim nothing.
+    """
+    write = getattr(library, "_real_set_num_threads", library.set_num_threads)
+    kind = Setting if _is_per_thread(library) else SharedSetting
+
+    def wanted(before: int) -> int:
+        global _threads
+        allowed[library] = before
+        _threads = _most_threads(list(allowed.values()))
+        return 1
+
+    return kind(library.get_num_threads, write, wanted)
+
+
+def _most_threads(of_blas: list[int]) -> int:
+    own = _setting("NUMBA_NUM_THREADS") or [usable_cores()]
+    return max(1, min(own + (of_blas or _setting("OMP_NUM_THREADS"))))
+
+
+def _blas_settings() -> list[Setting]:
+    allowed: dict[Any, int] = {}
+    libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    return [_one_thread(library, allowed) for library in libraries]
+
+
+_BLAS = _blas_settings()
+
+
+def own_threads() -> contextlib.AbstractContextManager[None]:
     """Use as many threads as BLAS may, and hold BLAS to one: its idle threads spin on our cores."""
     global _threads
-    of_blas = [library["num_threads"] for library in _blas().info()]
-    own = _setting("NUMBA_NUM_THREADS") or [usable_cores()]
-    _threads = max(1, min(own + (of_blas or _setting("OMP_NUM_THREADS"))))
-    undo: Callable[[], object] = _blas().limit(limits=1).restore_original_limits
-    return undo
-
-
-OWN_THREADS = SharedSetting(_take_over_from_blas)
+    if not _BLAS:
+        _threads = _most_threads([])
+    return holding(*_BLAS)
 
 
 def thread_count(count: int, entries: int) -> int:
