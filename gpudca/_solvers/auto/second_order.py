@@ -1,6 +1,7 @@
 """A round by Newton steps on the host, for a working set whose columns may be anywhere."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -8,8 +9,9 @@ from ..._arrays import Array, Place, like, on_host, ops, symmetric, to_numpy
 from ..._operators.base import Operator, precise
 from ..._operators.blocks import Blocks
 from ..._problem import Accuracy, Evaluation, SparseProblem, WorkingSet
-from ..base import Kernels
+from ..base import Task
 from ..continuation import Plan
+from ..newton import halting
 from ..newton.active_set.rounds import ActiveSet, InverseFactor, warm_start
 from ..newton.assembly import HostSolver, describe, may_jump, model_on
 from ..newton.features import Grouped, PenaltyFormulas
@@ -82,34 +84,34 @@ def _is_fragmented(columns: Blocks) -> bool:
 
 
 class SecondOrder:
-    def __init__(self, problem: SparseProblem, kernels: Kernels) -> None:
-        self._kernels, self.gram, self._damping = kernels, GramCache(problem), DAMPING
+    def __init__(self, problem: SparseProblem) -> None:
+        self.gram, self._damping = GramCache(problem), DAMPING
         #: So far.
         self.rounds = 0
 
     def improve(
-        self, problem: SparseProblem, now: Evaluation, chosen: Array, goal: float
+        self, task: Task, now: Evaluation, chosen: Array, goal: float
     ) -> tuple[Array, Array, float]:
         """The new x, its exact product A x, and its intercept."""
-        self.rounds += 1
+        problem, self.rounds = task.problem, self.rounds + 1
         if problem.data.quadratic:
-            return self._on_gram(problem, now, chosen, goal)
+            return self._on_gram(task, now, chosen, goal)
         sub = problem.restricted(chosen, problem.operator.columns(chosen))
-        if found := self._compiled(sub, now, goal):
+        if found := self._compiled(task, sub, now, goal):
             x = sub.answer(found[0])
             return x, sub.exact_product(x), found[1]
-        newton = _OnOperator(sub, self._kernels, np.empty((chosen.shape[0],) * 2), self._damping)
+        newton = _OnOperator(sub, task, np.empty((chosen.shape[0],) * 2), self._damping)
         at = newton.descend_from(sub.part(now.x), now.intercept, goal)
         self._damping = min(newton.damping, DAMPING)
         return sub.embedded(at.x), at.z - at.intercept, at.intercept
 
     def _compiled(
-        self, sub: WorkingSet, now: Evaluation, goal: float
+        self, task: Task, sub: WorkingSet, now: Evaluation, goal: float
     ) -> tuple[Array, float] | None:
         """x and its intercept, if the host solver can take the working set whole."""
         if (data := HostData.of(sub, 0, 1)) is None:
             return None
-        solver = HostSolver(sub, data, self._kernels)
+        solver = HostSolver(sub, data, task)
         plan = Plan(sub.penalty, None, [sub.penalty.lam], goal)
         if not solver.start_at(dataclasses.replace(now, x=sub.part(now.x)), 0):
             return None
@@ -119,10 +121,10 @@ class SecondOrder:
         return solver.point
 
     def _on_gram(
-        self, problem: SparseProblem, now: Evaluation, chosen: Array, goal: float
+        self, task: Task, now: Evaluation, chosen: Array, goal: float
     ) -> tuple[Array, Array, float]:
         chosen, columns, hessian = self.gram.cover(chosen)
-        sub = problem.restricted(chosen, columns)
+        sub = task.problem.restricted(chosen, columns)
         x = sub.part(now.x)
         if now.accuracy is Accuracy.ALL:
             gradient = sub.part(now.gradient)
@@ -130,7 +132,7 @@ class SecondOrder:
             gradient = precise(columns).rmatvec(now.residual)
         else:
             gradient = sub.evaluate(x).gradient
-        newton = _OnOperator(sub, self._kernels, hessian, 0.0)
+        newton = _OnOperator(sub, task, hessian, 0.0)
         x, self.gram.factor = newton.exact_step(x, gradient, goal, self.gram.factor)
         x = sub.answer(x)
         return x, sub.exact_product(x), 0.0
@@ -139,15 +141,13 @@ class SecondOrder:
 class _OnOperator(Newton):
     """It is interpreted, and runs its model compiled. Its features are in the groups' order."""
 
-    def __init__(
-        self, sub: WorkingSet, kernels: Kernels, hessian: np.ndarray, damping: float
-    ) -> None:
+    def __init__(self, sub: WorkingSet, task: Task, hessian: np.ndarray, damping: float) -> None:
         size, penalty = len(hessian), sub.penalty.like(hessian)
         table, member = describe(penalty, on_host(sub.squares) > 0)
-        self._sub, self._kernels, self._order = sub, kernels, np.argsort(member, kind="stable")
-        formulas = PenaltyFormulas(penalty, 2 * size + 2, kernels.compiles)
+        self._sub, self._task, self._order = sub, task, np.argsort(member, kind="stable")
+        formulas = PenaltyFormulas(penalty, 2 * size + 2, task.kernels.compiles)
         working = Grouped(size, 1, formulas, size * penalty.has_groups)
-        working.size, working.table[:], working.member[:] = size, table, member
+        working.size, working.table[:] = size, table
         working.thresholds[:] = penalty.thresholds
         working.scales[:] = sub.scale if isinstance(sub.scale, float) else on_host(sub.scale)
         working.table[:], working.member[:] = working.table[:, self._order], member[self._order]
@@ -170,7 +170,7 @@ class _OnOperator(Newton):
         if isinstance(self.model, ActiveSet):
             warm_start(self.model, known)
         else:
-            self._kernels.run(type(self.model).restart, self.model)
+            self._task.kernels.run(type(self.model).restart, self.model)
 
     def exact_step(
         self, x: Array, gradient: Array, goal: float, known: InverseFactor | None
@@ -203,7 +203,10 @@ class _OnOperator(Newton):
         self._start_model()
 
     def _minimise_model(self, goal: float) -> None:
-        self._kernels.run(type(self.model).minimise, self.model, goal)
+        work = functools.partial(
+            self._task.kernels.run, type(self.model).minimise, self.model, goal
+        )
+        halting.run(work, self.working, self._task)
 
     def _read(self, number: float) -> float:
         return self._sub.read(float(number))[0]

@@ -1,5 +1,6 @@
 """Puts the host solver's records together for a problem, and runs a plan on them."""
 
+import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,8 +11,9 @@ from ..._arrays import Array, like, on_host, to_numpy
 from ..._penalties.regularisers.grouped import GroupRegulariser
 from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem import Evaluation, SparseProblem, WorkingSet, stationarity_scale
-from ..base import Kernels
+from ..base import Task
 from ..continuation import Plan
+from . import halting
 from .active_set.rounds import ActiveSet, warm_start
 from .blocks import BlockDescent
 from .columns import OnColumns
@@ -63,8 +65,8 @@ def model_on(
 class HostSolver:
     """It holds one point of a whole problem, and takes that through plans."""
 
-    def __init__(self, problem: SparseProblem, data: HostData, kernels: Kernels) -> None:
-        self.problem, self.data, self.kernels = problem, data, kernels
+    def __init__(self, problem: SparseProblem, data: HostData, task: Task) -> None:
+        self.problem, self.data, self.kernels, self._task = problem, data, task.kernels, task
         self.penalty = problem.penalty.like(np.zeros(0))
         self._lengths = np.sqrt(on_host(problem.squares))
         self._gradient_scale = on_host(problem.gradient_scale)
@@ -148,7 +150,7 @@ class HostSolver:
             sizes = self._with_intercepts(sizes, per_length * self.data.weights.sum() ** 0.5)
         scales = stationarity_scale(thresholds, sizes)
         if isinstance(self.problem, WorkingSet) and not isinstance(self.problem.scale, float):
-            whole = self._with_intercepts(on_host(self.problem.scale), np.inf)
+            whole = self._with_intercepts(on_host(self.problem.scale)[: len(self._lengths)], np.inf)
             scales = np.minimum(scales, whole)  # a part is measured like the whole
         if scales is not thresholds:
             thresholds = thresholds + np.zeros(scales.shape)
@@ -165,11 +167,19 @@ class HostSolver:
         rounds, done = max(1, _ENTRIES_PER_CALL // self.data.columns.size), 0
         while plan.goes_on and (most := min(rounds, allowance(), len(plan.log) or rounds)):
             started = time.perf_counter()
-            self.kernels.run(Plan.follow, plan, self._method, most, for_answer)
+            self._run(Plan.follow, plan, self._method, most, for_answer)
             is_quick = time.perf_counter() - started < _SECONDS_PER_CALL
             rounds = 2 * most if is_quick else max(1, most // 2)
             before, done = done, int(plan.rounds.sum())
             yield done - before
+
+    def _run(self, *call: Any) -> None:
+        """A round of least squares is short. One of Newton's steps may not be."""
+        work, method = functools.partial(self.kernels.run, *call), self._method
+        if isinstance(method, OnColumns):
+            halting.run(work, method.working, self._task, self.data.columns.size * self._layers)
+        else:
+            work()
 
     @property
     def point(self) -> tuple[Array, float]:

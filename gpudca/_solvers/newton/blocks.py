@@ -63,7 +63,7 @@ class BlockDescent(Record):
         last_kkt, since_newton = math.inf, 0
         for _ in range(_MOST_SWEEPS):
             kkt = self._sweep()
-            if not kkt > goal:
+            if not kkt > goal or self.features.is_halted:
                 return
             since_newton += 1
             if since_newton >= _SWEEPS_BETWEEN and kkt > _SLOW * last_kkt:

@@ -77,7 +77,7 @@ class OnColumns(Newton):
 
     @property
     def is_stuck(self) -> bool:
-        return self._idle_rounds >= _IDLE_TO_FAIL
+        return self._idle_rounds >= _IDLE_TO_FAIL or self.working.is_halted
 
     # The loss.
 
@@ -109,6 +109,8 @@ class OnColumns(Newton):
         """Its rows and columns from `first` on, at the point where the likelihood was frozen."""
         k, n, hessian = self.working.size, len(self._columns), self.model.loss.columns
         for start in range(first, k, _BATCH):
+            if self.working.is_halted:
+                return
             count = min(_BATCH, k - start)
             for row in range(count):
                 variable = self._variables[start + row]

@@ -67,6 +67,12 @@ class Features(Record):
         self.lows, self.highs = self.table[4:6]
         #: The ridge term's curvature, which an intercept is free of.
         self.ridges = self.table[6]
+        #: Another thread sets it to end the work on these features; see `halting.py`.
+        self.halt = np.zeros(1)
+
+    @property
+    def is_halted(self) -> bool:
+        return self.halt[0] > 0
 
 
 class Grouped(Features):

@@ -80,6 +80,8 @@ class Newton(Record, abc.ABC):
             if is_new:
                 self._renew()
                 self._age = 0.0
+            if self.working.is_halted:  # the Hessian may be unfinished
+                return
             before, share = self.kkt, self._step(goal)
             if share < 1:
                 self._age = math.inf

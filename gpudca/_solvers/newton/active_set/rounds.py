@@ -46,6 +46,7 @@ class ActiveSet(Record):
         n = len(loss.columns)
         self.loss, self.features, self.penalty, self.x = loss, features, penalty, np.zeros((1, n))
         self.active = Support(loss, n + capacity + 2, capacity)
+        self.active.halt = features.halt
         self._moves = Moves(self.active, penalty)
         self._jumps = Jumps(self._moves, features, may_jump)
         self._candidates, self._support = Candidates(self.active, features), np.empty(n, np.int64)
@@ -53,7 +54,7 @@ class ActiveSet(Record):
 
     @property
     def is_stuck(self) -> bool:
-        return self._idle_rounds >= _IDLE_TO_FAIL
+        return self._idle_rounds >= _IDLE_TO_FAIL or self.features.is_halted
 
     def admit(self, first: int) -> None:
         """The features from `first` on are new, and zero."""
@@ -119,7 +120,7 @@ class ActiveSet(Record):
     def _has_no_room(self) -> bool:
         if self.active.is_full:
             self._idle_rounds = _IDLE_TO_FAIL
-        return self.active.is_full
+        return self.active.is_full or self.features.is_halted
 
     def _fill_factor(self) -> bool:
         """With every variable that is not held. False if they do not fit."""

@@ -239,7 +239,7 @@ class Moves(Record):
         """
         active, last_power = self.active, 0.0
         for _ in range(_MOST_STEPS + active.count):
-            if not self.kkt() > goal:
+            if not self.kkt() > goal or active.is_halted:
                 return
             k = active.size
             slope, solved = self.slope[:k], self._solved[:k]
