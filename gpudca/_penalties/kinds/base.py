@@ -14,7 +14,8 @@ class Penalty(abc.ABC):
     library and on the device of the solve. Three additions are optional:
 
     - ``prox(v, step)``, the minimiser of ``½‖x − v‖² + step·P(x)``, which only GIST needs;
-    - ``threshold``, the size of a subgradient of ``P1``, by which stationarity is divided;
+    - ``threshold``, the size of a subgradient of ``P1``, by which stationarity is divided.
+      Without it, that is read off ``convex_prox``;
     - ``lam``, an attribute that `solve_path` and the estimators may vary on a copy.
     """
 

@@ -132,7 +132,7 @@ def bind(
             "bounds, l1_ratio, joint=True and the multinomial loss need a built-in penalty or a "
             f"SeparablePenalty, as they change its prox; got {type(penalty).__name__}."
         )
-    name, regulariser = type(penalty).__name__, Regulariser(penalty, ridge)
+    name, regulariser = type(penalty).__name__, Regulariser(penalty, ridge, x)
     require_like(f"{name}.convex_prox", regulariser._convex_prox(ops.copy(x), 1.0), x)
     require_like(f"{name}.concave_subgradient", regulariser.subgradient(ops.copy(x)), x)
     return regulariser

@@ -1,10 +1,40 @@
 """The one interface through which solvers see any penalty, with the ridge term folded in."""
 
-import copy
+from collections.abc import Callable
 from typing import Any, Self
 
-from ..._arrays import Array, autograd, ops
+import numpy as np
+
+from ..._arrays import Array, autograd, like, ops, to_numpy
+from ..._arrays.lazy import lazy
 from ..kinds.base import Penalty, with_lam
+
+#: A prox is tried on vectors of these two sizes in turn, which lie inside any usual bounds.
+_SIZES = (1e-6, 1e-7)
+#: Its steps are these multiples of the size. They reveal thresholds from 1e-18 to 1e12.
+_STEPS = 30.0 ** np.arange(-10, 12)
+#: Two readings agree within this share, and the second move is this share of the size at least.
+_AGREEMENT, _LEAST_MOVE = 0.05, 1e-4
+#: Where the entries differ, as under weights, nearly all must be judged strictly enough.
+_QUANTILE = 0.1
+
+
+def _threshold_of(prox: Callable[[Array, float], Array], x: Array) -> float:
+    """(v − prox(v, t))/t is a subgradient. Near a kink at zero, it depends on neither |v| nor t.
+
+    That of a constraint or of a smooth term does, and tells nothing; the answer is then zero.
+    """
+    rng, n = np.random.default_rng(0), x.shape[0]
+    pattern, found, last = rng.choice([-1, 1], n) * rng.uniform(1, 2, n), np.zeros(n), np.zeros(n)
+    for turn, factor in enumerate(_STEPS):
+        size = _SIZES[turn % 2]
+        v = like(size * pattern, x)
+        moves = abs(to_numpy(v - prox(ops.copy(v), float(factor * size)))) / size
+        is_read = (abs(moves / factor - last) < _AGREEMENT * last) & (moves > _LEAST_MOVE)
+        found, last = np.where(is_read & (found == 0), moves / factor, found), moves / factor
+        if found.all():
+            break
+    return float(np.quantile(found[found > 0], _QUANTILE)) if found.any() else 0.0
 
 
 class Regulariser:
@@ -16,23 +46,23 @@ class Regulariser:
     #: How many coefficients may leave zero at no cost.
     free_count = 0
 
-    def __init__(self, penalty: Penalty, ridge: float) -> None:
-        self.penalty, self.ridge = penalty, ridge
+    def __init__(self, penalty: Penalty, ridge: float, x: Array = None) -> None:
+        """`x` is a vector of the solve."""
+        self.penalty, self.ridge, self._x = penalty, ridge, x
 
     def at(self, lam: float) -> Self:
         """The same at another strength."""
-        other = copy.copy(self)
-        other.penalty = with_lam(self.penalty, lam)
-        return other
+        return type(self)(with_lam(self.penalty, lam), self.ridge, self._x)
 
     def like(self, model: Array) -> Self:
         """The same for vectors of another dtype or device."""
         return self
 
-    @property
+    @lazy
     def thresholds(self) -> Array:
         """The size of a subgradient of P1: a number, or one per feature. Zero if it is unknown."""
-        return float(getattr(self.penalty, "threshold", 0.0))
+        own = float(getattr(self.penalty, "threshold", 0.0))
+        return own or _threshold_of(self._convex_prox, self._x)
 
     @property
     def has_ridge(self) -> bool:
