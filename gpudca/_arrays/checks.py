@@ -189,3 +189,9 @@ def subclasses_among(names: dict[str, Any], base: Any) -> list[Any]:
     """The registry of a package: the concrete subclasses of `base` that it has imported."""
     classes = (value for value in names.values() if isinstance(value, type))
     return [cls for cls in classes if issubclass(cls, base) and not inspect.isabstract(cls)]
+
+
+def with_gradients(fields: dict[str, Any]) -> dict[str, Any]:
+    """An attribute that names the tensors which want a gradient, before they become numbers."""
+    names = tuple(name for name, value in fields.items() if getattr(value, "requires_grad", False))
+    return {"_detached": names} if names else {}

@@ -115,3 +115,14 @@ def by_column(matrix: Any, place: Place, dtype: str) -> Any:
     import cupyx.scipy.sparse
 
     return cupyx.scipy.sparse.csc_matrix(parts, shape=columns.shape)
+
+
+def like(matrix: Any, place: Place) -> Any:
+    """A SciPy matrix as a caller in `place` would have passed it."""
+    if place.backend != "torch":
+        return by_column(matrix, place, matrix.dtype.name)
+    import torch
+
+    entries = matrix.tocoo()
+    parts = (place.put(np.array(entries.coords), "int64"), place.put(entries.data))
+    return torch.sparse_coo_tensor(*parts, entries.shape, check_invariants=False)

@@ -1,5 +1,6 @@
 """What all four estimators share: their parameters, and the way from (X, y) to a problem."""
 
+import dataclasses
 import types
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
@@ -15,6 +16,7 @@ from .._errors import ConvergenceWarning, warn
 from .._losses import Loss
 from .._losses.likelihood import CoupledLoss
 from .._operators.convert import Source
+from .._operators.weightless import without_fill
 from .._penalties import Penalty, Thresholded, named_penalty
 from .._penalties.kinds.base import with_lam
 from .._penalties.kinds.groups import checked_labels, in_sorted_order
@@ -186,7 +188,9 @@ class DCModel(BaseEstimator):
             offsets = offsets[kept].T
         if self._is_one_problem() and len(targets) > 1:
             targets, offsets = targets.T[None], None if offsets is None else offsets.T[None]
-        source, place = Source.of(X), Place.of(X)
+        source, place = without_fill(Source.of(X), ~kept), Place.of(X)
+        X = X if kept.all() else source.data
+        source = dataclasses.replace(source, has_no_fill=True)  # a fold's other rows are data too
         if self.device is not None:
             place = choose_device(
                 source, self.device, None, checked_precision(self.dtype), self._solves()

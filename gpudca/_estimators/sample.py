@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import HOST, Place, memory, sparse, to_numpy, working_on
 from .._operators.convert import Source
+from .._operators.storage import in_memory
 from .._running.setup.centring import spreads
 from .reading import stays_as_it_is
 
@@ -76,7 +77,7 @@ class Sample(NamedTuple):
         if sparse.is_sparse(self.X):
             return sparse.to_scipy(self.X)
         memory.require(HOST, 16 * self.source.entries, "standardize='groups', which copies X,")
-        return HOST.put(self.X[:, :], self.source.dtype())
+        return HOST.put(in_memory(self.X), self.source.dtype())
 
     def outputs(self, index: np.ndarray) -> "Sample":
         """With only some, whether they are problems of their own or not."""

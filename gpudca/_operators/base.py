@@ -2,10 +2,14 @@
 
 import abc
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, like, ops, to_numpy
+
+#: Unit vectors are formed for this many entries at a time.
+_UNIT_ENTRIES = 2**20
 
 
 class Operator(abc.ABC):
@@ -119,7 +123,15 @@ class Operator(abc.ABC):
         """The same for a few columns, whatever it costs."""
         if (columns := self.host_columns()) is not None:
             return columns
-        return to_numpy(self.matmat(like(np.eye(self.shape[1]), self.model))).astype(np.float64)
+        n, found = self.shape[1], np.empty(self.shape[::-1])
+        for top in range(0, n, height := max(1, _UNIT_ENTRIES // n)):
+            units = like(np.eye(min(height, n - top), n, top), self.model)
+            found[top : top + height] = to_numpy(self.matmat(units))
+        return found
+
+    def sparse_columns(self) -> Any:
+        """A SciPy matrix with a column in each row, before any centring; None if it is dense."""
+        return None
 
     def widened(self) -> "Operator":
         """For vectors of the widest precision, in which it then sums. The entries are shared."""

@@ -1,5 +1,7 @@
 """A − 1·meansᵀ, applied without forming it."""
 
+from typing import Any
+
 import numpy as np
 
 from .._arrays import Array, ops, to_numpy
@@ -38,6 +40,12 @@ class Centred(Operator):
     def host_columns(self) -> np.ndarray | None:
         columns = self.base.host_columns()
         return None if columns is None else columns - to_numpy(self.wide_means)[:, None]
+
+    def dense_columns(self) -> np.ndarray:
+        return self.base.dense_columns() - to_numpy(self.wide_means)[:, None]
+
+    def sparse_columns(self) -> Any:
+        return self.base.sparse_columns()
 
     def widened(self) -> Operator:
         return Centred(self.base.widened(), self.wide_means)

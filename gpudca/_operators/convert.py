@@ -23,12 +23,14 @@ from .base import Operator
 from .dense import Dense
 from .matrix_free import MatrixFree
 from .sparse import Sparse
-from .storage import Storage, is_on_disk, is_sliceable
+from .storage import Storage, in_memory, is_on_disk, is_sliceable
 from .stored import SMALL, Stored
-from .user_products import Stacked, read_operator
+from .user_products import Products, Stacked, read_operator, stack
 
 #: Up to this many entries, columns are scaled in a copy.
 _COPIED = 2**22
+#: A copy that only saves time is made if there is room for this many of it.
+_ROOM_FOR_FLOATS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Source:
     scale: np.ndarray | None = None
     #: Its copies on GPUs and its `Storage`, if they are kept for later solves.
     uploads: dict[tuple[Place, str], Any] | None = None
+    #: Whether any row that gets no weight is known to hold ordinary numbers; see `weightless.py`.
+    has_no_fill: bool = False
 
     @classmethod
     def of(cls, A: Any, b: Any = None) -> "Source":
@@ -54,13 +58,13 @@ class Source:
             source = cls(A, "sparse", Place.of(A))
         elif is_matrix_free(A):
             checks.matrix_shape("A", A.shape)
-            home = Place() if _needs_numpy(A) else Place.of(b)
+            home = _home_of_operator(A, b)
             with working_on(home):
                 source = cls(read_operator(A, home), "matrix-free", home)
         elif is_sliceable(A) and math.prod(A.shape) > SMALL:
             source = cls(A, "dense", HOST)
         else:
-            A = np.asarray(A[:, :]) if is_sliceable(A) else A
+            A = A[:, :] if is_sliceable(A) else A
             is_mapped = isinstance(A, np.memmap) and A.dtype.kind in "biuf"
             source = cls(
                 A if is_mapped else checks.as_array("A", A),
@@ -74,6 +78,37 @@ class Source:
     def shared(self) -> "Source":
         """For several solves, which then share its uploads and its passes."""
         return self if self.uploads is not None else dataclasses.replace(self, uploads={})
+
+    def stacked(self) -> "Source":
+        """[Re A; Im A], for real unknowns."""
+        if self.kind == "matrix-free":
+            return dataclasses.replace(self, data=Stacked(self.data))
+        if self.kind == "sparse":
+            import scipy.sparse
+
+            data = scipy.sparse.vstack([self.data.real, self.data.imag], "csc")
+        else:
+            data = stack(self.home.put(in_memory(self.data), self.dtype(None, True)))
+        return Source(data, self.kind, self.home, self.names)
+
+    def as_operator(self, dtype: str) -> "Source":
+        products = Products(self.operator(self.home, dtype), dtype)
+        return Source(products, "matrix-free", self.home, self.names)
+
+    def as_array(self, dtype: str) -> "Source":
+        """Of an operator, by a product for each row or for each column."""
+        operator, (m, n) = MatrixFree(self.data, self.home.put(np.zeros(0), dtype)), self.shape
+        units = self.home.put(np.eye(min(m, n)), dtype)
+        matrix = operator.rmatmat(units) if m < n else operator.matmat(units).T
+        return Source(matrix, "dense", self.home)
+
+    def as_floats_if_they_fit(self) -> "Source":
+        """For work that would read a matrix of another type in blocks very often."""
+        if not self.is_read_in_blocks or self.is_on_disk or self.scale is not None:
+            return self
+        if self.home.is_cuda or not memory.has_room(self.home, _ROOM_FOR_FLOATS * 8 * self.entries):
+            return self
+        return dataclasses.replace(self, data=self.home.put(self.data, "float64"), uploads=None)
 
     def in_memory_if_it_fits(self) -> "Source":
         """The system then keeps all of a mapped file of floats, as it would an array."""
@@ -101,16 +136,24 @@ class Source:
         return int(self.data.shape[0]), int(self.data.shape[1])
 
     @property
-    def measurements(self) -> int:
-        """The length of the caller's b. Stacking doubles the rows."""
-        return self.shape[0] // (2 if isinstance(self.data, Stacked) else 1)
+    def is_complex_linear(self) -> bool:
+        return self.kind != "matrix-free" or bool(self.data.is_complex_linear)
+
+    @property
+    def shape_of_input(self) -> tuple[int, ...]:
+        """Of an operator's own argument, if that is no vector."""
+        return self._own_shape("rmatvec")
+
+    def _own_shape(self, product: str) -> tuple[int, ...]:
+        own = self.data.shapes[product] if self.kind == "matrix-free" else ()
+        return own if len(own) > 1 else ()
 
     def by_row(self, v: Any) -> Any:
         """Flat, if it has the shape of an operator's own output, whose order is then known."""
-        own = self.data.output_shape if self.kind == "matrix-free" else ()
-        if len(own) < 2 or tuple(getattr(v, "shape", ())) != own:
-            return v
-        return ops.namespace(v := checks.as_array("b", v)).reshape(v, (-1,))
+        return _flat(v, self._own_shape("matvec"))
+
+    def by_column(self, v: Any) -> Any:
+        return _flat(v, self.shape_of_input)
 
     @property
     def precision(self) -> str:
@@ -203,7 +246,7 @@ class Source:
         if self.kind == "sparse":
             matrix = sparse.by_column(self.data, place, dtype)
         else:
-            matrix = place.put(self.data[:, :] if is_sliceable(self.data) else self.data, dtype)
+            matrix = place.put(in_memory(self.data), dtype)
             if not linalg.is_contiguous(matrix) or not _aligned(matrix):
                 matrix = matrix.contiguous() if place.backend == "torch" else matrix.copy(order="K")
         if self.uploads is not None and place.is_cuda:
@@ -211,12 +254,23 @@ class Source:
         return matrix
 
 
+def _flat(v: Any, shape: tuple[int, ...]) -> Any:
+    if not shape or tuple(getattr(v, "shape", ())) != shape:
+        return v
+    return ops.namespace(v := checks.as_array("An array", v)).reshape(v, (-1,))
+
+
+def _home_of_operator(A: Any, b: Any) -> Place:
+    """That of `b`. With none, an operator of torch's is known by its dtype."""
+    if any(base.__module__.startswith("scipy.") for base in type(A).__mro__):
+        return HOST
+    if b is None and type(getattr(A, "dtype", None)).__module__ == "torch":
+        return Place("torch", str(getattr(A, "device", "cpu")))
+    return Place.of(b)
+
+
 def is_matrix_free(A: Any) -> bool:
     return hasattr(A, "matvec") and hasattr(A, "shape")
-
-
-def _needs_numpy(A: Any) -> bool:
-    return any(base.__module__.startswith("scipy.") for base in type(A).__mro__)
 
 
 def _aligned(matrix: Array) -> bool:

@@ -1,6 +1,7 @@
 """One matrix applied to several outputs: x and A x hold one output's vector after another."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -86,6 +87,16 @@ class Repeated(Operator):
         found = np.zeros((len(columns), self.outputs, self.base.shape[0]))
         found[np.arange(len(columns)), outputs] = self.base.dense_columns()[columns]
         return found.reshape(len(columns), -1)
+
+    def sparse_columns(self) -> Any:
+        import scipy.sparse
+
+        if (own := self.base.sparse_columns()) is None:
+            return None
+        outputs, columns = np.divmod(self._places, self.base.shape[1])
+        own = own[columns]
+        places = own.indices + np.repeat(outputs * self.base.shape[0], np.diff(own.indptr))
+        return scipy.sparse.csr_array((own.data, places, own.indptr), self.shape[::-1])
 
     def gram(self, other: Operator, weights: Array | None) -> np.ndarray:
         """`weights` must be the same for each output."""

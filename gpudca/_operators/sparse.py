@@ -42,9 +42,16 @@ class Sparse(Operator):
         return type(self)(self.matrix[:, index])
 
     def host_columns(self) -> np.ndarray | None:
-        if self.shape[0] * self.shape[1] > _SMALL:
-            return None
+        return None if self.shape[0] * self.shape[1] > _SMALL else self.dense_columns()
+
+    def dense_columns(self) -> np.ndarray:
         return to_numpy(self.matrix.toarray()).T.astype(np.float64, copy=False)
+
+    def sparse_columns(self) -> Any:
+        import scipy.sparse
+
+        parts = (self.matrix.data, self.matrix.indices, self.matrix.indptr)
+        return scipy.sparse.csr_array(tuple(map(to_numpy, parts)), self.shape[::-1], np.float64)
 
     def widened(self) -> Operator:
         return self._widened if ops.is_single(self.model) else self

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import HOST, Array, Place, linalg, ops, sparse, to_numpy
+from .._arrays import HOST, Array, Place, checks, linalg, ops, sparse, to_numpy
 from .widening import BLOCK_ON_A_GPU, Product, Widening
 
 #: Each read from a file takes about this many entries.
@@ -37,6 +37,18 @@ def is_on_disk(A: Any) -> bool:
     return isinstance(A, np.memmap) or is_sliceable(A)
 
 
+def _unmasked(piece: Array) -> Array:
+    """The slices of a netCDF variable have masks, which NumPy would drop."""
+    if ops.library(piece) != "numpy":
+        return piece
+    checks.refuse_masks("A", piece)
+    return np.asarray(piece)
+
+
+def in_memory(A: Any) -> Array:
+    return _unmasked(A[:, :]) if is_sliceable(A) else A
+
+
 class Storage:
     """Its vectors are in float64 on the host, a row each."""
 
@@ -49,14 +61,16 @@ class Storage:
         chunks = getattr(data, "chunks", None) if is_sliceable(data) else None
         is_chunked = isinstance(chunks, tuple) and all(isinstance(size, int) for size in chunks)
         self._chunks: Any = chunks if is_chunked else (1, 1)
-        self._axis = int(self._is_by_column())
+        self._axis = int(self.is_by_column)
         #: Reads of all of it so far, and who is told of the entries that are read.
         self.passes = 0
         self.report: Callable[[int], object] = lambda entries: None
         self._kept: tuple[np.ndarray, Storage] | None = None
+        self._origin: Array = None
         self._foreseen: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
-    def _is_by_column(self) -> bool:
+    @property
+    def is_by_column(self) -> bool:
         if self._chunks != (1, 1):
             return bool(self._chunks[0] / self.shape[0] > self._chunks[1] / self.shape[1])
         if isinstance(self.data, np.ndarray):
@@ -84,7 +98,7 @@ class Storage:
     def read(self, rows: slice, columns: slice) -> Array:
         piece = self.data[rows, columns]
         self.report(piece.shape[0] * piece.shape[1])
-        return np.asarray(piece) if ops.library(piece) == "numpy" else piece
+        return _unmasked(piece)
 
     def in_parallel(self, task: Callable[[int, int], Any], count: int, work: int) -> list[Any]:
         may_share = not self.place.is_cuda and not is_sliceable(self.data)
@@ -95,12 +109,12 @@ class Storage:
     ) -> np.ndarray:
         """One pass, for a `Product` with the matrix or its transpose.
 
-        Squares are taken about the first row, or a column far from zero would lose its spread.
+        Squares are taken about one of its rows, or a column far from zero would lose its spread.
         """
         spans, self.passes = self.spans(), self.passes + 1
         shape = (len(vectors), self.shape[not is_transposed])
         by_column = self._axis != is_transposed
-        origin = self._first_row() if squared else np.zeros(shape[1])
+        origin = self._origin if squared else np.zeros(shape[1])
         put = self.place.put
         product = Product(put(np.ascontiguousarray(vectors)), put(origin), squared)
 
@@ -170,21 +184,21 @@ class Storage:
 
         It finds the columns' moments, and the products from which most first gradients follow.
         """
-        bases = [np.vstack([w, np.ones(len(w)), w * targets]) for w, targets in problems]
+        bases = [np.vstack([w, w * targets]) for w, targets in problems]
         bases = [v for v in bases if not any(_has_rows(known, v) for known, _, _ in self._foreseen)]
         if not bases:
             return
         vectors = np.vstack(bases)
+        if self._origin is None:  # a row of no weight must have no effect
+            row = int(np.sum([v[0] > 0 for v in bases], axis=0).argmax())
+            entries = HOST.put(self.data[row : row + 1, :], "float64")[0]
+            self._origin = np.where(np.isfinite(entries), entries, 0.0)
         found = self._summed(np.vstack([vectors, *(v[0] for v in bases)]), squared=len(bases))
         ends = np.cumsum([len(v) for v in bases])
         parts = zip(bases, np.split(found, ends)[:-1], found[len(vectors) :], strict=True)
         for basis, shifted, squares in parts:
-            products = shifted + np.outer(basis.sum(axis=1), self._first_row())
+            products = shifted + np.outer(basis.sum(axis=1), self._origin)
             self._foreseen.append((basis, products, np.array([shifted[0], squares])))
-
-    def _first_row(self) -> np.ndarray:
-        row = HOST.put(self.data[:1, :], "float64")[0]
-        return np.where(np.isfinite(row), row, 0.0)
 
     def square_sums(self, weights: np.ndarray, means: np.ndarray) -> np.ndarray:
         known = [
@@ -192,7 +206,7 @@ class Storage:
         ]
         if not known:
             self.foresee([(weights, np.zeros((0, len(weights))))])
-        (sums, squares), shift = (known or [self._foreseen[-1][2]])[0], means - self._first_row()
+        (sums, squares), shift = (known or [self._foreseen[-1][2]])[0], means - self._origin
         spread = squares - 2 * shift * sums + weights.sum() * shift**2
         noise = 4 * len(weights) ** 0.5 * ops.epsilon(spread.dtype) * squares
         return np.where(spread <= noise, 0 * spread, spread)

@@ -143,7 +143,10 @@ class LinearLoss:
         if self.design.means is None:
             return np.zeros(intercepts.shape)
         shifts = xs.reshape(*intercepts.shape, -1) @ to_numpy(self.design.means)
-        return self.target_means + intercepts - shifts
+        if self.design.conjugate_means is None:
+            return self.target_means + intercepts - shifts
+        shifts += xs.conj().reshape(*intercepts.shape, -1) @ to_numpy(self.design.conjugate_means)
+        return np.real_if_close(self.target_means + intercepts - shifts)  # for real measurements
 
     def centred(self, xs: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
         """The inverse of `uncentred`."""

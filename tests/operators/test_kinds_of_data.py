@@ -155,7 +155,6 @@ def test_combinations_that_cannot_work():
     (A, b), (C, d) = small_problem(), complex_problem()
     for data, p, keywords, words in [
         ((C, d), LOG, {"loss": "huber"}, "Complex data need loss='squared'"),
-        ((C, d), gpudca.L1(1, positive=True), {}, "positive=True needs real"),
         ((C, d), LOG, {"kernels": "fused"}, "complex.*kernels='auto'"),
         ((aslinearoperator(A), b), LOG, {"backend": "torch"}, "cannot be moved"),
         ((LinearOperator(A.shape, A.__matmul__), b), LOG, {}, "rmatvec"),

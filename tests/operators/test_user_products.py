@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 import pylops
 import pytest
+import scipy.sparse
 import torch
 from reference import NAMES, make_penalty, measure, small_problem
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gpudca
 
@@ -59,7 +60,7 @@ def test_a_real_fourier_transform():
     [
         (M.dot, M.T.dot, complex),
         (M.dot, lambda r: (M.T @ r).real, float),
-        (lambda x: (M @ x).real, M.conj().T.dot, float),
+        (lambda x: (M @ x).real, M.T.dot, float),
     ],
 )
 def test_a_wrong_adjoint_is_refused(forward, adjoint, dtype):
@@ -154,3 +155,116 @@ def test_b_may_have_the_shape_of_the_operators_own_output():
             gpudca.solve(A, image.T, gpudca.L1(1))
     with pytest.raises(ValueError, match=r"got shape \(3, 4\)"):
         gpudca.solve(matrix, image, gpudca.L1(1))
+
+
+def lasso_violation(x, gradient, lam):
+    phases = x / np.where(x != 0, abs(x), 1)
+    return np.where(x != 0, abs(gradient + lam * phases), abs(gradient) - lam).max() / lam
+
+
+OTHER = 0.5 * M[::-1]
+OVER_THE_REALS = {
+    "real part": (lambda x: (M @ x).real, lambda r: M.conj().T @ r.real, complex),
+    "declared real": (lambda x: (M @ x).real, M.conj().T.dot, float),
+    "conjugate": (
+        lambda x: M @ x + OTHER @ x.conj(),
+        lambda r: M.conj().T @ r + OTHER.T @ r.conj(),
+        complex,
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", OVER_THE_REALS)
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_complex_unknowns_under_an_operator_that_is_linear_over_the_reals(kind, fit_intercept):
+    forward, adjoint, dtype = OVER_THE_REALS[kind]
+    target, weights = forward(np.exp(0.7j) * TRUTH) + 3 * fit_intercept, 1.0 + np.arange(30) % 3
+    operator = LinearOperator(M.shape, forward, adjoint, dtype=dtype)
+    model = {"fit_intercept": fit_intercept, "sample_weight": weights}
+    many = gpudca.solve_many(operator, np.c_[target, target], gpudca.L1(0.02), **model)
+    for result in gpudca.solve(operator, target, gpudca.L1(0.02), **model), many.results[1]:
+        residual = weights * (forward(result.x) + result.intercept - target)
+        assert lasso_violation(result.x, adjoint(residual), 0.02) < 1.01e-3
+        assert not fit_intercept or abs(residual.sum()) < 1e-9
+        assert np.isrealobj(result.intercept) or kind == "conjugate"
+
+
+def test_real_samples_of_an_inverse_real_fft():
+    fft = pylops.signalprocessing.FFT(128, real=True, dtype="float64")
+    operator = pylops.Restriction(128, RNG.permutation(128)[:60]) @ fft.H
+    target = (operator @ np.r_[1j * TRUTH, 0]).real
+    x = gpudca.solve(operator, target, gpudca.L1(0.01)).x
+    assert lasso_violation(x, operator.H @ ((operator @ x).real - target), 0.01) < 1.01e-3
+
+
+def test_a_complex_pylops_operator_at_its_default_dtype_is_warned_of():
+    operator = pylops.MatrixMult(M.real) @ pylops.Diagonal(np.exp(1j * np.arange(64)))
+    with pytest.warns(UserWarning, match="x is taken as real.*complex128"):
+        gpudca.solve(operator, B, gpudca.L1(0.02))
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-7), ("float32", 1e-2)])
+def test_an_adjoint_that_is_wrong_in_one_place_is_warned_of(dtype, error):
+    factors = np.ones(3000, dtype)
+    gpudca.solve(pylops.Diagonal(factors, dtype=dtype), factors, gpudca.L1(0.5))
+    factors[0] += 3 * error
+    operator = LinearOperator((3000, 3000), np.copy, lambda r: factors * r, dtype=dtype)
+    with pytest.warns(UserWarning, match="differs from the adjoint"):
+        gpudca.solve(operator, np.ones(3000, dtype), gpudca.L1(0.5), tol=0.1)
+
+
+class OnTensors:
+    def __init__(self, matrix):
+        self.matrix, self.shape, self.dtype = matrix, tuple(matrix.shape), matrix.dtype
+
+    def matvec(self, x):
+        return self.matrix.mv(x)
+
+    def rmatvec(self, r):
+        return self.matrix.mH.mv(r)
+
+
+@pytest.mark.parametrize("more", [{}, {"method": "pdcae"}, {"dtype": "float64"}], ids=str)
+def test_a_float32_operator_on_tensors(more):
+    operator, target = OnTensors(torch.tensor(A).float()), torch.tensor(b + 2).float()
+    result = gpudca.solve(operator, target, p := gpudca.L1(0.05), fit_intercept=True, **more)
+    assert measure(A, b + 2, p, result.x, result.intercept, fit_intercept=True)[1] < 2e-3
+    assert gpudca.squared_spectral_norm(operator) == pytest.approx(np.linalg.norm(A, 2) ** 2, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [np.asarray, scipy.sparse.csr_array, aslinearoperator, lambda M: OnTensors(torch.tensor(M))],
+)
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize("bounds", [None, (-0.5, 1.2)])
+def test_limits_on_x_under_a_complex_matrix_mean_a_real_x(form, fit_intercept, bounds):
+    p, operator = gpudca.L1(0.02, positive=bounds is None), form(M)
+    target = torch.tensor(B) if isinstance(operator, OnTensors) else B
+    result = gpudca.solve(operator, target, p, bounds=bounds, fit_intercept=fit_intercept, tol=1e-8)
+    own, shift = (M - fit_intercept * M.mean(axis=0)), fit_intercept * B.mean()
+    expected = gpudca.solve(stacked(own), stacked(B - shift), p, bounds=bounds, tol=1e-8).x
+    np.testing.assert_allclose(result.x, expected, atol=1e-6, strict=False)
+    assert result.intercept == pytest.approx(fit_intercept * (B - M @ expected).mean(), abs=1e-6)
+
+
+def test_the_start_the_weights_and_the_bounds_may_have_the_shape_of_the_image():
+    blur = pylops.signalprocessing.Convolve2D((6, 5), RNG.random((3, 3)), offset=(1, 1))
+    image, weights = RNG.standard_normal((6, 5)), np.asfortranarray(RNG.uniform(1, 2, (6, 5)))
+
+    def solve(operator, shape):
+        v, w = image.reshape(shape), weights.reshape(shape)
+        return gpudca.solve(operator, v, gpudca.L1(0.2, weights=w), x0=v, bounds=(-0.1, w / 9)).x
+
+    np.testing.assert_allclose(solve(blur, (6, 5)), solve(blur, -1))
+    with pytest.raises(ValueError, match=r"own shape \(6, 5\); got shape \(5, 6\)"):
+        gpudca.solve(blur, image, gpudca.L1(0.2, weights=weights.T))
+
+
+@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+def test_rows_that_a_mask_has_zeroed_do_not_count_in_the_criteria(form):
+    padded = form(np.r_[M, 0 * M, 0 * M]), np.r_[B, 0 * B, 0 * B]
+    found, expected = (
+        gpudca.solve_path(*own, gpudca.L1(1), n_lams=5, tol=1e-8) for own in (padded, (M, B))
+    )
+    np.testing.assert_allclose(found.criterion("ebicc"), expected.criterion("ebicc"), rtol=1e-5)

@@ -28,12 +28,12 @@ def spoiled(array, place, bad):
         ({"A": spoiled(A, (3, 4), np.inf), "fit_intercept": True}, r"A\[3, 4\] is inf"),
         (
             {
-                "A": spoiled(A, (0, 4), np.nan),
+                "A": spoiled(spoiled(A, (0, 2), np.nan), (1, 4), np.nan),
                 "kernels": "fused",
                 "fit_intercept": True,
                 "sample_weight": np.arange(40),
             },
-            r"A\[0, 4\]",
+            r"A\[1, 4\]",
         ),
         ({"A": torch.tensor(spoiled(A, (3, 4), np.nan))}, r"A\[3, 4\] is nan"),
         ({"A": spoiled(A, (3, 4), 1e200)}, "Column 4.*rescale"),

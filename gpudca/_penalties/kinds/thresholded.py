@@ -56,6 +56,8 @@ class Thresholded(Penalty):
     _across = cast(Any, None)
     #: The labels that came with `groups`, or else with `weights`.
     _names = cast(list[Any] | None, None)
+    #: That of the weights as they came, if they were no vector.
+    _weights_shape = cast(tuple[int, ...], ())
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{KEYWORDS}", _KEYWORDS)
@@ -80,6 +82,10 @@ class Thresholded(Penalty):
                 weights = in_sorted_order("weights", self.weights, given, labels)
         if names is not None:
             checked["_names"] = names
+        if count is None and len(shape := tuple(getattr(weights, "shape", ()))) > 1:
+            weights = to_numpy(checks.as_array("weights", weights)).ravel()
+            checked["_weights_shape"] = () if shape[1:] == (1,) else shape
+        checked |= checks.with_gradients(vars(self))
         if weights is not None:
             given = to_numpy(
                 checks.real("weights", checks.vector("weights", weights, count, "group"))
@@ -239,6 +245,12 @@ class Thresholded(Penalty):
                 "weights": to_numpy(self.weights)[kept],
             }
         return self._with(**changes)
+
+    def _require_shape(self, of_input: tuple[int, ...]) -> None:
+        """Weights that are no vector have a known order only beside an operator of their shape."""
+        if self._weights_shape not in ((), of_input):
+            other = f", or of the operator's own shape {of_input}" if of_input else ""
+            raise ValueError(f"weights must be a vector{other}; got shape {self._weights_shape}.")
 
     def _require_fit(self, name: str, size: int, is_complex: bool) -> None:
         if self.groups is not None and len(self.groups) != size:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, checks, labelled, like, ops, working_on
+from ..._arrays import HOST, Array, checks, labelled, like, ops, to_numpy, working_on
 from ..._losses import LOSSES, Loss, Squared
 from ..._losses.cox import Cox
 from ..._losses.cox.timeline import read_survival
@@ -14,7 +14,9 @@ from ..._losses.likelihood import CoupledLoss
 from ..._losses.multinomial import refuse_common_offset
 from ..._operators import spectral
 from ..._operators.convert import Source
-from ..._operators.user_products import Stacked, stack
+from ..._operators.storage import in_memory
+from ..._operators.user_products import stack
+from ..._operators.weightless import on_weighted_rows, without_fill
 from ..._penalties import Penalty, Thresholded
 from ..._penalties.regularisers.binding import bind
 from ..._penalties.regularisers.bounded import checked_bounds
@@ -156,6 +158,24 @@ class Options:
         return cls(**{**given, **converted})
 
 
+def read_weights(source: Source, given: Any) -> tuple[Array | None, np.ndarray]:
+    """The sample weights, and which of them are zero."""
+    if given is None:
+        return None, np.zeros(0, bool)
+    weights = checks.vector("sample_weight", source.by_row(given), source.shape[0], "row of A")
+    return weights, to_numpy(checks.real("sample_weight", weights)) == 0
+
+
+def _wants_real(penalty: Penalty, bounds: Any) -> bool:
+    return bounds is not None or (isinstance(penalty, Thresholded) and penalty.positive)
+
+
+def is_linear_over_the_reals(source: Source, b: Array, penalty: Penalty, bounds: Any) -> bool:
+    """Whether complex numbers are involved, and yet A(i x) is not i A x, or x must be real."""
+    is_complex = "complex" in source.precision or ops.is_complex(b)
+    return not source.is_complex_linear or (is_complex and _wants_real(penalty, bounds))
+
+
 @dataclasses.dataclass(frozen=True)
 class Inputs:
     """The caller's data and model, checked for shape and still where the caller keeps them."""
@@ -178,6 +198,8 @@ class Inputs:
     #: What was taken from the columns and from b before set-up, which then fits no intercept.
     means: Array | None = None
     target_mean: complex = 0.0
+    #: The mean of A x is then means·x + conjugate_means·x̄.
+    conjugate_means: Array | None = None
 
     @classmethod
     def of(
@@ -185,9 +207,7 @@ class Inputs:
     ) -> "Inputs":
         """With `joint` True or False, `b` is a matrix."""
         source, loss = Source.of(A, b), options.loss
-        weights, offset = map(source.by_row, (options.sample_weight, options.offset))
-        is_stacked = isinstance(source.data, Stacked)
-        rows, columns = source.measurements, source.shape[1]
+        (rows, columns), offset = source.shape, source.by_row(options.offset)
         if isinstance(loss, Cox):
             b, joint = read_survival("b", b), False
         if joint is None and isinstance(loss, CoupledLoss):
@@ -195,76 +215,97 @@ class Inputs:
                 "loss='multinomial' has several outputs; use DCClassifier, or solve_many or "
                 "solve_path with a column for each class."
             )
-        if joint is not None and is_stacked:
-            raise ValueError("joint=True needs a real A here; stack its real and imaginary parts.")
         b = (
             checks.vector("b", source.by_row(b), rows, "row of A")
             if joint is None
             else checks.targets("b" if isinstance(loss, Cox) else "B", b, rows)
         )
-        if weights is not None:
-            weights = checks.vector("sample_weight", weights, rows, "row of A")
-            checks.real("sample_weight", weights)
+        weights, is_weightless = read_weights(source, options.sample_weight)
         bounds = options.bounds
-        bounds = None if bounds is None else checked_bounds(bounds, columns, source.names)
-        penalty = penalty._following(source.names) if isinstance(penalty, Thresholded) else penalty
+        if isinstance(bounds, tuple | list):
+            bounds = tuple(map(source.by_column, bounds))
+        if isinstance(penalty, Thresholded):
+            penalty._require_shape(source.shape_of_input)
+            penalty = penalty._following(source.names)
         inputs = cls(
-            source,
-            b,
+            without_fill(source, is_weightless),
+            on_weighted_rows(b, is_weightless),
             weights,
             loss,
             penalty,
             options.fit_intercept,
             options.ridge,
-            bounds=bounds,
+            bounds=None if bounds is None else checked_bounds(bounds, columns, source.names),
             joint=bool(joint),
             l1_ratio=options.l1_ratio,
         )
+        is_real_linear = is_linear_over_the_reals(source, b, penalty, bounds)
+        is_complex = inputs.is_complex or is_real_linear
         if offset is not None:
             offset = checks.offsets(offset, rows, inputs.outputs)
             refuse_common_offset(loss, offset)
-            offset = offset if inputs.is_complex or is_stacked else checks.real("offset", offset)
-            inputs = dataclasses.replace(inputs, offset=offset)
-        if (inputs.is_complex or is_stacked) and type(loss) is not Squared:
+            offset = offset if is_complex else checks.real("offset", offset)
+            inputs = dataclasses.replace(inputs, offset=on_weighted_rows(offset, is_weightless))
+        if is_complex and type(loss) is not Squared:
             raise ValueError(
                 f"Complex data need loss='squared', got {type(loss).__name__}; use that loss, or "
                 "stack the real and imaginary parts."
             )
-        inputs = inputs._stacked() if is_stacked else inputs
+        if joint is not None and is_real_linear:
+            raise ValueError("joint=True needs a real A here; stack its real and imaginary parts.")
+        if is_real_linear:
+            with working_on(source.home):
+                inputs = inputs._over_the_reals()
         if options.x0 is None:
             return inputs
-        x0 = inputs._flat_start(options.x0)
+        x0 = inputs._flat_start(source.by_column(options.x0))
         return dataclasses.replace(inputs, x0=x0 if inputs.is_complex else checks.real("x0", x0))
 
-    def _stacked(self) -> "Inputs":
-        """Real unknowns under complex measurements: a real problem, with a complex intercept."""
-        source, means, target_mean = self.source, None, 0j
-        with working_on(source.home):
-            b = checks.finite("b", source.home.put(self.b, "complex128"))
-            if self.offset is not None:
-                b = b - checks.finite("offset", source.home.put(self.offset, "complex128"))[:, 0]
-            xp, weights = ops.namespace(b), self.weights
-            if weights is not None:
-                weights = checks.nonnegative("sample_weight", source.home.put(weights, "float64"))
-            if self.fit_intercept:
-                shares = ops.times(ops.full(b.shape[0], 1, ops.real(b)), weights)
-                shares = shares / ops.nonzero_or_one(xp.sum(shares))
-                real, imaginary = (
-                    source.data.rmatvec(source.home.put(stack(unit * shares), source.dtype()))
-                    for unit in (1, 1j)
-                )
-                means, target_mean = ops.widen(real + 1j * imaginary), complex(xp.sum(shares * b))
-                source = dataclasses.replace(source, data=Stacked(source.data.products, shares))
-            return dataclasses.replace(
-                self,
-                source=source,
-                b=stack(b - target_mean),
-                weights=None if weights is None else xp.concat([weights, weights]),
-                fit_intercept=False,
-                offset=None,
-                means=means,
-                target_mean=target_mean,
+    def _over_the_reals(self) -> "Inputs":
+        """It is centred here, as set-up would take it to be linear. Real unknowns then give a real
+        problem in the real and imaginary parts.
+        """
+        source, put = self.source, self.source.home.put
+        b, weights = checks.finite("b", put(self.b, "complex128")), self.weights
+        if self.offset is not None:
+            b = b - checks.finite("offset", put(self.offset, "complex128"))[:, 0]
+        if weights is not None:
+            weights = checks.nonnegative("sample_weight", put(weights, "float64"))
+        is_stacked = _wants_real(self.penalty, self.bounds) or source.data.has_real_unknowns
+        if source.kind == "sparse" and (self.fit_intercept or source.home != HOST):
+            source = source.as_operator(self.dtype())
+        inputs = dataclasses.replace(self, source=source, b=b, weights=weights, offset=None)
+        inputs = inputs._centred() if self.fit_intercept else inputs
+        if not is_stacked:
+            return inputs
+        weights = None if weights is None else ops.namespace(b).concat([weights, weights])
+        stacked = {"source": inputs.source.stacked(), "b": stack(inputs.b), "weights": weights}
+        return dataclasses.replace(inputs, **stacked)
+
+    def _centred(self) -> "Inputs":
+        source, xp = self.source, ops.namespace(self.b)
+        shares = ops.times(ops.full(self.b.shape[0], 1, ops.real(self.b)), self.weights)
+        shares = ops.to_complex(shares / ops.nonzero_or_one(xp.sum(shares)))
+        target_mean, conjugate_means = complex(xp.sum(shares * self.b)), None
+        if source.kind == "dense":
+            matrix = source.home.put(in_memory(source.data), "complex128")
+            means = shares @ matrix
+            data = source.home.put(matrix - means, source.dtype(None, True))
+        else:
+            u, v = (ops.widen(source.data.rmatvec(unit * shares)) for unit in (1, 1j))
+            means, conjugate_means = (ops.conj(u) + 1j * ops.conj(v)) / 2, (u + 1j * v) / 2
+            data = source.data.then(
+                lambda z: z - xp.sum(shares * z), lambda r: r - shares * xp.sum(r)
             )
+        return dataclasses.replace(
+            self,
+            source=dataclasses.replace(source, data=data, uploads=None),
+            b=self.b - target_mean,
+            fit_intercept=False,
+            means=means,
+            target_mean=target_mean,
+            conjugate_means=conjugate_means,
+        )
 
     @property
     def is_complex(self) -> bool:

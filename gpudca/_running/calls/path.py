@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ... import _plots
-from ..._arrays import Array, checks, ops, to_numpy, working_on
+from ..._arrays import Array, checks, like, ops, restoring, to_numpy, working_on
 from ..._errors import warn
 from ..._losses.likelihood import CoupledLoss
 from ..._operators.ranks import Ranks
 from ..._penalties import Penalty
 from ..._penalties.kinds.base import with_lam
-from ..._problem import Evaluation, SparseProblem, gradient_scale
+from ..._problem import Evaluation, Problem, SparseProblem, gradient_scale
 from ..._solvers import Auto
 from ..arguments.inputs import as_loss, as_penalty
 from ..driving.driver import drive
@@ -68,7 +68,8 @@ class Path(HoldsResults):
 
         Sample weights that average at least one are counts, and ``m`` is their sum. Smaller ones,
         such as ``1/m``, are first scaled to average one, so ``m`` is the number of rows. Rows of
-        zero weight do not count.
+        zero weight do not count. In least squares without an intercept, nor do rows that are zero
+        in both ``A`` and ``b``, as a sampling mask leaves them.
         """
         return criteria.values(name, self._deviances, self._sizes(), self._observations, gamma)
 
@@ -139,6 +140,7 @@ def solve_path(
     return path_on(Ranks(), A, b, penalty, lams, n_lams, min_ratio, joint, max_nonzeros, as_solve)
 
 
+@restoring()
 def path_on(
     ranks: Ranks,
     A: Any,
@@ -186,12 +188,27 @@ def trace(job: Job, start: Evaluation, grid: np.ndarray, ending: Ending) -> Fits
 
 def path_of(job: Job, fits: Fits) -> Path:
     problem, data, lams = job.problem, job.problem.data, fits.lams.astype(np.float64)
-    rows = data.target.shape[0] if data.weights is None else ops.count(data.weights > 0)
-    observations, sizes = max(data.total_weight, data.read([rows])[0]), None
-    deviances = data.loss._deviance(fits.losses / data.total_weight * observations, observations)
+    (rows, total_weight), sizes = _measured_rows(problem), None
+    observations = max(total_weight, rows)
+    deviances = data.loss._deviance(fits.losses / total_weight * observations, observations)
     if getattr(problem.penalty, "has_groups", False) or job.ranks.splits_columns:
         sizes = criteria.sizes_of(problem, lams, to_numpy(fits.xs).reshape(len(fits), -1))
     return Path(lams, fits.xs, fits, deviances, observations, sizes)
+
+
+def _measured_rows(problem: Problem[Any]) -> list[float]:
+    """Their number and their weight. A row that a mask has zeroed in A and b is no measurement."""
+    data, operator = problem.data, problem.operator
+    weights = np.ones(data.target.shape[0]) if data.weights is None else to_numpy(data.weights)
+    is_zero = np.zeros(1, bool)
+    if data.quadratic and problem.design.means is None:
+        is_zero = (to_numpy(data.target) == 0) & (weights > 0)
+    if data.read([is_zero.sum()])[0]:
+        probe = like(np.random.default_rng(0).standard_normal(operator.shape[1]), operator.model)
+        is_zero &= to_numpy(operator.matvec(probe)) == 0
+    lost = weights * is_zero
+    rows, lost_weight = data.read([np.count_nonzero(weights - lost), lost.sum(dtype=float)])
+    return [rows, data.total_weight - lost_weight] if rows else [1.0, data.total_weight]
 
 
 def checked_grid(name: str, lams: Any) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, checks, working_on
+from ..._arrays import Array, checks, restoring, working_on
 from ..._errors import warn
 from ..._losses import Loss
 from ..._operators import spectral
@@ -75,11 +75,12 @@ def solve(
     kernels : {"auto", "fused", "portable"}
         "fused" is an error where they are unavailable.
     x0 : array of shape (n,), optional
-        The start; zero by default.
+        The start; zero by default. It, the bounds and the penalty's weights may also have the
+        shape of an operator's own argument, such as PyLops's ``dims``.
     fit_intercept : bool
         Fit an unpenalised intercept ``c``.
     sample_weight : array of shape (m,), optional
-        The non-negative ``wᵢ``.
+        The non-negative ``wᵢ``. A row of zero weight has no effect, whatever it holds.
     offset : array of shape (m,), optional
         Added to the predictor, such as the logarithm of a Poisson exposure.
     bounds : (low, high), optional
@@ -134,6 +135,7 @@ def solve(
 DEFAULTS: dict[str, Any] = dict(solve.__kwdefaults__ or {})
 
 
+@restoring()
 def solve_quietly(
     A: Any,
     b: Any,
@@ -176,6 +178,7 @@ def squared_spectral_norm(
     checks.choice("method", method, spectral.METHODS)
     tol, seed = checks.number("tol", tol), checks.integer("seed", seed)
     source = Source.of(A)
+    source = source.stacked() if getattr(source.data, "has_real_unknowns", False) else source
     dtype = source.dtype()
     with working_on(source.home, source.size(dtype, source.home)):
         operator = source.operator(source.home, dtype)

@@ -164,6 +164,7 @@ def _design(
         squares=targets.for_all_outputs(squares),
         ranks=ranks,
         means=means,
+        conjugate_means=inputs.conjugate_means,
     )
 
 
@@ -249,8 +250,6 @@ def _first_pass(operator: Operator, targets: Targets, ranks: Ranks) -> tuple[Arr
     else:
         sums = operator.square_sums(weights, None)
     require_finite(operator, sums)
-    if weights is not None and ops.count(weights == 0):  # products may skip those rows
-        require_finite(operator, column_sums(operator, None))
     return sums, gradient
 
 

@@ -70,6 +70,7 @@ def column_sums(operator: Operator, weights: Array | None) -> Array:
 def spreads(operator: Operator, weights: Array) -> Array:
     """The columns' standard deviations, under weights that sum to one; zero for a constant."""
     means = column_sums(operator, weights)
+    require_finite(operator, means)
     squares = centred(operator, means, weights).widened().square_sums(weights, None)
     return _unless_constant(squares, means, 1.0, operator.shape[0]) ** 0.5
 
