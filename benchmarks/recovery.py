@@ -2,16 +2,20 @@
 
 The dictionaries are Gaussian, or cosines oversampled tenfold with the nonzeros at least 20 apart.
 The nonzeros are standard normal. Recovered means a relative error below 1e-2.
-It also deconvolves sparse spikes, whose columns are as coherent as columns come.
+It also deconvolves sparse spikes, whose columns are as coherent as columns come. Last, it compares
+the objectives that the routes and the devices reach on larger coherent problems.
 """
 
 import argparse
+import contextlib
 import pathlib
+import shutil
 import time
 import warnings
 
 import numpy as np
 from parts.common import hardware, print_table
+from scipy.sparse.linalg import aslinearoperator
 
 import gpudca
 
@@ -74,6 +78,63 @@ def deconvolution(traces: int) -> list[list[str]]:
     ]
 
 
+def coherent(kind: str, m: int, n: int, seed: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """A, b and a strength. One coefficient is nonzero for every twelve rows."""
+    rng = np.random.default_rng(seed)
+    noise, times = rng.standard_normal((m, n)), np.arange(n)
+    A, share = {
+        "100 + noise": lambda: (100 + noise, 0.03),
+        "clusters of 20": lambda: (noise[:, times // 20] + 0.1 * noise[::-1], 0.003),
+        "cosines": lambda: (np.cos(2 * np.pi / OVERSAMPLING * rng.random((m, 1)) * times), 0.003),
+        "blur": lambda: (np.exp(-(((np.linspace(0, n, m)[:, None] - times) / 12) ** 2)), 0.01),
+    }[kind]()
+    A, truth = A / np.linalg.norm(A, axis=0), np.zeros(n)
+    truth[rng.choice(n, m // 12, replace=False)] = rng.standard_normal(m // 12)
+    b = A @ truth + 0.02 * (A @ truth).std() * rng.standard_normal(m)
+    return A, b, share * abs(A.T @ b).max()
+
+
+def _on_a_gpu(A: np.ndarray, b: np.ndarray, penalty: gpudca.MCP) -> gpudca.Result:
+    """A real one if there is one, else the emulated device."""
+    import emulated
+
+    with contextlib.nullcontext() if shutil.which("nvidia-smi") else emulated.device("cupy"):
+        return gpudca.solve(A, b, penalty, device="cuda")
+
+
+def _with_zeros(A: np.ndarray) -> np.ndarray:
+    """Too large for the host solver."""
+    return np.c_[A, np.zeros((len(A), 2**22 // len(A)))]
+
+
+WAYS = {
+    "solve": gpudca.solve,
+    "working sets": lambda A, b, p: gpudca.solve(_with_zeros(A), b, p),
+    "GPU": _on_a_gpu,
+    "operator": lambda A, b, p: gpudca.solve(aslinearoperator(A), b, p),
+    "path": lambda A, b, p: gpudca.solve_path(
+        A, b, p, lams=np.geomspace(abs(A.T @ b).max(), p.lam, 50)
+    ).results[-1],
+    "batch": lambda A, b, p: gpudca.solve_many(A, np.c_[b, -b], p).results[0],
+}
+
+
+def routes(shape: list[int], seeds: int) -> list[list[str]]:
+    """MCP's objective over the lowest that any way finds: the median, and the worst."""
+    rows = []
+    for kind in ("100 + noise", "clusters of 20", "cosines", "blur"):
+        problems = (coherent(kind, *shape, seed) for seed in range(seeds))
+        found = np.array(
+            [
+                [way(A, b, gpudca.MCP(lam)).objective for way in WAYS.values()]
+                for A, b, lam in problems
+            ]
+        )
+        ratios = found / found.min(axis=1, keepdims=True)
+        rows.append([kind, *(f"{np.median(v):.2f} ({v.max():.2f})" for v in ratios.T)])
+    return rows
+
+
 def main(arguments: list[str] | None = None) -> None:
     from matplotlib.figure import Figure
 
@@ -81,6 +142,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--nonzeros", nargs="+", type=int, default=range(6, 27, 2))
     parser.add_argument("--trials", type=int, default=30)
     parser.add_argument("--traces", type=int, default=100, help="for the deconvolution")
+    parser.add_argument("--shape", nargs=2, type=int, default=[500, 2200], help="for the routes")
+    parser.add_argument("--seeds", type=int, default=5, help="likewise")
     parser.add_argument("--output", type=pathlib.Path, default="results/recovery.png")
     options = parser.parse_args(arguments)
 
@@ -108,6 +171,8 @@ def main(arguments: list[str] | None = None) -> None:
     figure.legend(handles=figure.axes[0].lines, loc="outside right center")
     options.output.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.output, dpi=100)
+    print(f"MCP's objective over the lowest found: the median of {options.seeds}, and the worst\n")
+    print_table(["columns", *WAYS], routes(options.shape, options.seeds))
 
 
 if __name__ == "__main__":

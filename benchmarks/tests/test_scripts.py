@@ -17,6 +17,7 @@ from parts import cases, model_contenders
 from parts.model_cases import MODEL_CASES
 
 import gpudca
+from emulated.devices import emulation
 
 
 @pytest.mark.parametrize("name", MODEL_CASES)
@@ -64,10 +65,12 @@ def test_the_reading_benchmark(capsys):
 
 
 def test_the_recovery_benchmark(tmp_path, capsys):
-    recovery.main(
-        ["--nonzeros", "4", "--trials", "1", "--traces", "2", "--output", f"{tmp_path}/r.png"]
-    )
-    assert capsys.readouterr().out.count("100%") == 2 * len(recovery.PENALTIES)
+    emulation("cupy")  # which may skip
+    options = "--nonzeros 4 --trials 1 --traces 2 --shape 60 200 --seeds 1"
+    recovery.main([*options.split(), "--output", f"{tmp_path}/r.png"])
+    output = capsys.readouterr().out
+    assert output.count("100%") == 2 * len(recovery.PENALTIES)
+    assert len(re.findall(r"1\.0\d \(", output)) == 4 * len(recovery.WAYS)
 
 
 def test_paper_tables_resumes(tmp_path, monkeypatch, capsys):

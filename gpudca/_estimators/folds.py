@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import restoring
 from .._losses import Loss, Squared
 from .._losses.multinomial import Multinomial
 from .._penalties import Penalty
@@ -48,6 +49,7 @@ class Fold(NamedTuple):
         )
 
 
+@restoring()
 def fit_paths(
     model: DCModel,
     samples: list[Sample],
@@ -71,9 +73,8 @@ def fit_paths(
     for group in [list(opened)] if shares_passes(samples[0]) else ([one] for one in opened):
         with contextlib.ExitStack() as stack:
             jobs = [stack.enter_context(posing) for _, posing, _ in group]
-            # A fold is only scored, and the default method ends by itself under separation.
             if are_folds and jobs[0].options.method._chooses_route:
-                jobs = [job.with_check(separation_test=None) for job in jobs]
+                jobs = [job.as_fold() for job in jobs]
             firsts = [unpenalised_fit(job) for job in jobs]
             for place, shape in enumerate(shapes):
                 jobs = [with_penalty(job, shape.penalty) for job in jobs] if place else jobs

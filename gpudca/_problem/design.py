@@ -5,11 +5,11 @@ Nothing here depends on a target or a penalty, so any number of problems can sha
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from .._arrays import Array, like, ops, to_numpy
+from .._arrays import Array, Place, like, ops, to_numpy
 from .._arrays.lazy import lazy
 from .._operators import spectral
 from .._operators.base import Operator
@@ -17,6 +17,8 @@ from .._operators.ranks import Ranks
 
 #: The estimate of λ_max stops once a step gains less than this, relatively.
 _EIGENVALUE_TOL = 1e-4
+#: Rows of a Gram matrix are formed for a quarter of A's entries at a time, or for this many.
+_ROW_ENTRIES = 2**17
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,6 +33,8 @@ class Design:
     ranks: Ranks
     #: What centring took from the columns of one output, in the widest precision.
     means: Array | None = None
+    #: For an operator that is linear only over the reals: the part of those that goes with x̄.
+    conjugate_means: Array | None = None
 
     def restricted(self, index: Array, columns: Operator) -> "Design":
         """To the features `index`, whose columns are given."""
@@ -49,6 +53,9 @@ class Design:
     def width(self, index: Array) -> int:
         """The number of columns in a subset, on the process that has the most of them."""
         return int(self.ranks.combine((), maxima=[index.shape[0]])[0])
+
+    def on_any_process(self, is_true: bool) -> bool:
+        return bool(self.ranks.bound(float(is_true)))
 
     def counts(self, masks: Sequence[Array]) -> list[int]:
         """Of the features in each mask, among this process's."""
@@ -109,8 +116,24 @@ class Design:
             gram = to_numpy(columns.rmatmat(ops.times(products, self.weights)))
         squares = abs(gram.diagonal())
         is_alike = abs(gram) ** 2 > least * np.outer(squares, squares)
-        share = float((is_alike.sum(axis=0) > 1).mean())  # each is like itself
+        partners = is_alike.sum(axis=0)  # each is like itself, unless it is zero
+        share = float(np.count_nonzero(partners > 1) / max(np.count_nonzero(partners), 1))
         return self.ranks.combine((), maxima=[share])[0]
+
+    def products_with(self, index: np.ndarray) -> Iterator[np.ndarray]:
+        """The rows `index` of Aᵀ diag(w) A, a few at a time, in float64 on the host."""
+        operator, put = self.operator, Place.of(self.squares).put
+        wide, weights = operator.widened(), None if self.weights is None else to_numpy(self.weights)
+        height = max(1, max(_ROW_ENTRIES, operator.entries // 4) // sum(operator.shape))
+        for top in range(0, len(index), height):
+            columns = operator.columns(put(index[top : top + height])).widened().dense_columns()
+            yield to_numpy(wide.rmatmat(like(ops.times(columns, weights), wide.model)))
+
+    def correlations(self, index: np.ndarray) -> Iterator[np.ndarray]:
+        """The same for columns of unit length."""
+        lengths, top = ops.nonzero_or_one(to_numpy(self.squares).astype(np.float64)) ** 0.5, 0
+        for rows in self.products_with(index):
+            yield rows / lengths / lengths[index[top : (top := top + len(rows))], None]
 
     # Other forms of the matrix.
 

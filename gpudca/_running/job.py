@@ -14,7 +14,7 @@ from .._operators.ranks import Ranks
 from .._problem import Evaluation, Problem
 from .._solvers import PDCAe
 from .._solvers.auto.solver import DefaultSolver
-from .._solvers.base import Kernels, Task
+from .._solvers.base import Kernels, Search, Task
 from .arguments.inputs import Inputs, Options
 from .outcome.check import Check
 from .outcome.fits import Fits
@@ -29,6 +29,8 @@ class Clock:
     def __init__(self, started: float, max_time: float | None, ranks: Ranks) -> None:
         self._started, self._max_time, self._ranks = started, max_time, ranks
         self.last_lap = 0.0
+        #: The seconds that callbacks and histories have taken.
+        self.watching = 0.0
 
     @property
     def seconds(self) -> float:
@@ -65,6 +67,8 @@ class Job:
     #: Where the caller gets an x, and in what shape.
     home: Place
     shape: tuple[int, ...]
+    #: Whether its answers are only scored, which repays no search for lower minima.
+    is_fold: bool = False
 
     def at(self, lam: float | None) -> "Job":
         """At another strength, if one is given."""
@@ -83,6 +87,10 @@ class Job:
 
     def with_check(self, **changes: Any) -> "Job":
         return dataclasses.replace(self, check=self.check._replace(**changes))
+
+    def as_fold(self) -> "Job":
+        """The default method ends by itself under separation, and nobody would be told of it."""
+        return dataclasses.replace(self.with_check(separation_test=None), is_fold=True)
 
     def for_problem(self, problem: Problem[Any], strengths: int = 1) -> "Job":
         """For a part of its work, which is done in silence and is checked on the working copy."""
@@ -119,14 +127,22 @@ class Job:
             "device": self.place.device,
         }
 
-    def task(self, start: Evaluation, is_given: bool, allowance: Callable[[], int]) -> Task:
+    def task(self, table: "Table", allowance: Callable[[], int]) -> Task:
         """All that a solver gets. It does not see the options."""
         tol, by_step = self.options.tol, self.options.stop == "step"
         kkt_tol, move_tol = (-math.inf, tol) if by_step else (tol, 0.0)
-        problem, kernels = self.problem, self.kernels
-        return Task(
-            problem, kernels, start, is_given, kkt_tol, move_tol, allowance, self._lipschitz
-        )
+        limits = (kkt_tol, move_tol, allowance, self._lipschitz, self.clock.halt)
+        return Task(self.problem, self.kernels, table.start, table.is_given, *limits, table.search)
+
+    def search(self, B: Array = None) -> Search:
+        """For a start from zero. A batch is judged by the sum of its targets."""
+        if not (self.chooses_route and self.problem.penalty.is_concave):
+            return Search.NONE
+        gradient = self.zero.gradient
+        if B is not None:
+            total = like(ops.namespace(B).sum(ops.widen(B), axis=1), self.zero.x)
+            gradient = self.problem.operator.rmatvec(ops.times(total, self.problem.data.weights))
+        return Search.STARTS if self.solver.is_coherent(gradient) else Search.NONE
 
     def _lipschitz(self) -> float:
         given = self.options.lipschitz
@@ -210,15 +226,25 @@ class Table:
     B: Array = None
     offsets: Array = None
     x0s: Array = None
+    search: Search = Search.NONE
 
     @classmethod
-    def one(cls, start: Evaluation, is_given: bool = False, lam: float | None = None) -> "Table":
-        return cls("solve", np.array([lam], object), start, is_given)
+    def one(
+        cls,
+        start: Evaluation,
+        is_given: bool = False,
+        lam: float | None = None,
+        search: Search = Search.NONE,
+    ) -> "Table":
+        return cls("solve", np.array([lam], object), start, is_given, search=search)
 
-    def from_x0(self, job: Job) -> "Table":
-        """With the caller's start in place of its own, if there is one."""
-        given = job.given_start(job.inputs.x0)
-        return self if given is None else dataclasses.replace(self, start=given, is_given=True)
+    def for_job(self, job: Job) -> "Table":
+        """From the caller's start, if there is one. Else it may search for lower minima."""
+        if (given := job.given_start(job.inputs.x0)) is not None:
+            return dataclasses.replace(self, start=given, is_given=True)
+        if self.x0s is not None or (job.is_fold and self.kind == "path"):
+            return self
+        return dataclasses.replace(self, search=job.search(self.B))
 
 
 def offset_of(offsets: Array | None, target: int) -> Array | None:

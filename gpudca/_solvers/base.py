@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import enum
 import math
 from collections.abc import Callable, Generator, Iterator
 from typing import Any, ClassVar, NamedTuple
@@ -67,6 +68,14 @@ class Kernels:
         return None
 
 
+class Search(enum.Enum):
+    """How far the default method looks for a lower minimum. Only coherent columns repay that."""
+
+    NONE = enum.auto()
+    EXCHANGES = enum.auto()  #: near the minimum that it has found
+    STARTS = enum.auto()  #: from further starts too
+
+
 @dataclasses.dataclass(frozen=True)
 class Task:
     problem: Problem[Any]
@@ -81,6 +90,9 @@ class Task:
     allowance: Callable[[], int]
     #: The Lipschitz constant of the gradient of f, computed on the first call.
     lipschitz: Callable[[], float]
+    #: Whether the driver will take no more iterates, as time is up or the user has interrupted.
+    must_stop: Callable[[], object] = lambda: False
+    search: Search = Search.NONE
 
 
 class State(NamedTuple):
@@ -174,3 +186,5 @@ class Answers(NamedTuple):
     iterates: tuple[np.ndarray, np.ndarray] | None = None
     #: The loss's Hessian, if it is constant and was formed from the data with no cancellation.
     gram: np.ndarray | None = None
+    #: Which rows are worth a search for a lower minimum.
+    is_unsure: np.ndarray | bool = False

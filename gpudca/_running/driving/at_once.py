@@ -32,7 +32,7 @@ def is_allowed(job: Job) -> bool:
 
 def _task(job: Job, table: Table) -> tuple[Task, RowLimits]:
     max_iter = job.options.max_iter
-    task = job.task(table.start, table.is_given, lambda: 0 if job.clock.halt() else max_iter)
+    task = job.task(table, lambda: 0 if job.clock.halt() else max_iter)
     return task, RowLimits(max_iter, job.options.history)
 
 
@@ -123,15 +123,22 @@ def _unchecked(job: Job, points: Points, answers: Answers) -> Fits:
 
 
 def _checked(job: Job, points: Points, answers: Answers) -> Fits:
-    """One that leaves a free coefficient unused does not pass, so the driver goes on with it."""
+    """One that leaves a free coefficient unused does not pass, nor does one that is worth a
+    search. The driver goes on with those.
+    """
     fits, tol = _unchecked(job, points, answers), job.options.tol
+    is_refused = answers.is_unsure
     points = points._replace(xs=as_returned(job, points.xs))
     measures = job.check.rows(points, None if job.is_coarser else answers.gram, tol)
-    if not job.problem.penalty.free_count:
-        return certify(fits, measures, tol)
-    penalty, rows = job.problem.penalty.like(points.xs), zip(points.lams, points.xs, strict=True)
-    unused = [penalty.at(lam).unused_free_count(x) for lam, x in rows]
-    return certify(fits, measures, np.where(unused, -math.inf, tol))
+    if job.problem.penalty.free_count:
+        penalty, rows = (
+            job.problem.penalty.like(points.xs),
+            zip(points.lams, points.xs, strict=True),
+        )
+        is_refused = is_refused | np.array(
+            [penalty.at(lam).unused_free_count(x) > 0 for lam, x in rows]
+        )
+    return certify(fits, measures, np.where(is_refused, -math.inf, tol))
 
 
 def _with_histories(job: Job, fits: Fits, answers: Answers, starts: Points) -> Fits:
@@ -144,7 +151,7 @@ def _with_histories(job: Job, fits: Fits, answers: Answers, starts: Points) -> F
     points = starts.rows(np.repeat(np.arange(len(counts)), counts + 1))
     points = points._replace(xs=as_returned(job, xs), intercepts=intercepts)
     measures = job.check._replace(separation_test=None).rows(points)
-    seconds = np.linspace(job.clock.last_lap, now, len(xs))
+    seconds = np.linspace(job.clock.last_lap, now, len(xs)) - job.clock.watching
     columns = np.array([measures.objectives, measures.stationarities, seconds])
     each = np.split(columns, np.cumsum(counts + 1)[:-1], axis=1)
     return fits.changed(histories=np.array([History(*own) for own in each]))

@@ -13,6 +13,8 @@ import numpy as np
 from ..._arrays import to_numpy, working_on
 from ..._losses.multinomial import Multinomial
 from ..._problem import Evaluation
+from ..._solvers.auto.tuning import WORTH_A_SEARCH
+from ..._solvers.base import Search
 from ..job import Job, Table, offset_of
 from ..outcome import check
 from ..outcome.fits import Fits
@@ -25,20 +27,48 @@ from .screening import ScreenedPath, keep_columns
 
 #: Solves on a coarser copy of the data wait for their check until they have this many entries.
 _WAITING_ENTRIES, _FEWEST_WAITING = 2**23, 8
+#: Along a path, lower minima are sought at strengths that are this factor apart.
+_BETWEEN_SEARCHES = 3
 #: The label and the unit of a progress bar. A single solve has one of its own, for iterations.
 _BARS = {"path": ("path", " λ"), "batch": ("targets", " targets")}
 
 
 def drive(jobs: Sequence[Job], tables: Sequence[Table]) -> Iterator[Fits]:
     """The fits of each job's table. Several jobs must be on one matrix, as folds are."""
-    tables = [table.from_x0(job) for job, table in zip(jobs, tables, strict=True)]
+    tables = [table.for_job(job) for job, table in zip(jobs, tables, strict=True)]
+    for job, table, fits in zip(jobs, tables, _by_route(jobs, tables), strict=True):
+        fits = table.ending.applied(job, fits)
+        if table.kind == "path" and table.search is Search.STARTS:
+            fits = table.ending.applied(job, _lowered(job, table, fits))
+        yield _centred_over_classes(job, fits)
+
+
+def _by_route(jobs: Sequence[Job], tables: Sequence[Table]) -> Iterator[Fits]:
     chosen = (routes.choose(*pair, may_screen=True) for pair in zip(jobs, tables, strict=True))
     if all(route is routes.SCREENING for route in chosen):
-        each: Iterator[Fits] = map(ScreenedPath.fits, _screen(jobs, tables))
-    else:
-        each = map(_solve, jobs, tables)
-    for job, table, fits in zip(jobs, tables, each, strict=True):
-        yield _centred_over_classes(job, table.ending.applied(job, fits))
+        return map(ScreenedPath.fits, _screen(jobs, tables))
+    return map(_solve, jobs, tables)
+
+
+def _lowered(job: Job, table: Table, path: Fits) -> Fits:
+    """Among coherent columns, a path keeps the wrong choices that it has made at a larger λ.
+
+    So some of its strengths are also solved alone, from the last one up. Where that ends lower, a
+    path goes from there to the next such strength on either side, and each row keeps its lower fit.
+    """
+    job, lams = job.with_options(progress=False), table.lams[: len(path)]
+    row = last = len(path) - 1
+    while row > 0 and not job.clock.halt():
+        above = min(int(np.count_nonzero(lams >= _BETWEEN_SEARCHES * lams[row])), row) - 1
+        (alone,) = _by_route([job], [Table.one(table.start, False, path.lams[row], table.search)])
+        is_much_lower = alone.objectives[0] < (1 - WORTH_A_SEARCH) * path.objectives[row]
+        path, start = path.lower_of(alone, np.array([row])), job.evaluate(alone.xs[0, ...])
+        for rows in np.arange(row - 1, above, -1), np.arange(row + 1, last):
+            if is_much_lower and len(rows):
+                (onward,) = _by_route([job], [Table("path", lams[rows], start, is_given=True)])
+                path = path.lower_of(onward, rows)
+        row, last = above, row
+    return path
 
 
 def _solve(job: Job, table: Table) -> Fits:
@@ -84,13 +114,14 @@ def _job_of(job: Job, table: Table, row: int) -> Job:
 
 
 def _one_by_one(job: Job, table: Table, progress: Progress) -> Iterator[tuple[Fits, Evaluation]]:
-    start, is_given = table.start, table.is_given
+    start, is_given, search = table.start, table.is_given, Search.NONE
     for row, lam in enumerate(table.lams.tolist()):
         own = _job_of(job, table, row)
         if table.kind == "batch":
             given = None if table.x0s is None else own.given_start(table.x0s[row, :])
             start, is_given = given or own.zero, given is not None
-        run = Run(own, Table.one(start, is_given, lam))
+            search = Search.NONE if is_given else own.search()
+        run = Run(own, Table.one(start, is_given, lam, search))
         start, is_given = run.end, False
         progress.advance()
         yield run.fits(), start
@@ -112,11 +143,12 @@ def _checked_together(job: Job, table: Table, progress: Progress) -> Iterator[Fi
 
 def _finished(job: Job, table: Table, fits: Fits) -> Fits:
     """Each row that has failed its check goes on alone, for the iterations that it has left."""
-    parts, top = [], 0
+    is_searched = table.kind == "batch" and table.search is Search.STARTS
+    parts, top, search = [], 0, Search.EXCHANGES if is_searched else Search.NONE
     for row in fits.unfinished.tolist():
         so_far, own = fits.rows(slice(row, row + 1)), _job_of(job, table, row)
         left = max(job.options.max_iter - int(so_far.n_iters[0]), 0)
-        rest = Table.one(own.evaluate(so_far.xs[0, ...]), True, so_far.lams[0])
+        rest = Table.one(own.evaluate(so_far.xs[0, ...]), True, so_far.lams[0], search)
         more = Run(own.with_options(progress=False, max_iter=left), rest).fits()
         parts += [fits.rows(slice(top, row)), _continued(so_far, more)]
         top = row + 1

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..._operators.stored import Stored
 from ..._solvers.auto import lockstep
 from ..._solvers.auto.tuning import LONG_PATH
-from ..._solvers.base import ON_THE_HOST, State, Task
+from ..._solvers.base import ON_THE_HOST, Search, State, Task
 from ..job import Job, Table
 from ..outcome.fits import Fits
 from ..setup.placement import MANY
@@ -52,15 +52,21 @@ def _has_plain_targets(job: Job, table: Table) -> bool:
     return job.problem.design.matrix is not None and not job.problem.penalty.has_groups
 
 
+def _can_advance_together(job: Job, table: Table) -> bool:
+    """Among coherent columns, first-order steps alone would end in poor minima."""
+    is_plain = table.search is Search.NONE and not job.options.history
+    return is_plain and _has_plain_targets(job, table)
+
+
 def _is_gpu_batch(job: Job, table: Table) -> bool:
     return job.place.is_cuda and (job.problem.data.quadratic or len(table.lams) >= MANY)
 
 
 def _fits_the_host(job: Job, table: Table) -> bool:
-    """A batch goes in one call only if it is of least squares, from zero, and on the CPU."""
+    """A batch goes in one call only if it is of least squares, and from zero."""
     if table.kind == "batch":
         is_plain = _has_plain_targets(job, table) and job.problem.data.quadratic
-        if not is_plain or table.x0s is not None or job.place.is_cuda:
+        if not is_plain or table.x0s is not None:
             return False
     return job.chooses_route and job.solver.host is not None
 
@@ -80,7 +86,7 @@ ROUTES = (
     Route("screening", can=_can_screen, pays=_passes_are_dear),
     Route(
         "lockstep",
-        can=lambda job, table: _has_plain_targets(job, table) and not job.options.history,
+        can=_can_advance_together,
         pays=_is_gpu_batch,
         solve_rows=lambda job, table: at_once.batch(job, table, lockstep.solve),
         is_on_host=_has_products_on_host,

@@ -41,6 +41,7 @@ class Iterate:
     ----------
     n_iter : int
     seconds : float
+        Since the call began, less the time spent in callbacks and on the history.
     x : array of shape (n,)
         A copy, in the library and on the device of the caller's ``A``.
     objective, stationarity : float
@@ -48,7 +49,8 @@ class Iterate:
     """
 
     def __init__(self, job: Job, state: State, n_iter: int) -> None:
-        self.n_iter, self.seconds, self._job, self._state = n_iter, job.clock.seconds, job, state
+        self.n_iter, self._job, self._state = n_iter, job, state
+        self.seconds = job.clock.seconds - job.clock.watching
 
     @lazy
     def x(self) -> Array:
@@ -171,7 +173,7 @@ class Run:
         self._route = routes.choose(job, table)
         self._n_iter, self._by_route = 0, collections.Counter[str]()
         self._records: list[tuple[float, float, float]] = []
-        self._recording_seconds, self._next_search = 0.0, _FIRST_SEARCH
+        self._next_search = _FIRST_SEARCH
         #: Its status unless it passes the check; a solver that gives up has stalled.
         self._status, self._is_separated = "stalled", False
         self._end = self._follow(table)
@@ -179,7 +181,7 @@ class Run:
     def _follow(self, table: Table) -> Iterate:
         job, options = self._job, self._job.options
         assert self._route.states is not None
-        states = self._route.states(job, job.task(table.start, table.is_given, self._allowance))
+        states = self._route.states(job, job.task(table, self._allowance))
         wanted = options.progress if job.ranks.leads else False
         with Progress(wanted, options.method.name, None, " iterations") as progress:
             for index, state in enumerate(states):
@@ -188,10 +190,12 @@ class Run:
                 self._by_route[state.route or self._route.name] += iterations
                 now = Iterate(job, state, self._n_iter)
                 if options.history:
-                    self._record(now)
+                    self._records.append((now.objective, now.stationarity, now.seconds))
                 if index:
                     progress.advance(state.news, iterations, state.kkt)
                     self._call_back(now)
+                if options.is_watched:
+                    job.clock.watching = job.clock.seconds - now.seconds
 
                 limit = self._limit()
                 if self._rule.is_over(now, state):
@@ -238,11 +242,6 @@ class Run:
     def _allowance(self) -> int:
         options = self._job.options
         return 1 if options.is_watched else options.max_iter - self._n_iter
-
-    def _record(self, now: Iterate) -> None:
-        seconds = now.seconds - self._recording_seconds
-        self._records.append((now.objective, now.stationarity, seconds))
-        self._recording_seconds += self._job.clock.seconds - now.seconds
 
     def _call_back(self, now: Iterate) -> None:
         callback, ranks = self._job.options.callback, self._job.ranks

@@ -5,6 +5,7 @@ all on every column. Its gradients choose the next columns. Paths on one matrix,
 of a search, advance together and share that pass.
 """
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -91,7 +92,7 @@ class ScreenedPath:
         part = on_columns(self.job, self.columns, self._variables)
         start = part.evaluate(self._x[self._variables])
         if len(self._lams) == 1 and not self._parts:
-            return part, Table.one(start, self._is_given, self._lams[0])
+            return part, Table.one(start, self._is_given, self._lams[0], self.table.search)
         lams = self._lams[: self._count]
         return part, Table("path", lams, start, self._is_given, self.table.ending)
 
@@ -142,6 +143,8 @@ class ScreenedPath:
     def rest(self) -> Table:
         """The strengths that are left, on all columns."""
         start = self.job.problem.evaluate(like(self._x, self.job.zero.x))
+        if self.table.kind == "solve":
+            return dataclasses.replace(self.table, start=start)
         return Table("path", self._lams, start, self._is_given, self.table.ending)
 
     def fits(self) -> Fits:

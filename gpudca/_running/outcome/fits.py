@@ -73,6 +73,15 @@ class Fits:
             xs = ops.namespace(parts[0].xs).concat([part.xs for part in parts])
         return parts[0].changed(xs=xs, **columns)
 
+    def lower_of(self, others: "Fits", rows: np.ndarray) -> "Fits":
+        """`others` are second tries at those rows. Each row counts the time of both."""
+        places, seconds = np.arange(len(self)), self.seconds.copy()
+        is_lower = others.converged & (others.objectives < self.objectives[rows])
+        places[rows[is_lower]] = len(self) + np.flatnonzero(is_lower)
+        seconds[rows] += others.seconds
+        with working_on(Place.of(self.xs)):
+            return Fits.joined([self, others]).rows(places).changed(seconds=seconds)
+
     def by_output(self) -> "Fits":
         """One solve of several outputs, as a solve of each."""
         xs = ops.namespace(self.xs).reshape(self.xs, (-1, self.xs.shape[-1]))

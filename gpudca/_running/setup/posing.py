@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -15,7 +16,7 @@ from ..._operators.ranks import Ranks
 from ..._penalties import Penalty
 from ..._problem import Evaluation, Problem
 from ..._solvers.auto.solver import DefaultSolver
-from ..._solvers.base import Kernels
+from ..._solvers.base import Kernels, Search
 from ..arguments.agreement import for_ranks, require_agreement
 from ..arguments.inputs import Inputs, Options, as_penalty
 from ..driving.progress import Progress
@@ -25,6 +26,11 @@ from ..outcome.check import Check
 from ..outcome.separation import SeparationTest
 from .building import Targets, build_problem, on_callers_data, problem_on
 from .placement import choose_device, choose_kernels
+
+#: Forming this many entries of an operator takes about as many products as a hard solve does.
+_FORMED_ENTRIES = 2**24
+#: For this many, it takes no more than an easy one does, so the columns need not be coherent.
+_FEW_ENTRIES = 2**16
 
 
 @contextlib.contextmanager
@@ -70,23 +76,40 @@ def posed(
         if ranks.size > 1:
             require_agreement(inputs, options, ranks)
 
-        chooses_route = options.method._chooses_route
-        problem, zero = build_problem(inputs, place, dtype, kernels, ranks, chooses_route)
         if remedies.names is None:
             remedies = remedies._replace(names=source.names)
-        yield Job(
-            inputs=inputs,
-            options=options,
-            clock=Clock(started, options.max_time, ranks),
-            place=place,
-            kernels=kernels,
-            problem=problem,
-            zero=zero,
-            check=_check_of(inputs, problem, zero, kernels, remedies),
-            solver=DefaultSolver(problem, kernels, strengths, targets),
-            home=source.home,
-            shape=inputs.shape_of_x,
-        )
+
+        def job_of(inputs: Inputs) -> Job:
+            chooses_route = options.method._chooses_route
+            problem, zero = build_problem(inputs, place, dtype, kernels, ranks, chooses_route)
+            return Job(
+                inputs=inputs,
+                options=options,
+                clock=Clock(started, options.max_time, ranks),
+                place=place,
+                kernels=kernels,
+                problem=problem,
+                zero=zero,
+                check=_check_of(inputs, problem, zero, kernels, remedies),
+                solver=DefaultSolver(problem, kernels, strengths, targets),
+                home=source.home,
+                shape=inputs.shape_of_x,
+            )
+
+        job = job_of(inputs)
+        if _needs_entries(job):
+            job = job_of(dataclasses.replace(inputs, source=source.as_array(inputs.dtype())))
+        yield job
+
+
+def _needs_entries(job: Job) -> bool:
+    """Of an operator. With them, a nonconvex solve finds the minima that it does on an array."""
+    source, entries = job.inputs.source, math.prod(job.inputs.source.shape)
+    if source.kind != "matrix-free" or job.inputs.is_complex or job.ranks.size > 1:
+        return False
+    if entries <= _FEW_ENTRIES:
+        return job.chooses_route and job.problem.penalty.is_concave
+    return entries <= _FORMED_ENTRIES and job.search() is Search.STARTS
 
 
 def _check_of(

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._arrays import Place, on_host, to_numpy
 from ..._problem import Evaluation, SparseProblem
-from ..base import Answers, Kernels, RowLimits, State, TargetRows, Task
+from ..base import Answers, Kernels, RowLimits, Search, State, TargetRows, Task
 from ..continuation import Plan, starting_lam, starting_lams
 from ..newton.assembly import HostSolver
 from ..newton.host_data import HostData
@@ -44,7 +44,7 @@ class HostNewton:
 
     def _solver(self, task: Task, problem: SparseProblem, start: Evaluation) -> HostSolver | None:
         """None if the start has too many nonzeros."""
-        solver = HostSolver(problem, self.data, task.kernels)
+        solver = HostSolver(problem, self.data, task)
         return solver if solver.start_at(start, self.capacity) else None
 
     def solve(
@@ -81,7 +81,7 @@ class HostNewton:
             plan = _plan(task, solver, None if highs is None else highs[some], lams[some])
             plan.max_nonzeros = float(max_nonzeros + problem.data.outputs)  # with the intercepts
             solver.load(plan, limits.keeps_iterates)
-            xs, intercepts, rounds, iterates, _ = _answers(task, solver, plan, limits)
+            xs, intercepts, rounds, iterates, *_ = _answers(task, solver, plan, limits)
             if count := np.count_nonzero(plan.is_solved):
                 yield Answers(xs[:count], intercepts[:count], rounds[:count], iterates, gram)
             if count < len(rounds):
@@ -91,12 +91,11 @@ class HostNewton:
         """Of least squares without groups, from zero. One that fails is handed back unfinished."""
         problem, solver = task.problem, self._solver(task, task.problem, task.start)
         assert solver is not None
-        has_two_starts = multistart.is_coherent(problem, task.start)
         for some in map(rows.rows, _parts(problem, len(rows.lams))):
             highs = starting_lams(problem, some) if _takes_stages(problem) else None
             plan = _plan(task, solver, highs, some.lams)
             found = self._each_from_zero(task, solver, plan, some, limits)
-            if has_two_starts:
+            if task.search is Search.STARTS:
                 plan = _plan(task, solver, None, some.lams)
                 plan.start_each_from_l1()
                 from_l1 = self._each_from_zero(task, solver, plan, some, limits)

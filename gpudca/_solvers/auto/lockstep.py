@@ -5,7 +5,6 @@ on the device, so every branch of `_paper/pdcae.py` is a mask here. The host loo
 iterations, and takes the finished rows out.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from ..._paper.pdcae import DECAY, MARGIN, MOST_RAISE, RAISE
 from ..._problem import DataTerm, SparseProblem, stationarity_scale
 from ..base import Answers, RowLimits, TargetRows, Task
 from ..continuation import STAGE_TOL, Plan, starting_lams
-from . import multistart, tuning
+from . import tuning
 
 
 class _Rows(NamedTuple):
@@ -38,19 +37,6 @@ class _Rows(NamedTuple):
 
 def solve(task: Task, rows: TargetRows, limits: RowLimits) -> Iterator[Answers]:
     """A slow row is handed back unfinished."""
-    problem = task.problem
-    has_two_starts = rows.starts is None and multistart.is_coherent(problem, task.start)
-    found = _advance(task, rows, limits)
-    if has_two_starts:
-        convex = problem.with_penalty(problem.penalty.as_l1())
-        own = rows._replace(lams=rows.lams / (problem.penalty.lam or 1.0) * convex.penalty.lam)
-        l1_fits = _advance(dataclasses.replace(task, problem=convex), own, limits)
-        from_l1 = _advance(task, rows._replace(starts=like(l1_fits.xs, rows.targets)), limits)
-        found = multistart.lower_of(problem, rows, found, from_l1)
-    yield found
-
-
-def _advance(task: Task, rows: TargetRows, limits: RowLimits) -> Answers:
     problem, count = task.problem, len(rows.lams)
     x = 0 * rows.gradients if rows.starts is None else rows.starts
     z, zero, place = problem.operator.matmat(x), 0 * x[:, :1], Place.of(x)
@@ -76,7 +62,7 @@ def _advance(task: Task, rows: TargetRows, limits: RowLimits) -> Answers:
         if len(running):
             rows, kept = rows.rows(kept), place.put(kept)
             now, data = _Rows(*(ops.take(part, kept) for part in now)), rows.data_term(problem.data)
-    return Answers(xs, np.zeros((count, 1)), counts)
+    yield Answers(xs, np.zeros((count, 1)), counts)
 
 
 def _iterate(

@@ -6,51 +6,67 @@ concave part to favour it, but together they show where the coefficient belongs.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from ..._arrays import Array, like, ops, to_numpy
+from ..._arrays import Array, like, on_host, ops, to_numpy
 from ..._operators.base import precise
 from ..._problem import Evaluation, SparseProblem
 from ..base import Answers, Descent, State, TargetRows
-from . import tuning
-
-Solve = Callable[[SparseProblem, Evaluation], Descent]
+from . import exchange, tuning
 
 
-def is_coherent(problem: SparseProblem, zero: Evaluation) -> bool:
+def is_coherent(problem: SparseProblem, gradient: Array) -> bool:
     """Correlated columns have similar gradients, so the few with the largest tell."""
-    if not problem.penalty.is_concave:
-        return False
-    slopes = abs(zero.gradient) / ops.nonzero_or_one(problem.squares) ** 0.5
+    slopes = abs(gradient) / ops.nonzero_or_one(problem.squares) ** 0.5
     share = problem.design.correlated_share(slopes, tuning.COHERENCE_SAMPLE, tuning.ALIKE)
     return share >= tuning.COHERENT_SHARE
 
 
+def has_rivals(problem: SparseProblem, now: Evaluation) -> bool:
+    """Whether many nonzeros have a column like their own that is not just a copy of it.
+
+    A few repeated columns can fill the sample of `is_coherent`, and yet repay no more starts.
+    """
+    support = np.flatnonzero(to_numpy(now.x))
+    if problem.design.matrix is None or problem.data.outputs > 1 or not len(support):
+        return True
+    sample = support[:: -(-len(support) // tuning.COHERENCE_SAMPLE)]
+    copy = 1 - max(tuning.COPY, 8 * problem.design.rounding)
+    squares = (rows * rows for rows in problem.design.correlations(sample))
+    count = sum(((v > tuning.ALIKE) & (v < copy)).any(axis=1).sum() for v in squares)
+    return bool(count >= tuning.COHERENT_SHARE * len(sample))
+
+
 def lowest(
-    problem: SparseProblem, first: Evaluation, start: Evaluation, solve: Solve, is_cheap: bool
+    problem: SparseProblem,
+    first: Evaluation,
+    start: Evaluation,
+    solve: exchange.Solve,
+    is_cheap: bool,
 ) -> Descent:
     """The lowest of `first` and the minima from up to two more starts.
 
     The third start takes several solves, so it is tried only where a solve `is_cheap`.
     """
-    second = yield from _behind(first, _from_l1(problem, start, solve))
+    second = yield from behind(first, _from_l1(problem, start, solve))
     best, other = sorted((first, second), key=problem.objective)
     if math.isclose(*map(problem.objective, (best, other)), rel_tol=tuning.DIFFERENT_MINIMA):
         return best
     if not (is_cheap and problem.data.quadratic) or problem.penalty.has_groups:
         return best
-    third = yield from _behind(best, _from_reweighted_l1(problem, first, solve))
+    third = yield from behind(best, _from_reweighted_l1(problem, first, solve))
     return min(best, third, key=problem.objective)
 
 
-def _from_l1(problem: SparseProblem, start: Evaluation, solve: Solve) -> Descent:
+def _from_l1(problem: SparseProblem, start: Evaluation, solve: exchange.Solve) -> Descent:
     convex = yield from solve(problem.with_penalty(problem.penalty.as_l1()), start)
     return (yield from solve(problem, convex))
 
 
-def _from_reweighted_l1(problem: SparseProblem, first: Evaluation, solve: Solve) -> Descent:
+def _from_reweighted_l1(
+    problem: SparseProblem, first: Evaluation, solve: exchange.Solve
+) -> Descent:
     now = first
     for _ in range(tuning.REWEIGHTINGS):
         if (lighter := _reweighted(problem, now.x)) is None:
@@ -64,18 +80,15 @@ def _reweighted(problem: SparseProblem, x: Array) -> SparseProblem | None:
 
     None if x is zero.
     """
-    operator, support = problem.operator, ops.indices(x != 0)
-    if not support.shape[0]:
+    if not len(support := np.flatnonzero(to_numpy(x))):
         return None
-    lengths, places = np.sqrt(ops.nonzero_or_one(to_numpy(problem.squares))), to_numpy(support)
-    cross = operator.gram(operator.columns(support), problem.data.weights)
-    correlations = cross / np.outer(lengths, lengths[places])
-    mass = np.abs(correlations * np.abs(correlations) @ (lengths * to_numpy(x))[places])
+    correlations = np.concatenate([*problem.design.correlations(support)])
+    mass = abs(to_numpy(problem.design.lengths * x)[support] @ (correlations * abs(correlations)))
     factors = 1 - tuning.LIGHTENING * mass / mass.max()
     return problem.with_penalty(problem.penalty.as_l1(like(factors, x)))
 
 
-def _behind(best: Evaluation, attempt: Descent) -> Descent:
+def behind(best: Evaluation, attempt: Descent) -> Descent:
     """If the driver stops meanwhile, it gets `best`."""
     try:
         while True:
@@ -86,8 +99,13 @@ def _behind(best: Evaluation, attempt: Descent) -> Descent:
 
 
 def lower_of(problem: SparseProblem, rows: TargetRows, first: Answers, second: Answers) -> Answers:
-    """For each target, the answer with the lower objective."""
-    is_second = _objectives(problem, rows, second.xs) < _objectives(problem, rows, first.xs)
+    """For each target, the answer with the lower objective, and whether a search may gain much."""
+    (one, gradients), (other, others) = (_measured(problem, rows, v.xs) for v in (first, second))
+    is_second, gains = other < one, abs(other - one)
+    if exchange.suits(problem):
+        lower = np.where(is_second[:, None], (second.xs, others), (first.xs, gradients))
+        gains = np.maximum(gains, exchange.promised_gains(problem, rows.lams, *lower))
+    is_unsure = gains > tuning.WORTH_A_SEARCH * abs(one)
     chosen = np.arange(len(is_second)) + len(is_second) * is_second
     counts, iterates = np.concatenate([first.iterations, second.iterations]), None
     if first.iterates and second.iterates:
@@ -97,14 +115,19 @@ def lower_of(problem: SparseProblem, rows: TargetRows, first: Answers, second: A
         iterates = points[steps], shifts[steps]
     xs = np.concatenate([first.xs, second.xs])
     intercepts = np.concatenate([first.intercepts, second.intercepts])
-    return Answers(xs[chosen], intercepts[chosen], counts[chosen], iterates)
+    return Answers(xs[chosen], intercepts[chosen], counts[chosen], iterates, None, is_unsure)
 
 
-def _objectives(problem: SparseProblem, rows: TargetRows, xs: np.ndarray) -> np.ndarray:
-    xp, zs = ops.namespace(rows.targets), precise(problem.operator).matmat(like(xs, rows.targets))
-    terms = rows.data_term(problem.data).terms(xp.reshape(zs, (-1,)))
+def _measured(
+    problem: SparseProblem, rows: TargetRows, xs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The objective of each row, and the gradient of its loss."""
+    xp, operator = ops.namespace(rows.targets), precise(problem.operator)
+    zs, data = operator.matmat(like(xs, rows.targets)), rows.data_term(problem.data)
+    terms, residuals = (way(xp.reshape(zs, (-1,))) for way in (data.terms, data.residual))
     losses = to_numpy(xp.sum(xp.reshape(ops.widen(terms), zs.shape), axis=1))
-    return losses + problem.penalty.like(xs).measure_rows(rows.lams, xs, 0 * xs)[0]
+    gradients = on_host(operator.rmatmat(xp.reshape(residuals, zs.shape)))
+    return losses + problem.penalty.like(xs).measure_rows(rows.lams, xs, 0 * xs)[0], gradients
 
 
 def escape(problem: SparseProblem, now: Evaluation, tol: float) -> Evaluation | None:

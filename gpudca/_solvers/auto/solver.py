@@ -1,4 +1,4 @@
-"""The default method on one problem: continuation in λ, further starts, and the last stage."""
+"""The default method on one problem: continuation in λ, a search, and the last stage."""
 
 import dataclasses
 import math
@@ -6,11 +6,12 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from ..._arrays import Array, ops
 from ..._arrays.lazy import lazy
 from ..._problem import Evaluation, SparseProblem
-from ..base import Descent, Kernels, State, Task
+from ..base import Descent, Kernels, Search, State, Task
 from ..continuation import Plan, is_far, starting_lam
-from . import multistart
+from . import exchange, multistart, tuning
 from .host import HostNewton
 from .working_sets import WorkingSets
 
@@ -24,6 +25,13 @@ class DefaultSolver:
         """So many `strengths` or `targets` share the set-up, which decides what is worth making."""
         self._problem, self._kernels, self._targets = problem, kernels, targets
         self.strengths = strengths
+        self._is_coherent: bool | None = None
+
+    def is_coherent(self, gradient: Array) -> bool:
+        """The first `gradient` decides."""
+        if self._is_coherent is None:
+            self._is_coherent = multistart.is_coherent(self._problem, gradient)
+        return self._is_coherent
 
     @lazy
     def host(self) -> HostNewton | None:
@@ -47,18 +55,25 @@ class _OneSolve:
 
     def states(self) -> Iterator[State]:
         task, problem, now = self.task, self.task.problem, self.task.start
-        yield _offered(problem, now)
+        yield State.at(now, math.inf) if task.search is Search.EXCHANGES else _offered(problem, now)
         in_stages = not task.given_start and is_far(problem.stationarity(now))
         now, is_solved = yield from self._approach(problem, now, in_stages)
-        if not task.given_start and multistart.is_coherent(problem, task.start):
-            if not is_solved:
-                now = yield from self._finish(problem, now)
-            is_cheap = self.host is not None
-            now = yield from multistart.lowest(problem, now, task.start, self._solve, is_cheap)
-            is_solved = True
+        if task.search is not Search.NONE:
+            now = now if is_solved else (yield from self._finish(problem, now))
+            now, is_solved = (yield from self._searched(problem, now)), True
         if is_solved:
             yield _offered(problem, now)
         yield from self._rounds(problem, now, task.kkt_tol, is_last=True)
+
+    def _searched(self, problem: SparseProblem, now: Evaluation) -> Descent:
+        has_rivals = multistart.has_rivals(problem, now)
+        if has_rivals and self.task.search is Search.STARTS:
+            is_cheap = self.host is not None and ops.count(now.x != 0) < self.host.capacity
+            now = yield from multistart.lowest(problem, now, self.task.start, self._solve, is_cheap)
+        if exchange.suits(problem):
+            search = exchange.search(problem, now, self._solve, only_drops=not has_rivals)
+            now = yield from multistart.behind(now, search)
+        return now
 
     def _approach(
         self, problem: SparseProblem, now: Evaluation, in_stages: bool
@@ -76,7 +91,9 @@ class _OneSolve:
         return now, False
 
     def _finish(self, problem: SparseProblem, now: Evaluation) -> Descent:
-        now = yield from self._rounds(problem, now, self.task.kkt_tol)
+        is_a_start = not problem.penalty.is_concave
+        tol = max(self.task.kkt_tol, tuning.START_TOL) if is_a_start else self.task.kkt_tol
+        now = yield from self._rounds(problem, now, tol)
         return now if now.exact else problem.evaluate(now.x, now.intercept)
 
     def _solve(self, problem: SparseProblem, now: Evaluation) -> Descent:

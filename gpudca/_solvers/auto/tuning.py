@@ -47,10 +47,12 @@ SMALL = 64
 #: A GPU's iterations stay cheap as the support grows, and the host's Newton steps do not. So there,
 #: only so many from earlier strengths count towards their price.
 CREDIT_BESIDE_A_GPU = 100
-#: This keeps one factorisation well under a second.
-LARGEST_GRAM = 3000
+#: This keeps one factorisation to a few seconds.
+LARGEST_GRAM = 6000
 #: The Gram matrix and its factors may hold this share of A's entries, or this many if that is more.
 GRAM_MEMORY_SHARE, GRAM_MEMORY_FLOOR = 0.25, 2**23
+#: They may take more, if there is room, once pDCAe has spent this many times their price.
+PRICE_BEYOND_MEMORY = 3
 #: The cached Gram matrix is pruned when it exceeds the working set by this factor and number.
 GRAM_SLACK, GRAM_SPARE = 1.4, 30
 #: Many small products are slow, so there is at most one more block of columns per so many entries.
@@ -81,8 +83,14 @@ LOCKSTEP_SAFETY = 0.4
 ESCAPE_HALVINGS = 30
 #: Two columns are alike if their squared correlation exceeds this.
 ALIKE = 0.4
+#: They are copies of each other if it is within this of one.
+COPY = 1e-10
 #: A matrix is coherent if, of so many of its strongest columns, this share is like another of them.
 COHERENCE_SAMPLE, COHERENT_SHARE = 24, 0.25
+#: On a working set, an ℓ1 fit that is only a start is solved to this KKT residual.
+START_TOL = 0.02
+#: A gap of this share between two objectives is worth a search, in a batch or on a path.
+WORTH_A_SEARCH = 0.02
 #: Two starts have found different minima if their objectives differ by this share.
 DIFFERENT_MINIMA = 1e-6
 #: A third start is then this many fits of ℓ1, with thresholds lowered by up to this share.

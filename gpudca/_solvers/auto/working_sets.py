@@ -6,7 +6,7 @@ those alone: by pDCAe, or by Newton steps if they are cheaper.
 
 import math
 
-from ..._arrays import ops
+from ..._arrays import HOST, memory, ops
 from ..._problem import Evaluation, SparseProblem
 from ..base import Descent, Kernels, State, Task
 from . import tuning
@@ -42,7 +42,7 @@ class WorkingSets:
         L, self._is_on_gpu = problem.data.curvature_bound, kernels.is_on_gpu
         self._costs = Costs(problem, kernels)
         self._pdcae: FirstOrder = kernels.first_order_rounds(L) or FirstOrder(L)
-        self._newton = SecondOrder(problem, kernels)
+        self._newton = SecondOrder(problem)
 
     def solve(self, task: Task, is_last: bool, with_newton: bool) -> Descent:
         """Solve one stage. The last goes on until the driver accepts a point, or it stalls."""
@@ -90,7 +90,7 @@ class WorkingSets:
             goal = tuning.SAFETY * tol
             if price <= affordable:
                 pdcae.forget_momentum()
-                new = self._newton_round(scan, goal, in_low_precision)
+                new = self._newton_round(task, scan, goal, in_low_precision)
                 route, iterations = "working-set-newton", 1
             else:
                 reduction = tuning.REDUCTION_FAR if kkt > tuning.FAR else tuning.REDUCTION_NEAR
@@ -121,6 +121,10 @@ class WorkingSets:
         least = costs.second_order(size, max(size - gram.size, 0)) / costs.iteration(size)
         if least > affordable:
             return least
+        if costs.exceeds_memory(size):
+            lacks_room = not memory.has_room(HOST, 8 * _GRAM_COPIES * (size**2 - gram.size**2))
+            if scan.problem.design.on_any_process(lacks_room):
+                return math.inf
         return costs.second_order(size, gram.missing(scan.chosen)) / costs.iteration(size)
 
     def _budget(self, scan: KKTScan, until_newton: float, in_low_precision: bool) -> int:
@@ -131,9 +135,11 @@ class WorkingSets:
             budget = min(budget, tuning.RENEWALS_PER_ROUND * renewal / costs.iteration(scan.size))
         return int(min(budget + tuning.FEW_ITERATIONS, tuning.MOST_ITERATIONS))
 
-    def _newton_round(self, scan: KKTScan, goal: float, in_low_precision: bool) -> Evaluation:
+    def _newton_round(
+        self, task: Task, scan: KKTScan, goal: float, in_low_precision: bool
+    ) -> Evaluation:
         problem, copy = scan.problem, None
-        x, product, intercept = self._newton.improve(problem, scan.now, scan.chosen, goal)
+        x, product, intercept = self._newton.improve(task, scan.now, scan.chosen, goal)
         copy_pays = self._newton.rounds > tuning.COMPRESSION_PRICE or self._pdcae.iterations > 0
         if in_low_precision and copy_pays:
             copy = problem.design.low_precision
@@ -188,10 +194,14 @@ class Costs:
             return math.inf
         if size <= tuning.SMALL and not self.trips:
             return 0.0
-        if size > tuning.LARGEST_GRAM or _GRAM_COPIES * size**2 > self.memory:
+        if size > tuning.LARGEST_GRAM:
             return math.inf
         gram = (self.flop * self.height if self.dense else _SPARSE_GRAM) * size * new
         gram += self.full_height * size * (_SQUARE + 2 * self.flop * size)
         gather = _GATHER * self.read * self.height * (new + size)
         model = _SQUARE * size**2 + _CUBE * size**3
-        return self.newton_steps * (gram + gather + model + _NEWTON_STEP + self.trips)
+        price = self.newton_steps * (gram + gather + model + _NEWTON_STEP + self.trips)
+        return price * (tuning.PRICE_BEYOND_MEMORY if self.exceeds_memory(size) else 1)
+
+    def exceeds_memory(self, size: int) -> bool:
+        return _GRAM_COPIES * size**2 > self.memory
