@@ -80,3 +80,14 @@ def test_a_level_that_is_not_reached_names_the_cause(keywords, cause):
     X = np.random.default_rng(0).normal(size=(40, 100))
     with pytest.raises(ValueError, match=cause):
         gpudca.recover(X, X[:, :6].sum(axis=1), gpudca.L1(1), **keywords)
+
+
+@pytest.mark.parametrize("kind", [gpudca.L1, gpudca.L1MinusL2, gpudca.LogSum])
+@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+def test_a_start_saves_iterations_and_no_noise_is_exact(kind, form):
+    X, y, truth = gpudca.make_sparse_recovery(100, 300, 8, noise=0)
+    cold = gpudca.recover(form(X), y, kind(1), noise=0.1)
+    warm = gpudca.recover(form(X), y, kind(1), noise=0.1, x0=cold.x)
+    assert (warm.n_iter < cold.n_iter / 2, warm.lam) == (True, pytest.approx(cold.lam, 0.01))
+    exact = gpudca.recover(form(X), y, kind(1))
+    assert (exact.converged, abs(exact.x - truth).max() < 1e-9) == (True, True)

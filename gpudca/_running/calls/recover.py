@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import checks, ops, to_numpy
+from ..._arrays import checks, ops, restoring, to_numpy
 from ..._errors import warn
 from ..._losses import Squared
 from ..._operators.convert import Source
 from ..._penalties import Penalty
 from ..._penalties.kinds.base import with_lam
 from ..._problem import Evaluation
+from ..._solvers.base import Search
+from ..._solvers.continuation import starting_lam
 from ..arguments.inputs import as_loss, as_penalty
 from ..driving.run import Run
 from ..job import Job, Table
@@ -35,6 +37,12 @@ _ORTHOGONAL = {False: 1e-9, True: 1e-4}
 _FAR, _LOOSE = 1.2, 0.05
 #: With a larger cosine than this, the residual is not the least.
 _SETTLED = 1e-2
+#: A gradient errs by about so many roundings of the first. That limits the least λ.
+_ROUNDINGS = 20
+#: Each refinement may take as many iterations as the whole search before it, or this many.
+_FEWEST_ITERATIONS = 200
+#: The strength of a start is sought down to this share of the first.
+_LEAST_SHARE = 1e-12
 #: A search takes about so many solves, and at most so many.
 _USUAL_SOLVES, _MOST_SOLVES = 10, 100
 
@@ -57,9 +65,10 @@ def recover(A: Any, b: Any, penalty: Penalty, *, noise: float = 0.0, **as_solve:
         As for `solve`. The penalty's own ``lam`` is ignored.
     noise : float, default 0
         With sample weights, the norm is weighted. Zero is basis pursuit: a residual of at most
-        1e-6 of the empty model's, or 1e-3 in single precision.
+        1e-6 of the empty model's, or 1e-3 in single precision, and then as small as it can get.
     **as_solve
         Keywords of `solve`. ``max_iter`` holds for each λ, and ``max_time`` for the whole search.
+        The search begins at ``x0``, if there is one.
 
     Returns
     -------
@@ -77,6 +86,7 @@ def recover(A: Any, b: Any, penalty: Penalty, *, noise: float = 0.0, **as_solve:
     return fit.result
 
 
+@restoring()
 def recover_quietly(
     A: Any,
     b: Any,
@@ -90,14 +100,14 @@ def recover_quietly(
     if type(as_loss(keywords["loss"])) is not Squared:
         raise ValueError("noise bounds the length of the residual, so it needs loss='squared'.")
     with posed(source, b, penalty, keywords, remedies=remedies, strengths=_USUAL_SOLVES) as job:
-        search = _Search(job.with_options(progress=False), noise)
+        search = _Bisection(job.with_options(progress=False), noise)
         found = search.run()
     return found.changed(
         n_iters=np.array([search.iterations]), seconds=np.array([job.clock.seconds])
     )
 
 
-class _Search:
+class _Bisection:
     """`above` is the trial with the least λ whose residual is too large, and `below` the next."""
 
     def __init__(self, job: Job, noise: float) -> None:
@@ -111,7 +121,7 @@ class _Search:
         first = above = before = last = self._try(first_lam(self.job, start), start)
         if first.residual <= self.goal:
             return first.fit
-        below = None
+        below, guess = None, self._from_x0(first)
         for _ in range(_MOST_SOLVES):
             lam = _interpolated(before, last, (1 - _CLOSE / 2) * self.goal)
             if below is None:
@@ -125,7 +135,8 @@ class _Search:
             elif not below.lam < lam < above.lam or self._miss(last) > 0.5 * self._miss(before):
                 lam = math.sqrt(above.lam * below.lam)
             # A nonconvex solve starts from the larger λ, to find the minima that a path would.
-            before, last = last, self._try(lam, (last if self.is_convex else above).at)
+            before, last = last, guess or self._try(lam, (last if self.is_convex else above).at)
+            guess = None
             if last.fit.statuses[0] in ("max_time", "stopped"):
                 return last.fit
             above, below = (above, last) if last.residual <= self.goal else (last, below)
@@ -135,7 +146,38 @@ class _Search:
                     break
         if below is None:
             raise ValueError(self._why_not(above))
-        return below.fit
+        return (self._refined(below, first.lam) if self.is_exact else below).fit
+
+    def _from_x0(self, first: _Trial) -> _Trial | None:
+        """At the strength for which the caller's start is nearest to stationary."""
+        start = self.job.given_start(self.job.inputs.x0)
+        if start is None or not 0 < (lam := self._strength_at(start, first.lam)) < first.lam:
+            return None
+        return self._solve(lam, start, self.job.options.tol, is_given=True)
+
+    def _strength_at(self, at: Evaluation, most: float) -> float:
+        """The least that holds the zeros, and whose slopes on the nonzeros balance the gradient."""
+        problem, x, gradient = self.job.problem, to_numpy(at.x), to_numpy(at.gradient)
+        penalty, low, high = problem.penalty.like(x), math.log(_LEAST_SHARE * most), math.log(most)
+        while high - low > _CLOSE / 10:
+            middle = 0.5 * (low + high)
+            slopes = gradient + penalty.at(math.exp(middle)).gradient(x)
+            is_enough = np.vdot(ops.phase(x), np.where(x != 0, slopes, 0)).real >= 0
+            low, high = (low, middle) if is_enough else (middle, high)
+        return max(math.exp(high), (1 - _CLOSE) * starting_lam(problem, at))
+
+    def _refined(self, found: _Trial, first_lam: float) -> _Trial:
+        """The error is in proportion to λ, so lower that for as long as rounding lets it be."""
+        options, rounding = self.job.options, ops.epsilon(found.at.x.dtype)
+        least = _ROUNDINGS * rounding / max(options.tol, rounding) * first_lam
+        budget = min(options.max_iter, max(self.iterations, _FEWEST_ITERATIONS))
+        while options.stop == "stationarity" and found.lam > 2 * least and found.fit.converged[0]:
+            lam = max(least, _LEAP * found.lam)
+            trial = self._solve(lam, found.at, options.tol, is_given=True, max_iter=budget)
+            if not (trial.fit.converged[0] and trial.residual < _FLAT * found.residual):
+                break
+            found = trial
+        return found
 
     def _largest_threshold(self, lam: float) -> float:
         """Of any column, for each unit of its length."""
@@ -184,8 +226,11 @@ class _Search:
             start = loose.at
         return self._solve(lam, start, options.tol)
 
-    def _solve(self, lam: float, start: Evaluation, tol: float) -> _Trial:
-        run = Run(self.job.with_options(tol=tol), Table.one(start, lam=lam))
+    def _solve(
+        self, lam: float, start: Evaluation, tol: float, is_given: bool = False, **limits: int
+    ) -> _Trial:
+        search = Search.NONE if is_given else self.job.search()
+        run = Run(self.job.with_options(tol=tol, **limits), Table.one(start, is_given, lam, search))
         fit = run.fits()
         self.iterations += int(fit.n_iters[0])
         return _Trial(lam, math.sqrt(2 * fit.losses[0]), fit, run.end)
