@@ -1,20 +1,25 @@
 """A sparse solve as a layer of torch. Importing this imports torch."""
 
+import contextlib
+import functools
 import math
 from typing import Any
 
 import numpy as np
 import torch
 
-from ._arrays import Place, checks, like, ops, sparse, to_numpy, working_on
+from ._arrays import checks, like, ops, sparse, to_numpy
 from ._errors import warn
 from ._gradients import equations
+from ._gradients.functions import Solve
+from ._losses import Loss
 from ._losses.likelihood import CoupledLoss
-from ._operators.convert import is_matrix_free
+from ._operators.convert import Source, is_matrix_free
+from ._operators.weightless import on_weighted_rows, without_fill
 from ._penalties import L1MinusL2, Penalty, SeparablePenalty
 from ._penalties.regularisers.binding import is_thresholded
 from ._penalties.regularisers.bounded import checked_bounds, rounded_inwards
-from ._running.arguments.inputs import Options, as_penalty
+from ._running.arguments.inputs import Options, as_loss, as_penalty, read_weights
 from ._running.calls.many import solve_many_quietly
 from ._running.calls.solve import DEFAULTS, solve_quietly
 from ._running.outcome.fits import Fits
@@ -46,14 +51,22 @@ def solve(
     Returns
     -------
     Tensor of shape (n,) or (k, n)
+        A half-precision ``A`` is solved in double precision, and ``x`` has its dtype.
 
     Warns
     -----
     ConvergenceWarning
         If a solve has not converged, or in the backward pass if a Hessian is singular.
     """
-    penalty, keywords = as_penalty(penalty), DEFAULTS | as_solve
+    layer = torch.compiler.disable(_layer) if torch.compiler.is_compiling() else _layer
+    return layer(A, b, as_penalty(penalty), lam, weights, DEFAULTS | as_solve)
+
+
+def _layer(A: Any, b: Any, penalty: Any, lam: Any, weights: Any, keywords: dict[str, Any]) -> Any:
     _refuse_the_rest(A, penalty, keywords)
+    replaced = [name for name, v in (("lam", lam), ("weights", weights)) if v is not None]
+    for owner in (penalty, as_loss(keywords["loss"])) if torch.is_grad_enabled() else ():
+        _refuse_tensors_inside(owner, replaced)
     assert isinstance(penalty, SeparablePenalty | L1MinusL2)
     device = next((v.device for v in (A, b) if torch.is_tensor(v)), None)
     A, b = (_tensor(name, v, device) for name, v in (("A", A), ("b", b)))
@@ -71,7 +84,9 @@ def solve(
     weights = None if weights is None else _tensor("weights", weights, device)
     if weights is not None and weights.shape != (n,):
         raise ValueError(f"weights must be of shape ({n},); got shape {tuple(weights.shape)}.")
-    x = _Solve.apply(A, B, lams.expand(B.shape[1]), weights, penalty, keywords)
+    forward, maker = (functools.partial(way, penalty, keywords) for way in (_answers, _derivative))
+    x, _ = Solve.apply(forward, maker, A, B, lams.expand(B.shape[1]), weights)
+    x = x.to(A.dtype) if A.is_floating_point() and A.itemsize == 2 else x
     return x if is_batch else x[0]
 
 
@@ -106,8 +121,29 @@ def _refuse_the_rest(A: Any, penalty: Any, keywords: dict[str, Any]) -> None:
             raise ValueError(f"autograd.solve has no gradient in {key}; pass {key}.detach().")
 
 
+def _refuse_tensors_inside(owner: Any, replaced: list[str]) -> None:
+    """A penalty or a loss is taken as constant, so a gradient would be lost."""
+    kind, fields = type(owner).__name__, vars(owner)
+    names = (*fields.get("_detached", ()), *checks.with_gradients(fields).get("_detached", ()))
+    for name in (name for name in names if name not in replaced):
+        way = f"pass it to autograd.solve as {name}=, or " if name in ("lam", "weights") else ""
+        raise ValueError(
+            f"autograd.solve has no gradient in {name} inside {kind}; {way}use {name}.detach()."
+        )
+    with contextlib.suppress(TypeError, RuntimeError):  # it may work on another device
+        one = torch.ones(1, dtype=torch.float64)
+        if isinstance(owner, SeparablePenalty):
+            found = owner.term(one, 1.0, ops.namespace(one))
+        else:
+            found = owner.value(one, one) if isinstance(owner, Loss) else one
+        if found.requires_grad:
+            raise ValueError(
+                f"autograd.solve has no gradient in the tensors that {kind} uses; detach them."
+            )
+
+
 def _solved(
-    A: Any, B: Any, lams: Any, weights: Any, penalty: Any, keywords: dict[str, Any]
+    penalty: Any, keywords: dict[str, Any], A: Any, B: Any, lams: Any, weights: Any
 ) -> Fits:
     lams = checks.nonnegative("lam", to_numpy(lams).astype(np.float64))
     if weights is not None:
@@ -121,53 +157,27 @@ def _solved(
     return solve_quietly(A, B[:, 0], penalty, keywords | {"x0": start})
 
 
-def _model(penalty: Any, keywords: dict[str, Any], fits: Fits, rows: int) -> equations.Model:
-    options, x = Options.checked(penalty, keywords), fits.xs
-    offsets, weights = like(fits.intercepts[:, None], x), options.sample_weight
+def _answers(*given: Any) -> tuple[Any, Any]:
+    fits = _solved(*given)
+    if trouble := fits.trouble if len(fits) == 1 else fits.summary("targets"):
+        warn(trouble)
+    return fits.xs.clone(), like(fits.intercepts[:, None], fits.xs).clone()
+
+
+def _derivative(penalty: Any, keywords: dict[str, Any], *point: Any) -> equations.Derivative:
+    detached: list[Any] = [None if v is None else v.detach() for v in point]
+    A, B, lams, factors, x, offsets = detached
+    options = Options.checked(penalty, keywords)
+    weights, is_weightless = read_weights(Source.of(A), options.sample_weight)
+    A, B = without_fill(Source.of(A), is_weightless).data, on_weighted_rows(B, is_weightless)
     if options.offset is not None:
-        offsets = offsets + like(checks.offsets(options.offset, rows, len(fits)), x).T
-    weights = 1.0 if weights is None else like(checks.vector("sample_weight", weights), x)
+        given = checks.offsets(options.offset, len(A), len(x))
+        offsets = offsets + like(on_weighted_rows(given, is_weightless), x).T
+    weights = 1.0 if weights is None else like(weights, x)
     low, high = 0.0 if penalty.positive else -math.inf, math.inf
     if options.bounds is not None:
         box = rounded_inwards(checked_bounds(options.bounds, x.shape[1]), ops.precision(x.dtype))
         low, high = like(np.maximum(box, low), x)
     own = (options.loss, options.fit_intercept, options.ridge, options.l1_ratio)
-    return equations.Model(penalty, *own, weights, offsets, low, high)
-
-
-class _Solve(torch.autograd.Function):
-    """It keeps its inputs and its answer, and nothing of the iterations."""
-
-    @staticmethod
-    def forward(
-        context: Any,
-        A: Any,
-        B: Any,
-        lams: Any,
-        weights: Any,
-        penalty: Any,
-        keywords: dict[str, Any],
-    ) -> Any:
-        fits = _solved(A.detach(), B.detach(), lams, weights, penalty, keywords)
-        if trouble := fits.trouble if len(fits) == 1 else fits.summary("targets"):
-            warn(trouble)
-        x = fits.xs.clone()
-        context.save_for_backward(A, B, lams, weights, x)
-        context.model = _model(penalty, keywords, fits, len(A))
-        return x
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, gradient: Any) -> tuple[Any, ...]:
-        A, B, lams, weights, x = context.saved_tensors
-        with working_on(Place.of(x)):
-            factors = x.new_ones(x.shape[1]) if weights is None else weights
-            is_included, lams = factors < math.inf, lams.double()[:, None]
-            factors = torch.where(is_included, factors.double(), 0.0)
-            given = (A.to(x.dtype), B.T.to(x.dtype), lams * factors, x, gradient)
-            found = equations.backward(
-                context.model, *given, is_included, context.needs_input_grad[0]
-            )
-            each = (found.A, found.B.T, found.strengths @ factors, (lams * found.strengths).sum(0))
-            pairs = zip((*each, None, None), context.needs_input_grad, strict=True)
-            return tuple(v if is_wanted else None for v, is_wanted in pairs)
+    model = equations.Model(penalty, *own, weights, offsets, low, high)
+    return equations.Derivative(model, A, B, lams, factors, x)

@@ -1,9 +1,10 @@
-"""The stationarity equations F(x, θ) = 0 on the support, and so the gradients −(∂F/∂θ)ᵀ H⁻¹ g.
+"""The stationarity equations F(x, θ) = 0 on the support, and so the derivative −H⁻¹ ∂F/∂θ.
 
 Formulas are differentiated by central differences in double precision, which any formula allows.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -32,12 +33,6 @@ class Model(NamedTuple):
     offsets: Any
     low: Any
     high: Any
-
-
-class Gradients(NamedTuple):
-    A: Any
-    B: Any  #: a row for each target
-    strengths: Any  #: for λ·wⱼ, of each target and feature
 
 
 class _PenaltyDerivatives(NamedTuple):
@@ -86,28 +81,58 @@ def _of_rows(loss: Loss, z: Any, B: Any) -> tuple[Any, ...]:
     return tuple(v.reshape(shape).to(B.dtype) for v in (slopes, curvatures, mixed))
 
 
-def backward(
-    model: Model, A: Any, B: Any, strengths: Any, x: Any, g: Any, is_included: Any, wants_A: bool
-) -> Gradients:
-    """`g` is the gradient in x. `strengths` are in double precision, and finite."""
-    of_rows = _of_rows(model.loss, x @ A.T + model.offsets, B)
-    residuals, curvatures, mixed = (model.sample_weight * v for v in of_rows)
-    lams, wide = model.l1_ratio * strengths, x.double()
-    is_useful = is_included & (torch.linalg.vector_norm(A, dim=0) > 0)
-    is_free = ((x != 0) | ((lams == 0) & is_useful)) & (model.low < x) & (x < model.high)
-    if isinstance(model.penalty, SeparablePenalty):
-        own = _separable(model.penalty, wide, lams, is_free)
-    else:
-        own = _l1_minus_l2(wide, lams)
-    diagonal = own.diagonal + model.ridge + (1 - model.l1_ratio) * strengths
-    hessian = Hessian(A, curvatures, model.has_intercept, is_free, diagonal, own.outer)
-    u, failures = hessian.solve(g)
-    if failures:
-        warn(
-            f"The Hessian on the support is singular for {failures} of {len(x)} targets, so their "
-            "gradients are not unique, and are approximate. Add a ridge term, or raise lam."
-        )
-    moves = hessian.centred(u @ A.T, curvatures)
-    in_A = -(residuals.T @ u + (curvatures * moves).T @ x) if wants_A else None
-    in_strengths = model.l1_ratio * own.in_strengths(u) + (1 - model.l1_ratio) * u * wide
-    return Gradients(in_A, -mixed * moves, -in_strengths)
+class Derivative:
+    """Of the answers x, in A, B, the strengths and the weights. x has a row for each target."""
+
+    def __init__(self, model: Model, A: Any, B: Any, lams: Any, weights: Any, x: Any) -> None:
+        factors = x.new_ones(x.shape[1]) if weights is None else weights
+        is_included, A = factors < math.inf, A.to(x.dtype)
+        self._factors = torch.where(is_included, factors.double(), 0.0)
+        self._model, self._A, self._x, self._lams = model, A, x, lams.double()[:, None]
+        of_rows = _of_rows(model.loss, x @ A.T + model.offsets, B.T.to(x.dtype))
+        self._residuals, curvatures, self._mixed = (model.sample_weight * v for v in of_rows)
+
+        strengths = self._lams * self._factors
+        own = model.l1_ratio * strengths
+        is_useful = is_included & (torch.linalg.vector_norm(A, dim=0) > 0)
+        is_free = ((x != 0) | ((own == 0) & is_useful)) & (model.low < x) & (x < model.high)
+        if isinstance(model.penalty, SeparablePenalty):
+            self._penalty = _separable(model.penalty, x.double(), own, is_free)
+        else:
+            self._penalty = _l1_minus_l2(x.double(), own)
+        diagonal = self._penalty.diagonal + model.ridge + (1 - model.l1_ratio) * strengths
+        given = (A, curvatures, model.has_intercept, is_free, diagonal, self._penalty.outer)
+        self._hessian = Hessian(*given)
+
+    def _solve(self, right: Any) -> Any:
+        found, failures = self._hessian.solve(right.to(self._x.dtype))
+        if failures:
+            warn(
+                f"The Hessian on the support is singular for {failures} of {len(found)} targets, "
+                "so their gradients are not unique, and are approximate. Add a ridge term, or "
+                "raise lam."
+            )
+        return found
+
+    def _of_equations(self, u: Any, is_wanted: Sequence[bool]) -> tuple[Any, ...]:
+        """−(∂F/∂θ)ᵀu for each of the four, or None."""
+        curvatures, x, ratio = self._hessian.curvatures, self._x, self._model.l1_ratio
+        moves = self._hessian.centred(u @ self._A.T, curvatures)
+        in_A = -(self._residuals.T @ u + (curvatures * moves).T @ x) if is_wanted[0] else None
+        in_strengths = -ratio * self._penalty.in_strengths(u) - (1 - ratio) * u * x.double()
+        in_lams, in_weights = in_strengths @ self._factors, (self._lams * in_strengths).sum(0)
+        each = (in_A, -(self._mixed * moves).T, in_lams, in_weights)
+        return tuple(v if wanted else None for v, wanted in zip(each, is_wanted, strict=True))
+
+    def vjp(self, gradient: Any, is_wanted: Sequence[bool]) -> tuple[Any, ...]:
+        return self._of_equations(self._solve(gradient), is_wanted)
+
+    def jvp(self, tangents: Sequence[Any]) -> Any:
+        """`_of_equations` is linear, so autograd gives its transpose."""
+        with torch.enable_grad():
+            u = torch.zeros_like(self._x, requires_grad=True)
+            each = self._of_equations(u, [tangent is not None for tangent in tangents])
+            pairs = zip(each, tangents, strict=True)
+            total = sum((v * tangent).sum() for v, tangent in pairs if tangent is not None)
+            (right,) = torch.autograd.grad(total, u)
+        return self._solve(right)

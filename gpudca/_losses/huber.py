@@ -21,6 +21,7 @@ class Huber(UnknownScale):
     smoothness = 1.0
 
     def __post_init__(self) -> None:
+        vars(self).update(checks.with_gradients(vars(self)))
         object.__setattr__(self, "delta", checks.number("delta", self.delta, above=0))
 
     def value(self, z: Array, b: Array) -> Array:

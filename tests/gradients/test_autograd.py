@@ -13,7 +13,7 @@ from reference import LOSSES, make_penalty
 import gpudca
 from emulated.devices import emulation, gpu
 from gpudca._gradients import support
-from gpudca.autograd import _Solve, solve
+from gpudca.autograd import _answers, _derivative, solve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,21 +98,15 @@ def test_on_the_device(targets):
 def test_the_backward_pass_stays_on_the_device_and_takes_all_targets_at_once(largest, monkeypatch):
     """It is called directly, as torch's engine would run it outside the emulation."""
 
-    class Context:
-        needs_input_grad = (True,) * 4 + (False,) * 2
-
-        def save_for_backward(self, *saved):
-            self.saved_tensors = saved
-
     monkeypatch.setattr(support, "_LARGEST_FACTORED", largest)
-    counts, keywords = [], gpudca.solve.__kwdefaults__ | {"fit_intercept": True}
+    counts, model = [], (gpudca.MCP(1), gpudca.solve.__kwdefaults__ | {"fit_intercept": True})
     with emulation("torch") as ledger, torch.no_grad():
         for targets in (4, 40):
-            x = _Solve.forward(
-                kept := Context(), *inputs("squared", targets, "cuda"), gpudca.MCP(1), keywords
-            )
+            given = inputs("squared", targets, "cuda")
+            x, intercepts = _answers(*model, *given)
             ledger.reset()
-            assert all(v.is_cuda for v in _Solve.backward(kept, x)[:4])
+            found = _derivative(*model, *given, x, intercepts).vjp(x, [True] * 4)
+            assert all(v.is_cuda for v in found)
             assert (sum(ledger.uploads.values()), max(ledger.read_sizes)) == (0, 8)
             counts.append(ledger.operations)
     assert counts[0] == counts[1]
@@ -191,3 +185,98 @@ def test_plain_solve_stays_detached_and_torch_is_not_imported():
     assert not gpudca.solve(A, b, gpudca.L1(1)).x.requires_grad
     code = "import gpudca, sys; gpudca.solve; dir(gpudca); assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", f"{code}; gpudca.autograd.solve"], check=True)
+
+
+FORWARD = pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+
+
+@FORWARD
+@pytest.mark.parametrize("penalty", [gpudca.MCP(1), gpudca.L1MinusL2(1)], ids=repr)
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_directional_derivatives_match_differences(penalty, loss):
+    function = layer(penalty, loss=loss, fit_intercept=True, l1_ratio=0.9)
+    given = tuple(v.detach() for v in inputs(loss))
+    tangents = tuple(torch.sin(torch.arange(v.numel())).reshape(v.shape).to(v) for v in given)
+    above, below = (
+        function(*map(lambda v, t, h=h: v + h * t, given, tangents)) for h in (1e-6, -1e-6)
+    )
+    for jvp in torch.func.jvp, torch.autograd.functional.jvp:
+        found = jvp(function, given, tangents)[1]
+        np.testing.assert_allclose(found, (above - below) / 2e-6, atol=1e-5)
+
+
+@FORWARD
+def test_the_transforms_of_torch_func():
+    (A, b, lam, w), function = inputs(targets=None), layer(gpudca.LogSum(1))
+    (expected,) = torch.autograd.grad(function(A, b, lam, w).sum(), b)
+    A, b, lam, w = (v.detach() for v in (A, b, lam, w))
+
+    def of_b(b):
+        return function(A, b, lam, w)
+
+    np.testing.assert_allclose(torch.func.grad(lambda b: of_b(b).sum())(b), expected)
+    for jacobian in torch.func.jacrev, torch.func.jacfwd:
+        np.testing.assert_allclose(jacobian(of_b)(b).sum(0), expected, atol=1e-12)
+    np.testing.assert_allclose(torch.func.vmap(of_b)(torch.stack([b, -b]))[1], -of_b(b))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:The .grad attribute")
+def test_inside_torch_compile():
+    given, function = inputs(), layer(gpudca.MCP(1))
+
+    def loss(A, *others):
+        return function(2 * A, *others).square().sum()
+
+    expected = torch.autograd.grad(loss(*given), given)
+    found = torch.autograd.grad(torch.compile(loss, backend="aot_eager")(*given), given)
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs)
+
+
+@FORWARD
+@pytest.mark.parametrize(
+    "hessian", [torch.autograd.functional.hessian, lambda f, b: torch.func.hessian(f)(b)]
+)
+def test_a_second_derivative_is_refused(hessian):
+    A, b, lam, w = (v.detach() for v in inputs(targets=None))
+    with pytest.raises(RuntimeError, match="no second derivatives"):
+        hessian(lambda b: layer(gpudca.LogSum(1))(A, b, lam, w).sum(), b)
+
+
+def test_a_tensor_inside_a_penalty_or_a_loss_is_refused_by_name():
+    (A, b, lam, w), size = inputs(targets=None), torch.tensor(2.0, requires_grad=True)
+
+    class Scaled(LogCosh):
+        def value(self, z, b):
+            return size * super().value(z, b)
+
+    for penalty, loss, words in [
+        (gpudca.L1(lam), "squared", "lam inside L1; pass it to autograd.solve as lam="),
+        (gpudca.L1(1, weights=w), "squared", "weights inside L1"),
+        (gpudca.MCP(1, gamma=size), "squared", "gamma inside MCP"),
+        (gpudca.L1(1), gpudca.Huber(size), "delta inside Huber"),
+        (gpudca.L1(1), Scaled(), "tensors that Scaled uses"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            solve(A, b, penalty, loss=loss)
+    solve(A, b, gpudca.L1(lam), lam=lam).square().sum().backward()
+    assert lam.grad < 0
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_types_come_back_as_they_went_in(dtype):
+    given = [v.detach().to(dtype).requires_grad_() for v in inputs()]
+    wide = [v.detach().double().requires_grad_() for v in given]
+    x, expected = (layer(gpudca.L1(1))(*own) for own in (given, wide))
+    (x.sum() + expected.sum()).backward()
+    assert {v.dtype for v in (x, *(v.grad for v in given))} == {dtype}
+    np.testing.assert_allclose(given[1].grad.double(), wide[1].grad, rtol=0.02, atol=1e-4)
+
+
+def test_a_row_of_zero_weight_has_no_gradient_whatever_it_holds():
+    A, b, lam, w = inputs(targets=None)
+    (expected,) = torch.autograd.grad(layer(gpudca.L1(1))(A[1:], b[1:], lam, w).sum(), A)
+    with torch.no_grad():
+        A[0], b[0] = torch.nan, torch.nan
+    layer(gpudca.L1(1), sample_weight=np.arange(25) > 0)(A, b, lam, w).sum().backward()
+    np.testing.assert_allclose(A.grad, expected, atol=1e-10)
