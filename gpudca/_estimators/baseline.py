@@ -87,10 +87,12 @@ def cumulative_hazards(
     steps: np.ndarray, logs: np.ndarray, z: np.ndarray, strata: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
     """Of rows with the predictors `z`, at each of `times`."""
-    found = np.empty((len(z), len(times)))
-    for stratum in np.unique(strata):
-        is_own = steps[:, 0] == stratum
-        passed = np.searchsorted(steps[is_own, 1], times, "right")
-        found[strata == stratum] = np.r_[-np.inf, logs[is_own]][passed]
+    # With times as ranks, one whole number orders the steps by stratum and then by time.
+    distinct = np.unique(steps[:, 1])
+    width, strata = len(distinct) + 1, strata.astype(np.int64)[:, None]
+    keys = steps[:, 0].astype(np.int64) * width + np.searchsorted(distinct, steps[:, 1])
+    passed = np.searchsorted(keys, strata * width + np.searchsorted(distinct, times, "right"))
+    is_before_the_first = passed == np.searchsorted(keys, strata * width)
+    found = np.where(is_before_the_first, -np.inf, np.r_[-np.inf, logs][passed])
     with np.errstate(over="ignore"):
         return np.exp(found + z[:, None], out=found)

@@ -4,7 +4,7 @@ import abc
 
 import numpy as np
 
-from .._arrays import Array, Record
+from .._arrays import Array, Record, blas
 from .base import Loss
 
 #: A few are usual. Only an intercept that heads for infinity takes this many.
@@ -30,6 +30,7 @@ class Likelihood(Record, abc.ABC):
         self._direction, self._hv = np.empty((2, outputs, rows))
         #: The Hessian of the intercepts, and beside it their slopes.
         self._system = np.empty((outputs, outputs + 1))
+        self._pivot_column, self._pivot_row = np.empty(outputs), np.empty(outputs + 1)
 
     @abc.abstractmethod
     def evaluate(self, z: Array, residual: Array) -> float:
@@ -95,19 +96,25 @@ class Likelihood(Record, abc.ABC):
 
     def _solve_for_steps(self, z: Array, damping: float) -> None:
         """Newton's, by Gauss–Jordan elimination."""
-        system, outputs = self._system, len(z)
+        system, column, row = self._system, self._pivot_column, self._pivot_row
         self.freeze(z, damping)
-        for output in range(outputs):
-            self._direction[:] = 0.0
-            self._direction[output] = 1.0
-            self.curve(self._direction, self._hv)
-            for other in range(outputs):
-                system[output, other] = self._hv[other].sum()
-        for output in range(outputs):
-            system[output] /= system[output, output]
-            for other in range(outputs):
-                if other != output:
-                    system[other] -= system[other, output] * system[output]
+        self._curve_shifts(system)
+        for output in range(len(z)):
+            column[:] = system[:, output]
+            row[:] = system[output] / system[output, output]
+            blas.subtract_outer(system, column, row)
+            system[output] = row
+
+    def _curve_shifts(self, system: Array) -> None:
+        """The Hessian that was kept, between shifts of the outputs, into the leading square.
+
+        This is for outputs that the loss does not couple.
+        """
+        self._direction[:] = 1.0
+        self.curve(self._direction, self._hv)
+        system[:, : len(system)] = 0.0
+        for output in range(len(system)):
+            system[output, output] = self._hv[output].sum()
 
     # For callers that are not compiled.
 

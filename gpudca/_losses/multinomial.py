@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, blas
 from .likelihood import CoupledLoss, Likelihood
 
 _SMOOTHNESS = 0.5
@@ -45,7 +45,7 @@ class Softmax(Likelihood):
     def __init__(self, shares: np.ndarray, weights: np.ndarray) -> None:
         super().__init__(*shares.shape)
         self.shares, self.weights, self._damping = shares, np.ascontiguousarray(weights), 0.0
-        self._kept = np.empty(shares.shape)
+        self._kept, self._classes = np.empty(shares.shape), np.arange(len(shares))
         self._top, self._total = np.empty((2, len(weights)))
 
     def _probabilities(self, z: Array, out: Array) -> None:
@@ -76,6 +76,14 @@ class Softmax(Likelihood):
         for k in range(len(direction)):
             mean += probabilities[k] * direction[k]
         hv[:] = self.weights * (probabilities * (direction - mean) + self._damping * direction)
+
+    def _curve_shifts(self, system: Array) -> None:
+        classes, weighted = len(system), self._hv
+        weighted[:] = -self.weights * self._kept
+        blas.products(system[:, :classes], self._kept, self._classes, weighted)
+        for k in range(classes):
+            system[k, k] = 0.0  # a row sums to zero, and 1 − p would lose digits
+            system[k, k] = self._damping * self.weights.sum() - system[k, :classes].sum()
 
     def orderings(self) -> tuple[np.ndarray, np.ndarray]:
         """A row's own class against each of the others."""

@@ -13,6 +13,7 @@ import numpy as np
 from ..._arrays import Place, like, ops, to_numpy
 from ..._arrays.lazy import lazy
 from ..._losses.likelihood import Likelihood
+from ..._operators.base import Operator
 from ..._problem import Problem
 
 #: A slope below this share of the threshold is flat; a margin below it, of the largest, is zero.
@@ -22,8 +23,10 @@ _FAR_OUT, _LEVEL = (1e4, 1e6), 1.01
 #: Along such a direction Newton's step moves the predictors by about one, however far out it is
 #: taken. So a step below this shows that there is none.
 _SETTLED = 0.05
+#: The penalised features hold a fit away from the least loss, which takes a few steps to reach.
+_NEWTON_STEPS, _HALVINGS = 8, 10
 #: Directions are formed for so many entries at a time. Combinations of them are searched only if
-#: they all fit, and are at most so many.
+#: they are at most so many.
 _ENTRIES, _MOST_COMBINED = 2**23, 1000
 #: The linear program cannot be interrupted, and may take hours. So it is tried only up to so many
 #: entries, and given up after it has read about so many: a few seconds.
@@ -102,15 +105,13 @@ class SeparationTest:
         ):  # no process has the rows for more
             return None
 
-        height, alone = max(1, _ENTRIES // z.size), []
-        for top in range(0, len(free), height):
-            some = slice(top, top + height)
-            directions = _columns(problem, free[some]).reshape(-1, *z.shape)
-            alone.append(self._runs_alone(directions, data.fits_intercepts, up[some], down[some]))
-        if (runs := np.concatenate(alone)).any():
+        columns = problem.operator.own_columns.columns(Place.of(problem.squares).put(free))
+        if (runs := self._runs_alone(columns, z.shape, data.fits_intercepts, up, down)).any():
             return free[runs]
-        if len(free) > min(height, _MOST_COMBINED):
+        entries = len(free) * max(len(self._pairs[0]), z.size)
+        if len(free) > _MOST_COMBINED or entries > _PROGRAM_ENTRIES:
             return None
+        directions = columns.dense_columns().reshape(-1, *z.shape)
         shifts = np.eye(len(z))[: len(z) * data.fits_intercepts, :, None].repeat(z.shape[1], axis=2)
         directions = np.concatenate([directions, shifts])
         margins = self._margins(directions)
@@ -121,31 +122,63 @@ class SeparationTest:
         return None if ray is None else free[ray[: len(free)] != 0]
 
     def _runs_alone(
-        self, directions: np.ndarray, may_shift: bool, up: np.ndarray, down: np.ndarray
+        self, columns: Operator, shape: Any, may_shift: bool, up: np.ndarray, down: np.ndarray
     ) -> np.ndarray:
         """With intercepts, a column is taken from its usual value: a rare flag, from zero."""
-        if may_shift:
-            directions = directions - np.median(directions, axis=2, keepdims=True)
-        margins = self._margins(directions)
-        least, most = margins.min(axis=1, initial=0.0), margins.max(axis=1, initial=0.0)
+        extremes, is_dense = np.zeros((2, columns.shape[1])), np.ones(columns.shape[1], bool)
+        if (sparse := columns.sparse_columns()) is not None and len(self._pairs[0]):
+            is_dense = 2 * np.diff(sparse.indptr) >= shape[1]  # the usual value of another is zero
+            margins = sparse @ self._differences(sparse.shape[1])
+            extremes[:] = [way(axis=1).toarray().ravel() for way in (margins.min, margins.max)]
+        dense, height = np.flatnonzero(is_dense), max(1, _ENTRIES // math.prod(shape))
+        for some in (dense[top : top + height] for top in range(0, len(dense), height)):
+            own = columns.columns(Place.of(columns.model).put(some))
+            directions = own.dense_columns().reshape(-1, *shape)
+            if may_shift:
+                directions = directions - self._usual(directions)
+            margins = self._margins(directions)
+            extremes[:, some] = margins.min(axis=1, initial=0.0), margins.max(axis=1, initial=0.0)
+        least, most = np.minimum(extremes[0], 0), np.maximum(extremes[1], 0)
         return (up & (-least < _ROUNDING * most)) | (down & (most < -_ROUNDING * least))
 
+    def _usual(self, directions: np.ndarray) -> np.ndarray:
+        """The median over the rows that have weight."""
+        has_weight = self._problem.data.host_weights() > 0
+        return np.median(directions[:, :, has_weight], axis=2, keepdims=True)
+
+    def _differences(self, size: int) -> Any:
+        """The sparse matrix that takes directions to their margins."""
+        import scipy.sparse
+
+        places, count = np.concatenate(self._pairs), len(self._pairs[0])
+        signs, own, is_used = np.repeat([1.0, -1.0], count), np.tile(range(count), 2), places >= 0
+        entries = signs[is_used], (places[is_used], own[is_used])
+        return scipy.sparse.csr_array(entries, (size, count))
+
     def _has_settled(self, z: np.ndarray, directions: np.ndarray, margins: np.ndarray) -> bool:
-        """Whether Newton's step is short. A curvature that is lost in rounding shows nothing."""
+        """Whether Newton's steps become short. A curvature lost in rounding shows nothing."""
         lengths = ops.nonzero_or_one(np.linalg.norm(margins, axis=1))
         sizes, basis = np.linalg.eigh(margins @ margins.T / np.outer(lengths, lengths))
         if not (is_kept := sizes > _ROUNDING * sizes[-1]).any():
             return True
         basis = basis[:, is_kept] / np.sqrt(sizes[is_kept]) / lengths[:, None]
         flat = basis.T @ directions.reshape(len(directions), -1)
-        hessian = self._likelihood.gram(z, flat.reshape(-1, *z.shape), 0.0)
-        if not np.isfinite(hessian).all():
-            return False
-        curvatures, axes = np.linalg.eigh(hessian)
-        if not curvatures[0] > _ROUNDING * max(curvatures[-1], _ROUNDING):
-            return False
-        step = axes @ (axes.T @ (flat @ self._likelihood.residual(z).ravel()) / curvatures)
-        return bool(abs(step @ flat).max() < _SETTLED)
+        for _ in range(_NEWTON_STEPS):
+            hessian = self._likelihood.gram(z, flat.reshape(-1, *z.shape), 0.0)
+            if not np.isfinite(hessian).all():
+                return False
+            curvatures, axes = np.linalg.eigh(hessian)
+            if not curvatures[0] > _ROUNDING * max(curvatures[-1], _ROUNDING):
+                return False
+            slopes = flat @ self._likelihood.residual(z).ravel()
+            step = (axes @ (axes.T @ slopes / curvatures) @ flat).reshape(z.shape)
+            if abs(step).max() < _SETTLED:
+                return True
+            value, shares = self._likelihood.value(z), 0.5 ** np.arange(_HALVINGS)
+            z = next(
+                (z - t * step for t in shares if self._likelihood.value(z - t * step) < value), z
+            )
+        return False
 
 
 def _flat_variables(problem: Problem[Any], x: np.ndarray) -> np.ndarray:
@@ -174,18 +207,10 @@ def _open_sides(problem: Problem[Any], free: np.ndarray) -> tuple[np.ndarray, np
     return up, down
 
 
-def _columns(problem: Problem[Any], index: np.ndarray) -> np.ndarray:
-    return problem.operator.own_columns.columns(
-        Place.of(problem.squares).put(index)
-    ).dense_columns()
-
-
 def _sparsest_ray(margins: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray | None:
     """The combination of least ℓ1 norm with no negative margin and a positive sum, if any."""
     from scipy.optimize import linprog
 
-    if margins.size > _PROGRAM_ENTRIES:
-        return None
     margins = margins / ops.nonzero_or_one(abs(margins).max(axis=1, keepdims=True))
     signed = np.concatenate([margins, -margins]).T  # a variable for each way
     limits: Any = [(0, None if is_open else 0) for is_open in np.r_[up, down]]
