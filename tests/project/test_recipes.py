@@ -13,7 +13,7 @@ import pytest
 import gpudca
 
 ROOT = pathlib.Path(__file__).parents[2]
-RECIPE = r"This is `(gpudca/\S+)`.*?```py\n(.*?)```\s+Add `(from .*?)` to `(gpudca/\S+)`"
+RECIPE = r"Create `(gpudca/\S+)`.*?```py\n(.*?)```\s+Add `(from .*?)` to `(gpudca/\S+)`"
 PROBLEM = "import gpudca, numpy as np; A, b, _ = gpudca.make_sparse_recovery(60, 90, 4)\n"
 
 
