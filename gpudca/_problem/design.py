@@ -117,7 +117,7 @@ class Design:
         squares = abs(gram.diagonal())
         is_alike = abs(gram) ** 2 > least * np.outer(squares, squares)
         partners = is_alike.sum(axis=0)  # each is like itself, unless it is zero
-        share = float(np.count_nonzero(partners > 1) / max(np.count_nonzero(partners), 1))
+        share = float((partners > 1).sum() / max(int((partners > 0).sum()), 1))
         return self.ranks.combine((), maxima=[share])[0]
 
     def products_with(self, index: np.ndarray) -> Iterator[np.ndarray]:
