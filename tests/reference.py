@@ -52,7 +52,7 @@ def value(p, x):
         case "L1":
             terms = lam * u
         case "L1MinusL2":
-            return (lam * u).sum(-1) - np.linalg.norm(lam * u, axis=-1)
+            return (lam * u).sum(-1) - p.alpha * np.linalg.norm(lam * u, axis=-1)
         case "LogSum":
             terms = lam * np.log1p(u / p.eps)
         case "MCP":
@@ -82,7 +82,7 @@ def subgradient(p, x):
         case "L1":
             size = 0 * u
         case "L1MinusL2":
-            size = lam**2 * u / (np.linalg.norm(lam * u) or 1)
+            size = p.alpha * lam**2 * u / (np.linalg.norm(lam * u) or 1)
         case "LogSum":
             size = lam * (1 / p.eps - 1 / (u + p.eps))
         case "MCP":

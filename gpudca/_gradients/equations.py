@@ -13,7 +13,7 @@ from .._arrays import autograd, ops
 from .._errors import warn
 from .._losses import Loss
 from .._losses.base import UnknownScale
-from .._penalties import SeparablePenalty, Thresholded
+from .._penalties import L1MinusL2, SeparablePenalty
 from .support import Hessian
 
 #: The relative step at which a central difference errs least, by about its square.
@@ -23,7 +23,7 @@ _STEP = 6e-6
 class Model(NamedTuple):
     """All that has no gradient. Arrays are tensors, with a row for each target or one for all."""
 
-    penalty: Thresholded
+    penalty: SeparablePenalty | L1MinusL2
     loss: Loss
     has_intercept: bool
     ridge: float
@@ -56,16 +56,16 @@ def _separable(penalty: SeparablePenalty, x: Any, lams: Any, is_free: Any) -> _P
     return _PenaltyDerivatives(diagonal, 0 * x, lambda u: u * x.sign() * mixed)
 
 
-def _l1_minus_l2(x: Any, lams: Any) -> _PenaltyDerivatives:
-    """Its gradient is λ∘(sign x − s), with s the direction of λ∘x."""
+def _l1_minus_l2(x: Any, lams: Any, alpha: float) -> _PenaltyDerivatives:
+    """Its gradient is λ∘(sign x − αs), with s the direction of λ∘x."""
     length = torch.linalg.vector_norm(lams * x, dim=1, keepdim=True)
     inverse = torch.where(length > 0, 1 / length, 0.0)
-    s = lams * x * inverse
+    s, bend = lams * x * inverse, alpha * inverse
 
     def in_strengths(u: Any) -> Any:
-        return u * (x.sign() - 2 * s) + (u * lams * s).sum(1, keepdim=True) * s * x * inverse
+        return u * (x.sign() - 2 * alpha * s) + (u * lams * s).sum(1, keepdim=True) * s * x * bend
 
-    return _PenaltyDerivatives(-inverse * lams**2, lams * s * inverse.sqrt(), in_strengths)
+    return _PenaltyDerivatives(-bend * lams**2, lams * s * bend.sqrt(), in_strengths)
 
 
 def _of_rows(loss: Loss, z: Any, B: Any) -> tuple[Any, ...]:
@@ -99,7 +99,7 @@ class Derivative:
         if isinstance(model.penalty, SeparablePenalty):
             self._penalty = _separable(model.penalty, x.double(), own, is_free)
         else:
-            self._penalty = _l1_minus_l2(x.double(), own)
+            self._penalty = _l1_minus_l2(x.double(), own, model.penalty.alpha)
         diagonal = self._penalty.diagonal + model.ridge + (1 - model.l1_ratio) * strengths
         given = (A, curvatures, model.has_intercept, is_free, diagonal, self._penalty.outer)
         self._hessian = Hessian(*given)

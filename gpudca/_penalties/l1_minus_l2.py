@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 
-from .._arrays import Array, ops, to_numpy
+from .._arrays import Array, checks, ops, to_numpy
 from .kinds.thresholded import Coupled, Coupling, Thresholded
 from .l1 import L1
 
@@ -13,19 +13,34 @@ _NEWTON_STEPS = 100
 
 @dataclasses.dataclass(frozen=True)
 class L1MinusL2(Coupled):
-    """The penalty ``λ(‖x‖₁ − ‖x‖₂)``, which is zero on vectors with one nonzero.
+    """The penalty ``λ(‖x‖₁ − α‖x‖₂)``. With ``α = 1`` it is zero on vectors with one nonzero.
 
-    With weights ``w`` it is ``λ(‖w∘x‖₁ − ‖w∘x‖₂)``.
+    With weights ``w`` it is ``λ(‖w∘x‖₁ − α‖w∘x‖₂)``.
 
     Parameters
     ----------
     lam : float
         The strength ``λ ≥ 0``.
+    alpha : float, default 1
+        The weight ``0 ≤ α ≤ 1`` of the ℓ2 norm; zero gives ℓ1.
     {KEYWORDS}
     """
 
+    alpha: float = 1.0
     _name = "l1-l2"
     _coupling = Coupling.NORM
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (alpha := checks.number("alpha", self.alpha)) > 1:
+            raise ValueError(f"alpha must lie between 0 and 1, got {alpha!r}; try 0.5.")
+        object.__setattr__(self, "alpha", alpha)
+
+    def _parameters(self) -> dict[str, object]:
+        return super()._parameters() if self.alpha < 1 else {"lam": self.lam}
+
+    def _concave_slope(self, u: Array, lam: Array, share: Array = None) -> Array:
+        return super()._concave_slope(u, lam if self.alpha == 1 else self.alpha * lam, share)
 
     def _direction(self, u: Array) -> tuple[Array, Array]:
         """w∘u/‖w∘u‖ and ‖w∘u‖, safe from overflow in the squares."""
@@ -44,7 +59,8 @@ class L1MinusL2(Coupled):
         return direction * (float(lengths[rank, 0]) / (math.hypot(*lengths.ravel()) or 1.0))
 
     def _prox_of_magnitudes(self, a: Array, lam: Array, step: float) -> Array:
-        t = step * lam
+        # The part (1 − α)‖x‖₁ only shifts the magnitudes, and leaves ℓ1−ℓ2 at the strength αλ.
+        a, t = a - (1 - self.alpha) * step * lam, self.alpha * step * lam
         return ops.at_least(a - t * (1 - self._prox_direction(a, t)), 0.0)
 
     def _prox_direction(self, a: Array, t: Array) -> Array:
@@ -63,7 +79,8 @@ class L1MinusL2(Coupled):
 
     @property
     def _free_count(self) -> int:
-        return 1
+        """With α < 1 it is not free, but it costs less than the subgradient at zero shows."""
+        return int(self.alpha > 0)
 
 
 def _outsiders(c: Array, t: Array, eligible: Array) -> Iterator[int]:
