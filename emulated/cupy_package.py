@@ -113,7 +113,11 @@ _module(
     ),
 )
 _module("cupy.fft")
-_module("cupy.linalg", lstsq=None)
+_module(
+    "cupy.linalg",
+    lstsq=None,
+    **{name: on_device(getattr(np.linalg, name)) for name in ("eigvalsh", "qr", "svd")},
+)
 _module("cupy.cublas", gemv=needing("cublas", _gemv))
 _module(
     "cupy.cuda",

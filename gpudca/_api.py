@@ -3,34 +3,42 @@
 from ._errors import ConvergenceWarning, DeviceError
 from ._losses import Huber, Loss
 from ._penalties import PENALTIES, Penalty, SeparablePenalty
+from ._penalties.composed import Analysis, LowRank, TotalVariation
 from ._running.calls.datasets import make_sparse_recovery
 from ._running.calls.many import Batch, solve_many
+from ._running.calls.minimize import minimize
 from ._running.calls.path import Path, solve_path
 from ._running.calls.recover import recover
-from ._running.calls.solve import solve, squared_spectral_norm
+from ._running.calls.solve import solve, squared_spectral_norm, stationarity
 from ._running.outcome.result import History, Result
-from ._solvers import GIST, PDCA, PDCAe
+from ._solvers import GIST, PDCA, Method, PDCAe
 
 __all__ = [
     "GIST",
     "PDCA",
+    "Analysis",
     "Batch",
     "ConvergenceWarning",
     "DeviceError",
     "History",
     "Huber",
     "Loss",
+    "LowRank",
+    "Method",
     "PDCAe",
     "Path",
     "Penalty",
     "Result",
     "SeparablePenalty",
+    "TotalVariation",
     "make_sparse_recovery",
+    "minimize",
     "recover",
     "solve",
     "solve_many",
     "solve_path",
     "squared_spectral_norm",
+    "stationarity",
 ]
 
 #: Those, and the built-in penalties.

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._arrays import Array, Place, autograd, checks, ops
+from .._arrays.tally import Tally
 from .._errors import warn
 
 #: An imaginary part below this share of the whole is rounding, as a pair of FFTs leaves it.
@@ -25,7 +26,7 @@ class Products:
     has_real_unknowns = False
 
     def __init__(self, operator: Any, dtype: str) -> None:
-        self.operator, self.dtype = operator, dtype
+        self.operator, self.dtype, self.tally = operator, dtype, Tally()
         self.shape = tuple(int(size) for size in operator.shape)
         #: Of its own vectors, by product: as PyLops declares them, or as they last came.
         self.shapes = {
@@ -53,6 +54,7 @@ class Products:
 
     def _apply(self, name: str, v: Array, size: int) -> Array:
         own = ops.single(v) if self.dtype in SINGLE else ops.widest(v)
+        self.tally.add()
         try:
             result = autograd.call(getattr(self.operator, name), ops.copy(ops.cast(v, own)))
         except (NotImplementedError, AttributeError) as error:
@@ -72,7 +74,7 @@ class Stacked(Products):
     """An operator from real to complex vectors, as the real one [Re A; Im A]."""
 
     def __init__(self, products: Products) -> None:
-        self.products, self.shapes = products, products.shapes
+        self.products, self.shapes, self.tally = products, products.shapes, products.tally
         self.shape = (2 * products.shape[0], products.shape[1])
         self.dtype = "float32" if products.dtype in SINGLE else "float64"
 

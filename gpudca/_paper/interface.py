@@ -24,6 +24,10 @@ class Smooth(Protocol):
     def rounding(self) -> float:
         """The machine epsilon of its arithmetic."""
 
+    @property
+    def decay(self) -> float:
+        """A local L shrinks by this in each iteration, to follow the curvature down as well."""
+
     def at(self, x: Array, near: Point) -> Point:
         """The point x, with its own variables at their best. Their search starts from `near`."""
 

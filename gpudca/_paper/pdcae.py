@@ -18,7 +18,7 @@ from .interface import DCProblem, Point, StepSums
 RAISE, MARGIN, MOST_RAISE = 1.3, 1.1, 100.0
 #: After this many failed steps in a row, no step will descend.
 RETRIES = 100
-#: A local L shrinks by this in each iteration, to follow the curvature down as well as up.
+#: `Smooth.decay`, where a failed step costs as much as a good one.
 DECAY = 0.99
 #: A product errs by about this many roundings of the length of x.
 PRODUCT_ROUNDINGS = 16
@@ -63,7 +63,7 @@ def pdcae(
         overshoots = rule.adaptive_restart and sums.restart > 0
         momentum = Momentum() if is_due or overshoots else momentum.advanced(sums)
         if local and sums.distance > 0:
-            L *= DECAY
+            L *= f.decay
         yield PDCAeState(x, x_old, L, momentum, t, sums)
 
 
@@ -75,9 +75,14 @@ class Momentum(NamedTuple):
     theta: float = 1.0
     curvature: float = 0.0  #: that of f along the last move
 
-    def advanced(self, sums: StepSums) -> "Momentum":
-        theta = (1 + math.sqrt(1 + 4 * self.theta**2)) / 2
-        curvature = 2 * sums.move_divergence / sums.scaled_move if sums.scaled_move > 0 else 0.0
+    @property
+    def beta(self) -> float:
+        return (self.theta_before - 1) / self.theta
+
+    def advanced(self, sums: StepSums | None = None) -> "Momentum":
+        theta, curvature = (1 + math.sqrt(1 + 4 * self.theta**2)) / 2, 0.0
+        if sums is not None and sums.scaled_move > 0:
+            curvature = 2 * sums.move_divergence / sums.scaled_move
         return Momentum(self.since_restart + 1, self.theta, theta, curvature)
 
 
@@ -106,7 +111,7 @@ class Extrapolation:
 
     def weight(self, momentum: Momentum) -> float:
         if self.beta is None:
-            return (momentum.theta_before - 1) / momentum.theta
+            return momentum.beta
         return self.beta(momentum.since_restart) if callable(self.beta) else self.beta
 
     def coefficients(self, momentum: Momentum, L: float) -> tuple[float, float, float]:

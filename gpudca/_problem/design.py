@@ -11,6 +11,7 @@ import numpy as np
 
 from .._arrays import Array, Place, like, ops, to_numpy
 from .._arrays.lazy import lazy
+from .._arrays.tally import Tally
 from .._operators import spectral
 from .._operators.base import Operator
 from .._operators.ranks import Ranks
@@ -40,6 +41,11 @@ class Design:
         """To the features `index`, whose columns are given."""
         squares = ops.take(self.squares, index)
         return Design(columns, self.weights, self.total_weight, squares, self.ranks)
+
+    @lazy
+    def tally(self) -> Tally:
+        """Of the products that a method on all columns has taken."""
+        return Tally()
 
     # Sizes and norms. Each number is the same on every process.
 
@@ -93,6 +99,7 @@ class Design:
         if method not in self._eigenvalues:
             given = (self.operator, self.weights, self.ranks, method, _EIGENVALUE_TOL)
             for estimate in spectral.eigenvalue_estimates(*given, seed=0):
+                self.tally.add(2)
                 if must_stop():
                     return estimate
             self._eigenvalues[method] = estimate

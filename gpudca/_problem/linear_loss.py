@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Array, ops, to_numpy
 from .._operators.base import Operator, precise
+from .._paper.pdcae import DECAY
 from .data_term import DataTerm
 from .design import Design
 from .points import Accuracy, Evaluation, Point
@@ -25,6 +26,7 @@ class LinearLoss:
     #: What centring took from the target: a number, or one for each output.
     target_means: Any = 0.0
     metric: Array = 1.0
+    decay = DECAY
 
     @property
     def rounding(self) -> float:
@@ -33,6 +35,11 @@ class LinearLoss:
     @property
     def typical_curvature(self) -> float:
         return self.design.mean_square * self.data.curvature_bound or 1.0
+
+    @property
+    def has_lipschitz(self) -> bool:
+        """Whether `lipschitz` holds everywhere, and not only near the start."""
+        return self.data.loss.smoothness is not None
 
     def lipschitz(self, method: str, must_stop: Callable[[], object]) -> float:
         """Of the gradient."""
@@ -51,6 +58,7 @@ class LinearLoss:
     def step_to(self, x: Array, y: Point, u: Point, L: float, product: Array = None) -> Point:
         """A fused step passes the `product` that it has found."""
         point = self._product(x) if product is None else Point(x, product)
+        self.design.tally.add(0 if product is None else 2)
         if self.data.has_intercept:
             intercept = y.intercept - self.intercept_metric / L * u.slope
             point = Point(x, point.z + intercept, intercept)
@@ -64,6 +72,9 @@ class LinearLoss:
             y.own_gradient = x.own_gradient + beta * (x.own_gradient - x_old.own_gradient)
         return y
 
+    def value(self, at: Point) -> float:
+        return self.data.read([(at.data or self.data).value(at.z)])[0]
+
     def residual(self, at: Point) -> Array:
         if at.residual is None:
             at.residual = (at.data or self.data).residual(at.z)
@@ -76,6 +87,7 @@ class LinearLoss:
 
     def _gradient(self, at: Point) -> Array:
         operator = self.design.operator
+        self.design.tally.add()
         if self.data.has_intercept:
             gradient, at.slope = operator.rmatvec_and_sum(self.residual(at))
         elif at.own_gradient is None:
@@ -88,6 +100,7 @@ class LinearLoss:
         """With no intercept yet."""
         data, operator = self.data, self.design.operator.local
         operand = ops.cast(self.operand(x), operator.model.dtype)
+        self.design.tally.add()
         if data.quadratic and operator.one_pass:
             z, gradient = operator.least_squares(operand, data.target, data.weights)
             return Point(x, z, own_gradient=gradient)
@@ -108,6 +121,7 @@ class LinearLoss:
         """The search for the best intercept starts at the one given."""
         data, operator = self.data, precise(self.design.operator)
         x = operator.agreed(x)
+        self.design.tally.add(2)
         if data.has_intercept or not data.quadratic:
             return self.evaluate_from(x, operator.matvec(x), intercept)
         z, gradient = operator.least_squares(x, data.target, data.weights)

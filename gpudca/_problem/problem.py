@@ -1,50 +1,26 @@
-"""The objective F = f + P, its KKT residual, and its subproblems on a working set.
+"""The objective for a loss of A x, and its subproblems on a working set.
 
-A problem never changes. Each number that it gives is the same on every process that shares it, so
-a solver need not know that there are several.
+Each number that it gives is the same on every process that shares it, so a solver need not know
+that there are several.
 """
 
 import dataclasses
-import math
-from typing import Any, Generic, Self, TypeVar
+from typing import Any
 
 from .._arrays import Array, ops
 from .._operators.base import Operator, precise
 from .._paper.interface import StepSums, TrialSums
-from .._penalties.regularisers.general import Regulariser
 from .._penalties.regularisers.sparse import SparseRegulariser
+from .composite import AnyRegulariser, Composite
 from .data_term import DataTerm
 from .design import Design
 from .linear_loss import Correction, LinearLoss
 from .points import Evaluation, Point
 
-#: With no threshold to divide by, stationarity is relative to this share of the first gradient.
-_SHARE_OF_GRADIENT = 0.01
-
-AnyRegulariser = TypeVar("AnyRegulariser", bound=Regulariser)
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Problem(Generic[AnyRegulariser]):
+class Problem(Composite[AnyRegulariser]):
     smooth: LinearLoss
-    penalty: AnyRegulariser
-    #: The size of the gradient of f at x = 0, in the units of each column.
-    gradient_scale: Array
-    #: What each feature's violation is divided by: a number, or one per feature.
-    scale: Array
-
-    @classmethod
-    def of(cls, smooth: LinearLoss, penalty: Any, gradient_scale: Array) -> "Problem[Any]":
-        scale = stationarity_scale(penalty.thresholds, gradient_scale)
-        return cls(smooth, penalty, gradient_scale, scale)
-
-    def with_penalty(self, penalty: AnyRegulariser) -> Self:
-        scale = stationarity_scale(penalty.thresholds, self.gradient_scale)
-        return dataclasses.replace(self, penalty=penalty, scale=scale)
-
-    def at(self, lam: float | None) -> Self:
-        """At another strength, if one is given."""
-        return self if lam is None else self.with_penalty(self.penalty.at(lam))
 
     @property
     def design(self) -> Design:
@@ -64,44 +40,22 @@ class Problem(Generic[AnyRegulariser]):
 
     @property
     def is_sparse(self) -> bool:
-        """Whether the penalty is known to keep zeros at zero, as working sets need."""
         return isinstance(self.penalty, SparseRegulariser)
 
+    @property
+    def is_left_on_host(self) -> bool:
+        return self.operator.is_left_on_host
+
     def read(self, *values: Array) -> list[float]:
-        """0-d arrays or numbers as floats, in one read from the device."""
         return self.data.read((), values)
 
+    def total(self, value: Array) -> float:
+        return self.data.read((), sums=[value])[0]
+
     def largest(self, value: Array) -> float:
-        """The same for a maximum over the features."""
         return self.data.read((), maxima=[value])[0]
 
-    # At one point.
-
-    def evaluate(self, x: Array, intercept: complex = 0.0) -> Evaluation:
-        return self.smooth.evaluate(x, intercept)
-
-    def objective(self, at: Evaluation) -> float:
-        return at.loss + self.data.read((), sums=[self.penalty.value(at.x)])[0]
-
-    def kkt(self, at: Evaluation) -> tuple[Array, float]:
-        """Each feature's violation of the first-order conditions; and the largest, in its scale.
-
-        The point keeps them, as a solver and the driver both ask.
-        """
-        problem, violations, largest = at.kkt_memo[0]
-        if problem is not self:
-            curvature = 1.0 if self.is_sparse else self.smooth.typical_curvature
-            violations = self.penalty.violations(at.x, at.gradient, curvature)
-            own = float(ops.namespace(violations).max(violations / self.scale))
-            largest = self.largest(math.inf if math.isnan(own) else max(own, 0.0))
-            at.kkt_memo[0] = self, violations, largest
-        return violations, largest
-
-    def stationarity(self, at: Evaluation) -> float:
-        return self.kkt(at)[1]
-
     def tidy(self, x: Array) -> Array:
-        """`x` with zeros on the columns that have no effect, if the penalty allows that."""
         if not (self.is_sparse and self.design.has_idle_columns):
             return x
         return ops.namespace(x).where(self.squares > 0, x, ops.full(x.shape[-1], 0, x))
@@ -148,36 +102,15 @@ class Problem(Generic[AnyRegulariser]):
             divergence, move_divergence, scaled_move, distance, restart, move, size, kkt
         )
 
-    def _step_sums(self, x_new: Array, x: Array, y: Array, L: float) -> list[Array]:
-        """Those of `StepSums` from `distance` on, over the features."""
-        f, xp = self.smooth, ops.namespace(x_new)
-        step, move, operand = x_new - y, x_new - x, f.operand(x_new)
-        scaled = step / f.metric
-        return [
-            ops.inner(scaled, step),
-            -ops.inner(scaled, move),
-            ops.inner(move, move),
-            ops.inner(operand / f.metric, operand),
-            xp.max(xp.abs(scaled) / self.scale) * L,
-        ]
-
     def measure_trial(self, x_new: Point, x: Point, L: float) -> TrialSums:
-        f, xp = self.smooth, ops.namespace(x_new.x)
-        of_rows, of_features = x_new.row_sums, x_new.feature_sums
+        f, of_rows = self.smooth, x_new.row_sums
         if of_rows is None:
             curvature = ops.inner(f.residual(x_new) - f.residual(x), x_new.z - x.z)
             of_rows = x_new.data.value(x_new.z), curvature
-        if of_features is None:
-            move, penalty = x_new.x - x.x, self.penalty.value(x_new.x)
-            kkt = L * xp.max(xp.abs(move) / self.scale)
-            of_features = penalty, ops.inner(move, move), ops.inner(x_new.x, x_new.x), kkt
+        of_features = x_new.feature_sums or self._trial_sums(x_new.x, x.x, L)
         return TrialSums(*self.data.read(of_rows, sums=of_features[:-1], maxima=of_features[-1:]))
 
     # Working sets.
-
-    def first_lam(self: "SparseProblem", gradient: Array) -> float:
-        """The smallest λ whose thresholds hold every penalised zero against `gradient`."""
-        return self.largest(self.penalty.first_lam(gradient))
 
     def strongest(self: "SparseProblem", scores: Array, count: int) -> Array:
         """The features with the largest scores, and the rest of their groups."""
@@ -243,19 +176,3 @@ def gradient_scale(squares: Array, gradient: Array) -> Array:
     per_length = xp.abs(gradient) / lengths * ops.cast(useful, lengths.dtype)
     per_length = xp.max(per_length, axis=-1, keepdims=True)
     return lengths * ops.nonzero_or_one(per_length)  # with nothing to fit, any size will do
-
-
-def stationarity_scale(thresholds: Array, gradient_scale: Array) -> Array:
-    """A feature's threshold; or where it has none, a size that follows its own column's units.
-
-    That is no coarser, per unit of length, than any threshold, or its error would swamp theirs.
-    `thresholds` is a number, a vector, or a vector in each row.
-    """
-    if isinstance(thresholds, float):
-        return thresholds or _SHARE_OF_GRADIENT * gradient_scale
-    xp, has_one = ops.namespace(thresholds), (thresholds > 0) & (thresholds < math.inf)
-    if xp is ops.NUMPY and has_one.all():
-        return thresholds
-    shares = xp.where(has_one, thresholds / gradient_scale, _SHARE_OF_GRADIENT)
-    share = ops.at_most(xp.min(shares, axis=-1, keepdims=True), _SHARE_OF_GRADIENT)
-    return xp.where(has_one, thresholds, share * gradient_scale)

@@ -5,14 +5,13 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
 from .._arrays import Array, Place, checks, like, ops, to_numpy, working_on
 from .._operators.ranks import Ranks
 from .._problem import Evaluation, Problem
-from .._solvers import PDCAe
 from .._solvers.auto.solver import DefaultSolver
 from .._solvers.base import Kernels, Search, Task
 from .arguments.inputs import Inputs, Options
@@ -27,7 +26,7 @@ class Clock:
     """The time of one call, which began at `started`."""
 
     def __init__(self, started: float, max_time: float | None, ranks: Ranks) -> None:
-        self._started, self._max_time, self._ranks = started, max_time, ranks
+        self._started, self._max_time, self.ranks = started, max_time, ranks
         self.last_lap = 0.0
         #: The seconds that callbacks and histories have taken.
         self.watching = 0.0
@@ -44,17 +43,16 @@ class Clock:
     def halt(self) -> str | None:
         """The status with which all processes must stop now, if any."""
         if INTERRUPT.is_set():
-            self._ranks.request_halt("stopped")
+            self.ranks.request_halt("stopped")
         if self._max_time is not None and self.seconds >= self._max_time:
-            self._ranks.request_halt("max_time")
-        return self._ranks.halt
+            self.ranks.request_halt("max_time")
+        return self.ranks.halt
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
     """It never changes: another strength, target or penalty makes another job."""
 
-    inputs: Inputs
     options: Options
     clock: Clock
     place: Place
@@ -63,10 +61,14 @@ class Job:
     problem: Problem[Any]
     zero: Evaluation
     check: Check
-    solver: DefaultSolver
     #: Where the caller gets an x, and in what shape.
     home: Place
     shape: tuple[int, ...]
+    #: Of the intercept: an entry for each output.
+    intercept_shape: tuple[int, ...] = ()
+    #: These belong to a matrix, so the job of `minimize` has neither.
+    inputs: Inputs = cast(Inputs, None)  # noqa: RUF009
+    solver: DefaultSolver = cast(DefaultSolver, None)  # noqa: RUF009
     #: Whether its answers are only scored, which repays no search for lower minima.
     is_fold: bool = False
 
@@ -103,7 +105,7 @@ class Job:
 
     @property
     def ranks(self) -> Ranks:
-        return self.problem.design.ranks
+        return self.clock.ranks
 
     @property
     def is_coarser(self) -> bool:
@@ -119,9 +121,8 @@ class Job:
     def labels(self) -> dict[str, str]:
         """What really runs, by the names that `Result` has."""
         method = self.options.method
-        falls_back = method._chooses_route and not self.chooses_route
         return {
-            "method": PDCAe.name if falls_back else method.name,
+            "method": (method if self.chooses_route else method._on(self.problem)).name,
             "kernels": self.kernels.name,
             "backend": self.place.backend,
             "device": self.place.device,
@@ -132,7 +133,19 @@ class Job:
         tol, by_step = self.options.tol, self.options.stop == "step"
         kkt_tol, move_tol = (-math.inf, tol) if by_step else (tol, 0.0)
         limits = (kkt_tol, move_tol, allowance, self._lipschitz, self.clock.halt)
-        return Task(self.problem, self.kernels, table.start, table.is_given, *limits, table.search)
+        given = (self.problem, self.kernels, table.start, table.is_given, *limits)
+        return Task(*given, table.search, self.shape)
+
+    def take_products(self) -> int | None:
+        """`Result.n_products`, since it was last asked for."""
+        smooth: Any = self.problem.smooth
+        if self.inputs is None:
+            return int(smooth.tally.take())
+        if self.inputs.source.kind == "matrix-free":
+            return int(self.inputs.source.data.tally.take())
+        if self.chooses_route:
+            return None
+        return self.problem.design.tally.take() + self.check.problem.design.tally.take()
 
     def search(self, B: Array = None) -> Search:
         """For a start from zero. A batch is judged by the sum of its targets."""
@@ -240,6 +253,8 @@ class Table:
 
     def for_job(self, job: Job) -> "Table":
         """From the caller's start, if there is one. Else it may search for lower minima."""
+        if self.is_given:
+            return self
         if (given := job.given_start(job.inputs.x0)) is not None:
             return dataclasses.replace(self, start=given, is_given=True)
         if self.x0s is not None or (job.is_fold and self.kind == "path"):

@@ -1,7 +1,7 @@
 """The methods. Each import of one below makes it a choice for `method`, by its `name`."""
 
 from .._arrays import checks
-from .base import Method as Method
+from .method import Method as Method
 
 # isort: off
 from .methods import Auto as Auto
@@ -12,5 +12,5 @@ from .methods import GIST as GIST
 # isort: on
 
 METHODS: dict[str, type[Method]] = {
-    cls.name: cls for cls in checks.subclasses_among(globals(), Method)
+    cls.name: cls for cls in checks.subclasses_among(globals(), Method) if cls is not Method
 }

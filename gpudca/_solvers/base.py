@@ -1,12 +1,11 @@
 """What a solver is given, and what it yields."""
 
-import abc
 import contextlib
 import dataclasses
 import enum
 import math
 from collections.abc import Callable, Generator, Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,6 +92,8 @@ class Task:
     #: Whether the driver will take no more iterates, as time is up or the user has interrupted.
     must_stop: Callable[[], object] = lambda: False
     search: Search = Search.NONE
+    #: In which the caller sees x.
+    shape: tuple[int, ...] = (-1,)
 
 
 class State(NamedTuple):
@@ -106,11 +107,17 @@ class State(NamedTuple):
     news: str = ""  #: for the progress bar, where `kkt` says nothing
     iterations: int = 1  #: since the last state
     route: str = ""  #: that did them, if it may be another than the solve began on
+    is_feasible: bool = True  #: False if x may lie outside the constraints
 
     @classmethod
     def at(cls, point: Evaluation, kkt: float = 0.0, **more: Any) -> "State":
         exact = point if point.exact else None
         return cls(lambda: point.x, point.intercept, kkt, evaluation=exact, **more)
+
+    @classmethod
+    def of_start(cls, task: Task) -> "State":
+        """Under a penalty such as ℓ0 zero is always stationary, so a step must be tried first."""
+        return cls.at(task.start, 0.0 if task.problem.penalty.has_parts else math.inf)
 
     @classmethod
     def after_step(cls, point: Point, sums: StepSums | TrialSums, iterations: int = 1) -> "State":
@@ -120,22 +127,6 @@ class State(NamedTuple):
 
 #: It tells the driver of its iterations, and returns the point that it ends at.
 Descent = Generator[State, None, Evaluation]
-
-
-class Method(abc.ABC):
-    """A solver's settings."""
-
-    name: ClassVar[str]
-    #: Whether it takes the fastest route for a problem. The others run `_states` on all columns.
-    _chooses_route: ClassVar[bool] = False
-    #: Whether it calls `Task.lipschitz`, and the prox of the whole penalty.
-    _uses_lipschitz: ClassVar[bool] = True
-    _uses_prox: ClassVar[bool] = False
-    #: The paper's limit on its iterations under the paper's stopping rule, if there is one.
-    _paper_max_iter: ClassVar[int | None] = None
-
-    @abc.abstractmethod
-    def _states(self, task: Task) -> Iterator[State]: ...
 
 
 # Some routes solve many problems in one go.

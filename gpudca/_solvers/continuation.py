@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Record, ops, to_numpy
-from .._penalties.regularisers.sparse import SparseRegulariser
-from .._problem import Evaluation, SparseProblem
-from .base import TargetRows
+from .._penalties.regularisers.general import Regulariser
+from .._problem import Evaluation, Problem, SparseProblem
+from .base import TargetRows, Task
 from .newton.active_set.rounds import MOST_ROUNDS
 
-#: λ shrinks by about this from one stage to the next: few stages, yet each starts near its answer.
-_STAGE_RATIO = 0.25
-_MOST_STAGES = 16
+#: The stages of one way lower λ by at most this factor in all, and its last step does the rest.
+_MOST_FALL = 2.0**-32
 #: An early stage only has to find about the right support.
 STAGE_TOL = 0.3
 #: Among coherent columns, a loose ℓ1 fit is spread over the wrong ones. So where it is cheap,
@@ -26,7 +25,7 @@ _CONVEX_TOL = 1e-4
 
 def is_far(kkt: float) -> bool:
     """Whether a start with this KKT residual would have early stages."""
-    return (1 + kkt) * _STAGE_RATIO > 1
+    return (1 + kkt) * Regulariser.stage_ratio > 1
 
 
 def starting_lam(problem: SparseProblem, start: Evaluation) -> float:
@@ -44,11 +43,12 @@ def starting_lams(problem: SparseProblem, rows: TargetRows) -> np.ndarray:
     return problem.penalty.lam * to_numpy(xp.max(ratios, axis=1))
 
 
-def _schedule(highs: np.ndarray, lams: Array) -> tuple[np.ndarray, np.ndarray]:
+def _schedule(highs: np.ndarray, lams: Array, ratio: float) -> tuple[np.ndarray, np.ndarray]:
     """For each way from a high strength down to a λ: its early stages, and the factor between."""
     spans = np.log(np.where((lams > 0) & (highs > lams), np.minimum(highs / lams, 1e300), 1.0))
-    steps = np.maximum(np.ceil(spans / -math.log(_STAGE_RATIO)), 1)
-    return np.minimum(steps, _MOST_STAGES).astype(np.int64) - 1, np.exp(-spans / steps)
+    steps = np.maximum(np.ceil(spans / -math.log(ratio)), 1)
+    most = round(math.log(_MOST_FALL, ratio))
+    return np.minimum(steps, most).astype(np.int64) - 1, np.exp(-spans / steps)
 
 
 class Plan(Record):
@@ -56,7 +56,7 @@ class Plan(Record):
 
     def __init__(
         self,
-        penalty: SparseRegulariser,
+        penalty: Regulariser,
         highs: np.ndarray | None,
         lams: Array,
         tol: float,
@@ -66,7 +66,7 @@ class Plan(Record):
         #: leads to.
         self.lams, self.goals = np.array(lams, np.float64), np.full(len(lams), tol)
         self.is_concave, self.answers = np.full(len(lams), penalty.is_concave), np.arange(len(lams))
-        if highs is not None and (self.lams < _STAGE_RATIO * highs).any():
+        if highs is not None and (self.lams < penalty.stage_ratio * highs).any():
             self._add_stages(penalty, highs, with_convex_stage)
         #: The row in hand, and the rounds spent on it.
         self.row = self._rounds_in_row = 0
@@ -74,8 +74,8 @@ class Plan(Record):
         self.max_nonzeros = math.inf
         self.rounds, self.is_solved = np.zeros(len(lams), np.int64), np.zeros(len(lams), bool)
 
-    def _add_stages(self, penalty: SparseRegulariser, highs: np.ndarray, convex: bool) -> None:
-        counts, factors = _schedule(highs, self.lams)
+    def _add_stages(self, penalty: Regulariser, highs: np.ndarray, convex: bool) -> None:
+        counts, factors = _schedule(highs, self.lams, penalty.stage_ratio)
         is_concave = penalty.for_continuation(1.0).is_concave
         extra = (counts > 0) * (convex and penalty.is_concave and not is_concave)
         sizes = counts + extra + 1
@@ -164,3 +164,22 @@ class Plan(Record):
         self._rounds_in_row = 0
         while self.goes_on and (self.answers[self.row] == answer or not len(self._bases)):
             self.row += 1
+
+
+def early_stages(task: Task) -> list[tuple[Problem[Any], float]]:
+    """The problem and the goal of each, for a method on all features that starts from zero.
+
+    If they leave out the concave part, the last is the convex fit at the task's own λ.
+    """
+    problem, penalty, start = task.problem, task.problem.penalty, task.start
+    if not penalty.lam or problem.largest(ops.count(start.x != 0)):
+        return []
+    highs = np.array([problem.first_lam(start.gradient)])
+    plan = Plan(penalty, highs, [penalty.lam], task.kkt_tol, with_convex_stage=True)
+    starts_convex = penalty.is_concave and not penalty.for_continuation(penalty.lam).is_concave
+    if starts_convex and len(plan.lams) == 1:
+        plan.start_each_from_l1()
+    return [
+        (problem.with_penalty(penalty.for_continuation(lam)), max(goal, task.kkt_tol))
+        for lam, goal in plan.early_stages()
+    ]

@@ -1,12 +1,20 @@
 """The settings of the built-in methods, and how each runs its algorithm of `_paper`."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 from .._arrays import checks
 from .._paper.gist import gist
 from .._paper.pdcae import Extrapolation, PDCAeState
-from .base import Method, State, Task
+from .base import State, Task
+from .continuation import early_stages
+from .method import Method
+
+#: An early stage that has not met its goal after this many iterations is near enough.
+_LONGEST_STAGE = 2000
 
 
 def _pdcae_states(task: Task, rule: Extrapolation, L: float, local: bool) -> Iterator[State]:
@@ -28,11 +36,32 @@ class Auto(Method):
     """The default method. `auto/` has its routes."""
 
     name = "auto"
-    _chooses_route, _uses_lipschitz = True, False
+    _chooses_route = True
+
+    def _on(self, problem: Any) -> Method:
+        return GIST() if problem.suits_gist else _Backtracking()
 
     def _states(self, task: Task) -> Iterator[State]:
-        """For a penalty of which nothing says that it keeps zeros at zero, or how it scales."""
-        yield State.at(task.start)
+        """For a problem that has no working sets."""
+        yield State.of_start(task)
+        for problem, goal in early_stages(task):
+            stage, end = dataclasses.replace(task, problem=problem), None
+            for end in itertools.islice(self._on(problem)._states(stage), 1, _LONGEST_STAGE):
+                yield end._replace(kkt=math.inf, move=math.inf, news="an early stage")
+                if end.kkt <= goal:
+                    break
+            if end is not None:
+                task = dataclasses.replace(task, start=problem.evaluate(end.x(), end.intercept))
+        yield from itertools.islice(self._on(task.problem)._states(task), 1, None)
+
+
+class _Backtracking(Method):
+    """pDCAe with a local L, which needs no Lipschitz constant."""
+
+    name = "pdcae"
+
+    def _states(self, task: Task) -> Iterator[State]:
+        yield State.of_start(task)
         L = task.problem.smooth.typical_curvature
         yield from _pdcae_states(task, Extrapolation(restart_every=None), L, local=True)
 
@@ -56,6 +85,7 @@ class PDCAe(Method):
     adaptive_restart: bool = True
     beta: float | Sequence[float] | Callable[[int], float] | None = None
     name = "pdcae"
+    _uses_lipschitz = _uses_parts = True
 
     def __post_init__(self) -> None:
         if self.restart_every is not None:
@@ -78,7 +108,7 @@ class PDCAe(Method):
     def _states(self, task: Task) -> Iterator[State]:
         yield State.at(task.start)
         rule = Extrapolation(self.restart_every, self.adaptive_restart, self._beta())
-        is_unbounded = task.problem.data.loss.smoothness is None
+        is_unbounded = not task.problem.smooth.has_lipschitz
         yield from _pdcae_states(task, rule, task.lipschitz(), local=is_unbounded)
 
 
@@ -87,6 +117,7 @@ class PDCA(Method):
     """Settings of pDCA, which is pDCAe with ``β = 0``. It has none to change."""
 
     name = "pdca"
+    _uses_lipschitz = _uses_parts = True
     _paper_max_iter = 5000
 
     def _states(self, task: Task) -> Iterator[State]:
@@ -110,7 +141,7 @@ class GIST(Method):
     memory: int = 5
     sufficient_decrease: float = 1e-4
     name = "gist"
-    _uses_lipschitz, _uses_prox = False, True
+    _uses_prox = True
 
     def __post_init__(self) -> None:
         checks.integer("memory", self.memory, minimum=1)
@@ -118,7 +149,7 @@ class GIST(Method):
 
     def _states(self, task: Task) -> Iterator[State]:
         problem, start = task.problem, task.start
-        yield State.at(start)
+        yield State.of_start(task)
         objective, fused_step = problem.objective(start), task.kernels.gist_step(problem)
         M, c = int(self.memory), self.sufficient_decrease
         for point, sums in gist(problem, start.point, objective, M, c, fused_step):

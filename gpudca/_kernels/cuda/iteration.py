@@ -32,7 +32,10 @@ def on_all_columns(
     order = model.launch.place.put(np.arange(model.size))
     scan, operator = DeviceScan(stage, at, None), on_device(stage.problem.operator)
     trials = Trials(scan, order, model.size, operator, rule, start, local)
+    seen = 0
     for state in trials.states(task.allowance, math.inf, task.kkt_tol, task.move_tol):
+        stage.problem.design.tally.add(2 * (state.t - seen))
+        seen = state.t
         at = Resident.of(stage, trials.unload()[0], None, state.x.intercept)
         yield state._replace(x=Point(at.x, at.z, at.intercept))
 

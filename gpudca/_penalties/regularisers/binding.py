@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._arrays import Array, Place, like, ops, to_numpy, tracing
+from ..._arrays import Array, Place, autograd, like, ops, to_numpy, tracing
 from ..._arrays.place import require_like
 from .. import PENALTIES
 from ..kinds.base import Penalty
@@ -112,8 +112,15 @@ def bind(
     outputs: int = 1,
     joint: bool = False,
     l1_ratio: float = 1.0,
+    shape: tuple[int, ...] = (),
+    of_operator: tuple[int, ...] = (),
 ) -> Regulariser:
-    """The regulariser for vectors like `x`. A user's code is tried before any loop calls it."""
+    """The regulariser for vectors like `x`.
+
+    A user's own penalty gets them in this `shape`, if there is one. The shape `of_operator`, of A's
+    own argument, only serves as a default for the penalties that need one.
+    A user's code is tried before any loop calls it.
+    """
     if isinstance(penalty, Thresholded) and is_thresholded(penalty):
         if isinstance(penalty, SeparablePenalty) and _has_own_formulas(penalty):
             penalty = _checked(penalty, x)
@@ -127,14 +134,20 @@ def bind(
         penalty, ridge_weights = _mixed(penalty, l1_ratio, x.shape[0])
         sparse = _sparse_regulariser(penalty, ridge, x, bounds)
         return sparse.with_ridge_weights(ridge_weights).like(x)
+    if hasattr(penalty, "_bound") and outputs == l1_ratio == 1:  # see `composed.py`
+        own: Regulariser = penalty._bound(ridge, x, bounds, shape or of_operator)
+        return own
     if bounds is not None or outputs > 1 or l1_ratio < 1:
         raise TypeError(
             "bounds, l1_ratio, joint=True and the multinomial loss need a built-in penalty or a "
             f"SeparablePenalty, as they change its prox; got {type(penalty).__name__}."
         )
-    name, regulariser = type(penalty).__name__, Regulariser(penalty, ridge, x)
-    require_like(f"{name}.convex_prox", regulariser._convex_prox(ops.copy(x), 1.0), x)
-    require_like(f"{name}.concave_subgradient", regulariser.subgradient(ops.copy(x)), x)
+    regulariser = Regulariser(penalty, ridge, x, shape)
+    model = regulariser.shaped(x)
+    calls = {"convex_prox": (1.0,), "concave_subgradient": ()}
+    for name, others in (calls if regulariser.has_parts else {"prox": (1.0,)}).items():
+        found = autograd.call(getattr(penalty, name), ops.copy(model), *others)
+        require_like(f"{type(penalty).__name__}.{name}", found, model)
     return regulariser
 
 

@@ -97,5 +97,5 @@ class BoundedRegulariser(SparseRegulariser):
         xp = ops.namespace(x)
         return xp.where(x >= self.high, slope, xp.where(x <= self.low, -slope, abs(slope)))
 
-    def first_lam(self, gradient: Array) -> float:
+    def first_lam(self, gradient: Array, curvature: float = 1.0) -> float:
         return super().first_lam(self._allowed(gradient))

@@ -61,6 +61,13 @@ class SparseRegulariser(Regulariser):
         return type(self.penalty).prox is not Thresholded.prox
 
     @property
+    def has_prox(self) -> bool:
+        """One that couples the features is known only with no box, and one ridge for all."""
+        return not self.coupling or (
+            self.ridge_weights is None and isinstance(self.box()[1], float)
+        )
+
+    @property
     def lam(self) -> float:
         return self.penalty.lam
 
@@ -251,7 +258,7 @@ class SparseRegulariser(Regulariser):
             used = int(self.penalty._across(np.array([used]))[0].sum())
         return max(0, self.free_count - used)
 
-    def first_lam(self, gradient: Array) -> float:
+    def first_lam(self, gradient: Array, curvature: float = 1.0) -> float:
         """The smallest λ whose thresholds hold every penalised zero against `gradient`."""
         dual_norms = to_numpy(self.penalty._magnitude(-gradient)).astype(np.float64)
         if self.weights is None:

@@ -18,23 +18,25 @@ from ..._operators.storage import in_memory
 from ..._operators.user_products import stack
 from ..._operators.weightless import on_weighted_rows, without_fill
 from ..._penalties import Penalty, Thresholded
+from ..._penalties.composed import Composed
+from ..._penalties.kinds.base import missing_methods
 from ..._penalties.regularisers.binding import bind
 from ..._penalties.regularisers.bounded import checked_bounds
 from ..._penalties.regularisers.general import Regulariser
-from ..._solvers import METHODS, Method, PDCAe
+from ..._solvers import GIST, METHODS, Method, PDCAe
 
 DEFAULT_TOL = {"stationarity": 1e-3, "step": 1e-5}
 _DEFAULT_MAX_ITER = 20_000
 
 
 def as_penalty(penalty: Any) -> Penalty:
-    """Any object with the methods of `Penalty` will do."""
+    """Any object with the methods of `Penalty` will do, or with `value` and `prox`."""
     if isinstance(penalty, type):
         raise TypeError(
             f"penalty must be an instance: pass {penalty.__name__}(lam), not the class."
         )
-    missing = sorted(m for m in Penalty.__abstractmethods__ if not hasattr(penalty, m))
-    if missing:
+    missing = missing_methods(penalty)
+    if missing and ("value" in missing or not hasattr(penalty, "prox")):
         raise TypeError(
             f"penalty must be an object such as gpudca.MCP(0.1), got {penalty!r}, which lacks "
             f"{', '.join(missing)}; see gpudca.Penalty."
@@ -52,7 +54,11 @@ def as_loss(loss: Any) -> Loss:
 
 
 def as_method(method: Any) -> Method:
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be an instance: pass {method.__name__}(), not the class.")
     if isinstance(method, Method):
+        if type(method).iterates is Method.iterates and type(method)._states is Method._states:
+            raise TypeError(f"{type(method).__name__} must define iterates(self, problem, x).")
         return method
     return METHODS[checks.choice("method", method, METHODS, "a settings object such as PDCAe()")]()
 
@@ -118,8 +124,14 @@ class Options:
             raise TypeError(f"Unknown argument {name!r}.{checks.suggestion(name, names)}")
         stop = checks.choice("stop", given["stop"], DEFAULT_TOL)
         method = as_method(given["method"])
+        missing = missing_methods(penalty)
         if method._chooses_route and stop == "step":
-            method = PDCAe()  # the paper's rule belongs to the paper's loop
+            method = GIST() if missing else PDCAe()  # the paper's rule belongs to the paper's loops
+        if method._uses_parts and missing:
+            raise TypeError(
+                f"method={method.name!r} needs {' and '.join(missing)}, which "
+                f"{type(penalty).__name__} lacks; add them, or use method='gist'."
+            )
         if method._uses_prox and not hasattr(penalty, "prox"):
             raise TypeError(
                 f"method={method.name!r} needs the prox of the whole penalty, and "
@@ -167,7 +179,7 @@ def read_weights(source: Source, given: Any) -> tuple[Array | None, np.ndarray]:
 
 
 def _wants_real(penalty: Penalty, bounds: Any) -> bool:
-    return bounds is not None or (isinstance(penalty, Thresholded) and penalty.positive)
+    return bounds is not None or (isinstance(penalty, Thresholded | Composed) and penalty.positive)
 
 
 def is_linear_over_the_reals(source: Source, b: Array, penalty: Penalty, bounds: Any) -> bool:
@@ -224,6 +236,8 @@ class Inputs:
         bounds = options.bounds
         if isinstance(bounds, tuple | list):
             bounds = tuple(map(source.by_column, bounds))
+        bounds = None if bounds is None else checked_bounds(bounds, columns, source.names)
+        bounds = None if bounds is None or np.isinf(bounds).all() else bounds
         if isinstance(penalty, Thresholded):
             penalty._require_shape(source.shape_of_input)
             penalty = penalty._following(source.names)
@@ -235,7 +249,7 @@ class Inputs:
             penalty,
             options.fit_intercept,
             options.ridge,
-            bounds=None if bounds is None else checked_bounds(bounds, columns, source.names),
+            bounds=bounds,
             joint=bool(joint),
             l1_ratio=options.l1_ratio,
         )
@@ -252,7 +266,10 @@ class Inputs:
                 "stack the real and imaginary parts."
             )
         if joint is not None and is_real_linear:
-            raise ValueError("joint=True needs a real A here; stack its real and imaginary parts.")
+            raise ValueError(
+                "joint=True cannot give a real x for complex data, nor take an A that is linear "
+                "only over the reals; stack the real and imaginary parts of A and B."
+            )
         if is_real_linear:
             with working_on(source.home):
                 inputs = inputs._over_the_reals()
@@ -331,7 +348,8 @@ class Inputs:
         return ops.namespace(x0).reshape(x0, (-1,))
 
     def regulariser(self, penalty: Penalty, x: Array) -> Regulariser:
-        return bind(penalty, self.ridge, x, self.bounds, self.outputs, self.joint, self.l1_ratio)
+        model = (self.bounds, self.outputs, self.joint, self.l1_ratio)
+        return bind(penalty, self.ridge, x, *model, of_operator=self.source.shape_of_input)
 
     def dtype(self, precision: str | None = None) -> str:
         """The name of the working dtype; by default, in A's own precision."""

@@ -259,11 +259,6 @@ def _fit_closely(job: Job, problem: SparseProblem, start: Evaluation) -> Evaluat
 def first_lam(job: Job, start: Evaluation) -> float:
     """Of the default grid."""
     problem = job.problem
-    if not problem.is_sparse:
-        raise ValueError(
-            "Only built-in penalties and subclasses of SeparablePenalty have a default grid, got "
-            f"{type(problem.penalty.penalty).__name__}; pass the strengths yourself."
-        )
     if job.options.l1_ratio == 0:
         raise ValueError(
             "With l1_ratio=0 no strength gives the empty model, so there is no default grid; pass "
@@ -271,4 +266,11 @@ def first_lam(job: Job, start: Evaluation) -> float:
         )
     # The margin keeps the first point at zero through rounding. With nothing to fit, any λ does.
     margin = 1 + 16 * ops.epsilon(start.x.dtype)
-    return margin * problem.first_lam(start.gradient) or 1.0
+    lam = problem.first_lam(start.gradient)
+    if not (lam or problem.is_sparse) and ops.max_abs(start.gradient):
+        raise ValueError(
+            f"No lam of {type(problem.penalty.penalty).__name__} holds x at zero, as its prox does "
+            "not depend on lam. So there is no default grid, and no search for a noise level; "
+            "choose the strengths yourself, with solve or solve_path."
+        )
+    return margin * lam or 1.0

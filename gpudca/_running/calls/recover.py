@@ -102,8 +102,11 @@ def recover_quietly(
     with posed(source, b, penalty, keywords, remedies=remedies, strengths=_USUAL_SOLVES) as job:
         search = _Bisection(job.with_options(progress=False), noise)
         found = search.run()
+    counts = search.products
     return found.changed(
-        n_iters=np.array([search.iterations]), seconds=np.array([job.clock.seconds])
+        n_iters=np.array([search.iterations]),
+        n_products=np.array([None if None in counts else sum(counts)], object),
+        seconds=np.array([job.clock.seconds]),
     )
 
 
@@ -114,7 +117,8 @@ class _Bisection:
         self.job, self.iterations, self.is_single = job, 0, ops.is_single(job.zero.x)
         self.goal = noise or _EXACT[self.is_single] * math.sqrt(2 * job.zero.loss)
         self.is_exact = not noise
-        self.is_convex = not getattr(job.problem.penalty, "is_concave", True)
+        self.products: list[Any] = []
+        self.is_convex = not job.problem.penalty.is_concave
 
     def run(self) -> Fits:
         start = unpenalised_fit(self.job)
@@ -125,10 +129,7 @@ class _Bisection:
         for _ in range(_MOST_SOLVES):
             lam = _interpolated(before, last, (1 - _CLOSE / 2) * self.goal)
             if below is None:
-                if (
-                    self._largest_threshold(above.lam)
-                    < _ORTHOGONAL[self.is_single] * above.residual
-                ):
+                if self._largest_threshold(above) < _ORTHOGONAL[self.is_single] * above.residual:
                     break
                 is_flat = last is not before and last.residual > _FLAT * before.residual
                 lam = max(lam, (_LEAP if is_flat else _STEP) * above.lam)
@@ -153,10 +154,18 @@ class _Bisection:
         start = self.job.given_start(self.job.inputs.x0)
         if start is None or not 0 < (lam := self._strength_at(start, first.lam)) < first.lam:
             return None
+        # A start that fits exactly suits any small λ, but rounding allows no convergence there.
+        lam = max(lam, min(self._least_lam(first.lam), _STEP * first.lam))
         return self._solve(lam, start, self.job.options.tol, is_given=True)
+
+    def _least_lam(self, first_lam: float) -> float:
+        rounding = ops.epsilon(self.job.zero.x.dtype)
+        return _ROUNDINGS * rounding / max(self.job.options.tol, rounding) * first_lam
 
     def _strength_at(self, at: Evaluation, most: float) -> float:
         """The least that holds the zeros, and whose slopes on the nonzeros balance the gradient."""
+        if not self.job.problem.is_sparse:
+            return self.job.problem.first_lam(at.gradient)
         problem, x, gradient = self.job.problem, to_numpy(at.x), to_numpy(at.gradient)
         penalty, low, high = problem.penalty.like(x), math.log(_LEAST_SHARE * most), math.log(most)
         while high - low > _CLOSE / 10:
@@ -168,8 +177,7 @@ class _Bisection:
 
     def _refined(self, found: _Trial, first_lam: float) -> _Trial:
         """The error is in proportion to λ, so lower that for as long as rounding lets it be."""
-        options, rounding = self.job.options, ops.epsilon(found.at.x.dtype)
-        least = _ROUNDINGS * rounding / max(options.tol, rounding) * first_lam
+        options, least = self.job.options, self._least_lam(first_lam)
         budget = min(options.max_iter, max(self.iterations, _FEWEST_ITERATIONS))
         while options.stop == "stationarity" and found.lam > 2 * least and found.fit.converged[0]:
             lam = max(least, _LEAP * found.lam)
@@ -179,10 +187,11 @@ class _Bisection:
             found = trial
         return found
 
-    def _largest_threshold(self, lam: float) -> float:
-        """Of any column, for each unit of its length."""
-        problem = self.job.problem.at(lam)
+    def _largest_threshold(self, trial: _Trial) -> float:
+        """Of any column, for each unit of its length. Where none is known, the gradient serves."""
+        problem = self.job.problem.at(trial.lam)
         lengths, thresholds = to_numpy(problem.design.lengths), to_numpy(problem.penalty.thresholds)
+        thresholds = thresholds if thresholds.any() else abs(to_numpy(trial.at.gradient))
         per_length = thresholds / np.where(lengths > 0, lengths, np.inf)
         return float(np.max(per_length, where=np.isfinite(per_length), initial=0.0))
 
@@ -233,6 +242,7 @@ class _Bisection:
         run = Run(self.job.with_options(tol=tol, **limits), Table.one(start, is_given, lam, search))
         fit = run.fits()
         self.iterations += int(fit.n_iters[0])
+        self.products.append(fit.n_products[0])
         return _Trial(lam, math.sqrt(2 * fit.losses[0]), fit, run.end)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, checks, restoring, working_on
+from ..._arrays import Array, checks, like, restoring, working_on
 from ..._errors import warn
 from ..._losses import Loss
 from ..._operators import spectral
@@ -61,7 +61,7 @@ def solve(
         Or in the shape of an operator's own output, such as PyLops's ``dimsd``.
     penalty : Penalty
         For example ``L1MinusL2(5e-4)``.
-    method : {"auto", "pdcae", "pdca", "gist"}, PDCAe, PDCA or GIST
+    method : {"auto", "pdcae", "pdca", "gist"}, PDCAe, PDCA, GIST or Method
     loss : {"squared", "logistic", "huber", "poisson", "cox"} or Loss
         A sum over the rows, not a mean: "squared" is ``½‖A x − b‖²``.
         "logistic" takes labels, or proportions with their counts as ``sample_weight``.
@@ -152,6 +152,33 @@ def solve_quietly(
 def solve_one(job: Job) -> Fits:
     (fits,) = drive([job], [Table.one(job.zero)])
     return fits.changed(seconds=np.array(job.problem.read(job.clock.seconds)))
+
+
+@restoring()
+def stationarity(A: Any, b: Any, penalty: Penalty, x: Array, **as_solve: Any) -> float:
+    """The number that decides ``converged``, for an ``x`` from any solver.
+
+    Parameters
+    ----------
+    A, b, penalty
+        As for `solve`.
+    x : array of shape (n,)
+        An intercept is taken at its best for this ``x``.
+    **as_solve
+        Keywords of `solve`.
+
+    Returns
+    -------
+    float
+        The largest violation of the first-order conditions, relative to the penalty's threshold.
+        It is infinite outside the constraints. An entry counts as zero only if it is exactly so.
+    """
+    if "x0" in as_solve:
+        raise TypeError("stationarity measures x, and takes no x0; leave it out.")
+    keywords = {"x0": checks.as_array("x", x), "dtype": None, "kernels": "portable"}
+    with posed(A, b, penalty, DEFAULTS | as_solve | keywords) as job:
+        problem = job.problem
+        return problem.checked_stationarity(problem.evaluate(like(job.inputs.x0, job.zero.x)))
 
 
 def squared_spectral_norm(

@@ -164,7 +164,9 @@ def _continued(first: Fits, second: Fits) -> Fits:
             stationarity=np.concatenate([before.stationarity[:-1], history.stationarity]),
             seconds=np.concatenate([before.seconds[:-1], history.seconds]),
         )
+    is_counted = first.n_products[0] is not None and second.n_products[0] is not None
     return second.changed(
+        n_products=first.n_products + second.n_products if is_counted else np.array([None]),
         n_iters=first.n_iters + second.n_iters,
         seconds=first.seconds + second.seconds,
         histories=np.array([history]),
@@ -195,7 +197,7 @@ def _screen(jobs: Sequence[Job], tables: Sequence[Table]) -> list[ScreenedPath]:
 def _centred_over_classes(job: Job, fits: Fits) -> Fits:
     """Nothing fixes the mean of an unpenalised feature's multinomial coefficients: make it zero."""
     problem = job.problem
-    if not (isinstance(problem.data.loss, Multinomial) and problem.is_sparse):
+    if not (problem.is_sparse and isinstance(problem.data.loss, Multinomial)):
         return fits
     penalty, lams = problem.penalty.like(np.zeros(0)), fits.lams.astype(np.float64)[:, None]
     low, high = penalty.box()

@@ -72,7 +72,7 @@ def _fits_the_host(job: Job, table: Table) -> bool:
 
 
 def _has_products_on_host(job: Job) -> bool:
-    return job.problem.operator.is_left_on_host
+    return job.problem.is_left_on_host
 
 
 ROUTES = (

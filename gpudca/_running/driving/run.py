@@ -86,7 +86,10 @@ class Iterate:
     def _numbers(self) -> tuple[float, float]:
         problem, at = self._job.check.problem, self._checked
         with self._on_callers_data():
-            return problem.objective(at), problem.stationarity(at)
+            measure = (
+                problem.stationarity if self._state.is_feasible else problem.checked_stationarity
+            )
+            return problem.objective(at), measure(at)
 
     @lazy
     def _separation(self) -> str | None:
@@ -112,7 +115,7 @@ class StationarityRule:
 
     def __init__(self, problem: Problem[Any], tol: float) -> None:
         self.passing = tol
-        self._problem, self._rounding = problem, 4 * ops.epsilon(problem.squares.dtype)
+        self._problem, self._rounding = problem, 4 * ops.epsilon(problem.gradient_scale.dtype)
         self._best_estimate = self._best_kkt = self._best_objective = math.inf
         self._next_look = self._last_news = self._last_progress = 0
         self._wait = 1
@@ -227,6 +230,8 @@ class Run:
             statuses=np.array([self._status], object),
             histories=np.array([history]),
             routes=np.array([routes.label(job, route)], object),
+            n_products=np.array([job.take_products()], object),
+            intercepts=np.zeros((1, *job.intercept_shape)),
         )
         fits = certify(fits, measures, self._rule.passing)
         return fits if fits.converged[0] else fits.changed(causes=np.array([self._cause()], object))
@@ -257,7 +262,7 @@ class Run:
         if status := self._job.clock.halt():
             return status
         if options.given_lipschitz and self._n_iter >= PATIENCE:
-            trace = problem.operator.shape[1] * problem.smooth.typical_curvature
+            trace = self._job.zero.x.shape[0] * problem.smooth.typical_curvature
             if options.given_lipschitz > _HOPELESS * trace:
                 return "stalled"
         return "max_iter" if self._n_iter >= options.max_iter else None

@@ -80,9 +80,9 @@ class Check(NamedTuple):
 
     def separation(self, at: Evaluation) -> str | None:
         """What to tell the caller, if the objective only falls from here in some direction."""
-        data = self.problem.data
         if self.separation_test is None:
             return None
+        data = self.problem.data
         z = to_numpy(data.predictor(ops.widen(at.z))).reshape(data.outputs, -1)
         shifts = 0.0 if data.is_entrywise else data.intercepts_at(at)[:, None]
         return self._separation(self.problem, to_numpy(ops.widen(at.x)), z + shifts)
@@ -148,7 +148,7 @@ class Check(NamedTuple):
         found, penalty = np.full(len(zs), None), self.problem.penalty
         if self.separation_test is None or points.gradient_scales is not None:
             return found
-        is_convex = not getattr(penalty, "is_concave", True)
+        is_convex = not penalty.is_concave
         have_same_flat_variables = (is_convex or penalty.has_ridge) and np.all(points.lams)
         for k in reversed(range(len(zs))):
             found[k] = self._separation(self.problem.at(points.lams[k]), points.xs[k], zs[k])

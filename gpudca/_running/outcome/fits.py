@@ -30,6 +30,7 @@ class Fits:
     separations: np.ndarray
     histories: np.ndarray
     routes: np.ndarray
+    n_products: np.ndarray
     #: What really ran, by the names that `Result` has.
     labels: dict[str, Any]
 
@@ -127,7 +128,7 @@ class Fits:
 
 
 _NUMBERS = ("losses", "objectives", "stationarities", "seconds")
-_OBJECTS = ("statuses", "causes", "separations", "histories", "routes")
+_OBJECTS = ("statuses", "causes", "separations", "histories", "routes", "n_products")
 _ON_HOST = ("intercepts", "lams", "n_iters", *_NUMBERS, *_OBJECTS)
 _IN_A_RESULT = {
     "objective": "objectives",
@@ -138,6 +139,7 @@ _IN_A_RESULT = {
     "history": "histories",
     "lam": "lams",
     "route": "routes",
+    "n_products": "n_products",
 }
 
 

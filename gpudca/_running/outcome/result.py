@@ -30,13 +30,13 @@ class History:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The outcome of `solve`.
+    """The outcome of `solve` or `minimize`.
 
     Attributes
     ----------
     x : array of shape (n,)
         The coefficients, in the library and on the device of the caller's ``A``. On a path of
-        ``k`` outputs, its shape is ``(k, n)``.
+        ``k`` outputs, its shape is ``(k, n)``. From `minimize`, it is like ``x0``.
     intercept : float
         0 unless ``fit_intercept=True``; complex for complex data; a vector for ``k`` outputs.
     objective, stationarity : float
@@ -53,6 +53,9 @@ class Result:
     route : str
         The solver that did most of the iterations, by its name in the manual's table of routes. It
         ends in " (on the host)" if the CPU did them in a solve with ``device="cuda"``.
+    n_products : int or None
+        The products with ``A`` and with its adjoint, or the calls of ``fun``; those of set-up,
+        checks and history included. None on the routes that read parts of ``A``.
     lam : float or None
         The strength that was solved at; None if the penalty has none.
     """
@@ -71,6 +74,7 @@ class Result:
     kernels: str
     lam: float | None = None
     route: str = ""
+    n_products: int | None = None
 
     @property
     def converged(self) -> bool:

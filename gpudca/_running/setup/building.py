@@ -183,6 +183,7 @@ def problem_on(
     if gradient is None:
         zero = smooth.evaluate(x)
     else:
+        design.tally.add()
         z = 0 * data.target
         zero = Evaluation(x, z, 0.0, float(data.value(z)), data.residual(z), gradient)
     if not math.isfinite(zero.loss + ops.max_abs(zero.gradient)):

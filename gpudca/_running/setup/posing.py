@@ -94,6 +94,7 @@ def posed(
                 solver=DefaultSolver(problem, kernels, strengths, targets),
                 home=source.home,
                 shape=inputs.shape_of_x,
+                intercept_shape=inputs.shape_of_x[:-1],
             )
 
         job = job_of(inputs)
@@ -148,7 +149,7 @@ def on_columns(job: Job, columns: np.ndarray, variables: np.ndarray) -> Job:
     part = whole.restricted(index, whole.operator.standalone(index, whole.data.weights))
     means = None if whole.design.means is None else to_numpy(whole.design.means)[columns]
     smooth = dataclasses.replace(whole.smooth, design=dataclasses.replace(part.design, means=means))
-    problem = Problem.of(smooth, part.penalty, part.gradient_scale)
+    problem: Problem[Any] = Problem.of(smooth, part.penalty, part.gradient_scale)
     zero = job.zero
     return dataclasses.replace(
         job.for_problem(problem, job.solver.strengths),

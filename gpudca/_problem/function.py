@@ -1,0 +1,175 @@
+"""The objective for a caller's own smooth function, of which nothing else is known."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, ops
+from .._arrays.tally import Tally
+from .._paper.interface import StepSums, TrialSums
+from .._paper.power import power_iteration
+from .composite import Composite
+from .points import Evaluation, Point
+
+#: A value may err by so many roundings of its size, or of the first value's.
+_ROUNDINGS = 32
+#: The curvature is read over a step of this power of the rounding, relative to the size of x.
+_PROBE_POWER = 1 / 3
+#: A probe that leaves the domain is shortened by this factor, at most so many times.
+_SHORTER, _MOST_PROBES = 0.01, 8
+#: Power iteration stops once it gains less than this share, or after so many steps.
+_POWER_TOL, _MOST_POWERS = 1e-3, 50
+#: It errs low, by up to about this factor.
+_POWER_MARGIN = 1.1
+
+
+@dataclasses.dataclass(slots=True)
+class FunctionPoint(Point):
+    """Outside the domain, its value is infinite and it has no gradient."""
+
+    value: float = math.inf
+    #: The value again, as the sum of the changes that led here, which keep more digits.
+    level: float = math.inf
+    #: Whether it stands in for an extrapolated point that left the domain.
+    is_restart: bool = False
+
+
+class _FunctionEvaluation(Evaluation):
+    @property
+    def point(self) -> FunctionPoint:
+        return FunctionPoint(self.x, None, gradient=self.gradient, value=self.loss, level=self.loss)
+
+
+class SmoothFunction:
+    """A `Smooth` function. `call` gives its value at a flat x, and there its gradient."""
+
+    metric, has_lipschitz = 1.0, False
+    #: The first L is a mere guess, and the curvature may change greatly along the way.
+    decay = 0.9
+
+    def __init__(
+        self, call: Callable[[Array], tuple[float, Array]], x0: Array, lipschitz: float | None
+    ) -> None:
+        self._call, self.tally, self.rounding = call, Tally(), ops.epsilon(x0.dtype)
+        self.first = self._last = self.probe(x0)
+        self.typical_curvature = lipschitz or 1.0
+        self.has_lipschitz = lipschitz is not None
+        if lipschitz is None and self.first.gradient is not None:
+            self.typical_curvature = ops.norm(self._hessian_times(self._downhill())) or 1.0
+
+    def probe(self, x: Array) -> FunctionPoint:
+        self.tally.add()
+        value, gradient = self._call(x)
+        if not (math.isfinite(value) and math.isfinite(ops.max_abs(gradient))):
+            return FunctionPoint(x, None)
+        return FunctionPoint(x, None, gradient=gradient, value=value, level=value)
+
+    def noise(self, point: FunctionPoint) -> float:
+        """How much its value may be wrong by."""
+        return _ROUNDINGS * self.rounding * max(abs(point.value), abs(self.first.value))
+
+    def change(self, new: FunctionPoint, old: FunctionPoint) -> tuple[float, float]:
+        """f(new) − f(old) − ⟨∇f(old), new − old⟩; and ⟨∇f(new) − ∇f(old), new − old⟩.
+
+        Near a solution the values cancel to their rounding. The trapezoid rule on the gradients
+        does not, so it is used wherever the values cannot contradict it.
+        """
+        move = new.x - old.x
+        differences = [old.gradient, new.gradient - old.gradient]
+        slope, bend = ops.read([ops.inner(v, move) for v in differences])
+        divergence = new.value - old.value - slope
+        if abs(divergence - bend / 2) <= self.noise(old):
+            divergence = bend / 2
+        new.level = old.level + slope + divergence
+        return divergence, bend
+
+    # The interface of the methods.
+
+    def at(self, x: Array, near: Any = None) -> FunctionPoint:
+        self._last = self.probe(x)
+        return self._last
+
+    def step_to(self, x: Array, y: Point, u: Point, L: float) -> FunctionPoint:
+        return self.at(x)
+
+    def extrapolate(self, x: FunctionPoint, x_old: Point, beta: float) -> FunctionPoint:
+        if beta == 0:
+            return x
+        y = self.probe(x.x + beta * (x.x - x_old.x))
+        return y if y.gradient is not None else dataclasses.replace(x, is_restart=True)
+
+    def value(self, at: FunctionPoint) -> float:
+        return at.value
+
+    def gradient(self, at: Point) -> Array:
+        return at.x * math.nan if at.gradient is None else at.gradient
+
+    def operand(self, x: Array) -> Array:
+        return x
+
+    def evaluate(self, x: Array, intercept: complex = 0.0) -> Evaluation:
+        known = (point for point in (self._last, self.first) if point.x is x)
+        point = next(known, None) or self.at(x)
+        return _FunctionEvaluation(x, None, 0.0, point.value, None, self.gradient(point))
+
+    def uncentred_at(self, at: Evaluation) -> np.ndarray:
+        """It has no intercept."""
+        return np.zeros((1, 1))
+
+    # The curvature at the start.
+
+    def lipschitz(self, method: str, must_stop: Callable[[], object]) -> float:
+        """The largest curvature at the start. For a quadratic, it holds everywhere."""
+        estimates, last = power_iteration(self._hessian_times, self._downhill(), ops.norm), 0.0
+        for estimate in itertools.islice(estimates, _MOST_POWERS):
+            if estimate <= (1 + _POWER_TOL) * last or must_stop():
+                break
+            last = estimate
+        return _POWER_MARGIN * estimate or 1.0
+
+    def _downhill(self) -> Array:
+        """A unit vector. A random one might leave a domain such as the symmetric matrices."""
+        direction = (
+            -self.first.gradient if ops.max_abs(self.first.gradient) else 1 + 0 * self.first.x
+        )
+        direction = direction / ops.max_abs(direction)
+        return direction / ops.norm(direction)
+
+    def _hessian_times(self, direction: Array) -> Array:
+        """By a difference of gradients, over a step that is long enough to outweigh rounding."""
+        x, gradient = self.first.x, self.first.gradient
+        size = ops.norm(x) or abs(self.first.value) / (ops.norm(gradient) or 1.0) or 1.0
+        length = self.rounding**_PROBE_POWER * size
+        for _ in range(_MOST_PROBES):
+            if (near := self.probe(x + length * direction)).gradient is not None:
+                return (near.gradient - gradient) / length
+            length *= _SHORTER
+        return 0 * direction
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FunctionProblem(Composite[Any]):
+    smooth: SmoothFunction
+
+    @property
+    def suits_gist(self) -> bool:
+        """It needs no convex f, and one call a step where pDCAe needs two."""
+        return bool(self.penalty.suits_gist(is_preferred=True))
+
+    def measure_step(
+        self, x_new: FunctionPoint, x: Point, y: FunctionPoint, L: float, along_move: bool
+    ) -> StepSums:
+        distance, restart, *others = self.read(*self._step_sums(x_new.x, x.x, y.x, L))
+        divergence = L * distance  # outside the domain: as if it needed half the step
+        if x_new.gradient is not None:
+            divergence, _ = self.smooth.change(x_new, y)
+        return StepSums(divergence, 0.0, 0.0, distance, 1.0 if y.is_restart else restart, *others)
+
+    def measure_trial(self, x_new: FunctionPoint, x: FunctionPoint, L: float) -> TrialSums:
+        bend = 0.0 if x_new.gradient is None else self.smooth.change(x_new, x)[1]
+        # Where f is concave, the size of its curvature still gives a fair step.
+        return TrialSums(x_new.level, abs(bend), *self.read(*self._trial_sums(x_new.x, x.x, L)))
