@@ -1,6 +1,7 @@
 """The paths that are fitted and scored on each split of cross-validation."""
 
 import contextlib
+import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
@@ -73,6 +74,7 @@ def fit_paths(
     for group in [list(opened)] if shares_passes(samples[0]) else ([one] for one in opened):
         with contextlib.ExitStack() as stack:
             jobs = [stack.enter_context(posing) for _, posing, _ in group]
+            jobs = [dataclasses.replace(job, searches_paths=False) for job in jobs]
             if are_folds and jobs[0].options.method._chooses_route:
                 jobs = [job.as_fold() for job in jobs]
             firsts = [unpenalised_fit(job) for job in jobs]

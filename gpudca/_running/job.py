@@ -69,8 +69,9 @@ class Job:
     #: These belong to a matrix, so the job of `minimize` has neither.
     inputs: Inputs = cast(Inputs, None)  # noqa: RUF009
     solver: DefaultSolver = cast(DefaultSolver, None)  # noqa: RUF009
-    #: Whether its answers are only scored, which repays no search for lower minima.
-    is_fold: bool = False
+    #: Whether a path seeks lower minima. In cross-validation none does: the folds would not repay
+    #: it, and the last fit must be made as those that were scored.
+    searches_paths: bool = True
 
     def at(self, lam: float | None) -> "Job":
         """At another strength, if one is given."""
@@ -92,7 +93,7 @@ class Job:
 
     def as_fold(self) -> "Job":
         """The default method ends by itself under separation, and nobody would be told of it."""
-        return dataclasses.replace(self.with_check(separation_test=None), is_fold=True)
+        return self.with_check(separation_test=None)
 
     def for_problem(self, problem: Problem[Any], strengths: int = 1) -> "Job":
         """For a part of its work, which is done in silence and is checked on the working copy."""
@@ -257,7 +258,7 @@ class Table:
             return self
         if (given := job.given_start(job.inputs.x0)) is not None:
             return dataclasses.replace(self, start=given, is_given=True)
-        if self.x0s is not None or (job.is_fold and self.kind == "path"):
+        if self.x0s is not None or (self.kind == "path" and not job.searches_paths):
             return self
         return dataclasses.replace(self, search=job.search(self.B))
 
