@@ -17,7 +17,7 @@ right_shift round searchsorted sign sin sinh sort sqrt stack sum tanh where zero
 """
 _AS_THEY_ARE = """
 bool_ complex128 complex64 complexfloating dtype float32 float64 floating generic int16 int32 int64
-int8 intp isdtype issubdtype nan uint16 uint32 uint64 uint8
+int8 intp issubdtype nan uint16 uint32 uint64 uint8
 """
 MODULES = {}
 

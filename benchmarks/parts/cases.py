@@ -136,7 +136,7 @@ def sparse(m: int = 20000, n: int = 200000) -> Case:
     """20 entries a column on average, scaled to unit mean square; λ a twentieth of the largest."""
     rng = np.random.default_rng(0)
     X = scipy.sparse.random_array(
-        (m, n), density=20 / m, format="csc", rng=rng, data_sampler=rng.standard_normal
+        (m, n), density=20 / m, format="csc", random_state=rng, data_sampler=rng.standard_normal
     )
     lengths = np.sqrt(X.multiply(X).sum(axis=0) / m)
     X = scipy.sparse.csc_matrix(X @ scipy.sparse.diags_array(1 / np.where(lengths > 0, lengths, 1)))

@@ -49,8 +49,8 @@ FILES = {
         np.savetxt("b.csv", [b], delimiter=","),
     ),
     "A.mtx b.mtx": lambda: (
-        scipy.io.mmwrite("A", scipy.sparse.coo_array(A)),
-        scipy.io.mmwrite("b", b[:, None]),
+        scipy.io.mmwrite("A.mtx", scipy.sparse.coo_array(A)),
+        scipy.io.mmwrite("b.mtx", b[:, None]),
     ),
     "A.txt b.txt": lambda: (
         np.savetxt("A.txt", A, header="made by NumPy"),

@@ -31,7 +31,9 @@ def test_several_targets(joint, form):
 
 def test_cross_validation_of_several_targets():
     ours = DCRegressorCV("l1", joint=True, alphas=8, tol=1e-8).fit(X, Y)
-    theirs = linear_model.MultiTaskLassoCV(alphas=8, tol=1e-12, max_iter=10**6).fit(X, Y)
+    theirs = linear_model.MultiTaskLassoCV(tol=1e-12, max_iter=10**6)
+    count = "n_alphas" if theirs.alphas is None else "alphas"  # renamed in scikit-learn 1.7
+    theirs.set_params(**{count: 8}).fit(X, Y)
     np.testing.assert_allclose(ours.alphas_, theirs.alphas_)
     np.testing.assert_allclose(ours.cv_losses_, theirs.mse_path_, rtol=1e-6)
     assert DCRegressorCV(alphas=4).fit(X, Y).coef_path_.shape == (4, 3, 10)

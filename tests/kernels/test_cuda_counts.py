@@ -153,7 +153,7 @@ def test_a_tall_matrix_with_an_intercept_is_not_copied(order, ledger):
 @each_backend
 def test_sparse_data_stay_within_their_estimate_and_use_no_sparse_times_sparse(backend):
     rng = np.random.default_rng(0)
-    A = scipy.sparse.random_array((20_000, 600), density=0.25, rng=rng, format="csc")
+    A = scipy.sparse.random_array((20_000, 600), density=0.25, random_state=rng, format="csc")
     b = A[:, :9].sum(axis=1) + rng.standard_normal(20_000)
     with emulation(backend) as ledger:
         result = gpudca.solve(A, b, gpudca.L1(50), device="cuda", fit_intercept=True)

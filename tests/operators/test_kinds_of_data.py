@@ -104,7 +104,7 @@ def test_unsorted_duplicate_64_bit_indices_are_read_and_left_alone(backend):
 
 
 def test_sparse_data_are_never_densified():
-    X = scipy.sparse.random_array((4000, 20000), density=1e-3, rng=0, format="csr")
+    X = scipy.sparse.random_array((4000, 20000), density=1e-3, random_state=0, format="csr")
     y = X[:, :20].sum(axis=1) + 5
     model = gpudca.DCRegressor(alpha=0.003, standardize=True)
     tracemalloc.start()

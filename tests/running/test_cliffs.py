@@ -35,7 +35,9 @@ def test_a_few_rows_of_many_sparse_columns_need_no_square_matrix():
 @pytest.mark.parametrize("loss", ["logistic", "multinomial"])
 def test_separation_is_found_on_sparse_columns_as_they_are(loss, monkeypatch):
     X = one_hot(12000, 100)
-    labels = RNG.integers(2 if loss == "logistic" else 3, size=12000) * (X[:, 7].toarray() == 0)
+    labels = RNG.integers(2 if loss == "logistic" else 3, size=12000) * (
+        X[:, [7]].toarray()[:, 0] == 0
+    )
     monkeypatch.setattr(Sparse, "dense_columns", None)
     model = gpudca.DCClassifier("l1", alpha=0, loss=loss, method="pdcae", tol=0.5)
     with pytest.warns(gpudca.ConvergenceWarning, match="of column 7 grows"):

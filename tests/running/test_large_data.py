@@ -1,5 +1,6 @@
 """Matrices that are read in blocks: narrow types, files, and those that a GPU has no room for."""
 
+import io
 import tracemalloc
 
 import h5py
@@ -42,14 +43,18 @@ def mapped(A, folder):
     return np.load(folder / "A.npy", mmap_mode="r")
 
 
+def in_memory_file():
+    return h5py.File(io.BytesIO(), "w")
+
+
 FORMS = {
     **{name: lambda _, t=name: G.astype(t) for name in ("int8", "uint8", "int16", "float16")},
     "by column": lambda _: np.asfortranarray(G),
     "bfloat16": lambda _: torch.tensor(G).bfloat16(),
     "memmap": lambda folder: mapped(G, folder),
     "memmap by column": lambda folder: mapped(np.asfortranarray(G, float), folder),
-    "h5py": lambda _: h5py.File.in_memory().create_dataset("G", data=G),
-    "h5py in chunks": lambda _: h5py.File.in_memory().create_dataset("G", data=G, chunks=(50, 7)),
+    "h5py": lambda _: in_memory_file().create_dataset("G", data=G),
+    "h5py in chunks": lambda _: in_memory_file().create_dataset("G", data=G, chunks=(50, 7)),
     "zarr": lambda _: zarr.array(G, chunks=(16, 128)),
 }
 

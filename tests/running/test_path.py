@@ -13,7 +13,8 @@ A, b = small_problem(60, 20, correlation=0.5)
 @pytest.mark.parametrize("method", METHODS)
 def test_the_l1_path_is_scikit_learns(method):
     path = gpudca.solve_path(A, b, gpudca.L1(1), n_lams=8, method=method, tol=1e-7)
-    alphas, coefs, _ = lasso_path(A, b, alphas=8, eps=0.01, tol=1e-13)
+    grid = abs(A.T @ b).max() / len(b) * np.geomspace(1, 0.01, 8)
+    alphas, coefs, _ = lasso_path(A, b, alphas=grid, tol=1e-13)
     np.testing.assert_allclose(path.lams, 60 * alphas)
     np.testing.assert_allclose(path.xs, coefs.T, atol=1e-5)
 
