@@ -117,7 +117,7 @@ def _refuse_the_rest(A: Any, penalty: Any, keywords: dict[str, Any]) -> None:
         raise TypeError("autograd.solve needs a dense A, not a sparse matrix or an operator.")
     for key in ("sample_weight", "offset", "ridge", "l1_ratio", "bounds"):
         parts = keywords[key] if isinstance(keywords[key], tuple | list) else [keywords[key]]
-        if torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in parts):
+        if torch.is_grad_enabled() and any(map(checks.wants_gradient, parts)):
             raise ValueError(f"autograd.solve has no gradient in {key}; pass {key}.detach().")
 
 
@@ -136,7 +136,7 @@ def _refuse_tensors_inside(owner: Any, replaced: list[str]) -> None:
             found = owner.term(one, 1.0, ops.namespace(one))
         else:
             found = owner.value(one, one) if isinstance(owner, Loss) else one
-        if found.requires_grad:
+        if checks.wants_gradient(found):
             raise ValueError(
                 f"autograd.solve has no gradient in the tensors that {kind} uses; detach them."
             )

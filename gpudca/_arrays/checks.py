@@ -191,7 +191,16 @@ def subclasses_among(names: dict[str, Any], base: Any) -> list[Any]:
     return [cls for cls in classes if issubclass(cls, base) and not inspect.isabstract(cls)]
 
 
+def wants_gradient(value: Any) -> bool:
+    """In torch's backward mode, or in its forward mode."""
+    if ops.library(value) != "torch":
+        return False
+    from torch.autograd import forward_ad
+
+    return bool(value.requires_grad or forward_ad.unpack_dual(value).tangent is not None)
+
+
 def with_gradients(fields: dict[str, Any]) -> dict[str, Any]:
     """An attribute that names the tensors which want a gradient, before they become numbers."""
-    names = tuple(name for name, value in fields.items() if getattr(value, "requires_grad", False))
+    names = tuple(name for name, value in fields.items() if wants_gradient(value))
     return {"_detached": names} if names else {}

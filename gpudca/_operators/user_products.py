@@ -96,9 +96,20 @@ def _imaginary_share(v: Array) -> float:
     return ops.norm(ops.namespace(v).imag(v)) / (ops.norm(v) or 1.0) if ops.is_complex(v) else 0.0
 
 
+def _declared_dtype(operator: Any, place: Place) -> str:
+    """torch mixes no precisions, so an operator that declares none may take only float32."""
+    declared = getattr(operator, "dtype", None)
+    if declared is None and place.backend == "torch":
+        try:
+            Products(operator, "float64").matvec(place.put(np.zeros(operator.shape[1])))
+        except RuntimeError:
+            return "float32"
+    return ops.precision(declared)
+
+
 def read_operator(operator: Any, place: Place) -> Products:
     """A declared dtype does not say whether the unknowns are real, so try both products."""
-    declared = ops.precision(getattr(operator, "dtype", None))
+    declared = _declared_dtype(operator, place)
     is_complex, is_single = "complex" in declared, declared in SINGLE
     products, rng = Products(operator, declared), np.random.default_rng(0)
 

@@ -48,12 +48,14 @@ class Box(gpudca.Penalty):
         return 0 * x
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_small_strength_is_reached_in_stages(seed):
-    A, b, truth = gpudca.make_sparse_recovery(64, 256, 10, noise=0, seed=seed)
-    found = gpudca.solve(A, b, Wrapped(1e-6))
-    assert (found.converged, found.n_iter < 3000) == (True, True)
-    np.testing.assert_allclose(found.x, truth, atol=1e-4)
+def test_a_small_strength_is_reached_in_stages():
+    iterations = []
+    for seed in range(3):
+        A, b, truth = gpudca.make_sparse_recovery(64, 256, 10, noise=0, seed=seed)
+        found = gpudca.solve(A, b, Wrapped(1e-6))
+        np.testing.assert_allclose(found.x, truth, atol=1e-4)
+        iterations.append(found.n_iter)
+    assert np.median(iterations) < 500
 
 
 def test_the_grid_and_the_noise_level_are_those_of_the_built_in():

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..._arrays import checks, to_numpy
 from ..._arrays.lazy import lazy
+from ..._operators.weightless import on_weighted_rows
 
 
-def read_survival(name: str, y: Any) -> np.ndarray:
+def read_survival(name: str, y: Any, is_weightless: np.ndarray | None = None) -> np.ndarray:
     """Columns for the start if there is one, the time, and 1 for an event or 0 for censoring."""
     if len(fields := getattr(getattr(y, "dtype", None), "names", None) or ()) in (2, 3):
         event_last = sorted(fields, key=lambda field: y.dtype[field].kind == "b")
@@ -20,6 +21,8 @@ def read_survival(name: str, y: Any) -> np.ndarray:
             f"or be scikit-survival's structured array; got shape {y.shape}."
         )
     y, last = y.astype(np.float64), y.shape[1] - 1
+    if is_weightless is not None and len(is_weightless) == len(y):
+        y = on_weighted_rows(y, is_weightless)
     if last == 1:
         checks.nonnegative(name, y, "times are counted from zero")
     for i in np.flatnonzero((checks.finite(name, y)[:, -1] != 0) & (y[:, -1] != 1))[:1]:

@@ -220,8 +220,9 @@ class Inputs:
         """With `joint` True or False, `b` is a matrix."""
         source, loss = Source.of(A, b), options.loss
         (rows, columns), offset = source.shape, source.by_row(options.offset)
+        weights, is_weightless = read_weights(source, options.sample_weight)
         if isinstance(loss, Cox):
-            b, joint = read_survival("b", b), False
+            b, joint = read_survival("b", b, is_weightless), False
         if joint is None and isinstance(loss, CoupledLoss):
             raise ValueError(
                 "loss='multinomial' has several outputs; use DCClassifier, or solve_many or "
@@ -232,7 +233,6 @@ class Inputs:
             if joint is None
             else checks.targets("b" if isinstance(loss, Cox) else "B", b, rows)
         )
-        weights, is_weightless = read_weights(source, options.sample_weight)
         bounds = options.bounds
         if isinstance(bounds, tuple | list):
             bounds = tuple(map(source.by_column, bounds))
@@ -279,8 +279,8 @@ class Inputs:
         return dataclasses.replace(inputs, x0=x0 if inputs.is_complex else checks.real("x0", x0))
 
     def _over_the_reals(self) -> "Inputs":
-        """It is centred here, as set-up would take it to be linear. Real unknowns then give a real
-        problem in the real and imaginary parts.
+        """For an A that is linear only over the reals. Set-up would centre it as a complex matrix,
+        so it is centred here. Real unknowns then give a real problem in the stacked parts.
         """
         source, put = self.source, self.source.home.put
         b, weights = checks.finite("b", put(self.b, "complex128")), self.weights

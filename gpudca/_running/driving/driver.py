@@ -58,7 +58,7 @@ def _lowered(job: Job, table: Table, path: Fits) -> Fits:
     """
     job, lams = job.with_options(progress=False), table.lams[: len(path)]
     row = last = len(path) - 1
-    while row > 0 and not job.clock.halt():
+    while row >= 0 and not job.clock.halt():
         above = min(int(np.count_nonzero(lams >= _BETWEEN_SEARCHES * lams[row])), row) - 1
         (alone,) = _by_route([job], [Table.one(table.start, False, path.lams[row], table.search)])
         is_much_lower = alone.objectives[0] < (1 - WORTH_A_SEARCH) * path.objectives[row]
@@ -72,7 +72,7 @@ def _lowered(job: Job, table: Table, path: Fits) -> Fits:
 
 
 def _solve(job: Job, table: Table) -> Fits:
-    """It may leave out the rows after the table's ending."""
+    """The fits of its rows, by any route but screening. It may stop at the table's ending."""
     if table.kind == "solve":
         return Run(job, table).fits()
     parts, (label, unit) = [], _BARS[table.kind]
@@ -147,9 +147,8 @@ def _finished(job: Job, table: Table, fits: Fits) -> Fits:
     parts, top, search = [], 0, Search.EXCHANGES if is_searched else Search.NONE
     for row in fits.unfinished.tolist():
         so_far, own = fits.rows(slice(row, row + 1)), _job_of(job, table, row)
-        left = max(job.options.max_iter - int(so_far.n_iters[0]), 0)
         rest = Table.one(own.evaluate(so_far.xs[0, ...]), True, so_far.lams[0], search)
-        more = Run(own.with_options(progress=False, max_iter=left), rest).fits()
+        more = Run(own.with_options(progress=False), rest, spent=int(so_far.n_iters[0])).fits()
         parts += [fits.rows(slice(top, row)), _continued(so_far, more)]
         top = row + 1
     return Fits.joined([*parts, fits.rows(slice(top, len(fits)))]) if parts else fits

@@ -167,9 +167,10 @@ class StepRule:
 
 
 class Run:
-    """Of a table with one row. Making it solves that row."""
+    """Of a table with one row. Making it solves that row, of which `spent` iterations are done."""
 
-    def __init__(self, job: Job, table: Table) -> None:
+    def __init__(self, job: Job, table: Table, spent: int = 0) -> None:
+        self._spent, self._max_iter = spent, max(job.options.max_iter - spent, 0)
         self._job = job = job.at(table.lams[0])
         tol, by_step = job.options.tol, job.options.stop == "step"
         self._rule = StepRule(tol) if by_step else StationarityRule(job.problem, tol)
@@ -237,16 +238,15 @@ class Run:
         return fits if fits.converged[0] else fits.changed(causes=np.array([self._cause()], object))
 
     def _cause(self) -> str:
-        job, end = self._job, self._end
+        job, end, n_iter = self._job, self._end, self._spent + self._end.n_iter
         if self._is_separated:
-            return f"The solve did not converge: it was ended after {end.n_iter} iterations."
+            return f"The solve did not converge: it was ended after {n_iter} iterations."
         return advice.why_not_converged(
-            self._status, end.n_iter, end.stationarity, job.options, end._at.x, job.check.remedies
+            self._status, n_iter, end.stationarity, job.options, end._at.x, job.check.remedies
         )
 
     def _allowance(self) -> int:
-        options = self._job.options
-        return 1 if options.is_watched else options.max_iter - self._n_iter
+        return 1 if self._job.options.is_watched else self._max_iter - self._n_iter
 
     def _call_back(self, now: Iterate) -> None:
         callback, ranks = self._job.options.callback, self._job.ranks
@@ -265,7 +265,7 @@ class Run:
             trace = self._job.zero.x.shape[0] * problem.smooth.typical_curvature
             if options.given_lipschitz > _HOPELESS * trace:
                 return "stalled"
-        return "max_iter" if self._n_iter >= options.max_iter else None
+        return "max_iter" if self._n_iter >= self._max_iter else None
 
     def _finds_separation(self, now: Iterate) -> bool:
         """First-order steps would follow an objective with no minimiser for all of `max_iter`."""
