@@ -37,6 +37,41 @@ def test_own_penalty():
     assert (np.flatnonzero(x).tolist(), x.sum()) == ([0, 1, 2], pytest.approx(1))
 
 
+def test_boosted_dca():
+    results = example("boosted_dca")["results"]
+    assert results["BoostedDCA"].n_iter < results["pdca"].n_iter / 3
+    assert results["BoostedDCA"].objective == pytest.approx(results["pdca"].objective, rel=1e-3)
+
+
+def test_matrix_completion():
+    errors = example("matrix_completion")["errors"]
+    assert errors["MCP"] < errors["L1MinusL2"] < errors["L1"] < 0.1
+
+
+def test_phantom():
+    quality = example("phantom")["quality"]
+    assert quality["phantom", "log"] > quality["phantom", "ℓ1"] + 5
+    assert quality["photograph", "ℓ1"] > quality["photograph", "zero-filled"] + 1
+
+
+def test_precision_matrix():
+    errors = example("precision_matrix")["errors"]
+    assert errors["MCP"] < 0.5 * errors["L1"]
+
+
+def test_pruning():
+    found = example("pruning")["found"]
+    assert (found["LogSum"][0] < 0.7 * found["L1"][0], found["LogSum"][1] > 0.9) == (True, True)
+
+
+def test_l0_and_l_half():
+    found, grid = example("l0_and_l_half"), np.linspace(-3, 3, 6001)
+    assert max(found["errors"]["L0"], found["errors"]["LHalf"]) < 0.6 * found["errors"]["L1"]
+    v = np.linspace(-2.9, 2.9, 30)
+    best = grid[(0.5 * (grid - v[:, None]) ** 2 + 0.7 * abs(grid) ** 0.5).argmin(axis=1)]
+    np.testing.assert_allclose(found["LHalf"](0.35).prox(v, 2), best, atol=1e-3)
+
+
 def test_own_separable_penalty():
     errors = example("own_separable_penalty")["errors"]
     assert errors["Geman"] < 0.5 * errors["L1"]
