@@ -60,6 +60,9 @@ def smooth_function(size: int, fun: Callable[[np.ndarray], Any]) -> Any:
         def grad(self, x: np.ndarray) -> Any:
             return both(x)[1]
 
+        def optimize(self) -> None:
+            """It is for the prox of the function, which no gradient method calls."""
+
     return Function(np.zeros(size))
 
 
@@ -296,6 +299,7 @@ def compare(name: str, case: Case, patience: float) -> list[list[str]]:
     for label, peer in case.peers():
         library, limit = label.partition(",")[0], patience * seconds
         limit = min(limit, best[library][1]) if library in best else limit
+        peer(1, None)  # imports and first calls are not timed
         count, taken, value = iterations_to(goal + SAME * abs(goal), case, peer, limit)
         excess = max(value / goal - 1 - SAME, 0)
         print(f"{label}: {count} iterations, {taken:.3g} s, {excess:.0e} short", flush=True)

@@ -25,7 +25,7 @@ def loss(x):
 
 x, found = torch.nn.utils.parameters_to_vector(model.parameters()), {}
 for penalty in gpudca.L1(2e-3), gpudca.LogSum(1e-3, eps=0.2):  # the second starts from the first
-    x = gpudca.minimize(loss, x, penalty, ridge=1e-4, tol=0.1).x
+    x = gpudca.minimize(loss, x, penalty, ridge=1e-3, tol=0.1).x
     accuracy = (scores(x, test).argmax(1) == labels[test]).float().mean().item()
     found[type(penalty).__name__] = kept, _ = int(x.count_nonzero()), accuracy
     print(f"{penalty}: {kept} of {len(x)} weights, test accuracy {accuracy:.1%}")

@@ -25,6 +25,9 @@ _SHORTER, _MOST_PROBES = 0.01, 8
 _POWER_TOL, _MOST_POWERS = 1e-3, 50
 #: It errs low, by up to about this factor.
 _POWER_MARGIN = 1.1
+#: Barzilai and Borwein's shorter step is taken where it is below this share of the longer one. On
+#: ill-conditioned problems, that saves up to two thirds of the calls.
+_SHORT_STEP_BELOW = 0.5
 
 
 @dataclasses.dataclass(slots=True)
@@ -170,6 +173,15 @@ class FunctionProblem(Composite[Any]):
         return StepSums(divergence, 0.0, 0.0, distance, 1.0 if y.is_restart else restart, *others)
 
     def measure_trial(self, x_new: FunctionPoint, x: FunctionPoint, L: float) -> TrialSums:
-        bend = 0.0 if x_new.gradient is None else self.smooth.change(x_new, x)[1]
+        """Its `curvature` gives the adaptive Barzilai–Borwein step of Zhou, Gao and Dai (2006)."""
+        sums = self._trial_sums(x_new.x, x.x, L)
+        if x_new.gradient is None:
+            return TrialSums(math.inf, 0.0, *self.read(*sums))
         # Where f is concave, the size of its curvature still gives a fair step.
-        return TrialSums(x_new.level, abs(bend), *self.read(*self._trial_sums(x_new.x, x.x, L)))
+        bend = abs(self.smooth.change(x_new, x)[1])
+        turn = (x_new.gradient - x.gradient) * ops.cast(x_new.x != x.x, x.x.dtype)
+        squared_turn, *found = self.read(ops.inner(turn, turn), *sums)
+        trial = TrialSums(x_new.level, bend, *found)
+        if 0 < bend * bend < _SHORT_STEP_BELOW * squared_turn * trial.move:
+            return trial._replace(curvature=squared_turn / bend * trial.move)
+        return trial
