@@ -237,13 +237,13 @@ def total_variation(scale: float, rng: np.random.Generator) -> Case:
         lengths, zero = pyproximal.L21(2, lam), np.zeros(n * n)
         K, sizes = pylops.VStack([A, D]), [A.shape[0], D.shape[0]]
         both = pyproximal.VStack([pyproximal.L2(b=b), lengths], nn=sizes)
-        for tau in 3.0, 10.0, 30.0:
+        for tau in 1.0, 3.0, 0.3:
             given = (pyproximal.Box(), both, K, zero, tau, 0.99 / (9 * tau))
             yield (
                 f"PyProximal, primal-dual with τ = {tau:g}",
                 lambda n, w, given=given: primaldual.PrimalDual(*given, niter=n, callback=w),
             )
-        for tau, inner in (10.0, 5), (30.0, 5), (30.0, 10):
+        for tau, inner in (30.0, 5), (100.0, 5):
             given = (lengths, A, b, D, zero, tau)
             yield (
                 f"PyProximal, ADMM with τ = {tau:g} and {inner} steps of LSQR",
@@ -251,10 +251,8 @@ def total_variation(scale: float, rng: np.random.Generator) -> Case:
                     0
                 ],
             )
-        for inner in 20, 50:
-            f, g = pyproximal.L2(A, b), pyproximal.TV((n, n), lam, inner, 0)
-            peer = proximal_gradient(f, g, n * n, tau=1.0, acceleration="fista")
-            yield f"PyProximal, FISTA with {inner} inner steps", peer
+        f, g = pyproximal.L2(A, b), pyproximal.TV((n, n), lam, 50, 0)
+        yield "PyProximal, FISTA", proximal_gradient(f, g, n * n, tau=1.0, acceleration="fista")
 
     def remark(convex: np.ndarray, theirs: np.ndarray) -> str:
         seconds, log = timed(lambda: ours(gpudca.LogSum(1e-4, 0.05)))

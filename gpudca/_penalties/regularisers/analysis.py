@@ -176,9 +176,12 @@ class AnalysisRegulariser(ComposedRegulariser):
         rate, q, momentum = 1 / (step * self._W.squared_norm), p, Momentum()
         while True:
             for _ in range(_BLOCK):
-                p, old = project(q + self._W.forward(rate * self._primal(v, step, q))), p
-                momentum = momentum.advanced()
-                q = p + momentum.beta * (p - old)
+                ascent = self._W.forward(rate * self._primal(v, step, q))
+                ascent += q  # in place, as these passes over W x are most of a solve's time
+                p, old, momentum = project(ascent), p, momentum.advanced()
+                q = p - old
+                q *= momentum.beta
+                q += p
             yield p
 
     def _primal(self, v: Array, step: float, p: Array) -> Array:
