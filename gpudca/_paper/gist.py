@@ -14,6 +14,9 @@ from .interface import DCProblem, Point, TrialSums
 
 #: The paper's limits on the first L of an iteration.
 _L_MIN, _L_MAX = 1e-8, 1e8
+#: Where the curvature has no bound, that of the start may be far too large a unit for the paper's
+#: constants. It is then lowered to this multiple of L.
+_MOST_UNIT = 1e3
 #: A step that still fails after this many doublings is lost in rounding.
 _DOUBLINGS = 200
 
@@ -54,4 +57,6 @@ def gist(
         yield x, sums
         if sums.move == 0:
             return
+        if not f.has_lipschitz:
+            unit = min(unit, _MOST_UNIT * L)
         L = min(max(sums.curvature / sums.move, _L_MIN * unit), _L_MAX * unit)

@@ -25,6 +25,10 @@ class Smooth(Protocol):
         """The machine epsilon of its arithmetic."""
 
     @property
+    def has_lipschitz(self) -> bool:
+        """Whether its curvature is known to have a bound."""
+
+    @property
     def decay(self) -> float:
         """A local L shrinks by this in each iteration, to follow the curvature down as well."""
 

@@ -75,6 +75,11 @@ class Composed(Penalty):
                 f"{type(self).__name__} has shape={shape}, but x has {x.shape[0]} entries; give a "
                 "shape of that many."
             )
+        if len(known) == len(shape) and known != shape:
+            raise ValueError(
+                f"{type(self).__name__} has shape={shape}, but x has the shape {known}; leave "
+                "shape out."
+            )
         return shape
 
     def _alone(self, method: str, name: str, x: Any, *others: float) -> Any:
@@ -163,7 +168,8 @@ class Analysis(Composed):
         A built-in or a `SeparablePenalty`. Its weights and groups belong to the rows of ``W``.
         Its ``positive=True`` constrains ``x`` itself.
     W : matrix of shape (k, n)
-        Dense, sparse or an operator, as ``A`` is in `solve`. It acts on the flat ``x``.
+        Dense, sparse or an operator, as ``A`` is in `solve`. It acts on the flat ``x``. An
+        operator must take the arrays of the solve's library and device.
     """
 
     W: Any
@@ -183,7 +189,7 @@ class Analysis(Composed):
             )
         precision = "float32" if ops.is_single(x) else "float64"
         if not source.is_complex_linear and not ops.is_complex(x):
-            source, parts = source.stacked(), 2
+            source, parts = source.stacked(), 2  # a modulus is the length across the two
         else:
             parts = 1
         operator = source.operator(Place.of(x), source.dtype(precision, ops.is_complex(x)))

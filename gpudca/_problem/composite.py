@@ -79,11 +79,16 @@ class Composite(Generic[AnyRegulariser]):
         """
         problem, violations, largest = at.kkt_memo[0]
         if problem is not self:
-            violations = self.penalty.violations(at.x, at.gradient, self._curvature)
-            own = float(ops.namespace(violations).max(violations / self.scale))
+            curvature, scale = self._units(at)
+            violations = self.penalty.violations(at.x, at.gradient, curvature)
+            own = float(ops.namespace(violations).max(violations / scale))
             largest = self.largest(math.inf if math.isnan(own) else max(own, 0.0))
             at.kkt_memo[0] = self, violations, largest
         return violations, largest
+
+    def _units(self, at: Evaluation) -> tuple[float, Array]:
+        """The curvature and the scale with which a point is judged."""
+        return self._curvature, self.scale
 
     def stationarity(self, at: Evaluation) -> float:
         return self.kkt(at)[1]

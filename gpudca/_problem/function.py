@@ -1,6 +1,7 @@
 """The objective for a caller's own smooth function, of which nothing else is known."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -12,7 +13,8 @@ from .._arrays import Array, ops
 from .._arrays.tally import Tally
 from .._paper.interface import StepSums, TrialSums
 from .._paper.power import power_iteration
-from .composite import Composite
+from .._penalties.regularisers.sparse import SparseRegulariser
+from .composite import Composite, stationarity_scale
 from .points import Evaluation, Point
 
 #: A value may err by so many roundings of its size, or of the first value's.
@@ -28,6 +30,12 @@ _POWER_MARGIN = 1.1
 #: Barzilai and Borwein's shorter step is taken where it is below this share of the longer one. On
 #: ill-conditioned problems, that saves up to two thirds of the calls.
 _SHORT_STEP_BELOW = 0.5
+#: In float64, a variable with no threshold is judged this much more strictly than in `solve`, as
+#: nothing is known of the conditioning.
+_STRICTER = 0.01
+#: Where f is linear, the scale is this many roundings of the gradient, which the default tolerance
+#: brings down to ten.
+_LEAST_SCALE = 1e6
 
 
 @dataclasses.dataclass(slots=True)
@@ -62,7 +70,7 @@ class SmoothFunction:
         self.typical_curvature = lipschitz or 1.0
         self.has_lipschitz = lipschitz is not None
         if lipschitz is None and self.first.gradient is not None:
-            self.typical_curvature = ops.norm(self._hessian_times(self._downhill())) or 1.0
+            self.typical_curvature = self.curvature_at(self.first) or 1.0
 
     def probe(self, x: Array) -> FunctionPoint:
         self.tally.add()
@@ -79,7 +87,7 @@ class SmoothFunction:
         """f(new) − f(old) − ⟨∇f(old), new − old⟩; and ⟨∇f(new) − ∇f(old), new − old⟩.
 
         Near a solution the values cancel to their rounding. The trapezoid rule on the gradients
-        does not, so it is used wherever the values cannot contradict it.
+        does not, so it is used wherever the values cannot contradict it. This sets `new.level`.
         """
         move = new.x - old.x
         differences = [old.gradient, new.gradient - old.gradient]
@@ -123,40 +131,66 @@ class SmoothFunction:
         """It has no intercept."""
         return np.zeros((1, 1))
 
-    # The curvature at the start.
+    # Curvatures, by differences of gradients.
+
+    def curvature_at(self, at: FunctionPoint) -> float:
+        """Along the gradient."""
+        return ops.norm(self._hessian_times(at, _downhill(at)))
 
     def lipschitz(self, method: str, must_stop: Callable[[], object]) -> float:
         """The largest curvature at the start. For a quadratic, it holds everywhere."""
-        estimates, last = power_iteration(self._hessian_times, self._downhill(), ops.norm), 0.0
+        hessian, last = functools.partial(self._hessian_times, self.first), 0.0
+        estimates = power_iteration(hessian, _downhill(self.first), ops.norm)
         for estimate in itertools.islice(estimates, _MOST_POWERS):
             if estimate <= (1 + _POWER_TOL) * last or must_stop():
                 break
             last = estimate
         return _POWER_MARGIN * estimate or 1.0
 
-    def _downhill(self) -> Array:
-        """A unit vector. A random one might leave a domain such as the symmetric matrices."""
-        direction = (
-            -self.first.gradient if ops.max_abs(self.first.gradient) else 1 + 0 * self.first.x
-        )
-        direction = direction / ops.max_abs(direction)
-        return direction / ops.norm(direction)
-
-    def _hessian_times(self, direction: Array) -> Array:
-        """By a difference of gradients, over a step that is long enough to outweigh rounding."""
-        x, gradient = self.first.x, self.first.gradient
-        size = ops.norm(x) or abs(self.first.value) / (ops.norm(gradient) or 1.0) or 1.0
+    def _hessian_times(self, at: FunctionPoint, direction: Array) -> Array:
+        """Over a step that is long enough to outweigh rounding."""
+        size = ops.norm(at.x) or abs(at.value) / (ops.norm(at.gradient) or 1.0) or 1.0
         length = self.rounding**_PROBE_POWER * size
         for _ in range(_MOST_PROBES):
-            if (near := self.probe(x + length * direction)).gradient is not None:
-                return (near.gradient - gradient) / length
+            if (near := self.probe(at.x + length * direction)).gradient is not None:
+                return (near.gradient - at.gradient) / length
             length *= _SHORTER
         return 0 * direction
+
+
+def _downhill(at: FunctionPoint) -> Array:
+    """A unit vector. A random one might leave a domain such as the symmetric matrices."""
+    direction = -at.gradient if ops.max_abs(at.gradient) else 1 + 0 * at.x
+    direction = direction / ops.max_abs(direction)
+    return direction / ops.norm(direction)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FunctionProblem(Composite[Any]):
     smooth: SmoothFunction
+
+    @classmethod
+    def from_start(cls, f: SmoothFunction, penalty: Any) -> "FunctionProblem":
+        x, gradient = f.first.x, f.first.gradient
+        size = max(ops.max_abs(gradient), f.typical_curvature * ops.max_abs(x)) or 1.0
+        return cls.of(f, penalty, ops.full(x.shape[0], size, x, ops.real_dtype(x)))
+
+    def _units(self, at: Any) -> tuple[float, Array]:
+        """The start says little of the units of f elsewhere, so the curvature is read at the point.
+
+        Where there is no threshold, the gradient is compared with its change over the size of x.
+        """
+        f, penalty = self.smooth, self.penalty
+        if isinstance(penalty, SparseRegulariser) and not penalty.has_unpenalised:
+            return super()._units(at)
+        if not math.isfinite(at.loss):
+            return super()._units(at)
+        curvature = f.curvature_at(at.point)
+        change = curvature * max(ops.max_abs(at.x), ops.max_abs(at.x - f.first.x))
+        share = 1.0 if ops.is_single(at.x) else _STRICTER
+        size = max(share * change, _LEAST_SCALE * f.rounding * ops.max_abs(at.gradient)) or 1.0
+        scale = stationarity_scale(penalty.thresholds, 0 * self.gradient_scale + size)
+        return max(curvature, f.typical_curvature), scale
 
     @property
     def suits_gist(self) -> bool:
@@ -166,11 +200,12 @@ class FunctionProblem(Composite[Any]):
     def measure_step(
         self, x_new: FunctionPoint, x: Point, y: FunctionPoint, L: float, along_move: bool
     ) -> StepSums:
-        distance, restart, *others = self.read(*self._step_sums(x_new.x, x.x, y.x, L))
-        divergence = L * distance  # outside the domain: as if it needed half the step
-        if x_new.gradient is not None:
-            divergence, _ = self.smooth.change(x_new, y)
-        return StepSums(divergence, 0.0, 0.0, distance, 1.0 if y.is_restart else restart, *others)
+        """It gives no sums along the move, which only least squares asks for."""
+        sums = StepSums(0.0, 0.0, 0.0, *self.read(*self._step_sums(x_new.x, x.x, y.x, L)))
+        if x_new.gradient is None:  # outside the domain; this divergence makes pDCAe double L
+            return sums._replace(divergence=L * sums.distance)
+        sums = sums._replace(divergence=self.smooth.change(x_new, y)[0])
+        return sums._replace(restart=1.0) if y.is_restart else sums
 
     def measure_trial(self, x_new: FunctionPoint, x: FunctionPoint, L: float) -> TrialSums:
         """Its `curvature` gives the adaptive Barzilai–Borwein step of Zhou, Gao and Dai (2006)."""

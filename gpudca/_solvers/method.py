@@ -42,7 +42,7 @@ class Method:
     _paper_max_iter: ClassVar[int | None] = None
 
     def __init_subclass__(cls) -> None:
-        if not hasattr(cls, "name"):
+        if "name" not in vars(cls) and cls._states is Method._states:
             cls.name = cls.__name__
 
     def iterates(self, problem: Any, x: Array) -> Iterator[Array]:
@@ -68,7 +68,12 @@ class Method:
     def _states(self, task: Task) -> Iterator[State]:
         problem, last = _PublicProblem(task), task.start.x
         yield State.of_start(task)
-        for given in self.iterates(problem, problem._shaped(last)):
+        iterates = self.iterates(problem, problem._shaped(last))
+        if not isinstance(iterates, Iterator | list):
+            raise TypeError(
+                f"{type(self).__name__}.iterates must yield its points, not return one."
+            )
+        for given in iterates:
             x = problem._flat(given, f"{type(self).__name__}.iterates must yield")
             if (state := problem._state(x, last)) is None:
                 return
@@ -106,10 +111,12 @@ class _PublicProblem:
         return self.smooth(x) + total(self._penalty.value(flat))
 
     def convex_prox(self, v: Array, step: float) -> Array:
+        self._require_parts()
         self._step = float(step)
         return self._shaped(self._penalty.convex_prox(self._flat(v), self._step))
 
     def concave_subgradient(self, x: Array) -> Array:
+        self._require_parts()
         return self._shaped(self._penalty.subgradient(self._flat(x)))
 
     def prox(self, v: Array, step: float) -> Array:
@@ -117,6 +124,10 @@ class _PublicProblem:
             raise TypeError("This penalty has no prox; use convex_prox and concave_subgradient.")
         self._step = float(step)
         return self._shaped(self._penalty.prox(self._flat(v), self._step))
+
+    def _require_parts(self) -> None:
+        if not self._penalty.has_parts:
+            raise TypeError("This penalty has no convex_prox or concave_subgradient; use prox.")
 
     def _shaped(self, x: Array) -> Array:
         return ops.namespace(x).reshape(ops.copy(x), self._task.shape)

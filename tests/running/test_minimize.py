@@ -173,3 +173,47 @@ def test_a_limit_gives_its_status():
     with pytest.warns(gpudca.ConvergenceWarning, match="max_iter=3"):
         found = gpudca.minimize(logistic, ZERO, L1, jac=True, max_iter=3)
     assert (found.status, found.n_iter) == ("max_iter", 3)
+
+
+@pytest.mark.parametrize("lam", [0, 0.1])
+@pytest.mark.parametrize("start", [20.0, 50.0])
+def test_a_steep_start_neither_loosens_the_check_nor_slows_the_steps(start, lam):
+    def fun(x):
+        return np.cosh(x - 1).sum(), np.sinh(x - 1)
+
+    found = gpudca.minimize(fun, np.full(3, start), gpudca.L1(lam), jac=True, max_iter=300)
+    np.testing.assert_allclose(found.x, 1 - np.arcsinh(lam), atol=1e-3)
+
+
+def test_a_start_at_the_answer_has_converged():
+    def fun(x):
+        return ((A @ x - B) ** 2).sum() / 2, A.T @ (A @ x - B)
+
+    found = gpudca.minimize(fun, np.linalg.lstsq(A, B)[0], gpudca.L1(0), jac=True)
+    assert (found.converged, found.n_iter) == (True, 0)
+
+
+@pytest.mark.parametrize("slope", [0, 1])
+def test_a_term_that_is_constant_on_the_constraints_changes_nothing(slope):
+    class Simplex(gpudca.Penalty):
+        def value(self, x):
+            return 0.0 if x.min() >= 0 and abs(x.sum() - 1) < 1e-6 else np.inf
+
+        def prox(self, v, step):
+            shifts = (np.cumsum(np.sort(v)[::-1]) - 1) / np.arange(1, len(v) + 1)
+            return np.maximum(v - shifts.max(), 0)
+
+    variances = 1e-4 * np.arange(1, 6)
+
+    def fun(x):
+        return variances @ x**2 + slope * x.sum(), 2 * variances * x + slope
+
+    found = gpudca.minimize(fun, np.full(5, 0.2), Simplex(), jac=True)
+    np.testing.assert_allclose(found.x, 1 / variances / (1 / variances).sum(), atol=1e-4)
+
+
+def test_a_wrong_sign_is_refused_before_any_step():
+    calls = []
+    with pytest.raises(ValueError, match="gradient does not belong"):
+        gpudca.minimize(lambda x: calls.append(x) or (x @ x, -2 * x), np.ones(3), L1, jac=True)
+    assert len(calls) < 10

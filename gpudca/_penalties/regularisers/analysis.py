@@ -26,11 +26,13 @@ _BLOCK = 5
 _GAP_FACTOR = 1.0
 #: Else it ends after so many blocks, and the next one goes on from there. Extrapolation adds up the
 #: errors, so they must shrink: each call allows this share of a block more, up to a limit.
-_FIRST_BLOCKS, _MORE_BLOCKS, _MOST_BLOCKS = 3, 0.04, 40
+_FIRST_BLOCKS, _MORE_BLOCKS, _MOST_BLOCKS = 3, 0.04, 200
+#: Long flat stretches need many more. So a gap of this many times its goal raises them faster.
+_FAR_OFF, _FASTER = 1e3, 1.1
 #: A prox that stands alone goes on until its gap is so many roundings, for at most so many blocks.
 _ROUNDINGS, _MOST_BLOCKS_ALONE = 16, 4000
-#: For an x from elsewhere, the check doubles its blocks while that cuts the residual to this share.
-_PROGRESS = 0.8
+#: For an x from elsewhere, the check runs these blocks, while each cuts the residual to this share.
+_BLOCKS_OF_A_CHECK, _PROGRESS = [2**k for k in range(3, 10)], 0.8
 #: The blocks that estimate the first strength.
 _BLOCKS_FOR_FIRST_LAM = 20
 
@@ -87,7 +89,7 @@ class AnalysisRegulariser(ComposedRegulariser):
     has_prox = False
 
     def like(self, model: Array) -> Self:
-        other = super().like(model)
+        other, model = super().like(model), ops.full(self._x.shape[0], 0, model)
         other._W, other._box = self._transform_like(model), _box_like(self._box, model)
         return other
 
@@ -127,40 +129,53 @@ class AnalysisRegulariser(ComposedRegulariser):
         duals = self._duals(v, step, self._dual_for(v), self._projected)
         for p in itertools.islice(duals, most):
             z = self._W.forward(x := self._primal(v, step, p))
-            upper, lower = ops.read([self._convex_value(z), ops.total(ops.real(ops.conj(p) * z))])
-            enough = _ROUNDINGS * ops.epsilon(v.dtype) * step * upper
+            upper, lower = self._bounds(z, p)
+            gap, enough = step * (upper - lower), _ROUNDINGS * ops.epsilon(v.dtype) * step * upper
             if last.x is not None:
                 enough += _GAP_FACTOR * ops.norm(x - last.x) ** 2
-            if not step * (upper - lower) > enough:
+            if not gap > enough:
                 break
-        last.x, last.dual, last.blocks = x, p, min(last.blocks + _MORE_BLOCKS, _MOST_BLOCKS)
+        is_far_off = last.x is not None and gap > _FAR_OFF * enough
+        blocks = last.blocks * _FASTER if is_far_off else last.blocks + _MORE_BLOCKS
+        last.x, last.dual, last.blocks = x, p, min(blocks, _MOST_BLOCKS)
         return x
 
     def violations(self, x: Array, gradient: Array, curvature: float) -> Array:
         """One number: the KKT residual of x and a dual point, which shows an inexact prox."""
         slope, p = gradient + self.ridges * x - self.subgradient(x), self._dual_for(x)
-        residual = self._residual(x, slope, p, curvature)
-        if not is_same(x, self._last.x) and ops.max_abs(x):
-            duals, blocks = self._duals(x - slope / curvature, 1 / curvature, p, self._projected), 8
-            before = math.inf
-            while residual < _PROGRESS * before and blocks < _MOST_BLOCKS_ALONE:
-                p, before, blocks = (
-                    next(itertools.islice(duals, blocks, None)),
-                    residual,
-                    2 * blocks,
-                )
-                residual = min(residual, self._residual(x, slope, p, curvature))
-        return ops.full(1, residual, x, ops.real_dtype(x))
+        least = self._residual(x, slope, p, curvature)
+        if not is_same(x, self._last.x) and ops.max_abs(x):  # its own dual point is unknown
+            duals = self._duals(x - slope / curvature, 1 / curvature, p, self._projected)
+            for blocks in _BLOCKS_OF_A_CHECK:
+                p = next(itertools.islice(duals, blocks, None))
+                residual = self._residual(x, slope, p, curvature)
+                has_stalled, least = residual > _PROGRESS * least, min(residual, least)
+                if has_stalled:
+                    break
+        return ops.full(1, least * (self.thresholds or 1.0), x, ops.real_dtype(x))
 
     def _residual(self, x: Array, slope: Array, p: Array, curvature: float) -> float:
-        """slope + Wᴴp must vanish where the box allows a move, and p must be a subgradient."""
-        W, p = self._W, self._projected(p)
-        in_x = slope + W.adjoint(p, x)
+        """slope + Wᴴp must vanish where the box allows a move, and p must be a subgradient at W x.
+
+        The result is relative to the threshold, if there is one.
+        """
+        W, p, rounding = self._W, self._projected(p), ops.epsilon(x.dtype)
+        in_x, z = slope + W.adjoint(p, x), W.forward(x)
         if self._box is not None:
             xp, (low, high) = ops.namespace(x), self._box
             in_x = xp.where(((x <= low) & (in_x > 0)) | ((x >= high) & (in_x < 0)), 0 * x, in_x)
-        in_p = p - self._projected(p + curvature / W.squared_norm * W.forward(x))
-        return max(ops.max_abs(in_x), math.sqrt(W.squared_norm) * ops.max_abs(in_p))
+        if not self.thresholds:
+            return ops.max_abs(in_x)
+        # W barely sees some directions, so their tolerance must not grow with the threshold.
+        size = max(ops.max_abs(slope), math.sqrt(rounding) * curvature * ops.max_abs(x))
+        in_x = ops.max_abs(in_x) / (min(self.thresholds, size) or 1.0)
+        in_p = p - self._projected(p + curvature / W.squared_norm * z)
+        in_p = math.sqrt(W.squared_norm) * ops.max_abs(in_p) / self.thresholds
+        # Many small entries of W x may each pass that, and yet add up. The gap is compared with
+        # P1, and with what a step on f alone would gain.
+        upper, lower = self._bounds(z, p)
+        gap = upper - lower - rounding * self.thresholds * float(ops.total(abs(x)))
+        return max(in_x, in_p, gap / (upper + ops.norm(slope) ** 2 / (2 * curvature) or 1.0))
 
     # The dual problem.
 
@@ -197,8 +212,10 @@ class AnalysisRegulariser(ComposedRegulariser):
         lengths = self.inner.magnitudes(self._W.lengths(p))
         return p * (radius / ops.nonzero_or_one(ops.at_least(lengths, radius)))
 
-    def _convex_value(self, z: Array) -> Array:
-        return self.inner.as_l1().value(self._W.lengths(z))
+    def _bounds(self, z: Array, p: Array) -> list[float]:
+        """P1 at W x = z; and ⟨p, z⟩, which falls short of it by the duality gap."""
+        value = self.inner.as_l1().value(self._W.lengths(z))
+        return ops.read([value, ops.total(ops.real(ops.conj(p) * z))])
 
 
 def _box_like(box: Any, x: Array) -> Any:

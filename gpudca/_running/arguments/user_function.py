@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, Place, autograd, checks, like, ops
-from ..._problem.function import FunctionPoint, SmoothFunction
+from ..._arrays import Array, Place, autograd, checks, like, ops, to_numpy
+from ..._problem.function import FunctionPoint, FunctionProblem, SmoothFunction
 
 #: A gradient is wrong if the slope of f differs from it by this share of the KKT residual's scale.
 _MATTERS = 0.01
@@ -80,7 +80,9 @@ def _pair(found: Any) -> tuple[Any, Any]:
     """Outside the domain, a lone infinity will do."""
     if isinstance(found, tuple | list) and len(found) == 2:
         return found[0], found[1]
-    if isinstance(found, float | np.floating) and not math.isfinite(found):
+    if (isinstance(found, float) or getattr(found, "ndim", 1) == 0) and not math.isfinite(
+        _number(found)
+    ):
         return found, None
     raise TypeError(
         f"With jac=True, fun must return (value, gradient); got {type(found).__name__}."
@@ -96,11 +98,12 @@ def _number(value: Any) -> float:
     return float(ops.namespace(array).reshape(array, ()))
 
 
-def check_gradient(f: SmoothFunction, at: Any, scale: float) -> None:
+def check_gradient(problem: FunctionProblem, at: Any) -> None:
     """A wrong gradient can be stationary somewhere, so compare it with differences of the values.
 
-    `scale` is that of the KKT residual. A right gradient costs one call for each direction.
+    A right gradient costs one call for each direction.
     """
+    f, scale = problem.smooth, float(np.min(to_numpy(problem.scale)))
     for direction in _directions(at, f.first.x):
         shortest = math.sqrt(f.noise(at) / f.typical_curvature)
         shortest = max(shortest, math.sqrt(f.rounding) * ops.norm(at.x))
@@ -124,8 +127,8 @@ def check_gradient(f: SmoothFunction, at: Any, scale: float) -> None:
 
 def _directions(at: FunctionPoint, x0: Array) -> Iterator[Array]:
     """Unit vectors that keep to any subspace of the iterates, such as the symmetric matrices."""
-    forgotten = ops.cast(at.gradient == 0, at.x.dtype)
-    for direction in -at.gradient, x0 - at.x, forgotten:
+    left_out = ops.cast(at.gradient == 0, at.x.dtype)  # no step would show entries that it lacks
+    for direction in -at.gradient, x0 - at.x, left_out:
         if peak := ops.max_abs(direction):
             yield direction / peak / ops.norm(direction / peak)
 

@@ -6,8 +6,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from ..._arrays import Array, Place, checks, ops, restoring, to_numpy, working_on
 from ..._arrays.place import choose_place
 from ..._errors import warn
@@ -115,10 +113,12 @@ def minimize(
             home=home,
             shape=shape,
         )
+        is_by_hand = not function.is_by_autograd
+        if is_by_hand:
+            check_gradient(problem, f.first)
         (fits,) = drive([job], [Table.one(start, is_given=True)])
-        end = job.evaluate(fits.xs[0, ...])
-        if not function.is_by_autograd and math.isfinite(end.loss) and not job.clock.halt():
-            check_gradient(f, end.point, float(np.min(to_numpy(problem.scale))))
+        if is_by_hand and math.isfinite(fits.objectives[0]) and not job.clock.halt():
+            check_gradient(problem, job.evaluate(fits.xs[0, ...]).point)
         result = fits.result
     if fits.trouble:
         warn(fits.trouble)
@@ -156,9 +156,8 @@ def _regulariser(
         penalty._require_fit("x0", x.shape[0], ops.is_complex(x))
     bounds = options.bounds
     if isinstance(bounds, tuple | list):
-        bounds = [
-            to_numpy(v).ravel() if tuple(getattr(v, "shape", [0])) == shape else v for v in bounds
-        ]
+        sides = (v if v is None else to_numpy(checks.as_array("bounds", v)) for v in bounds)
+        bounds = [v.ravel() if v is not None and v.shape == shape else v for v in sides]
     bounds = None if bounds is None else checked_bounds(bounds, x.shape[0])
     return bind(penalty, options.ridge, 0 * x, bounds, l1_ratio=options.l1_ratio, shape=shape)
 
@@ -171,5 +170,4 @@ def _problem(function: UserFunction, x0: Array, penalty: Regulariser, options: O
             "fun or its gradient is not finite at x0 (moved inside any bounds); start inside the "
             "domain of fun."
         )
-    size = ops.max_abs(f.first.gradient) or 1.0
-    return FunctionProblem.of(f, penalty, ops.full(x0.shape[0], size, x0, ops.real_dtype(x0)))
+    return FunctionProblem.from_start(f, penalty)
