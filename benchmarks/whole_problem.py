@@ -1,8 +1,8 @@
 """`minimize`, `LowRank` and `TotalVariation` against copt, PyProximal and scikit-learn.
 
-gpudca runs with its defaults. The benchmark computes the objective of its answer, and each peer
-then gets the fewest iterations that reach the same objective, to a small share. A peer is timed
-with that count and no callback, and only the best of its settings is shown.
+Every solver must bring the objective, which the benchmark computes itself, to within a millionth
+of the least. gpudca gets the loosest `tol` that does so, and a peer the fewest iterations. Each is
+then timed with no callback, and only the best of a library's settings is shown.
 """
 
 import argparse
@@ -27,13 +27,13 @@ import gpudca
 
 #: It takes a number of iterations and a callback of x, and returns x.
 Peer = Callable[[int, Any], np.ndarray]
-#: A peer has the same accuracy once its objective is within this share of gpudca's.
-SAME = 1e-6
+#: The goal, as a share of the least objective; and the tolerances that gpudca may reach it with.
+GAP, TOLS = 1e-6, (0.3, 0.1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
 
 
 @dataclasses.dataclass
 class Case:
-    ours: Callable[[], gpudca.Result]
+    ours: Callable[[float], gpudca.Result]
     objective: Callable[[np.ndarray], float]
     peers: Callable[[], Iterator[tuple[str, Peer]]]
     #: What else to say, given gpudca's answer and the best peer's.
@@ -109,15 +109,15 @@ def logistic(scale: float, rng: np.random.Generator) -> Case:
             peer = proximal_gradient(smooth_function(n, fun), pyproximal.L1(lam), n, **settings)
             yield f"PyProximal, {acceleration or 'plain'}", peer
 
-    def ours() -> gpudca.Result:
-        return gpudca.minimize(fun, np.zeros(n), gpudca.L1(lam), jac=True)
+    def ours(tol: float) -> gpudca.Result:
+        return gpudca.minimize(fun, np.zeros(n), gpudca.L1(lam), jac=True, tol=tol)
 
     return Case(ours, objective, peers, calls=calls)
 
 
-def precision(scale: float, rng: np.random.Generator) -> Case:
+def precision(scale: float, rng: np.random.Generator, lam: float = 0.1) -> Case:
     """500 × 500, from 1000 samples of a chain."""
-    p, lam = int(500 * scale), 0.1
+    p = int(500 * scale)
     truth = np.eye(p) + 0.4 * (np.eye(p, k=1) + np.eye(p, k=-1))
     S = np.corrcoef(rng.multivariate_normal(np.zeros(p), np.linalg.inv(truth), 1000).T)
 
@@ -150,11 +150,18 @@ def precision(scale: float, rng: np.random.Generator) -> Case:
 
     penalty = gpudca.L1(lam, weights=1 - np.eye(p))
     return Case(
-        lambda: gpudca.minimize(fun, np.eye(p), penalty, jac=True),
+        lambda tol: gpudca.minimize(fun, np.eye(p), penalty, jac=True, tol=tol),
         objective,
         peers,
-        lambda ours, theirs: f"the answers differ by at most {abs(ours - theirs).max():.0e}",
+        lambda ours, theirs: (
+            f"{(ours != 0).mean():.0%} nonzero; the answers differ by at most {abs(ours - theirs).max():.0e}"
+        ),
     )
+
+
+def denser_precision(scale: float, rng: np.random.Generator) -> Case:
+    """The same with about a quarter of the entries nonzero."""
+    return precision(scale, rng, lam=0.03)
 
 
 def completion(scale: float, rng: np.random.Generator) -> Case:
@@ -169,9 +176,9 @@ def completion(scale: float, rng: np.random.Generator) -> Case:
         residual = is_seen * (x.reshape(n, n) - seen)
         return np.vdot(residual, residual) / 2, residual.reshape(x.shape)
 
-    def ours(penalty: Any = None) -> gpudca.Result:
+    def ours(tol: float, penalty: Any = None) -> gpudca.Result:
         penalty = gpudca.LowRank(penalty or gpudca.L1(lam))
-        return gpudca.minimize(fun, np.zeros((n, n)), penalty, jac=True)
+        return gpudca.minimize(fun, np.zeros((n, n)), penalty, jac=True, tol=tol)
 
     def peers() -> Iterator[tuple[str, Peer]]:
         import pyproximal
@@ -180,7 +187,7 @@ def completion(scale: float, rng: np.random.Generator) -> Case:
         yield "PyProximal, FISTA", proximal_gradient(f, g, n * n, tau=1.0, acceleration="fista")
 
     def remark(nuclear: np.ndarray, theirs: np.ndarray) -> str:
-        seconds, mcp = timed(lambda: ours(gpudca.MCP(lam)))
+        seconds, mcp = timed(lambda: ours(1e-3, gpudca.MCP(lam)))
         first, second = (
             np.linalg.norm(x - truth) / np.linalg.norm(truth) for x in (nuclear, mcp.x)
         )
@@ -226,9 +233,9 @@ def total_variation(scale: float, rng: np.random.Generator) -> Case:
     def objective(x: np.ndarray) -> float:
         return ((forward(x) - b) ** 2).sum() / 2 + lam * np.hypot(*D.matvec(x).reshape(2, -1)).sum()
 
-    def ours(penalty: Any = None) -> gpudca.Result:
+    def ours(tol: float, penalty: Any = None) -> gpudca.Result:
         penalty = gpudca.TotalVariation(penalty or gpudca.L1(lam), (n, n), isotropic=True)
-        return gpudca.solve(A, b, penalty)
+        return gpudca.solve(A, b, penalty, tol=tol)
 
     def peers() -> Iterator[tuple[str, Peer]]:
         import pyproximal
@@ -237,7 +244,7 @@ def total_variation(scale: float, rng: np.random.Generator) -> Case:
         lengths, zero = pyproximal.L21(2, lam), np.zeros(n * n)
         K, sizes = pylops.VStack([A, D]), [A.shape[0], D.shape[0]]
         both = pyproximal.VStack([pyproximal.L2(b=b), lengths], nn=sizes)
-        for tau in 1.0, 3.0, 0.3:
+        for tau in 0.3, 0.1, 1.0:
             given = (pyproximal.Box(), both, K, zero, tau, 0.99 / (9 * tau))
             yield (
                 f"PyProximal, primal-dual with τ = {tau:g}",
@@ -255,14 +262,17 @@ def total_variation(scale: float, rng: np.random.Generator) -> Case:
         yield "PyProximal, FISTA", proximal_gradient(f, g, n * n, tau=1.0, acceleration="fista")
 
     def remark(convex: np.ndarray, theirs: np.ndarray) -> str:
-        seconds, log = timed(lambda: ours(gpudca.LogSum(1e-4, 0.05)))
+        seconds, log = timed(lambda: ours(1e-3, gpudca.LogSum(1e-4, 0.05)))
         first, second = (-10 * np.log10(np.mean((x - truth) ** 2)) for x in (convex, log.x))
         return f"{first:.1f} dB; with the log penalty {second:.1f} dB, in {seconds:.2g} s"
 
     return Case(ours, objective, peers, remark)
 
 
-CASES = {case.__name__: case for case in (logistic, precision, completion, total_variation)}
+CASES = {
+    case.__name__: case
+    for case in (logistic, precision, denser_precision, completion, total_variation)
+}
 
 
 class _Enough(Exception):
@@ -287,19 +297,20 @@ def iterations_to(goal: float, case: Case, peer: Peer, limit: float) -> tuple[in
 
 def compare(name: str, case: Case, patience: float) -> list[list[str]]:
     """A row for gpudca, and one for the best settings of each library."""
+    least = case.objective(case.ours(TOLS[-1]).x)
+    goal, best = least + GAP * abs(least), {}
+    tol = next(tol for tol in TOLS if case.objective(case.ours(tol).x) <= goal)
+    seconds, result = timed(lambda: case.ours(tol))
     tracemalloc.start()
-    case.ours()
+    case.ours(tol)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    seconds, result = timed(case.ours)
-    assert result.converged, result
-    goal, best = case.objective(result.x), {}
     for label, peer in case.peers():
         library, limit = label.partition(",")[0], patience * seconds
         limit = min(limit, best[library][1]) if library in best else limit
         peer(1, None)  # imports and first calls are not timed
-        count, taken, value = iterations_to(goal + SAME * abs(goal), case, peer, limit)
-        excess = max(value / goal - 1 - SAME, 0)
+        count, taken, value = iterations_to(goal, case, peer, limit)
+        excess = max(value - goal, 0) / abs(goal)
         print(f"{label}: {count} iterations, {taken:.3g} s, {excess:.0e} short", flush=True)
         if library not in best or (excess, taken) < best[library][:2]:
             best[library] = (excess, taken, label, peer, count)
@@ -313,7 +324,10 @@ def compare(name: str, case: Case, patience: float) -> list[list[str]]:
         note = f"stopped {excess:.0e} above the objective" if excess else ""
         rows.append(["", label, f"{taken:.3g}", ratio, str(len(case.calls) or ""), note])
     note = f"peak memory {peak / result.x.nbytes:.0f} copies of x; {case.remark(result.x, x)}"
-    return [[name, "gpudca", f"{seconds:.3g}", "", str(result.n_products), note], *rows]
+    return [
+        [name, f"gpudca, tol={tol:g}", f"{seconds:.3g}", "", str(result.n_products), note],
+        *rows,
+    ]
 
 
 def main(arguments: list[str] | None = None) -> None:

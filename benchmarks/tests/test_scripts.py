@@ -64,6 +64,18 @@ def test_the_reading_benchmark(capsys):
     assert "| 2000x3 " in capsys.readouterr().out
 
 
+def test_the_whole_problem_benchmark_counts_a_peers_iterations_to_the_goal(capsys):
+    whole_problem.main(["--cases", "precision", "--scale", "0.05", "--patience", "1000"])
+    assert float(re.search(r"differ by at most (\S+)", capsys.readouterr().out)[1]) < 1e-2
+
+    def peer(count, watch):
+        for k in range(count):
+            watch(10 - k)
+
+    case = whole_problem.Case(None, float, None)
+    assert whole_problem.iterations_to(6.5, case, peer, 60)[::2] == (5, 6)
+
+
 def test_the_recovery_benchmark(tmp_path, capsys):
     emulation("cupy")  # which may skip
     options = "--nonzeros 4 --trials 1 --traces 2 --shape 60 200 --seeds 1"

@@ -18,6 +18,9 @@ Namespace: TypeAlias = Any
 
 _NUMPY, _FLOAT64 = (np.ndarray, np.generic), np.dtype(np.float64)
 _ON_HOST = (float, int, *_NUMPY)
+#: OpenBLAS wakes its threads for a longer inner product. They then spin, and slow a user's function
+#: threefold if it calls SciPy, which has a BLAS of its own.
+_ONE_THREAD = 10_000
 
 
 class _NumPy:
@@ -213,6 +216,10 @@ def total(x: Array) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     """The real inner product of two vectors, as a 0-d array."""
+    if type(a) is type(b) is np.ndarray and a.ndim == b.ndim == 1 and a.size > _ONE_THREAD:
+        end = a.size - a.size % _ONE_THREAD
+        parts = np.vecdot(a[:end].reshape(-1, _ONE_THREAD), b[:end].reshape(-1, _ONE_THREAD))
+        return real(parts.sum() + np.vecdot(a[end:], b[end:]))
     return real(conj(a) @ b)
 
 
@@ -296,4 +303,6 @@ def norm(x: Array) -> float:
 
 def max_abs(x: Array) -> float:
     xp = namespace(x)
+    if xp is NUMPY and x.dtype.kind == "f":  # two reads are quicker than one new array
+        return max(float(xp.max(x)), -float(xp.min(x)))
     return float(xp.max(xp.abs(x)))

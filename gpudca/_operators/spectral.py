@@ -68,3 +68,8 @@ def eigenvalue_estimates(
         if settled == 2 or step == _MAX_STEPS:
             return
         previous = estimate
+
+
+def squared_norm(operator: Operator, method: str, tol: float, seed: int) -> float:
+    """λ_max(AᴴA) from below, for a matrix that one process holds."""
+    return max(eigenvalue_estimates(operator, None, Ranks(), method, tol, seed))

@@ -11,7 +11,6 @@ from .._arrays import Array, Place, checks, ops
 from .._operators import spectral
 from .._operators.convert import Source
 from .._operators.differences import Differences
-from .._operators.ranks import Ranks
 from .kinds.base import Penalty
 from .kinds.thresholded import Thresholded
 from .regularisers.analysis import AnalysisRegulariser, Transform
@@ -195,8 +194,8 @@ class Analysis(Composed):
         operator = source.operator(Place.of(x), source.dtype(precision, ops.is_complex(x)))
         if not math.isfinite(ops.max_abs(operator.matvec(ops.full(x.shape[0], 1, operator.model)))):
             raise ValueError("W must be finite, but its product holds NaN or infinity.")
-        estimates = spectral.eigenvalue_estimates(operator, None, Ranks(), "lanczos", _NORM_TOL, 0)
-        return Transform(operator, _NORM_MARGIN * max(estimates) or 1.0, parts)
+        estimate = spectral.squared_norm(operator, "lanczos", _NORM_TOL, seed=0)
+        return Transform(operator, _NORM_MARGIN * estimate or 1.0, parts)
 
     def _bound(
         self, ridge: float, x: Array, bounds: Any, shape: tuple[int, ...], is_in_a_loop: bool = True

@@ -113,7 +113,9 @@ class Composite(Generic[AnyRegulariser]):
 
     def gradient_mapping(self, step: Array, L: float) -> Array:
         """The size of a step of length 1/L, which estimates the stationarity at its end."""
-        return self.penalty.dual_norm(abs(step) / self.scale) * L
+        if isinstance(self.scale, float):
+            return self.penalty.dual_norm(step) * (L / self.scale)
+        return self.penalty.dual_norm(step / self.scale) * L
 
     def _step_sums(self, x_new: Array, x: Array, y: Array, L: float) -> list[Array]:
         """Those of `StepSums` from `distance` on, over the features."""
@@ -128,9 +130,8 @@ class Composite(Generic[AnyRegulariser]):
             self.gradient_mapping(scaled, L),
         ]
 
-    def _trial_sums(self, x_new: Array, x: Array, L: float) -> list[Array]:
+    def _trial_sums(self, x_new: Array, move: Array, L: float) -> list[Array]:
         """Those of `TrialSums` from `penalty` on."""
-        move = x_new - x
         return [
             self.penalty.value(x_new),
             ops.inner(move, move),

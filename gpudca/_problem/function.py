@@ -83,20 +83,21 @@ class SmoothFunction:
         """How much its value may be wrong by."""
         return _ROUNDINGS * self.rounding * max(abs(point.value), abs(self.first.value))
 
-    def change(self, new: FunctionPoint, old: FunctionPoint) -> tuple[float, float]:
-        """f(new) − f(old) − ⟨∇f(old), new − old⟩; and ⟨∇f(new) − ∇f(old), new − old⟩.
+    def change(
+        self, new: FunctionPoint, old: FunctionPoint, move: Array
+    ) -> tuple[float, float, Array]:
+        """f(new) − f(old) − ⟨∇f(old), move⟩; ⟨∇f(new) − ∇f(old), move⟩; and that difference.
 
         Near a solution the values cancel to their rounding. The trapezoid rule on the gradients
         does not, so it is used wherever the values cannot contradict it. This sets `new.level`.
         """
-        move = new.x - old.x
-        differences = [old.gradient, new.gradient - old.gradient]
-        slope, bend = ops.read([ops.inner(v, move) for v in differences])
+        turn = new.gradient - old.gradient
+        slope, bend = ops.read([ops.inner(old.gradient, move), ops.inner(turn, move)])
         divergence = new.value - old.value - slope
         if abs(divergence - bend / 2) <= self.noise(old):
             divergence = bend / 2
         new.level = old.level + slope + divergence
-        return divergence, bend
+        return divergence, bend, turn
 
     # The interface of the methods.
 
@@ -204,17 +205,17 @@ class FunctionProblem(Composite[Any]):
         sums = StepSums(0.0, 0.0, 0.0, *self.read(*self._step_sums(x_new.x, x.x, y.x, L)))
         if x_new.gradient is None:  # outside the domain; this divergence makes pDCAe double L
             return sums._replace(divergence=L * sums.distance)
-        sums = sums._replace(divergence=self.smooth.change(x_new, y)[0])
+        sums = sums._replace(divergence=self.smooth.change(x_new, y, x_new.x - y.x)[0])
         return sums._replace(restart=1.0) if y.is_restart else sums
 
     def measure_trial(self, x_new: FunctionPoint, x: FunctionPoint, L: float) -> TrialSums:
         """Its `curvature` gives the adaptive Barzilai–Borwein step of Zhou, Gao and Dai (2006)."""
-        sums = self._trial_sums(x_new.x, x.x, L)
+        sums = self._trial_sums(x_new.x, move := x_new.x - x.x, L)
         if x_new.gradient is None:
             return TrialSums(math.inf, 0.0, *self.read(*sums))
-        # Where f is concave, the size of its curvature still gives a fair step.
-        bend = abs(self.smooth.change(x_new, x)[1])
-        turn = (x_new.gradient - x.gradient) * ops.cast(x_new.x != x.x, x.x.dtype)
+        _, bend, turn = self.smooth.change(x_new, x, move)
+        bend = abs(bend)  # where f is concave, that still gives a fair step
+        turn *= ops.cast(move != 0, turn.dtype)
         squared_turn, *found = self.read(ops.inner(turn, turn), *sums)
         trial = TrialSums(x_new.level, bend, *found)
         if 0 < bend * bend < _SHORT_STEP_BELOW * squared_turn * trial.move:

@@ -107,7 +107,7 @@ class Problem(Composite[AnyRegulariser]):
         if of_rows is None:
             curvature = ops.inner(f.residual(x_new) - f.residual(x), x_new.z - x.z)
             of_rows = x_new.data.value(x_new.z), curvature
-        of_features = x_new.feature_sums or self._trial_sums(x_new.x, x.x, L)
+        of_features = x_new.feature_sums or self._trial_sums(x_new.x, x_new.x - x.x, L)
         return TrialSums(*self.data.read(of_rows, sums=of_features[:-1], maxima=of_features[-1:]))
 
     # Working sets.

@@ -169,9 +169,9 @@ class Regulariser:
             curvature = max(curvature, ops.max_abs(gradient) / size if size else _REACH * curvature)
         return curvature * abs(x - self._known_prox(x - gradient / curvature, 1 / curvature))
 
-    def dual_norm(self, sizes: Array) -> Array:
-        """The norm in which `violations` measures a gradient whose entries have these sizes."""
-        return ops.namespace(sizes).max(sizes)
+    def dual_norm(self, gradient: Array) -> Array:
+        """The norm in which `violations` measures one."""
+        return ops.namespace(gradient).max(abs(gradient))
 
     def pooled(self, squares: Array) -> Array:
         """The columns' sums of squares, made equal wherever the prox needs one step for several."""

@@ -84,8 +84,8 @@ class SpectralRegulariser(ComposedRegulariser):
         excess = svd.spectral_norm(rest) - self.thresholds
         return ops.full(1, max(along, excess), x, ops.real_dtype(x))
 
-    def dual_norm(self, sizes: Array) -> Array:
-        return ops.inner(sizes, sizes) ** 0.5
+    def dual_norm(self, gradient: Array) -> Array:
+        return ops.inner(gradient, gradient) ** 0.5
 
     def _with_values(
         self, own: svd.Triplets, function: Callable[[Array], Array], x: Array

@@ -210,4 +210,4 @@ def squared_spectral_norm(
     with working_on(source.home, source.size(dtype, source.home)):
         operator = source.operator(source.home, dtype)
         require_finite(operator, operator.square_sums(None, None))
-        return max(spectral.eigenvalue_estimates(operator, None, Ranks(), method, tol, seed))
+        return spectral.squared_norm(operator, method, tol, seed)
