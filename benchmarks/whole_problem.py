@@ -126,7 +126,8 @@ def precision(scale: float, rng: np.random.Generator, lam: float = 0.1) -> Case:
         if failure:
             return np.inf
         upper = scipy.linalg.lapack.dpotri(factor)[0]
-        inverse = upper + np.triu(upper, 1).T
+        inverse = upper + upper.T
+        np.fill_diagonal(inverse, upper.diagonal())
         return (S * X).sum() - 2 * np.log(factor.diagonal()).sum(), S - inverse
 
     def objective(X: np.ndarray) -> float:
@@ -148,14 +149,16 @@ def precision(scale: float, rng: np.random.Generator, lam: float = 0.1) -> Case:
                 lambda n, w, tol=tol: by_scikit_learn(n, w, tol),
             )
 
+    def remark(ours: np.ndarray, theirs: np.ndarray) -> str:
+        share, difference = (ours != 0).mean(), abs(ours - theirs).max()
+        return f"{share:.0%} nonzero; the answers differ by at most {difference:.0e}"
+
     penalty = gpudca.L1(lam, weights=1 - np.eye(p))
     return Case(
         lambda tol: gpudca.minimize(fun, np.eye(p), penalty, jac=True, tol=tol),
         objective,
         peers,
-        lambda ours, theirs: (
-            f"{(ours != 0).mean():.0%} nonzero; the answers differ by at most {abs(ours - theirs).max():.0e}"
-        ),
+        remark,
     )
 
 
@@ -320,7 +323,7 @@ def compare(name: str, case: Case, patience: float) -> list[list[str]]:
         case.calls.clear()
         if not excess:
             taken, x = timed(lambda peer=peer, count=count: peer(count, None))
-        ratio = f"{'over ' * (excess > 0)}{taken / seconds:.1f}×"
+        ratio = f"{'over ' if excess else ''}{taken / seconds:.1f}×"
         note = f"stopped {excess:.0e} above the objective" if excess else ""
         rows.append(["", label, f"{taken:.3g}", ratio, str(len(case.calls) or ""), note])
     note = f"peak memory {peak / result.x.nbytes:.0f} copies of x; {case.remark(result.x, x)}"

@@ -13,6 +13,7 @@ import peers
 import pytest
 import r_table
 import recovery
+import whole_problem
 from parts import cases, model_contenders
 from parts.model_cases import MODEL_CASES
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, ops
+from .._arrays import Array, ops, to_numpy
 from .._arrays.tally import Tally
 from .._paper.interface import StepSums, TrialSums
 from .._paper.power import power_iteration
@@ -30,7 +30,7 @@ _POWER_MARGIN = 1.1
 #: Barzilai and Borwein's shorter step is taken where it is below this share of the longer one. On
 #: ill-conditioned problems, that saves up to two thirds of the calls.
 _SHORT_STEP_BELOW = 0.5
-#: In float64, a variable with no threshold is judged this much more strictly than in `solve`, as
+#: In float64, a problem with no threshold at all is judged this much more strictly than in `solve`, as
 #: nothing is known of the conditioning.
 _STRICTER = 0.01
 #: Where f is linear, the scale is this many roundings of the gradient, which the default tolerance
@@ -188,7 +188,7 @@ class FunctionProblem(Composite[Any]):
             return super()._units(at)
         curvature = f.curvature_at(at.point)
         change = curvature * max(ops.max_abs(at.x), ops.max_abs(at.x - f.first.x))
-        share = 1.0 if ops.is_single(at.x) else _STRICTER
+        share = 1.0 if ops.is_single(at.x) or np.any(to_numpy(penalty.thresholds)) else _STRICTER
         size = max(share * change, _LEAST_SCALE * f.rounding * ops.max_abs(at.gradient)) or 1.0
         scale = stationarity_scale(penalty.thresholds, 0 * self.gradient_scale + size)
         return max(curvature, f.typical_curvature), scale
