@@ -30,8 +30,8 @@ _POWER_MARGIN = 1.1
 #: Barzilai and Borwein's shorter step is taken where it is below this share of the longer one. On
 #: ill-conditioned problems, that saves up to two thirds of the calls.
 _SHORT_STEP_BELOW = 0.5
-#: In float64, a problem with no threshold at all is judged this much more strictly than in `solve`, as
-#: nothing is known of the conditioning.
+#: In float64, a problem with no threshold at all is judged this much more strictly than in
+#: `solve`, as nothing is known of the conditioning.
 _STRICTER = 0.01
 #: Where f is linear, the scale is this many roundings of the gradient, which the default tolerance
 #: brings down to ten.
