@@ -111,6 +111,7 @@ def test_the_instances_follow_the_recipe():
 class Quadratic:
     """½‖x − c‖²_D with an ℓ1 penalty and no matrix: all that `_paper/interface.py` asks for."""
 
+    has_lipschitz = True
     metric, typical_curvature, rounding = 1.0, 1.0, 1e-16
 
     def __init__(self, d, c, lam):
