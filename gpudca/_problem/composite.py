@@ -95,8 +95,11 @@ class Composite(Generic[AnyRegulariser]):
 
     def checked_stationarity(self, at: Evaluation) -> float:
         """Of a point that may lie outside the constraints."""
-        is_outside = self.total(ops.count(self.penalty.feasible(at.x) != at.x))
-        return math.inf if is_outside else self.stationarity(at)
+        return math.inf if self.is_outside(at.x) else self.stationarity(at)
+
+    def is_outside(self, x: Array) -> bool:
+        """Of the constraints, as far as the penalty knows them."""
+        return bool(self.total(ops.count(self.penalty.feasible(x) != x)))
 
     def first_lam(self, gradient: Array) -> float:
         """The smallest λ at which the penalty holds zero against `gradient`."""

@@ -58,7 +58,7 @@ class _FunctionEvaluation(Evaluation):
 class SmoothFunction:
     """A `Smooth` function. `call` gives its value at a flat x, and there its gradient."""
 
-    metric, has_lipschitz = 1.0, False
+    metric = 1.0
     #: The first L is a mere guess, and the curvature may change greatly along the way.
     decay = 0.9
 

@@ -96,6 +96,11 @@ class Task:
     shape: tuple[int, ...] = (-1,)
 
 
+def relative_move(squared_move: float, squared_size: float) -> float:
+    """The left side of the paper's stopping rule, ‖x⁺ − x‖/max(1, ‖x⁺‖)."""
+    return math.sqrt(squared_move / max(1.0, squared_size))
+
+
 class State(NamedTuple):
     """One iterate. A solver yields its start first, and returns when it can get no further."""
 
@@ -121,7 +126,7 @@ class State(NamedTuple):
 
     @classmethod
     def after_step(cls, point: Point, sums: StepSums | TrialSums, iterations: int = 1) -> "State":
-        move = math.sqrt(sums.move / max(1.0, sums.size))
+        move = relative_move(sums.move, sums.size)
         return cls(lambda: point.x, point.intercept, sums.kkt, move, iterations=iterations)
 
 

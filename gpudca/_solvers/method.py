@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from .._arrays import Array, like, ops
 from .._arrays.lazy import lazy
 from .._problem import Point
-from .base import State, Task
+from .base import State, Task, relative_move
 
 #: A line search returns to a point that it has tried, so the products at this many are kept.
 _POINTS_KEPT = 3
@@ -105,10 +105,10 @@ class _PublicProblem:
         return self._shaped(self._f.gradient(point))
 
     def objective(self, x: Array) -> float:
-        flat, total = self._flat(x), self._task.problem.total
-        if total(ops.count(self._penalty.feasible(flat) != flat)):
+        flat, problem = self._flat(x), self._task.problem
+        if problem.is_outside(flat):
             return math.inf
-        return self.smooth(x) + total(self._penalty.value(flat))
+        return self.smooth(x) + problem.total(self._penalty.value(flat))
 
     def convex_prox(self, v: Array, step: float) -> Array:
         self._require_parts()
@@ -156,5 +156,5 @@ class _PublicProblem:
         step = move if self._origin is None else x - self._origin
         L = 1 / self._step if self._step else self._f.typical_curvature
         kkt, self._origin = problem.largest(problem.gradient_mapping(step, L)), None
-        relative_move, intercept = math.sqrt(moved / max(1.0, size)), self._points[-1].intercept
-        return State(lambda: x, intercept, kkt, relative_move, is_feasible=False)
+        intercept = self._points[-1].intercept
+        return State(lambda: x, intercept, kkt, relative_move(moved, size), is_feasible=False)
