@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from parts.common import print_table
 
-from gpudca._kernels.cuda import gist, nvidia, products, source
+from gpudca._kernels.cuda import nvidia, products, source
 from gpudca._kernels.cuda.model import penalty_formulas
-from gpudca._kernels.cuda.rows import row_formulas, trace_row
+from gpudca._kernels.formulas import on_feature, on_row, row_formulas, trace_row
 from gpudca._losses import LOSSES
 from gpudca._penalties import named_penalty
 from gpudca._penalties.regularisers.sparse import SparseRegulariser
@@ -74,7 +74,7 @@ def programs() -> Iterator[tuple[str, list[str]]]:
         yield source.assemble("iteration.cu", "pdcae.cu", formulas=formulas), steps
         steps = ["weigh", "load", "scan<float>", "scan<double>", "unload<float>"]
         yield source.assemble("iteration.cu", "rounds.cu", formulas=formulas), steps
-        for program in (penalty.trace(gist.on_feature, 4), trace_row(data, gist.on_row, 3, 1)):
+        for program in (penalty.trace(on_feature, 4), trace_row(data, on_row, 3, 1)):
             text = source.assemble("entrywise.cu", formulas={"formula": program})
             yield text, ["entrywise<double>"]
 

@@ -21,8 +21,8 @@ from emulated.devices import backend as backend
 from emulated.devices import ledger as ledger
 from emulated.devices import put_on_gpu as put_on_gpu
 from gpudca._arrays import gpus
+from gpudca._kernels.cpu import family
 from gpudca._running.driving import routes
-from gpudca._running.setup import placement
 
 strict = optional("array_api_strict")
 torch = optional("torch")
@@ -31,7 +31,7 @@ if gpus.installed("torch"):
     torch.set_num_threads(1)
 # With an empty cache, the host solver would go from interpreted to compiled in the middle of some
 # test, and two equal calls would differ in their last bits. test_hosts.py tests that switch.
-placement._SOLVES_BEFORE_COMPILING = 0
+family._SOLVES_BEFORE_COMPILING = 0
 
 
 def pytest_addoption(parser, pluginmanager):

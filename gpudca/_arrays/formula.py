@@ -6,7 +6,6 @@ operation is a loop of vector instructions, so this is about as quick as code fo
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -32,7 +31,7 @@ def _tables(program: Program) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 class Formula(Record):
     """`program` is the trace of `function`. Without one, no kernel can apply it."""
 
-    def __init__(self, function: Callable[..., Any], program: Program | None) -> None:
+    def __init__(self, function: Any, program: Program | None) -> None:
         self.function = function
         if program is not None:
             #: A row of (operation, result, three operands) a step; and which are the outputs.

@@ -18,7 +18,7 @@ _L_MIN, _L_MAX = 1e-8, 1e8
 #: constants. It is then lowered to this multiple of L.
 _MOST_UNIT = 1e3
 #: A step that still fails after this many doublings is lost in rounding.
-_DOUBLINGS = 200
+DOUBLINGS = 200
 
 #: A kernel's way from x, ∇f(x) and L to x⁺.
 FusedTrial = Callable[[Point, Array, float], Point]
@@ -39,8 +39,8 @@ def gist(
     L = unit = f.typical_curvature
     while True:
         gradient = f.gradient(x)
-        ceiling = max(F) + 4 * f.rounding * abs(max(F))
-        for _ in range(_DOUBLINGS):
+        ceiling = ceiling_of(max(F), f.rounding)
+        for _ in range(DOUBLINGS):
             if fused_step is None:
                 x_new = f.at(P.prox(x.x - gradient / L, 1 / L), near=x)
             else:
@@ -58,5 +58,20 @@ def gist(
         if sums.move == 0:
             return
         if not f.has_lipschitz:
-            unit = min(unit, _MOST_UNIT * L)
-        L = min(max(sums.curvature / sums.move, _L_MIN * unit), _L_MAX * unit)
+            unit = lowered_unit(unit, L)
+        L = barzilai_borwein(sums.curvature, sums.move, unit)
+
+
+# Functions of plain numbers, which the CPU kernels compile as they are.
+
+
+def ceiling_of(largest: float, rounding: float) -> float:
+    return largest + 4 * rounding * abs(largest)
+
+
+def lowered_unit(unit: float, L: float) -> float:
+    return min(unit, _MOST_UNIT * L)
+
+
+def barzilai_borwein(curvature: float, move: float, unit: float) -> float:
+    return min(max(curvature / move, _L_MIN * unit), _L_MAX * unit)

@@ -37,7 +37,7 @@ def pdcae(
     """The iterates that follow `start`. They end only if no step descends."""
     f, P = problem.smooth, problem.penalty
     x, x_old, L, momentum = start.x, start.x_old, start.L, start.momentum
-    t = failures = 0
+    t, failures = start.t, 0
     while failures < RETRIES:
         # The gradient is taken at u, and the step is 1/L_t. The paper has u = y and L_t = L.
         beta, beta_u, L_t = rule.coefficients(momentum, L)
@@ -52,10 +52,9 @@ def pdcae(
             x_new = fused_step(x, y, u, L_t)
 
         sums = problem.measure_step(x_new, x, y, L_t, rule.follows_curvature)
-        needed = _least_L(sums, f.rounding)
+        needed = least_L(sums.divergence, sums.distance, sums.size, sum(sums), f.rounding)
         if not needed <= L:
-            L = max(RAISE * L, min(MARGIN * needed, MOST_RAISE * L))
-            failures += 1
+            L, failures = raised(L, needed), failures + 1
             continue
 
         x_old, x, t, failures = x, x_new, t + 1, 0
@@ -80,10 +79,8 @@ class Momentum(NamedTuple):
         return (self.theta_before - 1) / self.theta
 
     def advanced(self, sums: StepSums | None = None) -> "Momentum":
-        theta, curvature = (1 + math.sqrt(1 + 4 * self.theta**2)) / 2, 0.0
-        if sums is not None and sums.scaled_move > 0:
-            curvature = 2 * sums.move_divergence / sums.scaled_move
-        return Momentum(self.since_restart + 1, self.theta, theta, curvature)
+        curvature = 0.0 if sums is None else curvature_along(sums.move_divergence, sums.scaled_move)
+        return Momentum(self.since_restart + 1, self.theta, next_theta(self.theta), curvature)
 
 
 class PDCAeState(NamedTuple):
@@ -120,10 +117,27 @@ class Extrapolation:
         return beta, beta, L
 
 
-def _least_L(sums: StepSums, rounding: float) -> float:
+# Functions of plain numbers, which the CPU kernels compile as they are.
+
+
+def least_L(
+    divergence: float, distance: float, size: float, all_sums: float, rounding: float
+) -> float:
     """The least L with f(x⁺) ≤ f(y) + ⟨∇f(y), x⁺ − y⟩ + (L/2)‖x⁺ − y‖², but for rounding."""
-    if not math.isfinite(sum(sums)):
+    if not abs(all_sums) < math.inf:
         return math.inf
-    length = math.sqrt(sums.distance) * (1 + math.sqrt(rounding))
-    length += PRODUCT_ROUNDINGS * rounding * math.sqrt(sums.size)
-    return 2 * sums.divergence / length**2 if length**2 > 0 else 0.0
+    length = math.sqrt(distance) * (1 + math.sqrt(rounding))
+    length += PRODUCT_ROUNDINGS * rounding * math.sqrt(size)
+    return 2 * divergence / (length * length) if length * length > 0 else 0.0
+
+
+def raised(L: float, needed: float) -> float:
+    return max(RAISE * L, min(MARGIN * needed, MOST_RAISE * L))
+
+
+def next_theta(theta: float) -> float:
+    return (1 + math.sqrt(1 + 4 * theta * theta)) / 2
+
+
+def curvature_along(divergence: float, squared_length: float) -> float:
+    return 2 * divergence / squared_length if squared_length > 0 else 0.0

@@ -153,6 +153,14 @@ class DataTerm:
     def host_offset(self) -> np.ndarray:
         return self._host_rows(np.zeros(self.target.shape) if self.offset is None else self.offset)
 
+    def host_rows_around(self) -> np.ndarray:
+        """Of one output: what is added to the predictor, what is taken from the residual, the
+        target and the weights.
+        """
+        rows = np.zeros((4, self.target.shape[0]))
+        rows[0], rows[2], rows[3] = self.host_offset(), to_numpy(self.target), self.host_weights()
+        return rows
+
     def host_likelihood(self) -> Likelihood:
         rows = (self._host_rows(self.target), self.host_weights())
         return Entrywise(self.loss, *rows, self.curvature_bound, self.target)
@@ -212,6 +220,11 @@ class _Change(DataTerm):
     anchor_residual: Array
 
     ROW_FIELDS = (*DataTerm.ROW_FIELDS, "anchor", "anchor_residual")
+
+    def host_rows_around(self) -> np.ndarray:
+        rows = super().host_rows_around()
+        rows[:2] += to_numpy(self.anchor), to_numpy(self.anchor_residual)
+        return rows
 
     def terms(self, z: Array) -> Array:
         return super().terms(self.anchor + z) - self.anchor_residual * z

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._arrays import Array, ops
 from .._operators.base import Operator
-from .._paper.gist import FusedTrial
+from .._paper.gist import FusedTrial, gist
 from .._paper.interface import StepSums, TrialSums
-from .._paper.pdcae import Extrapolation, FusedStep, PDCAeState, pdcae
+from .._paper.pdcae import Extrapolation, PDCAeState, pdcae
 from .._problem import DataTerm, Evaluation, Point, Problem
 
 #: It follows the name of a route whose iterations the CPU did, in a solve on a GPU.
@@ -50,17 +50,25 @@ class Kernels:
         """The same matrix with faster products, if this family has any."""
         return operator
 
-    def pdcae_step(self, problem: Problem[Any]) -> FusedStep | None:
-        return None
-
-    def gist_step(self, problem: Problem[Any]) -> FusedTrial | None:
-        return None
+    def gist(
+        self, task: "Task", M: int, c: float, step: FusedTrial | None = None
+    ) -> Iterator["State"]:
+        problem, start = task.problem, task.start
+        for point, sums in gist(problem, start.point, problem.objective(start), M, c, step):
+            yield State.after_step(point, sums)
 
     def pdcae(
-        self, task: "Task", start: PDCAeState, rule: Extrapolation, local: bool
+        self,
+        task: "Task",
+        start: PDCAeState,
+        rule: Extrapolation,
+        local: bool,
+        budget: float = math.inf,
     ) -> Iterator[PDCAeState]:
-        """A GPU runs the loop itself, and gives only the iterates that the task asks to see."""
-        return pdcae(task.problem, start, rule, local, self.pdcae_step(task.problem))
+        """Fused kernels run the loop themselves. They may leave out the iterates that the task does
+        not ask to see, but never the one that reaches the `budget`.
+        """
+        return pdcae(task.problem, start, rule, local)
 
     def first_order_rounds(self, L: float) -> Any:
         """A `FirstOrder` that keeps its point on the device between rounds, if there is one."""

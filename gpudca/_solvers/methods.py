@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from .._arrays import checks
-from .._paper.gist import gist
 from .._paper.pdcae import Extrapolation, PDCAeState
 from .base import State, Task
 from .continuation import early_stages
@@ -148,9 +147,5 @@ class GIST(Method):
         checks.number("sufficient_decrease", self.sufficient_decrease, above=0)
 
     def _states(self, task: Task) -> Iterator[State]:
-        problem, start = task.problem, task.start
         yield State.of_start(task)
-        objective, fused_step = problem.objective(start), task.kernels.gist_step(problem)
-        M, c = int(self.memory), self.sufficient_decrease
-        for point, sums in gist(problem, start.point, objective, M, c, fused_step):
-            yield State.after_step(point, sums)
+        yield from task.kernels.gist(task, int(self.memory), self.sufficient_decrease)

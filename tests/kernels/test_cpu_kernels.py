@@ -91,14 +91,15 @@ def test_an_iteration_reads_the_matrix_once_and_never_copies_it(order, monkeypat
         )
         return sum(lines_read)
 
-    for name, at in {"dots": 2, "combine": 2, "column_sweep": 2, "row_sweep": 1}.items():
+    for name, at in {"dots": 2, "combine": 2, "row_sweep": 1}.items():
 
         def counted(*given, kernel=getattr(passes, name), at=at):  # noqa: B008
             lines_read.append(given[at + 1] - given[at])
             kernel(*given)
 
         monkeypatch.setattr(passes, name, counted)
-    assert (solve(45) - solve(5)) / 40 <= 1.02 * A.shape[order == "F"]
+    # By column, the compiled loop sweeps the matrix itself, and takes no other product.
+    assert (solve(45) - solve(5)) / 40 <= (1.02 * A.shape[0] if order == "C" else 0)
     tracemalloc.start()
     solve(5)
     peak = tracemalloc.get_traced_memory()[1]

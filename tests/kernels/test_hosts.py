@@ -34,7 +34,7 @@ import gpudca, numpy as np
 A, b, _ = gpudca.make_sparse_recovery(30, 50, 3)
 steps = lambda: gpudca.solve(A, b, gpudca.L1(0.1), method="pdcae", kernels="fused", max_iter=300)
 """
-SHRINK, WRONG = "else v - threshold  #", "else v - threshold / 2  #"
+SHRINK, WRONG = "else float(v - threshold)", "else float(v - 2 * threshold)"
 
 
 def run(code, cwd=None, **environment):
@@ -62,7 +62,7 @@ def copy(tmp_path):
 def test_an_edit_under_a_live_process_reaches_neither_it_nor_the_cache(copy):
     edit = f"""
 import pathlib, gpudca._kernels.cpu.family
-path = pathlib.Path("gpudca/_kernels/cpu/features.py")
+path = pathlib.Path("gpudca/_kernels/cpu/sweeps.py")
 text = path.read_text("utf-8")
 assert {SHRINK!r} in text
 path.write_text(text.replace({SHRINK!r}, {WRONG!r}), "utf-8")
@@ -74,7 +74,7 @@ path.write_text(text, "utf-8")
 
 
 def test_from_a_zip_other_code_has_another_key(copy, tmp_path):
-    path, statuses = copy / "_kernels/cpu/features.py", []
+    path, statuses = copy / "_kernels/cpu/sweeps.py", []
     for name in ("right", "wrong"):
         archive = shutil.make_archive(tmp_path / name, "zip", tmp_path, "gpudca")
         code = f"import sys; sys.path.insert(0, {archive!r})" + STEPS

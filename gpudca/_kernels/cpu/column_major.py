@@ -4,14 +4,18 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array, to_numpy
 from ..._operators.base import Operator
+from ..._operators.dense import Dense
 from . import passes
+from .sweeps import DenseColumns, SweptColumns
 from .threads import in_parallel
+
+#: A row-major matrix of up to this many entries is copied, so that a step can sweep its columns.
+_COPIED = 2**19
 
 
 def host(x: Array) -> np.ndarray:
@@ -49,15 +53,19 @@ class Sweeping(Operator):
 
     by_column = True
 
-    def for_sweeps(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
-        """The residual as `sweep` takes it, and its unit."""
-        aligned = aligned_zeros(len(residual), host(self.model).dtype)
-        aligned[:] = residual
-        return aligned, 1.0
-
     @abc.abstractmethod
-    def sweep(self, start: int, stop: int, *others: Any) -> None:
-        """`passes.column_sweep` on some of its columns, from the argument `residual` to `out`."""
+    def for_sweeps(self) -> "SweptColumns":
+        """Its columns, as the step reads them."""
+
+
+def swept_columns(operator: Operator) -> SweptColumns | None:
+    """None if they are not stored by column, and a copy would be dear."""
+    if isinstance(operator, Sweeping) and operator.by_column:
+        return operator.for_sweeps()
+    if not (isinstance(operator, Dense) and 0 < operator.entries <= _COPIED):
+        return None
+    n = operator.shape[1]
+    return DenseColumns(host(to_numpy(operator.matrix).T), np.arange(n), np.ones(n))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +100,3 @@ class ColumnMajor:
             lambda a, b, out: passes.combine(self.data, chosen, a, b, factors, out),
             *(len(used), len(used) * self.length, self.length, self.dtype),
         )
-
-    def sweep(self, start: int, stop: int, *others: Any) -> None:
-        queue = np.empty(8, np.int64), np.empty(8)
-        passes.column_sweep(self.data, self.chosen, start, stop, self.scales, *others, queue)

@@ -8,11 +8,12 @@ import numpy as np
 from ..._arrays import HOST, Array
 from ..._operators.base import Operator
 from ..._operators.widening import Product, Widening
-from .column_major import ColumnMajor, Sweeping, aligned_zeros
+from .column_major import ColumnMajor, aligned_zeros
 from .jit import Kernel
 from .operators import Compressed
 from .passes import pick
 from .primitives import dot_block
+from .sweeps import DenseColumns
 from .threads import in_parallel
 
 #: A tile has four rows of this length, or as many entries in rows of the second length.
@@ -98,7 +99,8 @@ def across(
 class _Bytes(Compressed):
     """Its entries are exact, so the residual is not rounded to match."""
 
-    for_sweeps = Sweeping.for_sweeps
+    def for_sweeps(self) -> DenseColumns:
+        return DenseColumns(self.stored.data, self.stored.chosen, self.stored.scales)
 
 
 class CompiledWidening(Widening):

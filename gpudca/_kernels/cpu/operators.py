@@ -16,6 +16,7 @@ from ..._operators.dense import Dense
 from ..quantisation import LEVELS, levels
 from . import compress, passes
 from .column_major import ColumnMajor, Sweeping, aligned_zeros, host, summed
+from .sweeps import DenseColumns, RoundedColumns, SweptColumns
 from .threads import in_parallel
 
 #: Below this share of nonzeros, picking entries out of a row beats reading all of it.
@@ -27,8 +28,6 @@ _PRODUCT_READS = 4
 _VECTORS_PER_THREAD = 16
 #: A smaller matrix stays in cache, where a 16-bit copy gains nothing.
 _WORTH_COMPRESSING = 2**19
-#: Below this, float32 has too few digits to divide by.
-_SMALLEST_UNIT = 1e-30
 
 
 class CompiledDense(Dense, Sweeping):
@@ -115,8 +114,8 @@ class CompiledDense(Dense, Sweeping):
         )
         return self.place.put(z), self.place.put(gradient)
 
-    def sweep(self, start: int, stop: int, *others: Any) -> None:
-        self.stored.sweep(start, stop, *others)
+    def for_sweeps(self) -> SweptColumns:
+        return DenseColumns(self.stored.data, self.stored.chosen, self.stored.scales)
 
     def columns(self, index: Array) -> Dense:
         return CompiledDense(super().columns(index).matrix)
@@ -199,16 +198,8 @@ class Compressed(Sweeping):
     def rmatvec(self, r: Array) -> Array:
         return self.place.put(self.stored.dots(host(r)))
 
-    def sweep(self, start: int, stop: int, *others: Any) -> None:
-        self.stored.sweep(start, stop, *others)
-
-    def for_sweeps(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
-        """It is rounded like a column, so that the dots are of whole numbers."""
-        unit = float(max(residual.max(), -residual.min())) / LEVELS
-        unit = max(unit, _SMALLEST_UNIT)  # but NaN stays, and spoils the step as it should
-        rounded = aligned_zeros(len(residual), np.dtype(np.int16))
-        rounded[:] = np.rint(residual / unit)
-        return rounded, unit
+    def for_sweeps(self) -> SweptColumns:
+        return RoundedColumns(self.stored.data, self.stored.chosen, self.stored.scales)
 
     def worst_errors(self, r: Array) -> Array:
         """Half a level in each entry; and in float32, a rounding of the whole for each term."""

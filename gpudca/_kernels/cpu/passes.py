@@ -7,7 +7,6 @@
 from typing import Any
 
 from ..._arrays import Array
-from .features import advance
 from .jit import Kernel
 from .primitives import dot_and_add
 
@@ -53,46 +52,6 @@ def combine_columns(
 
 
 dots, combine = Kernel(dot_columns), Kernel(combine_columns)
-
-
-@Kernel
-def column_sweep(
-    columns: Array,
-    chosen: Array,
-    start: int,
-    stop: int,
-    scales: Array,
-    residual: Array,
-    planned: Array,
-    positive: bool,
-    anchor: Array,
-    new: Array,
-    out: Array,
-    queue: tuple[Array, Array],
-) -> None:
-    """A pDCAe step: dot each column with the residual, threshold, and add it to A(x⁺ − anchor).
-
-    `queue` has room for the places and factors of eight columns that wait to be added.
-    """
-    (waiting, factors), count, m = queue, 0, len(residual)
-    for k in range(start, stop, 4):
-        reads = four(chosen, k, stop)
-        if count >= 4:
-            adds, each = four(waiting, 0, 4), four(factors, 0, 4)
-            found = dot_and_add(columns, reads, residual, adds, each, out, m)
-            count -= 4
-            for q in range(count):
-                waiting[q], factors[q] = waiting[q + 4], factors[q + 4]
-        else:
-            found = dot_and_add(columns, reads, residual, (), (), out, m)
-        for q in range(min(4, stop - k)):
-            j = k + q
-            new[j] = advance(planned, j, scales[j] * pick(found, q), positive)
-            if new[j] != anchor[j]:
-                waiting[count], factors[count] = chosen[j], scales[j] * (new[j] - anchor[j])
-                count += 1
-    for q in range(count):
-        dot_and_add(columns, (), out, (waiting[q],), (factors[q],), out, m)
 
 
 def _residual(z: Array, target: Array, weights: Array, i: int, stop: int) -> float:

@@ -36,3 +36,16 @@ def bits_of(a: float) -> int:
 
 def from_bits(bits: int) -> float:
     raise TypeError(_ONLY_COMPILED)
+
+
+def fetch_max(counters: Array, index: int, value: int) -> int:
+    """Raise counters[index], of int64, to at least `value` in one atomic step. Returns the old one.
+
+    A thread that sees the new value also sees all that this thread wrote before.
+    """
+    raise TypeError(_ONLY_COMPILED)
+
+
+def yield_core() -> None:
+    """Let another thread run, if one is waiting for this core."""
+    raise TypeError(_ONLY_COMPILED)

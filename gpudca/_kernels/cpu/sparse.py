@@ -9,8 +9,8 @@ from ..._arrays import Array, ops
 from ..._operators.base import Operator
 from ..._operators.sparse import Sparse
 from .column_major import Sweeping, host, summed
-from .features import advance
 from .jit import Kernel
+from .sweeps import StepPlan, SweptColumns
 from .threads import in_parallel
 
 #: (data, indices, indptr) of a CSC matrix
@@ -61,22 +61,16 @@ def _square_sums(matrix: Parts, start: int, stop: int, weights: Array, out: Arra
         out[0, j], out[1, j] = squares, total
 
 
-@Kernel
-def _sweep(
-    matrix: Parts,
-    start: int,
-    stop: int,
-    residual: Array,
-    planned: Array,
-    positive: bool,
-    anchor: Array,
-    new: Array,
-    out: Array,
-) -> None:
-    for j in range(start, stop):
-        new[j] = advance(planned, j, _dot(matrix, j, residual), positive)
-        if new[j] != anchor[j]:
-            _add(matrix, j, new[j] - anchor[j], out)
+class _SparseColumns(SweptColumns):
+    def __init__(self, matrix: Parts) -> None:
+        self.matrix = matrix
+
+    def sweep(self, start: int, stop: int, plan: StepPlan, part: int) -> None:
+        new, anchor = plan.new, plan.anchor
+        for j in range(start, stop):
+            new[j] = plan.advanced(j, _dot(self.matrix, j, plan.residual))
+            if new[j] != anchor[j]:
+                _add(self.matrix, j, new[j] - anchor[j], plan.products[part])
 
 
 class CompiledSparse(Sparse, Sweeping):
@@ -109,5 +103,5 @@ class CompiledSparse(Sparse, Sweeping):
         in_parallel(lambda a, b: _square_sums(self._parts, a, b, w, out), self.shape[1], work)
         return out[0], out[1]
 
-    def sweep(self, start: int, stop: int, *others: Any) -> None:
-        _sweep(self._parts, start, stop, *others)
+    def for_sweeps(self) -> SweptColumns:
+        return _SparseColumns(self._parts)

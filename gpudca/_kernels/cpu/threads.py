@@ -11,7 +11,7 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import threadpoolctl
@@ -97,13 +97,17 @@ def in_parallel(
         return [task(0, count)]
     lead = count * _ENTRIES_PER_HANDOVER // entries  # the caller works while the others wake
     edges = [0, *(lead + (count - lead) * k // threads for k in range(1, threads + 1))]
-    spans = itertools.pairwise(edges)  # each part gets the caller's NumPy settings
-    parts = [functools.partial(contextvars.copy_context().run, task, *span) for span in spans]
+    return together([functools.partial(task, *span) for span in itertools.pairwise(edges)])
+
+
+def together(tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """The caller does the first. Each gets the caller's NumPy settings."""
+    parts: list[Any] = [functools.partial(contextvars.copy_context().run, task) for task in tasks]
     futures: list[concurrent.futures.Future[T]] = []
     try:
         with contextlib.suppress(RuntimeError):  # once Python is exiting, the caller works alone
             for part in parts[1:]:
-                futures.append(_pool(_threads - 1).submit(part))
+                futures.append(_pool(max(_threads - 1, 1)).submit(part))
         # The caller also takes each part that no worker has begun.
         return [
             part() if future is None or future.cancel() else future.result()

@@ -1,5 +1,6 @@
 """The CUDA kernels behind the kernel interface."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -7,9 +8,10 @@ from ..._arrays import HOST, Place, ops
 from ..._operators.base import Operator
 from ..._operators.dense import Dense
 from ..._operators.stored import Stored
+from ..._paper.gist import FusedTrial
 from ..._paper.pdcae import Extrapolation, PDCAeState
 from ..._problem import Correction, SparseProblem
-from ..._solvers.base import Kernels, Task
+from ..._solvers.base import Kernels, State, Task
 from ..cpu import records
 from .dense import DeviceDense
 from .gist import DeviceTrial
@@ -45,12 +47,19 @@ class CudaKernels(Kernels):
             return DeviceDense(self._launch, operator.matrix, self._vectors, operator.on_host)
         return operator
 
-    def gist_step(self, problem: SparseProblem) -> DeviceTrial | None:
-        is_real = not ops.is_complex(problem.operator.model)
-        return DeviceTrial(self._launch, problem) if is_real else None
+    def gist(self, task: Task, M: int, c: float, step: FusedTrial | None = None) -> Iterator[State]:
+        is_real = not ops.is_complex(task.problem.operator.model)
+        return super().gist(
+            task, M, c, DeviceTrial(self._launch, task.problem) if is_real else None
+        )
 
     def pdcae(
-        self, task: Task, start: PDCAeState, rule: Extrapolation, local: bool
+        self,
+        task: Task,
+        start: PDCAeState,
+        rule: Extrapolation,
+        local: bool,
+        budget: float = math.inf,
     ) -> Iterator[PDCAeState]:
         """The device knows FISTA's β and a constant one."""
         problem, model = task.problem, None

@@ -1,18 +1,16 @@
 """A trial of GIST on the device: one kernel for the features, and one for the rows."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array, ops
 from ..._arrays.tracing import Program
-from ..._penalties.regularisers.sparse import SparseRegulariser
-from ..._problem import DataTerm, Point, SparseProblem
+from ..._problem import Point, SparseProblem
 from .. import table
+from ..formulas import is_traceable, on_feature, on_row, row_fields, trace_row
 from .column_major import add_parts
 from .launcher import Launcher, blocks_for
-from .rows import is_traceable, row_fields, trace_row
 from .source import assemble, instance
 
 _VECTORS = 5  # that `entrywise` takes
@@ -37,20 +35,6 @@ class _EntrywiseKernel:
         self._launch(self._source, instance("entrywise", out), blocks, *arguments)
         totals = add_parts(self._launch, parts, self._totals, self._totals - 1)
         return out, [totals[k] for k in range(self._totals)]
-
-
-def on_feature(
-    penalty: SparseRegulariser, x: Array, gradient: Array, scale: Array, L: Array
-) -> Any:
-    new = penalty.prox(x - gradient / L, 1 / L)
-    move = new - x
-    value = penalty.terms(new) + 0.5 * penalty.ridge * new * new
-    return new, value, move * move, new * new, L * abs(move) / scale
-
-
-def on_row(data: DataTerm, new: Array, z: Array, residual: Array, unused: Array) -> Any:
-    new_residual = data.residual(new)
-    return new_residual, data.terms(new), (new_residual - residual) * (new - z), 0.0
 
 
 class DeviceTrial:

@@ -17,9 +17,9 @@ from ..._operators.centred import uncentred
 from ..._penalties.regularisers.grouped import GroupRegulariser
 from ..._penalties.regularisers.sparse import SparseRegulariser
 from ..._problem import CoupledTerm, DataTerm, Evaluation, SparseProblem
+from ..formulas import coupled_formulas, is_traceable, row_fields, row_formulas
 from . import likelihoods
 from .launcher import Launcher, blocks_for
-from .rows import coupled_formulas, is_traceable, row_fields, row_formulas
 from .source import SETTINGS, STAGE_ROWS, TABLE_ROWS, THREADS, assemble
 
 #: Each variable reads all of its group, so groups must have a mean size, by variable, within this.

@@ -4,10 +4,8 @@
 prices the counts of real solves with the same `Card`.
 """
 
-import collections
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,9 +29,6 @@ _WORTH_COMPILING = 1_000_000
 _SHORT_VECTORS = 2**17
 #: From this many targets, a batch keeps its vectors on the GPU, and advances them together.
 MANY = 16
-#: After this many small solves in a process, compiling their solver is likely to pay. One from
-#: scratch counts as this many on a path.
-_SOLVES_BEFORE_COMPILING, _FROM_SCRATCH = 100, 10
 
 
 class Card(NamedTuple):
@@ -92,23 +87,6 @@ def choose_device(
     return choose_place(source.home, device, backend, source.kind == "sparse")
 
 
-class _SmallKernels(Kernels):
-    """Portable products. The host solver runs compiled, unless that means a wait."""
-
-    compiles = True
-    #: For each method, the solves that have interpreted it.
-    _interpreted: ClassVar[collections.Counter[object]] = collections.Counter()
-
-    def __init__(self, solves: int) -> None:
-        self._solves, self._spent = _FROM_SCRATCH + solves, self._interpreted.copy()
-
-    def run(self, method: Callable[..., None], *given: Any) -> None:
-        effort = max(getattr(record, "compile_effort", 1) for record in given)
-        may_wait = self._spent[method] >= effort * _SOLVES_BEFORE_COMPILING
-        if not _cpu_family().records.run(method, *given, may_wait=may_wait):
-            self._interpreted[method] = self._spent[method] + self._solves
-
-
 @functools.cache
 def _cpu_family() -> Any:
     with COMPILING:
@@ -149,7 +127,8 @@ def choose_kernels(
         if cause := _cpu_family().records.obstacle():
             _cpu_family().records.warn_of(cause)
         if small or cause:
-            return _SmallKernels(solves)
+            small_kernels: Kernels = _cpu_family().SmallKernels(solves)
+            return small_kernels
     # Set-up and checks do many small things to their vectors, for each of which CuPy would compile
     # a kernel. A user's loss is promised them on the device.
     vectors_on_host = (

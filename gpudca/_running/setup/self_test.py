@@ -9,7 +9,6 @@ from ..._errors import DeviceError
 from ..._losses import LOSSES
 from ..._operators.convert import Source
 from ..._operators.ranks import Ranks
-from ..._paper.gist import gist
 from ..._paper.pdcae import PDCAeState
 from ..._penalties import named_penalty
 from ..._solvers.auto.first_order import rule_for
@@ -43,9 +42,8 @@ def _outputs(
         if state.t >= _STEPS:
             break
     yield from (state.x.x, state.x.z, np.array(state.sums))
-    objective, fused_step = problem.objective(start), kernels.gist_step(problem)
-    point, sums = next(gist(problem, start.point, objective, 1, 1e-4, fused_step))
-    yield from (point.x, np.array(sums))
+    first = next(kernels.gist(task, 1, 1e-4))
+    yield from (first.x(), np.array([first.kkt, first.move]))
 
 
 def require_same(pairs: Iterable[tuple[object, object]], what: str, dtype: str) -> None:

@@ -32,10 +32,14 @@ class HeavyBall(Extrapolation):
     follows_curvature = True
 
     def coefficients(self, momentum: Momentum, L: float) -> tuple[float, float, float]:
-        damping = min(1.0, DAMPING * math.sqrt(momentum.curvature / L))
-        beta = min(self.weight(momentum), (1 - damping) ** 2)
-        longest = 2 * (1 + beta) / (1 + 2 * LOOK_AHEAD * beta)
-        return beta, LOOK_AHEAD * beta, L / (STABLE_SHARE * longest)
+        return heavy_ball(self.weight(momentum), momentum.curvature, L)
+
+
+def heavy_ball(most_beta: float, curvature: float, L: float) -> tuple[float, float, float]:
+    kept = 1 - min(1.0, DAMPING * math.sqrt(curvature / L))
+    beta = min(most_beta, kept * kept)
+    longest = 2 * (1 + beta) / (1 + 2 * LOOK_AHEAD * beta)
+    return beta, LOOK_AHEAD * beta, L / (STABLE_SHARE * longest)
 
 
 def rule_for(problem: SparseProblem) -> Extrapolation:
@@ -78,10 +82,9 @@ class FirstOrder:
         part = problem.restricted(chosen, columns).around(now)
         self._is_on_host = columns.is_left_on_host
 
-        start, rule = self._start(part), rule_for(problem)
-        states = task.kernels.pdcae(
-            dataclasses.replace(task, problem=part), start, rule, local=True
-        )
+        start = self._start(part)
+        round_task = dataclasses.replace(task, problem=part, kkt_tol=goal, move_tol=0.0)
+        states = task.kernels.pdcae(round_task, start, rule_for(problem), True, budget)
 
         def x_of(state: PDCAeState, count: int) -> Callable[[], Array]:
             return functools.partial(part.embedded, state.x.x)

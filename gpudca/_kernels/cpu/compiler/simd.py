@@ -6,6 +6,7 @@ second vector, so the memory bus never idles. LLVM's own vectoriser cannot mix i
 
 import functools
 import itertools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -185,9 +186,23 @@ def _dot_block(
     return tuple(tuple(map(builder.fadd, *rows)) for rows in zip(body, tail, strict=True))
 
 
+def _fetch_max(builder: Any, counters: View, index: Any, value: Any) -> Any:
+    builder.note_write()
+    place = (_start(builder, counters) + index).to(_I64)
+    return builder.atomic_rmw("max", place, convert(builder, value, _I64), "seq_cst")
+
+
+def _yield_core(builder: Any) -> None:
+    module, name = builder.module, "SwitchToThread" if os.name == "nt" else "sched_yield"
+    signature = ir.FunctionType(_I32, [])
+    builder.call(module.globals.get(name) or ir.Function(module, signature, name), [])
+
+
 PRIMITIVES: dict[Any, Callable[..., Any]] = {
     primitives.dot_and_add: _dot_and_add,
     primitives.dot_block: _dot_block,
+    primitives.fetch_max: _fetch_max,
+    primitives.yield_core: _yield_core,
     primitives.prefetch: lambda builder, vector, i: (_start(builder, vector) + i).prefetch(0),
     primitives.bits_of: lambda builder, a: builder.bitcast(convert(builder, a, DOUBLE), _I64),
     primitives.from_bits: lambda builder, bits: builder.bitcast(bits, DOUBLE),

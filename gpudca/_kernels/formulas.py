@@ -1,11 +1,12 @@
-"""A data term's formulas, traced for one row."""
+"""What the fused kernels do to one row or one feature, as formulas to be traced."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from ..._arrays import Array, ops, tracing
-from ..._problem import DataTerm
+from .._arrays import Array, ops, tracing
+from .._penalties.regularisers.sparse import SparseRegulariser
+from .._problem import DataTerm
 
 
 def row_fields(data: DataTerm) -> dict[str, Array]:
@@ -67,3 +68,20 @@ def coupled_formulas() -> dict[str, tracing.Program]:
         "divergence": tracing.trace(divergence, 6),
         "loss_term": tracing.trace(lambda z: 0 * z, 1),
     }
+
+
+# A trial of GIST: the new entry, and then its share of each of `TrialSums`.
+
+
+def on_feature(
+    penalty: SparseRegulariser, x: Array, gradient: Array, scale: Array, L: Array
+) -> Any:
+    new = penalty.prox(x - gradient / L, 1 / L)
+    move = new - x
+    value = penalty.terms(new) + 0.5 * penalty.ridge * new * new
+    return new, value, move * move, new * new, L * abs(move) / scale
+
+
+def on_row(data: DataTerm, new: Array, z: Array, residual: Array, unused: Array) -> Any:
+    new_residual = data.residual(new)
+    return new_residual, data.terms(new), (new_residual - residual) * (new - z), 0.0
