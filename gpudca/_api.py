@@ -8,6 +8,7 @@ from ._running.calls.datasets import make_sparse_recovery
 from ._running.calls.many import Batch, solve_many
 from ._running.calls.minimize import minimize
 from ._running.calls.path import Path, solve_path
+from ._running.calls.prepare import prepare
 from ._running.calls.recover import recover
 from ._running.calls.solve import solve, squared_spectral_norm, stationarity
 from ._running.outcome.result import History, Result
@@ -33,6 +34,7 @@ __all__ = [
     "TotalVariation",
     "make_sparse_recovery",
     "minimize",
+    "prepare",
     "recover",
     "solve",
     "solve_many",

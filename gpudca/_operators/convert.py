@@ -22,6 +22,7 @@ from .._arrays import (
 from .base import Operator
 from .dense import Dense
 from .matrix_free import MatrixFree
+from .prepared import Prepared
 from .sparse import Sparse
 from .storage import Storage, in_memory, is_on_disk, is_sliceable
 from .stored import SMALL, Stored
@@ -48,12 +49,16 @@ class Source:
     uploads: dict[tuple[Place, str], Any] | None = None
     #: Whether any row that gets no weight is known to hold ordinary numbers; see `weightless.py`.
     has_no_fill: bool = False
+    #: If the caller passed one.
+    prepared: Prepared | None = None
 
     @classmethod
     def of(cls, A: Any, b: Any = None) -> "Source":
         """A matrix-free operator has no place of its own, and takes that of `b`."""
         if isinstance(A, Source):
             return A
+        if isinstance(A, Prepared):
+            return dataclasses.replace(cls.of(A._matrix, b), prepared=A)
         if sparse.is_sparse(A):
             source = cls(A, "sparse", Place.of(A))
         elif is_matrix_free(A):

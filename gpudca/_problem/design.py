@@ -5,7 +5,8 @@ Nothing here depends on a target or a penalty, so any number of problems can sha
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from .._arrays.tally import Tally
 from .._operators import spectral
 from .._operators.base import Operator
 from .._operators.ranks import Ranks
+
+T = TypeVar("T")
 
 #: The estimate of λ_max stops once a step gains less than this, relatively.
 _EIGENVALUE_TOL = 1e-4
@@ -36,6 +39,19 @@ class Design:
     means: Array | None = None
     #: For an operator that is linear only over the reals: the part of those that goes with x̄.
     conjugate_means: Array | None = None
+    #: What is dear to find, by name. The designs of `for_one_call` share it.
+    _found: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False)
+
+    def for_one_call(self, operator: Operator | None = None) -> "Design":
+        """With a tally of its own, and maybe with another form of the same operator."""
+        other = dataclasses.replace(self, operator=operator or self.operator)
+        vars(other)["_found"] = self._found
+        return other
+
+    def _once(self, key: Hashable, find: Callable[[], T]) -> T:
+        """Two threads may both find it, and then take the same one."""
+        found: T = self._found[key] if key in self._found else self._found.setdefault(key, find())
+        return found
 
     def restricted(self, index: Array, columns: Operator) -> "Design":
         """To the features `index`, whose columns are given."""
@@ -96,18 +112,14 @@ class Design:
 
     def largest_eigenvalue(self, method: str, must_stop: Callable[[], object]) -> float:
         """Of Aᴴ diag(w) A, from below. An estimate that was cut short is not kept."""
-        if method not in self._eigenvalues:
+        if method not in self._found:
             given = (self.operator, self.weights, self.ranks, method, _EIGENVALUE_TOL)
             for estimate in spectral.eigenvalue_estimates(*given, seed=0):
                 self.tally.add(2)
                 if must_stop():
                     return estimate
-            self._eigenvalues[method] = estimate
-        return self._eigenvalues[method]
-
-    @lazy
-    def _eigenvalues(self) -> dict[str, float]:
-        return {}
+            self._found[method] = estimate
+        return float(self._found[method])
 
     def correlated_share(self, scores: Array, count: int, least: float) -> float:
         """Of the `count` columns with the largest scores, the share that is like another of them.
@@ -144,9 +156,12 @@ class Design:
 
     # Other forms of the matrix.
 
-    @lazy
+    @property
     def low_precision(self) -> Operator | None:
         """A in 16 bits, if the kernels have that."""
+        return self._once("low_precision", self._compressed)
+
+    def _compressed(self) -> Operator | None:
         return self.operator.compressed(None, (self.squares / self.total_weight) ** 0.5)
 
     @property
@@ -163,13 +178,19 @@ class Design:
 
     # The rest need a `matrix`. They are in float64 on the host, with a column in each row.
 
-    @lazy
+    @property
     def gram(self) -> np.ndarray:
-        return np.ascontiguousarray(self.operator.gram(self.operator, self.weights))
+        operator = self.operator
+        return self._once(
+            "gram", lambda: np.ascontiguousarray(operator.gram(operator, self.weights))
+        )
 
-    @lazy
+    @property
     def weighted_columns(self) -> np.ndarray | None:
         """`weighted`, so that weighted least squares becomes plain. None if a copy is dear."""
+        return self._once("weighted_columns", self._weighted_columns)
+
+    def _weighted_columns(self) -> np.ndarray | None:
         assert self.matrix is not None
         if (columns := self.matrix.host_columns()) is None:
             return None
@@ -188,17 +209,12 @@ class Design:
 
     def host_columns(self, with_ones: bool) -> np.ndarray | None:
         """Without the weights, and maybe with a last column of ones. None if a copy is dear."""
-        assert self.matrix is not None
-        if with_ones not in self._host_columns:
-            columns = self.matrix.host_columns()
-            if columns is not None and with_ones:
-                columns, given = np.ones((len(columns) + 1, columns.shape[1])), columns
-                columns[:-1] = given
-            self._host_columns[with_ones] = (
-                None if columns is None else np.ascontiguousarray(columns)
-            )
-        return self._host_columns[with_ones]
+        return self._once(("host_columns", with_ones), lambda: self._host_columns(with_ones))
 
-    @lazy
-    def _host_columns(self) -> dict[bool, np.ndarray | None]:
-        return {}
+    def _host_columns(self, with_ones: bool) -> np.ndarray | None:
+        assert self.matrix is not None
+        if (given := self.matrix.host_columns()) is None or not with_ones:
+            return None if given is None else np.ascontiguousarray(given)
+        columns = np.ones((len(given) + 1, given.shape[1]))
+        columns[:-1] = given
+        return columns

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import enum
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,11 @@ class Kernels:
     call_price, read_price, flop_price = 100_000.0, 0.15, 0.025
     #: And for the transfers between the host and a device, in one Newton step.
     trips_price = 0.0
+
+    @property
+    def arrangement(self) -> Hashable:
+        """Two with the same arrangement can use each other's operators."""
+        return self.name
 
     def active(self) -> contextlib.AbstractContextManager[object]:
         """The settings that these kernels need while they run."""
@@ -69,6 +74,13 @@ class Kernels:
         not ask to see, but never the one that reaches the `budget`.
         """
         return pdcae(task.problem, start, rule, local)
+
+    def has_lockstep(self, problem: Problem[Any]) -> bool:
+        return False
+
+    def lockstep(self, task: "Task", targets: "TargetRows") -> Any:
+        """The `Rows` of `auto/lockstep.py`, if it `has_lockstep`."""
+        raise NotImplementedError
 
     def first_order_rounds(self, L: float) -> Any:
         """A `FirstOrder` that keeps its point on the device between rounds, if there is one."""

@@ -1,5 +1,6 @@
 """The entry points for one problem."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -175,6 +176,7 @@ def stationarity(A: Any, b: Any, penalty: Penalty, x: Array, **as_solve: Any) ->
     """
     if "x0" in as_solve:
         raise TypeError("stationarity measures x, and takes no x0; leave it out.")
+    A = dataclasses.replace(Source.of(A, b), prepared=None)  # which may ask for another dtype
     keywords = {"x0": checks.as_array("x", x), "dtype": None, "kernels": "portable"}
     with posed(A, b, penalty, DEFAULTS | as_solve | keywords) as job:
         problem = job.problem

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..._losses.likelihood import CoupledLoss, Likelihood
 from ..._operators.base import Operator, precise
 from ..._operators.centred import centred
 from ..._operators.convert import require_finite
+from ..._operators.prepared import Kept
 from ..._operators.ranks import Ranks
 from ..._operators.repeated import Repeated
 from ..._operators.split import ColumnSplit, RowSplit
@@ -124,31 +126,54 @@ def _check_loss(loss: Loss, target: Array) -> None:
 
 
 def build_problem(
-    inputs: Inputs, place: Place, dtype: str, kernels: Kernels, ranks: Ranks, chooses_route: bool
+    inputs: Inputs,
+    place: Place,
+    dtype: str,
+    kernels: Kernels,
+    ranks: Ranks,
+    chooses_route: bool,
+    kept: Kept | None = None,
 ) -> tuple[Problem[Any], Evaluation]:
     """The problem, and its point x = 0. `chooses_route` is the method's."""
+    key = kept and (place, dtype, kernels.arrangement, *_rows_of(inputs))
+    design, gradient = kept and kept.designs.get(key), None
     with ranks.together():
-        operator = kernels.adopt(inputs.source.operator(place, dtype))
+        operator = (
+            design.operator if design else kernels.adopt(inputs.source.operator(place, dtype))
+        )
         targets = Targets.of(inputs, operator.model)
-        x = ops.full(inputs.outputs * operator.shape[1], 0, operator.model)
+        x = ops.full(inputs.outputs * inputs.source.shape[1], 0, operator.model)
         penalty = inputs.regulariser(inputs.penalty, x)
-        sums, gradient = _first_pass(operator, targets, ranks)
+        if not design:
+            sums, gradient = _first_pass(operator, targets, ranks)
 
-    design = _design(operator, targets, ranks.sum(sums), kernels, ranks)
+    design = design or _design(operator, targets, ranks.sum(sums), kernels, ranks)
+    if kept:
+        kept.add(key, design)
+        design = design.for_one_call()
     # Steps on all columns may need sums in double precision. A defect correction never does.
     is_corrected = chooses_route and isinstance(penalty, SparseRegulariser)
     if ops.is_single(x) and not is_corrected:
         is_long = design.operator.shape[0] > _LONG_SUM
         if is_long or cancels_digits(design):
-            design = dataclasses.replace(design, operator=precise(design.operator))
+            design = design.for_one_call(precise(design.operator))
     return problem_on(design, targets, penalty, gradient)
+
+
+def _rows_of(inputs: Inputs) -> tuple[Hashable, ...]:
+    """All that a design takes from the call."""
+    weights = inputs.weights
+    if weights is not None:
+        weights = to_numpy(weights).astype(np.float64).tobytes()
+    return weights, inputs.fit_intercept, inputs.outputs
 
 
 def _design(
     operator: Operator, targets: Targets, sums: Array, kernels: Kernels, ranks: Ranks
 ) -> Design:
     """`sums` are those of the columns if they are to be centred, and else of their squares."""
-    inputs, weights = targets.inputs, targets.weights
+    inputs = targets.inputs
+    weights = None if targets.weights is None else ops.copy(targets.weights)  # it may outlive them
     own = operator.shape[0] if weights is None else ops.total(ops.widen(weights))
     (total_weight,) = ranks.combine([float(own)])
     if not total_weight > 0:

@@ -12,6 +12,7 @@ import numpy as np
 from ..._arrays import HOST, Array, Place, checks, ops, to_numpy, working_on
 from ..._losses.base import UnknownScale
 from ..._operators.convert import Source
+from ..._operators.prepared import Kept
 from ..._operators.ranks import Ranks
 from ..._penalties import Penalty
 from ..._problem import Evaluation, Problem
@@ -24,6 +25,7 @@ from ..job import Clock, Job
 from ..outcome.advice import FOR_SOLVE, Remedies
 from ..outcome.check import Check
 from ..outcome.separation import SeparationTest
+from . import reuse
 from .building import Targets, build_problem, on_callers_data, problem_on
 from .placement import choose_device, choose_kernels
 
@@ -53,8 +55,11 @@ def posed(
     started, ranks, solves = time.perf_counter(), ranks or Ranks(), strengths * targets
     with ranks.together():
         penalty = as_penalty(penalty)
-        options = Options.checked(penalty, keywords)
         source = Source.of(A, b)
+        if source.prepared is not None:
+            settings = source.prepared._settings.items()
+            keywords = keywords | {name: v for name, v in settings if keywords[name] is None}
+        options = Options.checked(penalty, keywords)
         if solves == 1 or not options.method._chooses_route or ranks.size > 1:
             source = source.in_memory_if_it_fits()  # only a path saves passes by screening
         inputs = Inputs.of(source, b, penalty, options, joint)
@@ -69,6 +74,10 @@ def posed(
                 checks.finite("x0", place.put(inputs.x0, dtype))
             kernels = choose_kernels(options, inputs, place, ranks, solves, targets)
             stack.enter_context(kernels.active())
+            stack.enter_context(reuse.turn_on(source, place))
+        if kept := reuse.kept_for(inputs, place, kernels) if ranks.size == 1 else None:
+            source = reuse.with_uploads(source, kept)
+            inputs = dataclasses.replace(inputs, source=source)
         if source.is_on_disk and source.is_read_in_blocks:
             wanted = options.progress if ranks.leads else False
             bar = stack.enter_context(Progress(wanted, "reading A", None, " million entries"))
@@ -79,9 +88,9 @@ def posed(
         if remedies.names is None:
             remedies = remedies._replace(names=source.names)
 
-        def job_of(inputs: Inputs) -> Job:
+        def job_of(inputs: Inputs, kept: Kept | None = None) -> Job:
             chooses_route = options.method._chooses_route
-            problem, zero = build_problem(inputs, place, dtype, kernels, ranks, chooses_route)
+            problem, zero = build_problem(inputs, place, dtype, kernels, ranks, chooses_route, kept)
             return Job(
                 inputs=inputs,
                 options=options,
@@ -97,7 +106,7 @@ def posed(
                 intercept_shape=inputs.shape_of_x[:-1],
             )
 
-        job = job_of(inputs)
+        job = job_of(inputs, kept)
         if _needs_entries(job):
             job = job_of(dataclasses.replace(inputs, source=source.as_array(inputs.dtype())))
         yield job
