@@ -1,10 +1,14 @@
 """What the fused kernels do to one row or one feature, as formulas to be traced."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .._arrays import Array, ops, tracing
+from .._losses import LOSSES, Loss
 from .._penalties.regularisers.sparse import SparseRegulariser
 from .._problem import DataTerm
 
@@ -85,3 +89,20 @@ def on_feature(
 def on_row(data: DataTerm, new: Array, z: Array, residual: Array, unused: Array) -> Any:
     new_residual = data.residual(new)
     return new_residual, data.terms(new), (new_residual - residual) * (new - z), 0.0
+
+
+def _programs(loss: Loss) -> dict[str, tracing.Program] | None:
+    data = DataTerm(loss, np.zeros(0), np.zeros(0), 1.0)
+    if not is_traceable(data):
+        return None
+    return row_formulas(data) | {"trial": trace_row(data, on_row, 3, 1)}
+
+
+_built_in_programs = functools.lru_cache(maxsize=16)(_programs)
+
+
+def loss_programs(data: DataTerm) -> dict[str, tracing.Program] | None:
+    """They take a target and a weight. None if the loss needs Python, or other processes."""
+    if not (data.is_entrywise and data.ranks.size == 1):
+        return None
+    return (_built_in_programs if type(data.loss) in LOSSES.values() else _programs)(data.loss)

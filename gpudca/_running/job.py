@@ -149,14 +149,17 @@ class Job:
         return self.problem.design.tally.take() + self.check.problem.design.tally.take()
 
     def search(self, B: Array = None) -> Search:
-        """For a start from zero. A batch is judged by the sum of its targets."""
-        if not (self.chooses_route and self.problem.penalty.is_concave):
-            return Search.NONE
+        """For a start from zero."""
+        is_concave = self.chooses_route and self.problem.penalty.is_concave
+        return Search.STARTS if is_concave and self.is_coherent(B) else Search.NONE
+
+    def is_coherent(self, B: Array = None) -> bool:
+        """A batch is judged by the sum of its targets."""
         gradient = self.zero.gradient
         if B is not None:
             total = like(ops.namespace(B).sum(ops.widen(B), axis=1), self.zero.x)
             gradient = self.problem.operator.rmatvec(ops.times(total, self.problem.data.weights))
-        return Search.STARTS if self.solver.is_coherent(gradient) else Search.NONE
+        return self.solver.is_coherent(gradient)
 
     def _lipschitz(self) -> float:
         given = self.options.lipschitz

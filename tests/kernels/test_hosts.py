@@ -34,7 +34,7 @@ import gpudca, numpy as np
 A, b, _ = gpudca.make_sparse_recovery(30, 50, 3)
 steps = lambda: gpudca.solve(A, b, gpudca.L1(0.1), method="pdcae", kernels="fused", max_iter=300)
 """
-SHRINK, WRONG = "else float(v - threshold)", "else float(v - 2 * threshold)"
+SHRINK, WRONG = "float(v - threshold)", "float(v - threshold / 2)"
 
 
 def run(code, cwd=None, **environment):

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 import gpudca
 from emulated.devices import emulation
 from gpudca._operators import convert, stored
+from gpudca._penalties import Thresholded
 from gpudca._running.driving import routes, screening
 
 CASES = int(os.environ.get("GPUDCA_PROPERTY_CASES", 250))
@@ -117,6 +118,7 @@ def test_a_change_of_form_keeps_the_answer(seed, tmp_path, monkeypatch):
     given |= model | changes | {"tol": 1e-6}
     with routes.forced(route), emulation(backend) if backend else contextlib.nullcontext():
         if route == "lockstep":
+            given["kernels"] = "fused" if isinstance(given["penalty"], Thresholded) else "auto"
             result = gpudca.solve_many(B=np.c_[(b2 := given.pop("b")), b2], **given).results[1]
         else:
             result = gpudca.solve(**given)

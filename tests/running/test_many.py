@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 from sklearn.linear_model import Lasso, MultiTaskLasso
 
 import gpudca
-from gpudca._operators.dense import Dense
+from gpudca._kernels.cuda.lockstep import DeviceRows
 from gpudca._running.driving import driver
 
 
@@ -48,14 +48,19 @@ def test_every_target_is_stationary(loss, name, shape):
 
 @pytest.mark.parametrize("name", ["l1", "mcp", "l1-l2"])
 def test_on_a_gpu_targets_advance_together_and_finished_ones_leave(name, put_on_gpu, monkeypatch):
-    (A, B), sizes, matmat = targets(300, 400, 40), [], Dense.matmat
-    A, B = put_on_gpu(A), put_on_gpu(B[:, :20])
-    monkeypatch.setattr(Dense, "matmat", lambda self, xs: sizes.append(len(xs)) or matmat(self, xs))
+    (A, B), sizes, advance = targets(300, 400, 40), [], DeviceRows.advance
+    A, B = put_on_gpu(A), put_on_gpu(B[:, :20] * np.geomspace(0.01, 3, 20))
+
+    def counted(rows, most):
+        sizes.append(len(rows.x))
+        return advance(rows, most)
+
+    monkeypatch.setattr(DeviceRows, "advance", counted)
     monkeypatch.setattr(driver, "Run", lambda *given: pytest.fail("one went on alone"))
-    batch = gpudca.solve_many(A, B, make_penalty(name, 0.4), kernels="portable")
+    batch = gpudca.solve_many(A, B, make_penalty(name, 0.4))
     assert batch.converged
     assert min(sizes) < max(sizes) == 20
-    assert len(sizes) < 200
+    assert len(sizes) < 20
 
 
 @pytest.mark.parametrize(

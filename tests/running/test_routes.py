@@ -24,7 +24,9 @@ def few_spare_columns(monkeypatch):
 
 def solve_by(route, A, b, penalty, **keywords):
     if route == "lockstep":
-        return gpudca.solve_many(A, np.c_[b, b], penalty, **keywords).results[1]
+        return gpudca.solve_many(
+            A, np.c_[b, b], penalty, **{"kernels": "fused"} | keywords
+        ).results[1]
     return gpudca.solve(A, b, penalty, **keywords)
 
 

@@ -154,3 +154,19 @@ def test_the_papers_algorithms_need_no_matrix():
     *_, last = itertools.islice(states, 200)
     *_, (point, _) = itertools.islice(gist(problem, zero, 20.045, M=5, c=1e-4), 200)
     np.testing.assert_allclose([last.x.x, point.x], [[0, -1.9, 0.975]] * 2, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["pdcae", "pdca", "gist"])
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
+@pytest.mark.parametrize("name", ["l1-l2", "log", "mcp"])
+def test_the_compiled_loops_have_the_iterates_of_the_interpreted_ones(name, loss, method):
+    """With no callback, many iterations run in one call."""
+    (A, b), p = small_problem(30, 60, loss), make_penalty(name, 0.05)
+    model = {"loss": loss, "ridge": 0.01, "fit_intercept": name == "mcp", "method": method}
+    model |= {"sample_weight": np.linspace(0.5, 2, 30), "offset": np.linspace(-1, 1, 30)}
+    model |= {"tol": 0, "max_iter": 15 if method == "gist" else 130}
+    compiled, interpreted = (
+        gpudca.solve(A, b, p, kernels=k, **model) for k in ("auto", "portable")
+    )
+    assert compiled.n_iter == interpreted.n_iter
+    np.testing.assert_allclose(compiled.x, interpreted.x, atol=1e-7)

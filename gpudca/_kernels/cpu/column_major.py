@@ -58,12 +58,16 @@ class Sweeping(Operator):
         """Its columns, as the step reads them."""
 
 
-def swept_columns(operator: Operator) -> SweptColumns | None:
-    """None if they are not stored by column, and a copy would be dear."""
+def can_sweep(operator: Operator) -> bool:
+    """Whether it is stored by column, or a copy is cheap."""
+    is_small = isinstance(operator, Dense) and 0 < operator.entries <= _COPIED
+    return is_small or (isinstance(operator, Sweeping) and operator.by_column)
+
+
+def swept_columns(operator: Operator) -> SweptColumns:
     if isinstance(operator, Sweeping) and operator.by_column:
         return operator.for_sweeps()
-    if not (isinstance(operator, Dense) and 0 < operator.entries <= _COPIED):
-        return None
+    assert isinstance(operator, Dense)
     n = operator.shape[1]
     return DenseColumns(host(to_numpy(operator.matrix).T), np.arange(n), np.ones(n))
 

@@ -14,7 +14,10 @@ from ..._operators.sparse import Sparse
 from ..._operators.stored import Stored
 from ..._paper.gist import FusedTrial
 from ..._paper.pdcae import Extrapolation, PDCAeState, pdcae
-from ..._solvers.base import Kernels, State, Task
+from ..._problem import SparseProblem
+from ..._solvers.auto.lockstep import Rows
+from ..._solvers.base import Kernels, State, TargetRows, Task
+from . import lockstep
 from . import records as records
 from .gist import GISTIteration
 from .iteration import Iteration
@@ -61,6 +64,12 @@ class CpuKernels(Kernels):
         if loop := Iteration.on(problem, step, rule, local):
             return loop.states(task, start, budget)
         return pdcae(problem, start, rule, local, SweepStep(problem, step) if step else None)
+
+    def has_lockstep(self, problem: SparseProblem) -> bool:
+        return lockstep.suits(problem)
+
+    def lockstep(self, task: Task, targets: TargetRows) -> Rows:
+        return lockstep.CpuRows(task, targets)
 
 
 class SmallKernels(Kernels):

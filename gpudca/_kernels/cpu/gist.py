@@ -13,9 +13,9 @@ from ..._paper.interface import TrialSums
 from ..._problem import Point
 from ..._solvers.base import State, Task, relative_move
 from .. import table
-from ..formulas import on_feature
+from ..formulas import loss_programs, on_feature
 from . import records
-from .iteration import loss_programs, next_look
+from .iteration import next_look
 from .step import wide
 
 #: It keeps room for all of its memory from the start.

@@ -1,6 +1,5 @@
 """pDCAe with its whole loop in one compiled call. It follows `_paper/pdcae.py`, line by line."""
 
-import functools
 import math
 from collections.abc import Iterator
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from ..._arrays import Array, Record, like, tracing
 from ..._arrays.formula import Formula, apply
-from ..._losses import LOSSES, Loss
 from ..._paper.interface import StepSums
 from ..._paper.pdcae import (
     RETRIES,
@@ -20,33 +18,16 @@ from ..._paper.pdcae import (
     next_theta,
     raised,
 )
-from ..._problem import DataTerm, Point, SparseProblem
+from ..._problem import Point, SparseProblem
 from ..._solvers.auto.first_order import heavy_ball
 from ..._solvers.base import Task, relative_move
-from ..formulas import is_traceable, on_row, row_formulas, trace_row
+from ..formulas import loss_programs
 from . import records
 from .step import Step, has_own_xi, wide
 
 #: A call returns after it has read so many entries, so that Ctrl-C and `max_time` are noticed; and
 #: after so many iterations, so that the driver sees a stall.
 _ENTRIES_PER_CALL, _MOST_PER_CALL = 2**30, 100
-
-
-def _programs(loss: Loss) -> dict[str, tracing.Program] | None:
-    data = DataTerm(loss, np.zeros(0), np.zeros(0), 1.0)
-    if not is_traceable(data):
-        return None
-    return row_formulas(data) | {"trial": trace_row(data, on_row, 3, 1)}
-
-
-_built_in_programs = functools.lru_cache(maxsize=16)(_programs)
-
-
-def loss_programs(data: DataTerm) -> dict[str, tracing.Program] | None:
-    """They take a target and a weight. None if the loss needs Python, or other processes."""
-    if not (data.is_entrywise and data.ranks.size == 1):
-        return None
-    return (_built_in_programs if type(data.loss) in LOSSES.values() else _programs)(data.loss)
 
 
 def next_look(task: Task, seen: int, budget: float = math.inf) -> tuple[int, float, float]:
@@ -72,6 +53,7 @@ class Iteration(Record):
         self._residual_at = Formula(None, programs["residual_at"])
         self._divergence = Formula(None, programs["divergence"])
         self.anchor_z, self.anchor_residual, self.target, self._weights = data.host_rows_around()
+        self.anchor_slope = 0.0  # in the intercept
         self._intercept_metric = float(smooth.intercept_metric) if data.has_intercept else 0.0
 
         self._is_fista, self._beta = rule.beta is None, float(rule.weight(Momentum()))
@@ -156,7 +138,7 @@ class Iteration(Record):
         apply(self._residual_at, (residual, rows[0], rows[1], rows[2], rows[3]), (residual,))
         step.find_xi(x)
         step.take(x, y, residual, L_t)
-        intercept = self._measure(beta, residual.sum() / L_t)
+        intercept = self._measure(beta, (residual.sum() + self.anchor_slope) / L_t)
 
         sums = self._tried
         needed = least_L(sums[0], sums[3], sums[6], sums.sum(), self.rounding)

@@ -14,7 +14,7 @@ from ..._problem import Point, SparseProblem
 from ..._solvers.newton.features import PenaltyFormulas
 from ..table import ANCHOR, ANCHOR_GRADIENT, METRIC, RIDGE, SCALE, THRESHOLD, WEIGHT, feature_rows
 from . import records
-from .column_major import aligned_zeros, host, swept_columns
+from .column_major import aligned_zeros, can_sweep, host, swept_columns
 from .primitives import fetch_max, yield_core
 from .sweeps import StepPlan, SweptColumns
 from .threads import thread_count, together
@@ -62,10 +62,10 @@ class Step(Record):
     def on(cls, problem: SparseProblem, has_threads: bool) -> "Step | None":
         """None unless the columns can be swept, and the prox is a soft threshold."""
         operator, means = uncentred(problem.operator.own_columns)
-        if not problem.penalty.is_plain or (columns := swept_columns(operator)) is None:
+        if not (problem.penalty.is_plain and can_sweep(operator)):
             return None
         parts = thread_count(operator.shape[1], _AWAKE_GAIN * operator.entries * has_threads)
-        return cls(problem, columns, means, parts)
+        return cls(problem, swept_columns(operator), means, parts)
 
     def find_xi(self, x: Array) -> None:
         self.penalty.subgradient(self.xi[: self.size], self.table[WEIGHT, : self.size], x)

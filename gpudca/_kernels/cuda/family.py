@@ -1,7 +1,7 @@
 """The CUDA kernels behind the kernel interface."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 from ..._arrays import HOST, Place, ops
@@ -11,8 +11,10 @@ from ..._operators.stored import Stored
 from ..._paper.gist import FusedTrial
 from ..._paper.pdcae import Extrapolation, PDCAeState
 from ..._problem import Correction, SparseProblem
-from ..._solvers.base import Kernels, State, Task
+from ..._solvers.auto.lockstep import Rows
+from ..._solvers.base import Kernels, State, TargetRows, Task
 from ..cpu import records
+from . import lockstep
 from .dense import DeviceDense
 from .gist import DeviceTrial
 from .iteration import DeviceFirstOrder, on_all_columns
@@ -34,6 +36,10 @@ class CudaKernels(Kernels):
     def __init__(self, place: Place, vectors_on_host: bool, has_all_rows: bool) -> None:
         self._launch, self._has_all_rows = launcher_for(place), has_all_rows
         self._vectors = HOST if vectors_on_host else place
+
+    @property
+    def arrangement(self) -> Hashable:
+        return self.name, self._vectors
 
     def run(self, method: Callable[..., None], *given: Any) -> None:
         records.run(method, *given)
@@ -68,6 +74,12 @@ class CudaKernels(Kernels):
         if model is None:
             return super().pdcae(task, start, rule, local)
         return on_all_columns(Stage(model, problem), task, start, rule, local)
+
+    def has_lockstep(self, problem: SparseProblem) -> bool:
+        return lockstep.suits(problem)
+
+    def lockstep(self, task: Task, targets: TargetRows) -> Rows:
+        return lockstep.DeviceRows(self._launch, task, targets)
 
     def first_order_rounds(self, L: float) -> DeviceFirstOrder:
         return DeviceFirstOrder(L, lambda problem: self._model(problem, is_correction=True))

@@ -64,9 +64,8 @@ __device__ __forceinline__ double least_L(const double (&sums)[SUMS], double rou
 }
 
 // Updates the control numbers by the sums of a trial, and says whether it is accepted.
-__device__ __forceinline__ bool decide(const Iteration& it, const double (&sums)[SUMS], double (&c)[CONTROLS],
-                                       Index batch, double kkt_tol, double move_tol) {
-    const double* s = it.settings;
+__device__ __forceinline__ bool decide(const double* s, const double (&sums)[SUMS], const double* fresh_intercept,
+                                       double (&c)[CONTROLS], Index batch, double kkt_tol, double move_tol) {
     double needed = least_L(sums, s[ROUNDING]), &L = c[STEP_CONSTANT];
     if (!(needed <= L)) {
         L = most(RAISE * L, least(MARGIN * needed, MOST_RAISE * L));
@@ -76,7 +75,7 @@ __device__ __forceinline__ bool decide(const Iteration& it, const double (&sums)
     c[FAILURES] = 0, ++c[COUNT];
 #pragma unroll
     for (int k = 0; k < SUMS; ++k) c[LAST_SUMS + k] = sums[k];
-    if (s[INTERCEPT_METRIC] > 0) c[OLD_INTERCEPT] = c[INTERCEPT], c[INTERCEPT] = *it.fresh_intercept;
+    if (s[INTERCEPT_METRIC] > 0) c[OLD_INTERCEPT] = c[INTERCEPT], c[INTERCEPT] = *fresh_intercept;
 
     bool fixed = s[RESTART_EVERY] > 0 && Index(c[COUNT]) % Index(s[RESTART_EVERY]) == 0;
     bool restart = fixed || (s[ADAPTIVE_RESTART] != 0 && sums[RESTART] > 0);
@@ -114,7 +113,7 @@ __global__ void __launch_bounds__(THREADS, 2) plan(ITERATION, Index has_trial, d
         for (int k = 0; k < SUMS; ++k)
             if (threadIdx.x < it.settings[MEASURE_BLOCKS]) sums[k] = it.sums[k * THREADS + threadIdx.x];
         across_block(sums, KKT);
-        accepted = decide(it, sums, c, batch, kkt_tol, move_tol);
+        accepted = decide(it.settings, sums, it.fresh_intercept, c, batch, kkt_tol, move_tol);
     }
     extrapolate(it.settings, c);
 #pragma unroll

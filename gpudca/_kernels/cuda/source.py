@@ -32,6 +32,11 @@ CONTROLS = (
     *("CURVATURE", "GRADIENT_BETA", "STEP_LENGTH"),
     *("HALTED", "INTERCEPT", "OLD_INTERCEPT", "LAST_SUMS", *(f"LAST_{name}" for name in SUMS[1:])),
 )
+#: Those of each row in `lockstep.cu`. The last are its sums over the features.
+ROW_CONTROLS = (
+    *(*CONTROLS, "STAGE", "LAST_STAGE", "SLOT", "ACCEPTED", "SLOPE"),
+    *("FEATURE_SUMS", *(f"FEATURE_{name}" for name in SUMS[1:])),
+)
 SETTINGS = (
     *("LAM", "COUPLING", "FREE_COUNT", "ROW_FIELD_COUNT", "CONSTANT_COUNT", "CENTRED"),
     *("INTERCEPT_METRIC", "FISTA", "RESTART_EVERY", "ADAPTIVE_RESTART", "LOCAL", "ROUNDING"),
@@ -59,7 +64,7 @@ _EXPRESSIONS = {
 
 def _constants() -> str:
     places = {"SUMS": SUMS, "CONTROLS": CONTROLS, "SETTINGS": SETTINGS}
-    places |= {"FEATURE_ROWS": FEATURE_ROWS, "TOTALS": TOTALS}
+    places |= {"FEATURE_ROWS": FEATURE_ROWS, "TOTALS": TOTALS, "ROW_CONTROLS": ROW_CONTROLS}
     sizes = {"THREADS": THREADS, "SWEEP_THREADS": SWEEP_THREADS, "TILE": TILE}
     sizes |= {name: k for names in places.values() for k, name in enumerate(names)}
     sizes |= {name: len(names) for name, names in places.items()}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..._operators.stored import Stored
 from ..._solvers.auto import lockstep
-from ..._solvers.auto.tuning import LONG_PATH
+from ..._solvers.auto.tuning import LOCKSTEP_ENTRIES, LOCKSTEP_TARGETS, LONG_PATH
 from ..._solvers.base import ON_THE_HOST, Search, State, Task
 from ..job import Job, Table
 from ..outcome.fits import Fits
@@ -55,11 +55,15 @@ def _has_plain_targets(job: Job, table: Table) -> bool:
 def _can_advance_together(job: Job, table: Table) -> bool:
     """Among coherent columns, first-order steps alone would end in poor minima."""
     is_plain = table.search is Search.NONE and not job.options.history
-    return is_plain and _has_plain_targets(job, table)
+    return is_plain and _has_plain_targets(job, table) and job.kernels.has_lockstep(job.problem)
 
 
-def _is_gpu_batch(job: Job, table: Table) -> bool:
-    return job.place.is_cuda and (job.problem.data.quadratic or len(table.lams) >= MANY)
+def _fills_matrix_products(job: Job, table: Table) -> bool:
+    """On the CPU, the host solver is quicker on a small matrix, and on coherent columns."""
+    if job.place.is_cuda:
+        return job.problem.data.quadratic or len(table.lams) >= MANY
+    is_large = job.problem.operator.entries >= LOCKSTEP_ENTRIES
+    return is_large and len(table.lams) >= LOCKSTEP_TARGETS and not job.is_coherent(table.B)
 
 
 def _fits_the_host(job: Job, table: Table) -> bool:
@@ -87,7 +91,7 @@ ROUTES = (
     Route(
         "lockstep",
         can=_can_advance_together,
-        pays=_is_gpu_batch,
+        pays=_fills_matrix_products,
         solve_rows=lambda job, table: at_once.batch(job, table, lockstep.solve),
         is_on_host=_has_products_on_host,
     ),

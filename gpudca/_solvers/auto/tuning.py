@@ -69,13 +69,15 @@ HOST_ENTRIES_BESIDE_A_GPU = 2**20
 #: The tables of one plan have at most this many entries each.
 PLAN_ENTRIES = 2**19
 
-# Many targets on a GPU.
+# Many targets in lockstep.
 
-#: The host looks at a batch after so many iterations. A row that needs more than the second number
-#: is ill-conditioned, and goes on alone with working sets.
-LOCKSTEP_LOOK, LOCKSTEP_ITERATIONS = 10, 400
-#: A row that fails its check costs a solve of its own, so each aims further inside the tolerance.
-LOCKSTEP_SAFETY = 0.4
+#: A row that needs more iterations than this is ill-conditioned, and goes on alone.
+LOCKSTEP_ITERATIONS = 1000
+#: Dropping rows copies the others, so it waits until this share of them has ended.
+LOCKSTEP_DROP = 0.25
+#: On the CPU it takes at least this many targets to fill a matrix–matrix product; and on a matrix
+#: with fewer entries than this, the host solver's exact steps are the quicker.
+LOCKSTEP_TARGETS, LOCKSTEP_ENTRIES = 4, 2**19
 
 # Better minima.
 
