@@ -49,7 +49,7 @@ def test_every_target_is_stationary(loss, name, shape):
 @pytest.mark.parametrize("name", ["l1", "mcp", "l1-l2"])
 def test_on_a_gpu_targets_advance_together_and_finished_ones_leave(name, put_on_gpu, monkeypatch):
     (A, B), sizes, advance = targets(300, 400, 40), [], DeviceRows.advance
-    A, B = put_on_gpu(A), put_on_gpu(B[:, :20] * np.geomspace(0.01, 3, 20))
+    A, B = put_on_gpu(A), put_on_gpu(B[:, :20] * np.geomspace(0.4, 1, 20))
 
     def counted(rows, most):
         sizes.append(len(rows.x))

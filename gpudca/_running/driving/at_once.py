@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._arrays import ops, to_numpy
+from ..._arrays import Array, ops, to_numpy
 from ..._operators.base import precise
 from ..._problem import gradient_scale
+from ..._solvers.auto import lockstep
 from ..._solvers.base import Answers, RowLimits, TargetRows, Task
 from ..job import Job, Table
 from ..outcome.check import Points, certify
@@ -36,15 +37,18 @@ def _task(job: Job, table: Table) -> tuple[Task, RowLimits]:
     return task, RowLimits(max_iter, job.options.history)
 
 
-def on_host(job: Job, table: Table) -> Iterator[Fits]:
-    """By the host solver. A single solve is left out, as it may try several starts."""
+def on_host(job: Job, table: Table, max_nonzeros: float) -> Iterator[Fits]:
+    """By the host solver. A single solve is left out, as it may try several starts.
+
+    A path stops after a fit with more than `max_nonzeros`.
+    """
     assert job.solver.host is not None
     if table.kind == "batch":
         yield from batch(job, table, job.solver.host.targets)
     elif table.kind == "path" and is_allowed(job):
         (task, limits), done = _task(job, table), 0
         x, intercepts = to_numpy(table.start.x), job.problem.data.intercepts_at(table.start)
-        for answers in job.solver.host.path(task, table.lams, limits, table.ending.max_nonzeros):
+        for answers in job.solver.host.path(task, table.lams, limits, max_nonzeros):
             points = Points(answers.xs, answers.intercepts, table.lams[done:][: len(answers.xs)])
             fits = _checked(job, points, answers)
             if answers.iterates:
@@ -57,9 +61,22 @@ def on_host(job: Job, table: Table) -> Iterator[Fits]:
             x, intercepts, done = answers.xs[-1], answers.intercepts[-1], done + len(fits)
 
 
+def in_lockstep(job: Job, table: Table) -> Iterator[Fits]:
+    """The strengths of a convex path are rows with one target, and all begin at its start."""
+    if table.kind == "batch":
+        yield from batch(job, table, lockstep.solve)
+        return
+    xp, count = ops.namespace(table.start.x), len(table.lams)
+    targets, starts = (xp.stack([v] * count) for v in (job.problem.data.target, table.start.x))
+    order = np.random.default_rng(0).permutation(count)  # each thread gets some of the slow ones
+    rows = TargetRows(table.lams[order], targets, None, starts)
+    (fits,) = _shared_out(job, table, lockstep.solve, rows)
+    yield fits.rows(np.argsort(order))
+
+
 def batch(job: Job, table: Table, solve: SolveTargets) -> Iterator[Fits]:
-    """All of its targets. On the CPU, threads share them out."""
-    problem, count, (m, n) = job.problem, len(table.lams), job.problem.operator.shape
+    """All of its targets."""
+    problem = job.problem
     inputs = dataclasses.replace(job.inputs, b=table.B, offset=table.offsets)
     targets, callers = Targets.of(inputs, job.zero.x), None
     if problem.data.quadratic:
@@ -70,7 +87,14 @@ def batch(job: Job, table: Table, solve: SolveTargets) -> Iterator[Fits]:
     starts = None if table.x0s is None else problem.penalty.feasible(problem.tidy(table.x0s))
     lams = np.array([problem.penalty.lam if lam is None else lam for lam in table.lams])
     rows = TargetRows(lams, targets.values, targets.offsets, starts)
-    task, limits = _task(job, table)
+    return _shared_out(job, table, solve, rows, callers)
+
+
+def _shared_out(
+    job: Job, table: Table, solve: SolveTargets, rows: TargetRows, callers: Array = None
+) -> Iterator[Fits]:
+    """Over threads, on the CPU. `callers` has each row's own target, as its check takes it."""
+    (task, limits), count, (m, n) = _task(job, table), len(table.lams), job.problem.operator.shape
     height = count if job.place.is_cuda else max(_FEWEST_TARGETS, _ENTRIES // (m + n))
 
     def solve_some(top: int, bottom: int) -> Iterator[Fits]:
@@ -79,10 +103,13 @@ def batch(job: Job, table: Table, solve: SolveTargets) -> Iterator[Fits]:
         for answers in solve(task, some, limits):
             own = slice(done, done := done + len(answers.xs))
             points = Points(answers.xs, answers.intercepts, some.lams[own], None, scales[own])
-            if callers is None:  # the driver must search for each intercept of another loss
+            if (
+                not job.problem.data.quadratic
+            ):  # the driver must search for each intercept of another loss
                 yield _unchecked(job, points, answers)
                 continue
-            points = points._replace(targets=callers[top:bottom][own])
+            if callers is not None:
+                points = points._replace(targets=callers[top:bottom][own])
             fits = _checked(job, points, answers)
             if answers.iterates:
                 zeros = points._replace(xs=0 * points.xs, intercepts=0 * points.intercepts)

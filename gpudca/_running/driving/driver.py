@@ -98,6 +98,9 @@ def _rows(job: Job, table: Table, progress: Progress) -> Iterator[Fits]:
     if done:
         start = job.evaluate(fits.xs[-1, ...])
         table = dataclasses.replace(table, lams=table.lams[done:], start=start, is_given=False)
+        if routes.choose(job, table) is not route:
+            yield from _rows(job, table, progress)
+            return
 
     is_plain = job.options.stop == "stationarity" and not job.options.is_watched
     if table.kind == "path" and job.is_coarser and is_plain and job.ranks.size == 1:
