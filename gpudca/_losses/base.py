@@ -28,6 +28,8 @@ class Loss(abc.ABC):
     #: What a built-in is called; and what it can be fitted for, with its usual task first.
     _name: ClassVar[str]
     _tasks: ClassVar[tuple[str, ...]] = ("regression", "classification")
+    #: Whether its curvature is exactly zero on whole intervals.
+    _has_linear_pieces: ClassVar[bool] = False
 
     @abc.abstractmethod
     def value(self, z: Array, b: Array) -> Array:

@@ -60,6 +60,7 @@ class Entrywise(Likelihood):
         super().__init__(*targets.shape)
         self._targets, self._weights, self._bound = targets, weights, float(bound)
         self._kept, self._spare = np.empty(targets.shape), np.empty(len(weights))
+        self._has_linear_pieces = loss._has_linear_pieces
         size = 1.0 if _is_built_in(loss) else float(abs(targets).mean())
         functions: list[Callable[..., Any]] = [functools.partial(_slopes, loss)]
         functions.append(functools.partial(_curvatures, loss, size))
@@ -85,6 +86,8 @@ class Entrywise(Likelihood):
         for output in range(len(z)):
             kept, safe = self._kept[output], self._spare
             apply(self._curvatures, (z[output], self._targets[output]), (kept, safe))
+            if self._has_linear_pieces:
+                self.curved_rows = float(np.count_nonzero(self._weights * kept))
             kept[:] = self._weights * (kept + damping * np.where(safe > 0, safe, self._bound))
 
     def curve(self, direction: Array, hv: Array) -> None:

@@ -19,6 +19,7 @@ class Huber(UnknownScale):
     delta: float = 1.35
     _name = "huber"
     smoothness = 1.0
+    _has_linear_pieces = True
 
     def __post_init__(self) -> None:
         vars(self).update(checks.with_gradients(vars(self)))

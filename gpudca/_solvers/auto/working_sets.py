@@ -9,6 +9,7 @@ import math
 from ..._arrays import HOST, memory, ops
 from ..._problem import Evaluation, SparseProblem
 from ..base import Descent, Kernels, State, Task
+from ..newton.steps import is_degenerate
 from . import tuning
 from .first_order import FirstOrder
 from .multistart import escape
@@ -31,6 +32,8 @@ _CUBE = 0.1
 _GATHER = 20
 #: A loss other than least squares needs about this many Newton steps a round.
 _NEWTON_STEPS = 3
+#: And a degenerate one takes this many times as long.
+_DEGENERATE = 30
 #: The Gram matrix, its submatrix, a damped copy and a factor are held at once.
 _GRAM_COPIES = 4
 
@@ -125,7 +128,11 @@ class WorkingSets:
             lacks_room = not memory.has_room(HOST, 8 * _GRAM_COPIES * (size**2 - gram.size**2))
             if scan.problem.design.on_any_process(lacks_room):
                 return math.inf
-        return costs.second_order(size, gram.missing(scan.chosen)) / costs.iteration(size)
+        price = costs.second_order(size, gram.missing(scan.chosen)) / costs.iteration(size)
+        if (data := scan.problem.data).loss._has_linear_pieces and data.is_entrywise:
+            (curved_rows,) = data.read([ops.count(data.curvature(scan.now.z) != 0)])
+            price *= _DEGENERATE if is_degenerate(size, curved_rows) else 1
+        return price
 
     def _budget(self, scan: KKTScan, until_newton: float, in_low_precision: bool) -> int:
         """The most iterations of a pDCAe round."""
@@ -192,7 +199,11 @@ class Costs:
         """A round on the Gram matrix of `size` columns, of which `new` are not cached."""
         if not self.has_gram or _GRAM_COPIES * self.full_height * size > self.memory:
             return math.inf
-        if size <= tuning.SMALL and not self.trips:
+        if (
+            size <= tuning.SMALL
+            and not self.trips
+            and self.full_height * size <= tuning.SMALL_ENTRIES
+        ):
             return 0.0
         if size > tuning.LARGEST_GRAM:
             return math.inf

@@ -13,7 +13,7 @@ from .active_set.rounds import ActiveSet
 from .blocks import BlockDescent
 from .features import Grouped, threshold_for
 from .host_data import HostData
-from .steps import DAMPING, Newton
+from .steps import DAMPING, Newton, is_degenerate
 
 #: A zero joins the working set once its gradient is this share of its threshold.
 _NEAR = 0.93
@@ -227,7 +227,8 @@ class OnColumns(Newton):
         self._scan()
         first = working.size
         new = self._strongest(min(max(_LEAST_GROWTH, nonzeros), max(room - first, 1)))
-        if first + len(new) > room:
+        is_narrow = len(self._hvs) == 1 and is_degenerate(nonzeros, self._likelihood.curved_rows)
+        if first + len(new) > room or is_narrow:
             self._idle_rounds = _IDLE_TO_FAIL
             return
         self._append(new)

@@ -28,6 +28,8 @@ _OVERSHOOT, _SEARCH_TOL, _SEARCH_TRIALS = 0.5, 0.2, 20
 #: its limits, and its factors after a whole step, a shortened one and a failed one.
 DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-14, 1e12
 _AFTER_WHOLE_STEP, _AFTER_SHORT_STEP, _AFTER_FAILED_STEP = 0.1, 3.0, 30.0
+#: Newton steps are slow beyond so many nonzeros, if each has fewer than so many curved rows.
+_FEW_NONZEROS, _ROWS_PER_NONZERO = 100, 2
 
 
 class Newton(Record, abc.ABC):
@@ -168,3 +170,11 @@ def _steps_left(before: float, kkt: float, goal: float) -> float:
     if not (kkt < before < math.inf and goal > 0):
         return math.inf
     return np.log(goal / kkt) / np.log(kkt / before)
+
+
+def is_degenerate(nonzeros: int, curved_rows: float) -> bool:
+    """Whether a loss with linear pieces is nearly a linear program here, as a narrow Huber loss is.
+
+    The Hessian is then close to singular, and each step changes the pieces of many rows.
+    """
+    return nonzeros > _FEW_NONZEROS and curved_rows < _ROWS_PER_NONZERO * nonzeros
