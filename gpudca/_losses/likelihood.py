@@ -1,6 +1,7 @@
 """A loss bound to its data, in float64 on the host. The CPU kernels can compile these."""
 
 import abc
+import math
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class Likelihood(Record, abc.ABC):
     ignores_shifts = False
 
     def __init__(self, outputs: int, rows: int) -> None:
+        #: Those that had any curvature at the last `freeze`, if the loss has linear pieces.
+        self.curved_rows = math.inf
         self._direction, self._hv = np.empty((2, outputs, rows))
         #: The Hessian of the intercepts, and beside it their slopes.
         self._system = np.empty((outputs, outputs + 1))
@@ -63,19 +66,24 @@ class Likelihood(Record, abc.ABC):
         self.curve(self._direction, self._hv)
         return self._hv
 
-    def fit_intercepts(self, z: Array, residual: Array, intercepts: Array) -> float:
+    def fit_intercepts(
+        self, z: Array, residual: Array, intercepts: Array, left: float = 0.0
+    ) -> float:
         """`evaluate`, after shifting each output of z and its intercept to where that is least.
 
+        It may stop sooner, once only the share `left` of their first slopes remains.
         An output with no events would go to −∞, and stops at rounding.
         """
         value, damping = self.evaluate(z, residual), _LEAST_DAMPING
         steps, first_size = self._system[:, len(z)], abs(residual).sum()
+        enough = 0.0
         for _ in range(_INTERCEPT_STEPS):
             for output in range(len(z)):
                 steps[output] = -residual[output].sum()
             size = abs(residual).sum()
-            if not abs(steps).sum() > _CANCELLED * size + _ROUNDING * first_size:
+            if not abs(steps).sum() > _CANCELLED * size + _ROUNDING * first_size + enough:
                 break
+            enough = enough or left * abs(steps).sum()
             self._solve_for_steps(z, damping)
             if not abs(steps).sum() > _ROUNDING * abs(z).max(initial=0.0):
                 break
@@ -143,11 +151,12 @@ def evaluate_each(
     intercepts: Array,
     residuals: Array,
     values: Array,
+    left: float,
 ) -> None:
     """At each first index of `zs`."""
     for k in range(len(zs)):
         if has_intercepts:
-            values[k] = likelihood.fit_intercepts(zs[k], residuals[k], intercepts[k])
+            values[k] = likelihood.fit_intercepts(zs[k], residuals[k], intercepts[k], left)
         else:
             values[k] = likelihood.evaluate(zs[k], residuals[k])
 

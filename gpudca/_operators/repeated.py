@@ -8,6 +8,9 @@ import numpy as np
 from .._arrays import Array, Place, ops, to_numpy
 from .base import Operator
 
+#: The few products of a round do not repay a copy of more than this share of the columns.
+_COPIED_SHARE = 0.3
+
 
 class Repeated(Operator):
     def __init__(self, base: Operator, outputs: int, places: np.ndarray | None = None) -> None:
@@ -80,6 +83,8 @@ class Repeated(Operator):
 
     def low_precision_columns(self, index: Array) -> Operator:
         needed, places = self._subset(index)
+        if ops.is_single(self.model) and needed.shape[0] > _COPIED_SHARE * self.base.shape[1]:
+            return Repeated(self.base, self.outputs, self._places[to_numpy(index)])
         return Repeated(self.base.low_precision_columns(needed), self.outputs, places)
 
     def dense_columns(self) -> np.ndarray:

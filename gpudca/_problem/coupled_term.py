@@ -4,18 +4,22 @@ The intercepts are always at their best inside it, so the solvers see a loss tha
 """
 
 import dataclasses
+import operator
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, like, ops
-from .._losses.likelihood import Likelihood
+from .._losses.likelihood import Likelihood, evaluate_each
 from .._operators.base import Operator
 from .data_term import DataTerm
 from .points import Evaluation
 
 #: A curvature below this share of the largest is rounding.
 _FLAT = 1e-13
+#: In a round, one Newton step from the last intercepts is enough: its error shrinks with the moves.
+_SLOPE_LEFT = 0.01
 
 
 class _AtBestIntercepts(NamedTuple):
@@ -30,12 +34,16 @@ class CoupledTerm(DataTerm):
     """Its vectors hold one output after another. `target` only gives their shape and dtype."""
 
     likelihood: Likelihood
+    #: It calls a function of records, as `Kernels.run` does.
+    run: Callable[..., None] = operator.call
     #: Where each search for the intercepts starts; empty if it has none.
     guess: np.ndarray
     #: The predictor that `near` was given, and what was found there.
     known: tuple[Array, _AtBestIntercepts] | None = None
     #: What is taken from the residual; see `around`.
     anchor_residual: Array = 0.0
+    #: The share of the intercepts' slopes that a search may leave.
+    slope_left: float = 0.0
 
     is_entrywise: ClassVar[bool] = False
 
@@ -56,14 +64,12 @@ class CoupledTerm(DataTerm):
     def _at_best(self, z: Array) -> _AtBestIntercepts:
         if self.known is not None and self.known[0] is z:
             return self.known[1]
-        z, residual = self._host_rows(self.predictor(ops.widen(z))), np.empty(self.target.shape)
-        intercepts = self.guess.copy()
-        if self.fits_intercepts:
-            z = z + intercepts[:, None]
-            loss = self.likelihood.fit_intercepts(z, residual.reshape(z.shape), intercepts)
-        else:
-            loss = self.likelihood.evaluate(z, residual.reshape(z.shape))
-        return _AtBestIntercepts(z, loss, residual, intercepts)
+        z = self._host_rows(self.predictor(ops.widen(z)))
+        z = z + self.guess[:, None] if self.fits_intercepts else z
+        residual, loss, intercepts = np.empty(z.shape), np.empty(1), self.guess.copy()
+        given = (z[None], self.fits_intercepts, intercepts[None], residual[None], loss)
+        self.run(evaluate_each, self.likelihood, *given, self.slope_left)
+        return _AtBestIntercepts(z, float(loss[0]), residual.ravel(), intercepts)
 
     def around(self, z: Array, residual: Array, model: Array) -> "CoupledTerm":
         return dataclasses.replace(
@@ -73,6 +79,7 @@ class CoupledTerm(DataTerm):
             anchor_residual=ops.widen(residual),
             guess=self._at_best(z).intercepts if self.fits_intercepts else self.guess,
             known=None,
+            slope_left=_SLOPE_LEFT,
         )
 
     def terms(self, z: Array) -> Array:

@@ -127,17 +127,21 @@ class Design:
         Two are alike if their squared correlation exceeds `least`.
         """
         index = self.operator.agreed(ops.largest(scores, count))
-        columns = self.operator.own_columns.columns(index)
-        if columns.has_columns and not ops.is_complex(columns.model):
-            gram = columns.gram(columns, self.weights)
-        else:
-            products = columns.matmat(like(np.eye(index.shape[0]), columns.model))
-            gram = to_numpy(columns.rmatmat(ops.times(products, self.weights)))
+        gram = self._gram_of(index)
         squares = abs(gram.diagonal())
         is_alike = abs(gram) ** 2 > least * np.outer(squares, squares)
         partners = is_alike.sum(axis=0)  # each is like itself, unless it is zero
         share = float((partners > 1).sum() / max(int((partners > 0).sum()), 1))
         return self.ranks.combine((), maxima=[share])[0]
+
+    def _gram_of(self, index: Array) -> np.ndarray:
+        if "gram" in self._found:
+            return self.gram[np.ix_(to_numpy(index), to_numpy(index))]
+        columns = self.operator.own_columns.columns(index)
+        if columns.has_columns and not ops.is_complex(columns.model):
+            return columns.gram(columns, self.weights)
+        products = columns.matmat(like(np.eye(index.shape[0]), columns.model))
+        return to_numpy(columns.rmatmat(ops.times(products, self.weights)))
 
     def products_with(self, index: np.ndarray) -> Iterator[np.ndarray]:
         """The rows `index` of Aᵀ diag(w) A, a few at a time, in float64 on the host."""

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -16,6 +16,11 @@ from .threads import in_parallel
 
 #: A row-major matrix of up to this many entries is copied, so that a step can sweep its columns.
 _COPIED = 2**19
+#: OpenBLAS packs the operands of a product with more multiply-adds than this, which for a few
+#: vectors takes longer than the product. A slab is sized for at least so many, to stay in cache.
+_SLAB_WORK, _FEWEST_VECTORS = 10**6, 8
+#: With fewer columns, the vectors would outweigh them.
+_NARROWEST_SLAB = 64
 
 
 def host(x: Array) -> np.ndarray:
@@ -104,3 +109,29 @@ class ColumnMajor:
             lambda a, b, out: passes.combine(self.data, chosen, a, b, factors, out),
             *(len(used), len(used) * self.length, self.length, self.dtype),
         )
+
+    # The same for a few vectors, in rows, by BLAS. All columns must be chosen, and none scaled.
+
+    def _slabs(self, start: int, stop: int, vectors: int) -> Iterator[tuple[slice, np.ndarray]]:
+        width = max(_NARROWEST_SLAB, _SLAB_WORK // (max(vectors, _FEWEST_VECTORS) * self.length))
+        for left in range(start, stop, width):
+            own = slice(left, min(left + width, stop))
+            yield own, self.data[own].astype(self.dtype, copy=False)
+
+    def many_dots(self, vectors: np.ndarray) -> np.ndarray:
+        out, by_entry = np.empty((len(self.data), len(vectors)), self.dtype), host(vectors.T)
+
+        def run(start: int, stop: int) -> None:
+            for own, slab in self._slabs(start, stop, len(vectors)):
+                np.matmul(slab, by_entry, out=out[own])
+
+        in_parallel(run, len(self.data), self.entries)
+        return host(out.T)
+
+    def many_combinations(self, factors: np.ndarray) -> np.ndarray:
+        def run(start: int, stop: int, out: np.ndarray) -> None:
+            for own, slab in self._slabs(start, stop, len(factors)):
+                out += (factors[:, own] @ slab).ravel()
+
+        size = len(factors) * self.length
+        return summed(run, len(self.data), self.entries, size, self.dtype).reshape(len(factors), -1)

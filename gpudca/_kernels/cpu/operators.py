@@ -52,24 +52,26 @@ class CompiledDense(Dense, Sweeping):
         return wide
 
     def matmat(self, xs: Array) -> Array:
-        return self._in_parts(self._for_blas().matmat, xs)
+        return self._in_parts(xs, is_adjoint=False)
 
     def rmatmat(self, rs: Array) -> Array:
-        return self._in_parts(self._for_blas().rmatmat, rs)
+        return self._in_parts(rs, is_adjoint=True)
 
-    def _in_parts(self, product: Callable[[Array], Array], vectors: Array) -> Array:
-        """BLAS has one thread here. Each of ours reads all of A, so it needs enough vectors."""
-        count, step = vectors.shape[0], _VECTORS_PER_THREAD
+    def _in_parts(self, vectors: Array, is_adjoint: bool) -> Array:
+        """BLAS has one thread here. Ours share out the vectors; or if those are few, the matrix."""
+        count, step, stored = vectors.shape[0], _VECTORS_PER_THREAD, self.stored
+        if count < 2 * step and self.entries >= _TINY:
+            few = stored.many_dots if self.by_column == is_adjoint else stored.many_combinations
+            return self.place.put(few(host(vectors)))
+        plain: Operator = Dense(self.matrix)
+        plain = plain if plain.model.dtype == self.model.dtype else plain.widened()
+        product = plain.rmatmat if is_adjoint else plain.matmat
         parts = in_parallel(
             lambda a, b: product(vectors[a * step : b * step]),
             -(-count // step),
             self.entries * count // step,
         )
         return parts[0] if len(parts) == 1 else ops.namespace(vectors).concat(parts)
-
-    def _for_blas(self) -> Operator:
-        plain = Dense(self.matrix)
-        return plain if plain.model.dtype == self.model.dtype else plain.widened()
 
     def matvec(self, x: Array) -> Array:
         if self.entries < _TINY:

@@ -123,7 +123,7 @@ class DeviceScan(KKTScan):
             (self.totals[name] - model.intercepts) / model.width for name in ("SUPPORT", "WANTED")
         )
         spare = model.largest_group // model.width - 1
-        return min(working_size(support, wanted, self.kkt, features) + spare, features)
+        return min(working_size(support, wanted, self.kkt, self.problem) + spare, features)
 
     @lazy
     def order(self) -> Array:

@@ -139,7 +139,7 @@ class Check(NamedTuple):
         zs = np.ascontiguousarray(to_numpy(products)).reshape(count, data.outputs, -1)
         zs += data.host_offset() + intercepts[:, :, None]
         residuals, losses = np.empty(zs.shape), np.empty(count)
-        given = (likelihood, zs, data.fits_intercepts, intercepts, residuals, losses)
+        given = (likelihood, zs, data.fits_intercepts, intercepts, residuals, losses, 0.0)
         (self.kernels if likelihood.is_traced else Kernels()).run(evaluate_each, *given)
         return losses, residuals.reshape(count, -1), intercepts, self._separations(points, zs)
 

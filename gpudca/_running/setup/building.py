@@ -37,6 +37,8 @@ from .centring import cancels_digits, centre_columns, column_sums
 
 #: Beyond this many terms, a float32 sum may err by more than the default tolerance allows.
 _LONG_SUM = 2**16
+#: From this length, a coupled loss repays the compilation of its likelihood.
+_LONG_PREDICTOR = 2**14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,7 +159,7 @@ def build_problem(
         is_long = design.operator.shape[0] > _LONG_SUM
         if is_long or cancels_digits(design):
             design = design.for_one_call(precise(design.operator))
-    return problem_on(design, targets, penalty, gradient)
+    return problem_on(design, targets, penalty, kernels, gradient)
 
 
 def _rows_of(inputs: Inputs) -> tuple[Hashable, ...]:
@@ -194,7 +196,7 @@ def _design(
 
 
 def problem_on(
-    design: Design, targets: Targets, penalty: Regulariser, gradient: Array = None
+    design: Design, targets: Targets, penalty: Regulariser, kernels: Kernels, gradient: Array = None
 ) -> tuple[Problem[Any], Evaluation]:
     """The problem, with the scales that it takes from x = 0; and that point.
 
@@ -202,8 +204,10 @@ def problem_on(
     """
     smooth = _smooth(design, targets)
     x, data = ops.full(design.operator.shape[1], 0, design.operator.model), smooth.data
-    if not data.is_entrywise:  # its intercepts at zero are where every later search starts
-        data = data.near(0 * data.target)
+    if isinstance(data, CoupledTerm):
+        if data.likelihood.is_traced and data.target.shape[0] >= _LONG_PREDICTOR:
+            data = dataclasses.replace(data, run=kernels.run)
+        data = data.near(0 * data.target)  # every later search starts from the intercepts there
         smooth = dataclasses.replace(smooth, data=data)
     if gradient is None:
         zero = smooth.evaluate(x)

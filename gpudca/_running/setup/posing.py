@@ -138,7 +138,7 @@ def with_target(job: Job, b: Array, offset: Array | None) -> Job:
     """On the same design."""
     inputs = dataclasses.replace(job.inputs, b=b, offset=offset)
     targets = Targets.of(inputs, job.zero.x)
-    problem, zero = problem_on(job.problem.design, targets, job.problem.penalty)
+    problem, zero = problem_on(job.problem.design, targets, job.problem.penalty, job.kernels)
     check = _check_of(inputs, problem, zero, job.kernels, job.check.remedies)
     solver = DefaultSolver(problem, job.kernels)
     return dataclasses.replace(

@@ -10,8 +10,11 @@ from ..._problem import Accuracy, Evaluation, SparseProblem
 from . import tuning
 
 
-def working_size(support: float, wanted: float, kkt: float, features: int) -> int:
+def working_size(support: float, wanted: float, kkt: float, problem: SparseProblem) -> int:
     """For so many that must stay; `wanted` counts the violators too."""
+    data, features = problem.data, problem.operator.shape[1]
+    if not (data.is_entrywise or problem.penalty.is_concave):
+        features *= data.outputs  # the loss would outweigh the products of a smaller set
     spare_share = tuning.SPARE_FAR if kkt > tuning.FAR else tuning.SPARE_NEAR
     spare = tuning.SPARE_PLACES + int(spare_share * support)
     places = int(tuning.PLACES_PER_VIOLATOR * (wanted - support)) + spare
@@ -56,7 +59,7 @@ class KKTScan:
             held = held | ((penalty.thresholds + 0 * problem.squares == 0) & (score > 0))
         score = xp.where(held, math.inf, score)
         support, wanted, useful = problem.design.counts([held, score > 0, score > -math.inf])
-        size = max(1, min(working_size(support, wanted, self.kkt, n), useful))
+        size = max(1, min(working_size(support, wanted, self.kkt, problem), useful))
         return problem.strongest(score, size)
 
     # A point may have come from low-precision products.
