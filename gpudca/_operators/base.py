@@ -161,11 +161,8 @@ class Operator(abc.ABC):
 
     @property
     def own_columns(self) -> "Operator":
-        """This process's, whose products with x `over_columns` completes."""
+        """This process's, whose products with x `Ranks.sum_over_columns` completes."""
         return self
-
-    def over_columns(self, part: Array) -> Array:
-        return part
 
     @property
     def local(self) -> "Operator":

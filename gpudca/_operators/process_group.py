@@ -2,13 +2,14 @@
 
 import contextlib
 import hashlib
+import platform
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Place, ops, to_numpy
+from .._arrays import Array, Place, like, ops, to_numpy
 from .._errors import DeviceError
 from .ranks import Ranks
 
@@ -81,15 +82,14 @@ class ProcessGroup(Ranks):
         self._exchange(dist.all_reduce, tensor)
         return Place.of(part).put(tensor)
 
-    def _added_numbers(self, added: Sequence[float], copies: Sequence[float]) -> list[float]:
+    def _added_numbers(self, added: Any, copies: Sequence[float] = ()) -> np.ndarray:
         """The sums, then the leader's `copies`. Requests to stop ride along, at no exchange."""
         votes = [float(self._wanted == status) for status in _HALTS]
-        values = [*votes, *added, *(copies if self.leads else [0.0] * len(copies))]
-        tensor = torch.tensor(values, dtype=torch.float64, device=self._place.device)
-        self._exchange(dist.all_reduce, tensor)
-        totals: list[float] = tensor.tolist()
+        totals = self._added(
+            np.concatenate([votes, added, copies if self.leads else np.zeros(len(copies))])
+        )
         self.halt = self.halt or next((s for s, n in zip(_HALTS, totals, strict=False) if n), None)
-        return totals[len(_HALTS) :]
+        return np.asarray(totals[len(_HALTS) :])
 
     def request_halt(self, status: str) -> None:
         self._wanted = self._wanted or status
@@ -138,7 +138,7 @@ class RowGroup(ProcessGroup):
     def combine(
         self, parts: Numbers, copies: Numbers = (), sums: Numbers = (), maxima: Numbers = ()
     ) -> list[float]:
-        return self._added_numbers(parts, [*copies, *sums, *maxima])
+        return list(self._added_numbers(parts, [*copies, *sums, *maxima]).tolist())
 
 
 class ColumnGroup(ProcessGroup):
@@ -153,7 +153,7 @@ class ColumnGroup(ProcessGroup):
         self, parts: Numbers, copies: Numbers = (), sums: Numbers = (), maxima: Numbers = ()
     ) -> list[float]:
         rows = self._in_own_row(maxima)
-        totals = self._added_numbers([*sums, *rows.ravel()], [*parts, *copies])
+        totals = self._added_numbers([*sums, *rows.ravel()], [*parts, *copies]).tolist()
         count, end = len(sums), len(sums) + rows.size
         largest = np.reshape(totals[count:end], rows.shape).max(axis=0)
         return [*totals[end:], *totals[:count], *largest.tolist()]
@@ -161,6 +161,22 @@ class ColumnGroup(ProcessGroup):
     def sum_over_columns(self, part: Array) -> Array:
         """Processes may hold their copies in different precisions, so all exchange the widest."""
         return ops.cast(self._added(ops.widen(part)), part.dtype)
+
+    def sum_with(self, part: Array, sums: Numbers, largest: float) -> tuple[Array, list[float]]:
+        vector = to_numpy(ops.interleaved(ops.widen(part)))
+        totals = self._added_numbers(np.r_[vector, sums, self._in_own_row([largest]).ravel()])
+        vector, totals = totals[: len(vector)], totals[len(vector) :]
+        whole = like(ops.paired(vector) if ops.is_complex(part) else vector, part)
+        return whole, [*totals[: len(sums)].tolist(), float(totals[len(sums) :].max())]
+
+    def compare_arithmetic(self, kind: object, on_gpu: bool = False) -> None:
+        card: object = self.rank if on_gpu else None  # one that is not known differs from all
+        if self._place.is_cuda:
+            card = torch.cuda.get_device_name(self._place.index)
+        processor = (platform.machine(), torch.backends.cpu.get_cpu_capability())
+        libraries = (np.__version__, torch.__version__, torch.get_num_threads())
+        kinds = self._gather((kind, card, processor, libraries))
+        self.round_alike = self.round_alike and kinds.count(kinds[0]) == self.size
 
     def side_by_side(self, own: np.ndarray) -> tuple[np.ndarray, int]:
         return self._added(self._in_own_row(own.tolist())), self.rank

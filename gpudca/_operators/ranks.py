@@ -16,6 +16,8 @@ class Ranks:
     splits_columns = False
     #: Whether this process shows progress and warnings.
     leads = True
+    #: Whether all get the very same bits from the same arithmetic on vectors of rows.
+    round_alike = True
     #: The reason to stop that all processes have heard of, as a status.
     halt: str | None = None
 
@@ -45,6 +47,15 @@ class Ranks:
 
     def sum_over_columns(self, part: Array) -> Array:
         return part
+
+    def sum_with(
+        self, part: Array, sums: Sequence[float], largest: float
+    ) -> tuple[Array, list[float]]:
+        """In one exchange: `sum_over_columns`; and `sums` and a maximum over all features."""
+        return part, [*sums, largest]
+
+    def compare_arithmetic(self, kind: object, on_gpu: bool = False) -> None:
+        """They no longer `round_alike`, if this or their hardware differs."""
 
     def side_by_side(self, own: np.ndarray) -> tuple[np.ndarray, int]:
         """A vector from each process that has features of its own, as rows; and which is this."""

@@ -27,6 +27,7 @@ class _SplitOperator(Operator):
     def compressed(self, means: Array | None, spreads: Array) -> Operator | None:
         """If any process has a 16-bit copy, all count their products as low in precision."""
         own = self._own.compressed(means, spreads)
+        self._ranks.compare_arithmetic(own is None)
         split = type(self)(own or self._own, self._ranks)
         split.noise = self._ranks.bound(own.noise if own else 0.0)
         return split if self._ranks.bound(float(own is not None)) else None
@@ -83,11 +84,8 @@ class ColumnSplit(_SplitOperator):
     def own_columns(self) -> Operator:
         return self._own
 
-    def over_columns(self, part: Array) -> Array:
-        return self._ranks.sum_over_columns(part)
-
     def matvec(self, x: Array) -> Array:
-        return self.over_columns(self._own.matvec(x))
+        return self._ranks.sum_over_columns(self._own.matvec(x))
 
     def rmatvec(self, r: Array) -> Array:
         return self._own.rmatvec(r)

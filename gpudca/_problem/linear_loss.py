@@ -49,19 +49,24 @@ class LinearLoss:
     # The points of first-order methods.
 
     def at(self, x: Array, near: Point) -> Point:
-        point = self._product(x)
+        point = self._product(x, self.design.operator)
         if intercept := self.data.best_intercept(point.z, near.intercept):
             point = Point(x, point.z + intercept, intercept)
         point.data = (near.data or self.data).near(point.z)
         return point
 
     def step_to(self, x: Array, y: Point, u: Point, L: float, product: Array = None) -> Point:
-        """A fused step passes the `product` that it has found."""
-        point = self._product(x) if product is None else Point(x, product)
+        """A fused step passes the `product` that it has found.
+
+        With split columns, the predictor is only this process's part until the step is measured.
+        """
+        ranks, own_columns = self.design.ranks, self.design.operator.own_columns
+        point = self._product(x, own_columns) if product is None else Point(x, product)
         self.design.tally.add(0 if product is None else 2)
         if self.data.has_intercept:
             intercept = y.intercept - self.intercept_metric / L * u.slope
-            point = Point(x, point.z + intercept, intercept)
+            has_it = ranks.leads or not ranks.splits_columns
+            point = Point(x, point.z + intercept if has_it else point.z, intercept)
         point.data = (y.data or self.data).near(point.z)
         return point
 
@@ -96,12 +101,12 @@ class LinearLoss:
             gradient = operator.total(at.own_gradient)
         return ops.cast(gradient, at.x.dtype)
 
-    def _product(self, x: Array) -> Point:
+    def _product(self, x: Array, columns: Operator) -> Point:
         """With no intercept yet."""
-        data, operator = self.data, self.design.operator.local
+        data, operator = self.data, columns.local
         operand = ops.cast(self.operand(x), operator.model.dtype)
         self.design.tally.add()
-        if data.quadratic and operator.one_pass:
+        if data.quadratic and operator.one_pass and not self.design.ranks.splits_columns:
             z, gradient = operator.least_squares(operand, data.target, data.weights)
             return Point(x, z, own_gradient=gradient)
         return Point(x, ops.cast(operator.matvec(operand), data.target.dtype))

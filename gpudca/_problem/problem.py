@@ -80,12 +80,17 @@ class Problem(Composite[AnyRegulariser]):
         self, x_new: Point, x: Point, y: Point, L: float, along_move: bool
     ) -> StepSums:
         f, data, xp = self.smooth, x_new.data, ops.namespace(x_new.z)
+        move = x_new.x - x.x if along_move else None  # only least squares asks
+        scaled_move = 0.0 if move is None else ops.inner(move / f.metric, move)
+        of_features = [scaled_move, *(x_new.feature_sums or self._step_sums(x_new.x, x.x, y.x, L))]
+        if data.ranks.splits_columns:
+            *sums, kkt = ops.read(of_features)
+            x_new.z, of_features = data.ranks.sum_with(x_new.z, sums, kkt)
+
         residual = None if data.quadratic else f.residual(y)
-        of_rows, scaled_move = [xp.sum(data.divergences(x_new.z, y.z, residual)), 0.0], 0.0
-        if along_move:  # only least squares asks
-            move = x_new.x - x.x
+        of_rows = [xp.sum(data.divergences(x_new.z, y.z, residual)), 0.0]
+        if along_move:
             of_rows[1] = xp.sum(data.divergences(x_new.z, x.z, None))
-            scaled_move = ops.inner(move / f.metric, move)
 
         of_intercept = [0.0, 0.0]  # its parts of `distance` and `restart`
         if data.has_intercept:
@@ -93,8 +98,12 @@ class Problem(Composite[AnyRegulariser]):
             scaled = change / f.intercept_metric
             of_intercept = [scaled * change, -scaled * (x_new.intercept - x.intercept)]
 
-        *of_features, kkt = x_new.feature_sums or self._step_sums(x_new.x, x.x, y.x, L)
-        found = data.read(of_rows, of_intercept, [scaled_move, *of_features], [kkt])
+        if not data.ranks.splits_columns:
+            found = data.read(of_rows, of_intercept, of_features[:-1], of_features[-1:])
+        elif data.ranks.round_alike:  # each has all rows, so it needs no second exchange
+            found = ops.read([*of_rows, *of_intercept, *of_features])
+        else:
+            found = [*data.read(of_rows, of_intercept), *of_features]
         divergence, move_divergence, own_distance, own_restart = found[:4]
         scaled_move, distance, restart, move, size, kkt = found[4:]
         distance, restart = distance + own_distance, restart + own_restart

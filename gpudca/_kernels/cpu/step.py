@@ -181,7 +181,7 @@ class SweepStep:
         if not finds_xi:
             step.xi[:] = wide(problem.penalty.subgradient(now.x))
         step.with_threads(_one_step, step, (wide(now.x), wide(y.x), wide(residual)), finds_xi, L)
-        z = self._place.put(problem.operator.over_columns(step.z).astype(residual.dtype))
+        z = self._place.put(step.z.astype(residual.dtype))
         x_new = self._place.put(step.plan.new.astype(host(now.x).dtype))
         point = problem.smooth.step_to(x_new, y, u, L, product=z)
         point.feature_sums = step.sums[1:].tolist()

@@ -85,7 +85,8 @@ def batch(job: Job, table: Table, solve: SolveTargets) -> Iterator[Fits]:
         if inputs.fit_intercept:
             targets, _ = targets.centred(problem.data.total_weight, job.ranks)
     starts = None if table.x0s is None else problem.penalty.feasible(problem.tidy(table.x0s))
-    lams = np.array([problem.penalty.lam if lam is None else lam for lam in table.lams])
+    own_lam = problem.penalty.lam
+    lams = np.array([own_lam if lam is None else lam for lam in table.lams.tolist()])
     rows = TargetRows(lams, targets.values, targets.offsets, starts)
     return _shared_out(job, table, solve, rows, callers)
 

@@ -84,6 +84,7 @@ def posed(
             source.storage(place).report = lambda size: bar.advance(count=size / 1e6)
         if ranks.size > 1:
             require_agreement(inputs, options, ranks)
+            ranks.compare_arithmetic((kernels.name, place.backend), place.is_cuda)
 
         if remedies.names is None:
             remedies = remedies._replace(names=source.names)
