@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import threadpoolctl
 
 import gpudca
 
@@ -64,7 +65,13 @@ def hardware() -> str:
     with contextlib.suppress(OSError, StopIteration):
         lines = pathlib.Path("/proc/cpuinfo").read_text().splitlines()
         name = next(line for line in lines if "model name" in line).partition(":")[2].strip()
-    return f"{name}, {os.cpu_count()} cores, NumPy {np.__version__}, gpudca {gpudca.__version__}"
+    kernels = {
+        info.get("architecture") or "unknown"
+        for info in threadpoolctl.threadpool_info()
+        if info["user_api"] == "blas"
+    }
+    versions = f"NumPy {np.__version__}, gpudca {gpudca.__version__}"
+    return f"{name}, {os.cpu_count()} cores, {'/'.join(sorted(kernels))} BLAS kernels, {versions}"
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -169,6 +169,15 @@ def statgpu_fits(case: Case, tol: float) -> np.ndarray:
     return np.array([model.fit(case.A, case.b).coef_ for model in models])
 
 
+def skein_path(case: Case, tol: float) -> np.ndarray:
+    import skein_glm
+
+    model = skein_glm.MCPPathRegressor(
+        GAMMA, lambdas=case.lams, tol=tol, fit_intercept=False, max_iter=10**5
+    )
+    return model.fit(case.A, case.b).coefs_
+
+
 def _row_major(case: Case) -> Case:
     return dataclasses.replace(case, A=np.ascontiguousarray(case.A))
 
@@ -227,5 +236,6 @@ CONTENDERS = {
     "celer": Contender("celer", celer_solver, _lasso, calibrated=True),
     "adelie": Contender("adelie", adelie_path, _lasso, calibrated=True),
     "pycasso": Contender("pycasso", pycasso_path, _dense_mcp, calibrated=True),
+    "skein-glm": Contender("skein_glm", skein_path, _mcp_regression, calibrated=True),
     "statgpu": Contender("statgpu", statgpu_fits, _mcp_regression),
 }

@@ -7,6 +7,7 @@ import shutil
 
 import against_release
 import inference
+import many_answers
 import numpy as np
 import paper_tables
 import peers
@@ -134,3 +135,8 @@ def test_the_comparison_with_a_release_runs_that_releases_code(tmp_path):
     )
     (row,) = against_release.compare(tmp_path, ["fit-small"], rounds=1)
     assert row["objective"] < -0.01
+
+
+@pytest.mark.parametrize("name", many_answers.PAIRS)
+def test_the_shared_calls_pass_their_checks(name):
+    assert float(many_answers.compare(name, 0.1, 1, 1)[-1]) <= 1.01e-3
