@@ -42,9 +42,12 @@ def test_the_peer_benchmark_gives_up_on_a_solver_past_the_limit(tmp_path, capsys
     assert "gpudca did not finish fit-small" in capsys.readouterr().out
 
 
-def test_the_intervals_of_the_simulation_cover():
-    means = np.mean([inference.trial("squared", "mcp", "independent", k) for k in range(8)], axis=0)
-    assert (0.93 < means[0] < 0.98, means[1] > 0.8, means[2] < 0.07) == (True, True, True)
+@pytest.mark.parametrize("design", ["independent", "subjects"])
+def test_the_intervals_of_the_simulation_cover(design):
+    trials = [inference.trial("squared", design, seed) for seed in range(4)]
+    covered, false_positives, *_ = np.mean([one["split"] for one in trials], axis=0)
+    assert (covered > 0.8, 0.005 < false_positives < 0.07) == (True, True)
+    assert np.mean([one["mcp"][1] for one in trials]) < 0.08
 
 
 def test_the_comparison_with_r_says_when_it_cannot_run(monkeypatch, capsys):

@@ -115,9 +115,26 @@ class DCModel(BaseEstimator):
     def _loss(self) -> Loss:
         return as_loss(self.loss)
 
+    @property
+    def _is_auto(self) -> bool:
+        """Then it is MCP with `gamma="auto"`, on standardised columns and shuffled folds."""
+        return isinstance(self.penalty, str) and self.penalty == "auto"
+
+    @property
+    def _penalty_given(self) -> Any:
+        return "mcp" if self._is_auto else self.penalty
+
+    @property
+    def _standardises(self) -> Any:
+        return True if self._is_auto and self.standardize is False else self.standardize
+
+    def _own_weights(self, sample: Sample) -> np.ndarray:
+        """As the caller gave them, but for a common factor."""
+        return sample.weights
+
     def _remedies(self) -> Remedies:
         own = self._wording
-        scales, names = "" if self.standardize else own.scales, own.names or self._names
+        scales, names = "" if self._standardises else own.scales, own.names or self._names
         return own._replace(scales=scales, names=names)
 
     def _bounds(self, size: int) -> np.ndarray:
@@ -158,7 +175,7 @@ class DCModel(BaseEstimator):
         if isinstance(self.penalty, str):
             weights = weights if weights is not None or self._ranks is None else self._ranks**0.5
             keywords = {"weights": weights, "positive": positive, "groups": groups}
-            return named_penalty(self.penalty, alpha or 0.0, gamma, **keywords)
+            return named_penalty(self._penalty_given, alpha or 0.0, gamma, **keywords)
         penalty = as_penalty(self.penalty)
         if self.gamma is not None or weights is not None or positive or groups is not None:
             where = "to the object itself" if isinstance(penalty, Thresholded) else "in its code"
@@ -226,7 +243,7 @@ class DCModel(BaseEstimator):
                 )
             if groups is not None:
                 return scaling.orthonormal(sample, groups, self.fit_intercept, precision)
-        elif not checks.flag("standardize", self.standardize):
+        elif not checks.flag("standardize", self._standardises):
             return Scaling(np.ones(sample.source.shape[1], precision))
         return scaling.standardised(sample, precision)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arrays import labelled
 from .._losses.cox import Cox
-from .._losses.cox.timeline import end_to_end, read_survival
+from .._losses.cox.timeline import SAME_TIME, end_to_end, read_survival
 from .._penalties.kinds.groups import checked_labels
 from .reading import on_host
 
@@ -91,7 +91,8 @@ def cumulative_hazards(
     distinct = np.unique(steps[:, 1])
     width, strata = len(distinct) + 1, strata.astype(np.int64)[:, None]
     keys = steps[:, 0].astype(np.int64) * width + np.searchsorted(distinct, steps[:, 1])
-    passed = np.searchsorted(keys, strata * width + np.searchsorted(distinct, times, "right"))
+    reached = distinct - SAME_TIME * np.minimum(abs(distinct), np.ptp(distinct) or np.inf)
+    passed = np.searchsorted(keys, strata * width + np.searchsorted(reached, times, "right"))
     is_before_the_first = passed == np.searchsorted(keys, strata * width)
     found = np.where(is_before_the_first, -np.inf, np.r_[-np.inf, logs][passed])
     with np.errstate(over="ignore"):

@@ -4,6 +4,8 @@ from typing import Any
 
 AUTO = """
         "auto" tries a short grid of shapes, scaled to the loss's curvature and ending in ℓ1."""
+AUTO_PENALTY = """ Start with "auto": it standardises the columns, shuffles the folds
+        repeatably, and takes ℓ1 unless a shape of MCP is clearly better on them."""
 CV_PARAMETERS = """alphas : int or array, default 50
         The strengths, or how many: a geometric grid down from the one that selects nothing.
     min_ratio : float, optional
@@ -15,7 +17,8 @@ CV_PARAMETERS = """alphas : int or array, default 50
         As in scikit-learn. With ``groups`` in `fit`, a whole number keeps each group in one fold.
     scoring : str or callable, optional
         scikit-learn's, or "concordance" for Cox; ``cv_losses_`` is then minus the score. It gets
-        ``sample_weight`` if the rows' weights differ. None is the model's own loss.
+        ``sample_weight`` if the rows' weights differ, but no class weights. None is the model's own
+        loss.
     random_state : int or RandomState, optional
         If given, the rows of a whole-number ``cv`` are shuffled by it.
     rule : {"min", "1se"}
@@ -24,7 +27,7 @@ CV_PARAMETERS = """alphas : int or array, default 50
         How many folds joblib runs at once."""
 PARAMETERS = """penalty : str or Penalty, default "mcp"
         "l1", "l1-l2", "log", "mcp", "scad", "transformed-l1", "capped-l1", "trimmed-l1", or a
-        penalty object.
+        penalty object.{AUTO_PENALTY}
     gamma : float, optional
         The named penalty's shape parameter (``gamma``, ``eps``, ``a``, ``cap`` or ``k``). None is
         its default; "trimmed-l1" has none. Infinity is the ℓ1 limit.{AUTO}
@@ -61,6 +64,7 @@ def documented(**more: str) -> Any:
         "PARAMETERS": PARAMETERS,
         "CLASS_WEIGHT": CLASS_WEIGHT,
         "AUTO": "",
+        "AUTO_PENALTY": AUTO_PENALTY if "AUTO" in more else "",
         "LINEAR": _LINEAR,
     } | more
 

@@ -31,6 +31,8 @@ _UNEQUAL = 10
 _SIGNIFICANCE = 10
 #: The grid then goes on to this share of the strength at which that column enters.
 _BEYOND_ENTRY = 0.03
+#: Held-out losses within this share are equal; and a ridge of this share of the curvature is light.
+_FLAT, _LIGHT_RIDGE = 1e-6, 0.1
 
 
 def _has_more_samples_than_features(sample: Sample) -> bool:
@@ -76,14 +78,17 @@ def make_shapes(model: Any, sample: Sample) -> list[Shape]:
             ratio = _TALL_RATIO if _has_more_samples_than_features(sample) else _WIDE_RATIO
     else:
         grid = np.sort(checked_grid("alphas", model.alphas))[::-1].copy()
-    if not (isinstance(model.gamma, str) and model.gamma == "auto"):
+    is_gamma_auto = isinstance(model.gamma, str) and model.gamma == "auto"
+    if model._is_auto and not (is_gamma_auto or model.gamma is None):
+        raise ValueError("penalty='auto' chooses the shape; leave gamma out, or use penalty='mcp'.")
+    if not (is_gamma_auto or model._is_auto):
         penalty = model._penalty(1.0, model.gamma)
         if grid is None:
             grid = _empty_model(model, sample, penalty)[0] * np.geomspace(1, ratio, count)
         return [Shape(model.gamma, penalty, grid)]
 
     threshold, curvature = _empty_model(model, sample, model._penalty(1.0, math.inf))
-    gammas = PENALTIES[model.penalty]._gamma_grid(curvature, threshold / curvature)
+    gammas = PENALTIES[model._penalty_given]._gamma_grid(curvature, threshold / curvature)
     shapes = []
     for gamma in (*gammas, math.inf) if gammas else (None,):
         penalty = model._penalty(1.0, gamma)
@@ -124,9 +129,33 @@ def standard_error(losses: np.ndarray) -> np.ndarray:
     return losses.std(axis=-1) / math.sqrt(max(losses.shape[-1] - 1, 1))
 
 
+def still_shrunk(model: Any, sample: Sample, shape: Shape, losses: np.ndarray) -> float:
+    """By what factor an elastic net's grid must go on, for its ridge to let a fit through; else 1.
+
+    The strengths grow with the target's units, and the curvature that the ridge meets does not.
+    """
+    mean = losses.mean(axis=1)
+    if model.l1_ratio == 1 or len(mean) < 3 or mean[-1] > (1 + _FLAT) * mean.min():
+        return 1.0
+    ridge, curvature = (
+        shape.grid[-1] * (1 - model.l1_ratio),
+        _empty_model(model, sample, shape.penalty)[1],
+    )
+    return _LIGHT_RIDGE * curvature / ridge if ridge > curvature else 1.0
+
+
+def clearly_lowest(losses: np.ndarray) -> int:
+    """Of shapes that end in ℓ1, with the losses of each one's best strength in a row: ℓ1, unless
+    another beats it by more than the folds differ on that.
+    """
+    best = int(losses.mean(axis=1).argmin())
+    gains = losses[-1] - losses[best]
+    return best if gains.mean() > standard_error(gains) else len(losses) - 1
+
+
 def overlooked(model: Any, sample: Sample, shape: Shape, whole: Paths) -> float:
     """By what factor the grid must go on, for useful columns in small units to enter; else 1."""
-    if model.standardize or not isinstance(shape.penalty, Thresholded) or not shape.grid[-1]:
+    if model._standardises or not isinstance(shape.penalty, Thresholded) or not shape.grid[-1]:
         return 1.0
     spreads = sample.spreads()
     if not (small := (spreads > 0) & (_UNEQUAL * spreads < spreads.max())).any():

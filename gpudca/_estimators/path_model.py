@@ -16,7 +16,7 @@ _TIE = 1e-9
 #: What a fit learns of the data, whatever its strength.
 _OF_THE_DATA = (
     *("n_features_in_", "feature_names_in_", "classes_", "unique_times_"),
-    *("_names", "_wording", "_has_offset", "_ranks", "_strata", "_steps"),
+    *("_names", "_wording", "_has_offset", "_ranks", "_strata", "_steps", "_class_factors"),
 )
 
 
@@ -39,7 +39,12 @@ class PathModel(DCModel):
         return other
 
     def _single(self, gamma: Any) -> Any:
-        return self._sibling(self._single_type, gamma=gamma)
+        return self._sibling(
+            self._single_type,
+            penalty=self._penalty_given,
+            gamma=gamma,
+            standardize=self._standardises,
+        )
 
     def _store_path(
         self, coefs: np.ndarray, intercepts: np.ndarray, is_converged: np.ndarray, best: int

@@ -55,12 +55,17 @@ class Sample(NamedTuple):
         """As a solve takes it: the rows of X that are not picked have no weight."""
         if self.picked is None:
             return self
-        places = np.zeros(self.X.shape[0], np.int64)
-        places[self.picked] = np.arange(len(self.picked))
+        places = self.places_of_all_rows()
         offsets = None if self.offsets is None else self.offsets[:, places]
         weights = np.bincount(self.picked, self.weights, len(places))
         own = (self.targets[:, places], weights, self.labels[places], offsets)
         return Sample(self.X, *own, self.place, self.shared)
+
+    def places_of_all_rows(self) -> np.ndarray:
+        """Among those that are picked. Any other row of X gets the first."""
+        places = np.zeros(self.X.shape[0], np.int64)
+        places[self.picked] = np.arange(len(self.weights))
+        return places
 
     def own_rows(self) -> Any:
         """Of X, where it lives."""

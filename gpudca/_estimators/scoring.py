@@ -14,6 +14,8 @@ from .splits import Split
 
 #: The intercept of a class that a fold has no training row of.
 _NEVER = -50.0
+#: Equal weights differ by less than this, once the class weights are divided out.
+_ROUNDING = 1e-14
 
 
 def scorer_of(model: Any) -> Any:
@@ -44,7 +46,8 @@ def scores(single: Any, scorer: Any, sample: Sample, split: Split, paths: Paths)
     intercepts = single._intercepts(sample.rows(split.train), coefs, intercepts)
     vars(single).pop("feature_names_in_", None)
     y, single._held_out = single._as_given(test)
-    X, more = test.own_rows(), {"sample_weight": test.weights} if np.ptp(test.weights) else {}
+    X, weights = test.own_rows(), single._own_weights(test)
+    more = {"sample_weight": weights} if np.ptp(weights) > _ROUNDING * weights.max() else {}
     found = []
     for alpha, *point in zip(paths.fits[0].lams, coefs, intercepts, strict=True):
         single.alpha = float(alpha)

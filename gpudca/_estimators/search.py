@@ -21,11 +21,13 @@ from .paths import Paths
 from .sample import Sample
 from .scoring import scorer_of
 from .splits import Split, make_splits
+from .units import warn_of_units
 
 #: While the loss is still falling, the grid goes on by this factor, then its square, and so on.
 _FURTHER = 0.1
 #: Five folds, and all rows.
 _USUAL_PATHS = 6
+_UNEQUAL_SCALES = "The columns have very unequal scales"
 
 
 class CrossValidated(PathModel):
@@ -76,6 +78,8 @@ class CrossValidated(PathModel):
             shapes, further = [more], further**2
         if cause:
             warn(cause, FitWarning)
+        if not cause.startswith(_UNEQUAL_SCALES):
+            warn_of_units(self, sample, shape.penalty)
         self._finish(sample, folds, whole)
         return self
 
@@ -129,7 +133,10 @@ class CrossValidated(PathModel):
                 progress.advance(count=size)
         losses = np.reshape([fold.badness for fold in folds], (-1, len(shapes), counts.max()))
         is_reached = np.arange(counts.max()) < counts[:, None]
-        best = int(np.where(is_reached, losses.sum(axis=0), np.inf).min(axis=1).argmin())
+        totals = np.where(is_reached, losses.sum(axis=0), np.inf)
+        best = int(totals.min(axis=1).argmin())
+        if self._is_auto and folds:
+            best = grid.clearly_lowest(losses[:, np.arange(len(shapes)), totals.argmin(axis=1)].T)
         shape, count = shapes[best], counts[best]
         self.gamma_, self.alphas_ = shape.gamma, shape.grid[:count]
         self.cv_losses_ = losses[:, best, :count].T
@@ -158,9 +165,14 @@ class CrossValidated(PathModel):
             factor = grid.overlooked(self, sample, shape, whole)
             if factor < 1:
                 return factor, (
-                    f"The columns have very unequal scales, and useful ones in small units are "
+                    f"{_UNEQUAL_SCALES}, and useful ones in small units are "
                     f"still left out at {end}. Use standardize=True, or {remedy}."
                 )
+        if (factor := grid.still_shrunk(self, sample, shape, losses)) < 1:
+            return factor, (
+                f"The ridge of l1_ratio={self.l1_ratio:g} still shrinks every coefficient at "
+                f"{end}. Standardise y, or {remedy}."
+            )
         if falling:
             return further, f"The held-out loss is still falling at {end}; {remedy}."
         return 1.0, ""

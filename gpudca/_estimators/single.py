@@ -13,6 +13,7 @@ from .base import DCModel, FitWarning
 from .docstrings import documented
 from .sample import Sample
 from .tasks import Classification, Regression
+from .units import warn_of_units
 
 
 class Single(DCModel):
@@ -33,8 +34,11 @@ class Single(DCModel):
         return default if self.alpha is None else checks.number("alpha", self.alpha)
 
     def _fit(self, own_rows: Sample) -> Self:
-        if isinstance(self.gamma, str) and self.gamma == "auto":
-            raise ValueError(f"gamma='auto' needs cross-validation; use {type(self).__name__}CV.")
+        for name, value in ("penalty", self.penalty), ("gamma", self.gamma):
+            if isinstance(value, str) and value == "auto":
+                raise ValueError(
+                    f"{name}='auto' needs cross-validation; use {type(self).__name__}CV."
+                )
         penalty, sample = self._penalty(self._strength(), self.gamma), own_rows.on_all_rows()
         (A, scaling, keywords), targets = self._problem(sample), sample.targets
         outputs, start = self._outputs(targets[0].T if targets.ndim == 3 else targets), None
@@ -54,6 +58,7 @@ class Single(DCModel):
         coef = self._within_bounds(scaling.coefficients(to_numpy(fits.xs).reshape(outputs, -1)))
         self._store(coef, self._intercepts(own_rows, coef[None], fits.intercepts.reshape(1, -1))[0])
         self.converged_, self.n_iter_ = bool(fits.converged.all()), int(fits.n_iters.max())
+        warn_of_units(self, own_rows, penalty)
         what = "classes" if is_classifier(self) else "targets"
         if trouble := fits.trouble if len(targets) == 1 else fits.summary(what):
             warn(trouble, FitWarning)

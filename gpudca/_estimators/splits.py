@@ -72,7 +72,8 @@ def _splitter(model: Any, labels: np.ndarray, has_groups: bool) -> Any:
     splitter = check_cv(model.cv, labels, classifier=is_stratified)
     if not _is_a_count(model.cv):
         return splitter
-    kind, seed = _BY_GROUPS[type(splitter)] if has_groups else type(splitter), model.random_state
+    kind = _BY_GROUPS[type(splitter)] if has_groups else type(splitter)
+    seed = 0 if model._is_auto and model.random_state is None else model.random_state
     return kind(splitter.n_splits, shuffle=seed is not None, random_state=seed)
 
 

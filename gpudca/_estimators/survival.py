@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import checks, to_numpy
+from .._arrays import checks, labelled, to_numpy
 from .._errors import warn
 from .._losses import Loss
 from .._losses.cox import Cox
@@ -25,6 +25,12 @@ _LOST_STRATA = (
 )
 _TIES = """ties : {"efron", "breslow"}
         With Breslow's, whole-number sample weights are the same as repeated rows."""
+_ONE_PER_ROW = "Pass a label for each row, such as strata=table['site'], and drop that from X."
+
+
+def _refuse_a_name(strata: Any, names: list[Any] | None) -> None:
+    if isinstance(strata, str) and strata in (names or ()):
+        raise ValueError(f"strata={strata!r} is the name of a column of X. {_ONE_PER_ROW}")
 
 
 class Survival(DCModel):
@@ -50,6 +56,9 @@ class Survival(DCModel):
     def _sample(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, strata: Any = None
     ) -> tuple[Sample, np.ndarray]:
+        _refuse_a_name(strata, labelled.column_names(X))
+        if isinstance(strata, str):
+            warn(f"strata={strata!r} puts all rows in one stratum. {_ONE_PER_ROW}", UserWarning)
         table, self._strata = baseline.read_table(y, strata)
         sample, kept = super()._sample(X, table, sample_weight, offset)
         require_event("y", sample.labels[:, EVENT])
@@ -114,6 +123,8 @@ class Survival(DCModel):
         """
         risks = self.predict(X, offset)
         strata = self._held_out.get("strata") if strata is None else strata
+        if isinstance(strata, str) and strata not in np.atleast_1d(self._strata).tolist():
+            _refuse_a_name(strata, self._names)
         if strata is None and self._strata is not None:
             warn(_LOST_STRATA, UserWarning)
         table = checks.targets("y", baseline.read_table(y, strata)[0], len(risks))

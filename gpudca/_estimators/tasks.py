@@ -15,6 +15,7 @@ from .._arrays import checks, ops
 from .._losses import Loss, Poisson
 from .._losses.cox import Cox
 from .base import DCModel
+from .sample import Sample
 
 
 def _unless_cox(loss: Loss) -> Loss:
@@ -86,17 +87,28 @@ class Classification(ClassifierMixin, DCModel):
         if self.class_weight is None:
             return weights
         classes, place = np.unique(y, return_inverse=True)
+        factors = self._factors(classes, np.bincount(place, weights))
+        self._class_factors = classes, factors
+        return weights * factors[place]
+
+    def _own_weights(self, sample: Sample) -> np.ndarray:
+        if self.class_weight is None:
+            return sample.weights
+        classes, factors = self._class_factors
+        return sample.weights / factors[np.searchsorted(classes, sample.labels)]
+
+    def _factors(self, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """Those of `class_weight`, for classes with these total weights."""
         if not isinstance(self.class_weight, Mapping):
             checks.choice("class_weight", self.class_weight, ["balanced"], "a dict, or None")
-            return weights / ops.nonzero_or_one(np.bincount(place, weights))[place]
+            return 1 / ops.nonzero_or_one(totals)
         labels, given = classes.tolist(), self.class_weight
         # A fold may lack a class that has a weight; but then no class of its own goes without one.
         if (unknown := given.keys() - set(labels)) and set(labels) - given.keys():
             raise ValueError(
                 f"class_weight names {unknown.pop()!r}, which is not among the classes {labels}."
             )
-        factors = [checks.number(f"class_weight[{c!r}]", given.get(c, 1.0)) for c in labels]
-        return weights * np.array(factors)[place]
+        return np.array([checks.number(f"class_weight[{c!r}]", given.get(c, 1.0)) for c in labels])
 
     def _targets(self, y: np.ndarray) -> np.ndarray:
         classes = np.unique(y)

@@ -159,7 +159,7 @@ def test_a_search_prints_and_plots_with_its_names():
     assert {line.split()[0] for line in lines[2 : 2 + count]} == set(
         table.columns[search.coef_ != 0]
     )
-    assert len(lines) == count + 8
+    assert (len(lines), "too narrow" in lines[-1]) == (count + 9, True)
     assert found.plot().get_yticklabels()[0].get_text() == lines[2].split()[0]
 
 

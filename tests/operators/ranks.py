@@ -129,6 +129,17 @@ def run(rank, size):
             )
             marks.append(calls[0] - before)
         seen[f"iterates {loss}"] = result, marks[1] - marks[0]
+    for kernels in ("fused", "portable"):
+        own, marks = np.asfortranarray(np.array_split(A, size, axis=1)[rank]), []
+        keywords = {"method": "pdcae", "fit_intercept": True, "tol": 0, "kernels": kernels}
+        for count in (5, 15):
+            with warnings.catch_warnings(action="ignore"):
+                before = calls[0]
+                result = gpudca.distributed.solve(
+                    own, b, p, split="columns", max_iter=count, **keywords
+                )
+            marks.append(calls[0] - before)
+        seen[f"columns iterates {kernels}"] = result, marks[1] - marks[0]
     yield seen
     seen["death"] = solve(
         A, b, p, method="pdca", callback=lambda s: last and s.n_iter == 3 and os._exit(0)

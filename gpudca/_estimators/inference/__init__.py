@@ -2,33 +2,44 @@
 
 import copy
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, stdtr, stdtrit
+from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from ... import _plots
-from ..._arrays import checks
+from ..._arrays import checks, labelled
 from ..._errors import warn
 from ..._losses import Logistic, Poisson, Squared
 from ..._losses.cox import Cox
 from ..._penalties import SeparablePenalty
+from ..._penalties.kinds.groups import checked_labels
 from ..._penalties.regularisers.binding import bind, is_thresholded
 from ..._penalties.regularisers.grouped import GroupRegulariser
 from ..._penalties.regularisers.sparse import SparseRegulariser
 from .. import reading
 from ..base import DCModel
 from ..sample import Sample
+from .adjustment import Clusters
 from .local_rates import local_rates
 from .moments import Moments, moments
+from .splitting import split_estimates
 
 #: The arrays of a `Summary`, in the order of its table.
 COLUMNS = ("coef", "estimate", "se", "lower", "upper", "p_values", "local_fdr")
+INTERVALS = ("debiased", "split")
+TOO_NARROW = (
+    "These intervals are too narrow for real effects among correlated columns, and for the "
+    "logistic and Cox losses; intervals='split' covers them."
+)
 #: The table shows at most so many selected features, and so many of the strongest others.
 _SHOWN_SELECTED, _SHOWN_OTHERS = 30, 5
 #: On its own data no gradient is off by this share of its threshold, even between two strengths.
 _OTHER_DATA = 0.5
+#: A weight within this share of a whole number is a count.
+_WHOLE = 1e-9
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +58,9 @@ class Summary:
     local_fdr : ndarray
         The probability that the feature is such noise.
     level : float
+    intervals : {"debiased", "split"}
+    sandwich : bool
+        Whether the errors allow for weights, groups or overdispersion.
     """
 
     marginal_fdr: float
@@ -59,6 +73,8 @@ class Summary:
     p_values: np.ndarray
     local_fdr: np.ndarray
     level: float
+    intervals: str = "debiased"
+    sandwich: bool = False
 
     def _shown(self) -> np.ndarray:
         order = np.argsort(-abs(self.estimate) / self.se, kind="stable")
@@ -70,13 +86,16 @@ class Summary:
         width = max([len("feature"), *(len(self.names[j]) for j in shown)])
         lines = [
             f"{np.count_nonzero(self.coef)} of {count} features selected; marginal FDR "
-            f"{self.marginal_fdr:.1%}; {100 * self.level:g}% intervals",
+            f"{self.marginal_fdr:.1%}; {100 * self.level:g}% {self.intervals} intervals"
+            + ", with sandwich errors"
+            * self.sandwich,
             "feature".ljust(width) + "".join(f"{title:>11}" for title in COLUMNS),
         ]
         for j in shown:
             cells = (f"{getattr(self, name)[j]:>11.3g}" for name in COLUMNS)
             lines.append(self.names[j].ljust(width) + "".join(cells))
-        return "\n".join(lines + [f"and {count - len(shown)} more"] * (len(shown) < count))
+        lines += [f"and {count - len(shown)} more"] * (len(shown) < count)
+        return "\n".join(lines + [TOO_NARROW] * (self.intervals == "debiased"))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the table's intervals, on `ax` or a new figure; return the axes."""
@@ -85,10 +104,21 @@ class Summary:
         return _plots.plot_intervals(columns, [self.names[j] for j in shown], self.level, ax)
 
 
-def summary(model: Any, X: Any, y: Any, *, level: float = 0.95, **as_fit: Any) -> Summary:
+def summary(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    level: float = 0.95,
+    intervals: str = "debiased",
+    groups: Any = None,
+    random_state: Any = 0,
+    **as_fit: Any,
+) -> Summary:
     """False discovery rates, estimates, intervals and p-values, for a fitted estimator.
 
-    They are approximations, which fail where the manual says: mainly among correlated columns.
+    Class weights, weights that are not whole numbers, ``groups`` and overdispersed counts get
+    sandwich errors. The manual says how well each kind of interval covers.
 
     Parameters
     ----------
@@ -98,9 +128,17 @@ def summary(model: Any, X: Any, y: Any, *, level: float = 0.95, **as_fit: Any) -
         The data that it was fitted to.
     level : float
         Of the intervals.
+    intervals : {"debiased", "split"}
+        "split" selects on half of the rows and refits on the other half, many times over. It costs
+        several cross-validated fits, and is the one to report. "debiased" corrects the fit itself.
+        That is quick, but its intervals for real effects are often too narrow.
+    groups : array of shape (n_samples,), optional
+        Labels, such as subjects. The rows of one group may depend on each other.
+    random_state : int, RandomState or None, default 0
+        Of the splits.
     **as_fit
-        ``sample_weight``, ``offset`` and ``strata``, as the fit had them. Weights count rows, as in
-        `Path.criterion`.
+        ``sample_weight``, ``offset`` and ``strata``, as the fit had them. Weights that are whole
+        numbers count rows.
 
     Returns
     -------
@@ -108,15 +146,26 @@ def summary(model: Any, X: Any, y: Any, *, level: float = 0.95, **as_fit: Any) -
     """
     if not checks.number("level", level, above=0) < 1:
         raise ValueError(f"level must lie between 0 and 1, got {level!r}; try 0.95.")
-    model, sample, rows = _read(model, X, y, as_fit)
-    if not _stand_alone(_regulariser(model)).all():
+    data = _read(model, X, y, as_fit | {"groups": groups})
+    if not _stand_alone(_regulariser(data.model)).all():
         raise ValueError("summary covers single features, not groups; leave feature_groups out.")
-    return _summarised(model, sample, rows, level)
+    return _summarised(data, level, intervals, random_state)
 
 
-def of_single_features(model: Any, X: Any, y: Any, **as_fit: Any) -> Summary:
+def of_single_features(model: Any, X: Any, y: Any, **as_summary: Any) -> Summary:
     """`summary` without the features in penalised groups. The others are adjusted for them."""
-    return _summarised(*_read(model, X, y, as_fit), 0.95)
+    intervals, seed = as_summary.pop("intervals", "debiased"), as_summary.pop("random_state", 0)
+    return _summarised(_read(model, X, y, as_summary), 0.95, intervals, seed)
+
+
+class _Data(NamedTuple):
+    model: Any
+    sample: Sample
+    #: How many rows its weights count for.
+    rows: float
+    clusters: Clusters
+    #: Whether the weights or the groups call for sandwich errors.
+    is_robust: bool
 
 
 def _stand_alone(penalty: SparseRegulariser) -> np.ndarray:
@@ -125,9 +174,11 @@ def _stand_alone(penalty: SparseRegulariser) -> np.ndarray:
     return np.asarray(penalty.groups.spread((penalty.groups.sizes == 1) | (penalty.weights == 0)))
 
 
-def _summarised(model: Any, sample: Sample, rows: float, level: float) -> Summary:
+def _summarised(data: _Data, level: float, intervals: str, random_state: Any) -> Summary:
+    checks.choice("intervals", intervals, INTERVALS)
+    (model, sample, rows, clusters, _), rng = data, check_random_state(random_state)
     penalty, coef = _regulariser(model), model.coef_.ravel().astype(np.float64)
-    found, selected = moments(model, sample, rows), np.count_nonzero(coef)
+    found, selected = moments(*data), np.count_nonzero(coef)
     is_alone, scaling = np.resize(_stand_alone(penalty), len(coef)), model._scaling(sample)
     scale = scaling.scale if scaling.basis is None else abs(scaling.inverse.diagonal())
     thresholds = rows * scale * np.where(is_alone, penalty.thresholds, 0.0)
@@ -140,8 +191,10 @@ def _summarised(model: Any, sample: Sample, rows: float, level: float) -> Summar
             UserWarning,
         )
 
-    def noise(lost: int) -> float:
-        """The residuals' spread, with so many more degrees of freedom lost."""
+    def noise(lost: int) -> Any:
+        """The residuals' spread, with so many more degrees of freedom lost; or each column's."""
+        if found.dispersions is not None:
+            return np.sqrt(found.dispersions)
         return 1.0 if found.squares is None else (found.squares / (rows - selected - lost)) ** 0.5
 
     if found.squares is not None and not (rows > selected + 1 and found.squares > 0):
@@ -158,13 +211,23 @@ def _summarised(model: Any, sample: Sample, rows: float, level: float) -> Summar
     is_penalised, sides = is_used & (thresholds > 0), 1 * (low < 0) + 1 * (high > 0)
     expected = float((sides * tails)[is_penalised].sum())
     chosen = int(np.count_nonzero(coef[is_penalised]))
-    local, reach = np.ones(len(coef)), ndtri((1 + level) / 2) * se
-    local[is_used] = local_rates((estimate * np.sqrt(found.curvatures) / noise(-1))[is_used])
+    with np.errstate(all="ignore"):
+        t = estimate * np.sqrt(found.curvatures) / noise(-1)
+    is_robust = found.dispersions is not None
+    if intervals == "split":
+        kinds = np.broadcast_to(penalty.thresholds, coef.shape)
+        estimate, se = split_estimates(model, sample, rows, kinds, clusters, is_robust, rng)
+        t, is_used = estimate / se, is_used & (se < np.inf)
+    # A sandwich from few groups is itself uncertain.
+    freedom = np.inf if clusters.labels is None else clusters.labels.max()
+    local, reach = np.ones(len(coef)), stdtrit(freedom, (1 + level) / 2) * se
+    local[is_used] = local_rates(t[is_used])
     names = model._remedies().names or [f"x{j}" for j in range(len(coef))]
-    p_values, rate = 2 * ndtr(-abs(estimate) / se), min(expected, chosen) / max(chosen, 1)
+    p_values, rate = 2 * stdtr(freedom, -abs(estimate) / se), min(expected, chosen) / max(chosen, 1)
     columns = (coef, estimate, se, estimate - reach, estimate + reach, p_values, local)
+    table = {name: column[is_alone] for name, column in zip(COLUMNS, columns, strict=True)}
     names = [str(names[j]) for j in np.flatnonzero(is_alone)]
-    return Summary(rate, names, *(column[is_alone] for column in columns), level=level)  # type: ignore[misc, arg-type]
+    return Summary(rate, names, **table, level=level, intervals=intervals, sandwich=is_robust)
 
 
 def _dual_norms(penalty: SparseRegulariser, found: Moments) -> np.ndarray:
@@ -175,8 +238,7 @@ def _dual_norms(penalty: SparseRegulariser, found: Moments) -> np.ndarray:
     )
 
 
-def _read(fitted: Any, X: Any, y: Any, as_fit: dict[str, Any]) -> tuple[Any, Sample, float]:
-    """A single estimator of our own, the rows, and how many they count for."""
+def _read(fitted: Any, X: Any, y: Any, as_fit: dict[str, Any]) -> _Data:
     if not isinstance(fitted, DCModel):
         raise TypeError(
             f"summary needs one of gpudca's estimators, got {type(fitted).__name__}. Of a pipeline "
@@ -202,9 +264,28 @@ def _read(fitted: Any, X: Any, y: Any, as_fit: dict[str, Any]) -> tuple[Any, Sam
     sample, kept = model._sample(X, y, **{k: v for k, v in as_fit.items() if k != "groups"})
     if not np.array_equal(getattr(model, "classes_", 0), getattr(fitted, "classes_", 0)):
         raise ValueError("y has other classes than the fit had; pass the y that it was fitted to.")
-    given = as_fit.get("sample_weight")
-    total = 0.0 if given is None else reading.checked_weights(given, len(kept)).sum()
-    return model, sample, max(float(total), len(sample.weights))
+    counts, are_counts = np.ones(len(sample.weights)), True
+    if (given := as_fit.get("sample_weight")) is not None:
+        weights = reading.checked_weights(given, len(kept))[kept]
+        is_whole = np.allclose(weights, weights.round(), rtol=_WHOLE, atol=0)
+        are_counts = is_whole or not np.ptp(weights)
+        counts = np.maximum(weights, 1.0) if are_counts else counts
+    labels = _numbered(as_fit.get("groups"), kept)
+    has_class_weights = getattr(model, "class_weight", None) is not None
+    is_robust = has_class_weights or labels is not None or not are_counts
+    return _Data(model, sample, float(counts.sum()), Clusters(labels, counts), is_robust)
+
+
+def _numbered(groups: Any, kept: np.ndarray) -> np.ndarray | None:
+    if groups is None:
+        return None
+    labels = checked_labels("groups", labelled.split(groups)[0], "row", "give each row its subject")
+    if len(labels) != len(kept):
+        raise ValueError(f"groups must have {len(kept)} entries, one per row; got {len(labels)}.")
+    distinct, numbers = np.unique(labels[kept], return_inverse=True)
+    if len(distinct) < 2:
+        raise ValueError("groups has one label only, so no error can be measured; leave it out.")
+    return numbers
 
 
 def _regulariser(model: Any) -> SparseRegulariser:

@@ -7,8 +7,10 @@ _REACH, _POINTS = 8, 32
 
 
 def local_rates(t: np.ndarray) -> np.ndarray:
-    if len(t) < 2 or not (bandwidth := _silverman(t)):
-        return np.ones(len(t))  # there is nothing to compare with
+    if not len(t):
+        return np.ones(0)
+    # A few statistics say little of their density. No kernel need be wider than their own noise.
+    bandwidth = min(_silverman(t) or 1.0, 1.0) if len(t) > 1 else 1.0
     normal = np.exp(-0.5 * t * t) / np.sqrt(2 * np.pi)
     return np.asarray(np.minimum(1.0, normal / _density(t, bandwidth)))
 

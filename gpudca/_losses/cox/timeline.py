@@ -8,6 +8,9 @@ from ..._arrays import checks, to_numpy
 from ..._arrays.lazy import lazy
 from ..._operators.weightless import on_weighted_rows
 
+#: Two times are one if they differ by this share of their size, and of the range of all.
+SAME_TIME = 1e-10
+
 
 def read_survival(name: str, y: Any, is_weightless: np.ndarray | None = None) -> np.ndarray:
     """Columns for the start if there is one, the time, and 1 for an event or 0 for censoring."""
@@ -35,7 +38,21 @@ def read_survival(name: str, y: Any, is_weightless: np.ndarray | None = None) ->
             f"Each row of {name} must start before it stops, but row {i} goes from {y[i, 0]:g} to "
             f"{y[i, 1]:g}; give the columns as start, stop, event, and drop rows of no length."
         )
-    return y
+    return _with_near_times_tied(y)
+
+
+def _with_near_times_tied(y: np.ndarray) -> np.ndarray:
+    """Times that differ only by rounding, as differences of ages do, all become the earliest."""
+    distinct = np.unique(y[:, :-1])
+    units = np.minimum(abs(distinct[1:]), np.ptp(distinct) if len(distinct) else 0.0)
+    is_later = np.diff(distinct) > SAME_TIME * units
+    if is_later.all():
+        return y
+    earliest = distinct[np.r_[True, is_later]]
+    times = earliest[np.searchsorted(earliest, y[:, :-1], "right") - 1]
+    if y.shape[1] == 3:  # a stop that was put just after its start stays there
+        times[:, 1] = np.where(times[:, 1] > times[:, 0], times[:, 1], y[:, 1])
+    return np.c_[times, y[:, -1]]
 
 
 def require_event(name: str, events: np.ndarray) -> None:

@@ -1,0 +1,188 @@
+"""Intervals by splitting and smoothing: select on one half of the rows, and refit on the other."""
+
+import contextlib
+import copy
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from ..._arrays import ops, restoring, to_numpy
+from ..._losses import Poisson, Squared
+from ..._losses.cox import Cox
+from ..._penalties import L1
+from ..._running.calls.path import first_lam, trace, unpenalised_fit
+from ..._running.calls.solve import solve_one
+from ..._running.job import Ending, Job
+from ..._running.setup.posing import with_penalty
+from ..baseline import EVENT
+from ..sample import Sample
+from .adjustment import Adjustment, Clusters
+from .derivatives import Derivatives
+from .moments import on_all_rows
+
+#: Each half of a split selects for the other, so there are twice as many refits.
+_SPLITS = 12
+#: A half selects at most one feature for so many of its rows, and at most so many in all.
+_ROWS_PER_FEATURE, _MOST_FEATURES = 5, 500
+#: Its path falls by this factor in each step, to this share of the first strength.
+_STEP, _LAST = 0.85, 0.01
+#: That path only selects, so it need not be solved closely.
+_TOL = 0.01
+#: A normal prior of this spread on each standardised coefficient keeps a likelihood's refit finite.
+_PRIOR = 1.5
+#: The variance of the mean is at least this share of one refit's.
+_LEAST_VARIANCE = 1 / 3
+#: A feature gets an interval if at least this share of the refits can tell it from the others.
+_LEAST_KNOWN = 1 / 3
+#: A half needs so many rows, groups, events, or rows of each class.
+_FEWEST = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class _Half:
+    model: Any
+    sample: Sample
+    clusters: Clusters | None
+    #: How many rows its weights count for.
+    rows: float
+    job: Job
+    scale: np.ndarray
+
+    def selected(self, unpenalised: int, most: int) -> np.ndarray:
+        start = unpenalised_fit(self.job)
+        grid = first_lam(self.job, start) * _STEP ** np.arange(math.log(_LAST, _STEP))
+        path = trace(self.job.with_options(tol=_TOL), start, grid, Ending(unpenalised + most))
+        return np.flatnonzero(to_numpy(path.xs[-1, ...]))
+
+    def refit(self, selected: np.ndarray) -> np.ndarray:
+        """Each feature's estimate and variance, when it is added to the `selected` ones.
+
+        It is added by one Newton step, so one factorisation serves all.
+        """
+        loss, sample = self.model._loss(), self.sample.on_all_rows()
+        weights, is_squared = np.full(len(self.scale), np.inf), isinstance(loss, Squared)
+        weights[selected] = 0.0
+        ridge = 0.0 if is_squared else 1 / (_PRIOR**2 * self.rows)
+        job = dataclasses.replace(
+            self.job, inputs=dataclasses.replace(self.job.inputs, ridge=ridge)
+        )
+        fit = solve_one(with_penalty(job, L1(1.0, weights=weights)))
+        x = to_numpy(fit.xs).astype(np.float64).ravel()
+        z = sample.predictors(0, (x / self.scale)[None], fit.intercepts.ravel()[0])[0]
+
+        derivatives = Derivatives.of(loss, sample.targets[0], self.rows * sample.shares, z)
+        derivatives.is_exact = False
+        has_ones = self.model.fit_intercept and not isinstance(loss, Cox)
+        adjustment = Adjustment(job.problem.operator, selected, has_ones, derivatives)
+        curvatures, slopes, sandwiches = adjustment.moments(self.clusters)
+        curvatures[to_numpy(job.problem.squares) == 0] = 0.0
+        slopes[selected] *= is_squared  # the prior's shrinkage stays
+        noise = 1.0
+        if is_squared:
+            squares = derivatives.weights @ (z - sample.targets[0]) ** 2
+            noise = squares / max(self.rows - adjustment.rank, 1)
+        variances = noise * curvatures if self.clusters is None else sandwiches
+        curvatures = np.where(curvatures > 0, curvatures, np.nan)
+        return np.array(
+            [(x - slopes / curvatures) / self.scale, variances / (curvatures * self.scale) ** 2]
+        )
+
+
+def _kinds(model: Any, sample: Sample) -> np.ndarray | None:
+    """True for each event, or for each row of one class."""
+    if isinstance(model._loss(), Cox):
+        return np.asarray(sample.labels[:, EVENT] > 0)
+    return sample.targets[0] > 0 if is_classifier(model) else None
+
+
+def _information(model: Any, sample: Sample, clusters: Clusters) -> tuple[float, int]:
+    """How many rows of least squares a half is worth; and its units of the scarcest kind."""
+    rows, kinds = len(sample.weights), _kinds(model, sample)
+    units = np.arange(rows) if clusters.labels is None else clusters.labels
+    parts = [units] if kinds is None else [units[kinds], units[~kinds]][: 1 + is_classifier(model)]
+    scarcest = min(parts, key=len)
+    worth = min(rows, len(scarcest) * (1 if kinds is None else 2))
+    return worth * math.sqrt(len(np.unique(units)) / rows) / 2, min(
+        len(np.unique(p)) for p in parts
+    ) // 2
+
+
+def _halves(
+    kinds: np.ndarray | None, clusters: Clusters, rng: np.random.RandomState
+) -> Iterator[list[np.ndarray]]:
+    """A group stays together, and the classes or events are shared out evenly."""
+    rows = len(clusters.counts)
+    units = np.arange(rows) if clusters.labels is None else clusters.labels
+    shares = np.bincount(units, np.zeros(rows) if kinds is None else kinds) / np.bincount(units)
+    for _ in range(_SPLITS):
+        order = np.lexsort((rng.random_sample(len(shares)), np.ceil(shares) + np.floor(shares)))
+        is_first = (np.argsort(order) % 2 == 0)[units]
+        yield [np.flatnonzero(is_first), np.flatnonzero(~is_first)]
+
+
+@restoring()
+def split_estimates(
+    fitted: Any,
+    sample: Sample,
+    rows: float,
+    thresholds: np.ndarray,
+    clusters: Clusters,
+    is_robust: bool,
+    rng: np.random.RandomState,
+) -> tuple[np.ndarray, np.ndarray]:
+    """And their errors. The `thresholds` say which features are always in, and which never."""
+    worth, fewest = _information(fitted, sample, clusters)
+    is_free = thresholds == 0
+    if fewest < _FEWEST or 2 * np.count_nonzero(is_free) + 2 * _FEWEST > rows:
+        raise ValueError(
+            f"intervals='split' needs at least {2 * _FEWEST} rows, groups, events and rows of each "
+            "class, and two more rows for each unpenalised feature; leave intervals out."
+        )
+    most = max(1, min(round(worth / _ROWS_PER_FEATURE), _MOST_FEATURES))
+    model = copy.copy(fitted)
+    model.standardize, model.bounds, model.l1_ratio, model.ridge = True, None, 1.0, 0.0
+    model.method, model.tol, model.max_iter = "auto", None, None
+    weights = np.where(is_free | np.isinf(thresholds), thresholds, 1.0)
+    penalty = L1(1.0, weights=None if (weights == 1).all() else weights)
+    # The features that a half has missed make counts overdispersed, whatever they are by nature.
+    is_robust = is_robust or isinstance(model._loss(), Poisson)
+
+    def posed_half(index: np.ndarray, stack: contextlib.ExitStack) -> _Half:
+        own = sample.rows(index)
+        ((posing, scaling),) = model._jobs(own, penalty, _SPLITS, progress=False)
+        own_clusters = on_all_rows(clusters.rows(index), own) if is_robust else None
+        share = own.weights.sum() / sample.weights.sum()
+        return _Half(
+            model,
+            own,
+            own_clusters,
+            rows * share,
+            stack.enter_context(posing).as_fold(),
+            scaling.scale,
+        )
+
+    refits = []
+    for indices in _halves(_kinds(model, sample), clusters, rng):
+        with contextlib.ExitStack() as stack:
+            halves = [posed_half(index, stack) for index in indices]
+            for selecting, refitting in halves, halves[::-1]:
+                selected = selecting.selected(int(is_free.sum()), most)
+                refits.append(refitting.refit(np.union1d(selected, np.flatnonzero(is_free))))
+    return _smoothed(*np.stack(refits, axis=1))
+
+
+def _smoothed(estimates: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The refits differ by what the halves do not share, and their mean is free of that."""
+    is_known = np.isfinite(estimates + variances)
+    counts = ops.nonzero_or_one(is_known.sum(axis=0, dtype=float))
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.asarray(np.where(is_known, values, 0.0).sum(axis=0) / counts)
+
+    estimate, within = mean(estimates), mean(variances)
+    variance = np.maximum(within - mean((estimates - estimate) ** 2), _LEAST_VARIANCE * within)
+    return estimate, np.where(is_known.mean(axis=0) >= _LEAST_KNOWN, np.sqrt(variance), np.inf)
