@@ -12,6 +12,7 @@ from .._arrays import Place, checks, ops, sparse, to_numpy, working_on
 from .._losses import Loss
 from .._losses.multinomial import refuse_common_offset
 from .._operators.convert import Source
+from .._operators.prepared import Prepared
 from .._operators.storage import is_sliceable
 from .._operators.stored import SMALL
 
@@ -20,6 +21,8 @@ _FLOATS = (np.float64, np.float32)
 
 def on_host(name: str, value: Any) -> Any:
     """What scikit-learn's checks read as `solve` does. They ignore masks, and refuse GPU arrays."""
+    if isinstance(value, Prepared):
+        raise TypeError(f"An estimator cannot take a prepared matrix; pass {name} itself.")
     if sparse.is_sparse(value):
         matrix = sparse.to_scipy(value)
         if matrix.ndim != 2 or matrix.dtype.kind == "c":

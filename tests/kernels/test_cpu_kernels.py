@@ -1,4 +1,5 @@
 import itertools
+import threading
 import tracemalloc
 
 import numpy as np
@@ -9,7 +10,7 @@ from reference import NAMES, host, make_penalty, small_problem
 
 import gpudca
 from gpudca._kernels import quantisation
-from gpudca._kernels.cpu import operators, passes, threads
+from gpudca._kernels.cpu import operators, passes, step, threads
 
 pytestmark = pytest.mark.filterwarnings("ignore:The solve did not converge")
 
@@ -116,3 +117,20 @@ def test_offsets_beyond_32_bits(tmp_path):
     )
     assert last.dots(np.ones(1024, np.float32)).tolist() == [2048]
     assert last.combine(np.array([3.0])).tolist() == [6] * 1024
+
+
+def test_no_thread_is_left_waiting_if_the_leader_never_starts(monkeypatch):
+    A, b, _ = gpudca.make_sparse_recovery(600, 1500, 20)
+    helpers = []
+
+    def interrupted(tasks):
+        helpers.append(threading.Thread(target=tasks[1], daemon=True))
+        helpers[0].start()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(step, "thread_count", lambda *given: 2)
+    monkeypatch.setattr(step, "together", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        gpudca.solve(np.asfortranarray(A), b, gpudca.L1(0.01), method="pdcae", kernels="fused")
+    helpers[0].join(120)
+    assert not helpers[0].is_alive()

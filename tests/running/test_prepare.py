@@ -127,3 +127,18 @@ def test_the_matrix_goes_to_the_gpu_once(ledger, backend):
     result = gpudca.solve(prepared, b, lasso(A, b))
     assert (result.converged, result.device[:4]) == (True, "cuda")
     assert sum(ledger.uploads.values()) < 0.3 * A.nbytes
+
+
+def test_a_huge_row_of_tiny_weight_does_not_hide_a_change_in_the_others():
+    (A, b), p = small_problem(90, 12, "squared"), gpudca.L1(0.1)
+    A, model = A.copy(), {"sample_weight": np.r_[1e-36, np.ones(89)], "fit_intercept": True}
+    A[0] = 1e18
+    gpudca.solve(prepared := gpudca.prepare(A), b, p, **model)
+    A[1:] = A[:0:-1].copy()
+    found, expected = (gpudca.solve(X, b, p, **model).x for X in (prepared, A))
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_an_estimator_refuses_it_in_plain_words():
+    with pytest.raises(TypeError, match="pass X itself"):
+        gpudca.DCRegressor().fit(gpudca.prepare(np.eye(3)), np.ones(3))

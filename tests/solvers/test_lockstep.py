@@ -65,3 +65,10 @@ def test_dense_answers_take_it_by_default_in_as_few_iterations_as_alone(order, l
         assert stationarity <= 1e-3
         assert objective == pytest.approx(gpudca.solve(A, own, p).objective, rel=1e-3)
         assert result.n_iter < 600
+
+
+def test_targets_beyond_the_range_of_float32_go_on_alone():
+    A, b, _ = gpudca.make_sparse_recovery(600, 1000, 10)
+    batch = gpudca.solve_many(A, 1e-100 * np.outer(b, [1, 2, 3, 4]), gpudca.MCP(1e-101))
+    assert batch.converged
+    assert max(result.n_iter for result in batch.results) < 100

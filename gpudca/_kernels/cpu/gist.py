@@ -20,6 +20,8 @@ from .step import wide
 
 #: It keeps room for all of its memory from the start.
 _LONGEST_MEMORY = 1000
+#: The places in `TrialSums`.
+_SMOOTH, _CURVATURE, _PENALTY, _MOVE, _SIZE, _KKT = range(6)
 
 
 class GISTIteration(Record):
@@ -76,14 +78,17 @@ class GISTIteration(Record):
             self.has_ended = not self._search()
             if not self.has_ended:
                 self._accept()
-            if self.sums[5] <= kkt_tol or relative_move(self.sums[3], self.sums[4]) < move_tol:
+            if (
+                self.sums[_KKT] <= kkt_tol
+                or relative_move(self.sums[_MOVE], self.sums[_SIZE]) < move_tol
+            ):
                 return
 
     def _search(self) -> bool:
         sums, ceiling = self.sums, ceiling_of(self._F.max(initial=-math.inf), self._rounding)
         for _ in range(DOUBLINGS):
             self._try()
-            if sums[0] + sums[2] <= ceiling - self._c * self._unit / 2 * sums[3]:
+            if sums[_SMOOTH] + sums[_PENALTY] <= ceiling - self._c * self._unit / 2 * sums[_MOVE]:
                 return True
             self.L *= 2
         return False
@@ -102,8 +107,8 @@ class GISTIteration(Record):
         on_rows = (self._new_z, self._z, self._residual, self._target, self._weights, self._z)
         apply(self._of_rows, on_rows, (self._new_residual, rows[0], rows[1], rows[2]))
 
-        sums[0], sums[1], sums[2] = rows[0].sum(), rows[1].sum(), own[0].sum()
-        sums[3], sums[4], sums[5] = own[1].sum(), own[2].sum(), own[3].max(initial=0.0)
+        sums[_SMOOTH], sums[_CURVATURE], sums[_PENALTY] = rows[0].sum(), rows[1].sum(), own[0].sum()
+        sums[_MOVE], sums[_SIZE], sums[_KKT] = own[1].sum(), own[2].sum(), own[3].max(initial=0.0)
 
     def _accept(self) -> None:
         sums, self.t = self.sums, self.t + 1
@@ -111,9 +116,9 @@ class GISTIteration(Record):
         self._z[:] = self._new_z
         self._residual[:] = self._new_residual
         blas.dots(self._gradient, self._columns, self._all, self._residual)
-        self._F[self.t % len(self._F)] = sums[0] + sums[2]
-        self.has_ended = sums[3] == 0
+        self._F[self.t % len(self._F)] = sums[_SMOOTH] + sums[_PENALTY]
+        self.has_ended = sums[_MOVE] == 0
         if not self._has_lipschitz:
             self._unit = lowered_unit(self._unit, self.L)
         if not self.has_ended:
-            self.L = barzilai_borwein(sums[1], sums[3], self._unit)
+            self.L = barzilai_borwein(sums[_CURVATURE], sums[_MOVE], self._unit)

@@ -28,6 +28,8 @@ from .step import Step, has_own_xi, wide
 #: A call returns after it has read so many entries, so that Ctrl-C and `max_time` are noticed; and
 #: after so many iterations, so that the driver sees a stall.
 _ENTRIES_PER_CALL, _MOST_PER_CALL = 2**30, 100
+#: The places in `StepSums`.
+_DIVERGENCE, _MOVE_DIVERGENCE, _SCALED_MOVE, _DISTANCE, _RESTART, _MOVE, _SIZE, _KKT = range(8)
 
 
 def next_look(task: Task, seen: int, budget: float = math.inf) -> tuple[int, float, float]:
@@ -117,7 +119,7 @@ class Iteration(Record):
             return
         while self.t < until and self.failures < RETRIES:
             if self._iterate():
-                move, size, kkt = self.sums[5], self.sums[6], self.sums[7]
+                move, size, kkt = self.sums[_MOVE], self.sums[_SIZE], self.sums[_KKT]
                 if kkt <= kkt_tol or relative_move(move, size) < move_tol:
                     return
 
@@ -141,7 +143,7 @@ class Iteration(Record):
         intercept = self._measure(beta, (residual.sum() + self.anchor_slope) / L_t)
 
         sums = self._tried
-        needed = least_L(sums[0], sums[3], sums[6], sums.sum(), self.rounding)
+        needed = least_L(sums[_DIVERGENCE], sums[_DISTANCE], sums[_SIZE], sums.sum(), self.rounding)
         if not needed <= L:
             self.L, self.failures = raised(L, needed), self.failures + 1
             return False
@@ -154,22 +156,22 @@ class Iteration(Record):
         self.t, self.failures = self.t + 1, 0
         self.sums[:] = sums
         self._advance_momentum()
-        if sums[3] > 0:
+        if sums[_DISTANCE] > 0:
             self.L *= self._decay
         return True
 
     def _measure(self, beta: float, scaled_slope: float) -> float:
         """It completes the step and its sums with the intercept, which it returns."""
         sums, z_new, intercept = self._tried, self.step.z, 0.0
-        sums[2:] = self.step.sums
+        sums[_SCALED_MOVE:] = self.step.sums
         if self._intercept_metric > 0:
             intercept = self.intercept + beta * (self.intercept - self.old_intercept)
             intercept -= self._intercept_metric * scaled_slope
-            sums[3] += self._intercept_metric * scaled_slope * scaled_slope
-            sums[4] += scaled_slope * (intercept - self.intercept)
+            sums[_DISTANCE] += self._intercept_metric * scaled_slope * scaled_slope
+            sums[_RESTART] += scaled_slope * (intercept - self.intercept)
             z_new += intercept
-        sums[0] = self._divergence_from(self._z_y)
-        sums[1] = self._divergence_from(self.z) if self._is_heavy_ball else 0.0
+        sums[_DIVERGENCE] = self._divergence_from(self._z_y)
+        sums[_MOVE_DIVERGENCE] = self._divergence_from(self.z) if self._is_heavy_ball else 0.0
         return intercept
 
     def _divergence_from(self, z: Array) -> float:
@@ -180,12 +182,12 @@ class Iteration(Record):
 
     def _advance_momentum(self) -> None:
         is_due = self._restart_every > 0 and self.t % self._restart_every == 0
-        if is_due or (self._is_adaptive and self.sums[4] > 0):
+        if is_due or (self._is_adaptive and self.sums[_RESTART] > 0):
             self.forget_momentum()
             return
         self.since_restart += 1
         self.theta_before, self.theta = self.theta, next_theta(self.theta)
-        self.curvature = curvature_along(self.sums[1], self.sums[2])
+        self.curvature = curvature_along(self.sums[_MOVE_DIVERGENCE], self.sums[_SCALED_MOVE])
 
     def forget_momentum(self) -> None:
         self.since_restart, self.theta_before, self.theta, self.curvature = 0, 1.0, 1.0, 0.0

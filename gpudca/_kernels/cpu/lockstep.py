@@ -17,7 +17,9 @@ from ..._problem import SparseProblem
 from ..._solvers.auto import tuning
 from ..._solvers.auto.first_order import rule_for
 from ..._solvers.auto.lockstep import Rows, Stages
+from ..._solvers.auto.scan import fits_float32
 from ..._solvers.base import TargetRows, Task
+from ..._solvers.newton.columns import NEAR
 from ..._solvers.newton.features import threshold_for
 from ..formulas import loss_programs
 from ..table import ANCHOR, ANCHOR_GRADIENT, RIDGE, SCALE, THRESHOLD, WEIGHT
@@ -26,8 +28,6 @@ from .column_major import can_sweep
 from .iteration import Iteration
 from .step import Step, has_own_xi, wide
 
-#: A zero joins the working set once its gradient is this share of its threshold.
-_NEAR = 0.93
 #: The most iterations of a round. The scan between two costs about four on a full working set.
 _ROUND = 25
 #: What each row keeps of `Iteration`, besides its vectors.
@@ -105,7 +105,7 @@ class _Rounds(Record):
         """The features that move, and the zeros that are nearest to entering, into the step."""
         step, features, scores = self._iteration.step, self._features, self._scores
         x, x_old, n = self.x[row], self._x_old[row], len(scores)
-        is_near = (x == 0) & (x_old == 0) & (scores > (_NEAR - 1) * features[THRESHOLD])
+        is_near = (x == 0) & (x_old == 0) & (scores > (NEAR - 1) * features[THRESHOLD])
         scores[:] = np.where(is_near, scores / self._lengths, -math.inf)
         near = step.xi[: np.count_nonzero(scores > -math.inf)]
         near[:] = scores[scores > -math.inf]
@@ -167,6 +167,10 @@ class CpuRows(Rows):
         )
         stages = Stages.of(problem, targets, tuning.SAFETY * task.kkt_tol)
         self._rounds = _Rounds(problem, iteration, stages, x)
+        # A row whose products float32 cannot hold is handed back at once.
+        sizes = ops.nonzero_or_one(abs(wide(targets.targets)).max(axis=1))
+        lengths = problem.design.length_range
+        self._rounds.has_ended[:] = [not fits_float32(size, *lengths) for size in sizes.tolist()]
 
     @property
     def x(self) -> Array:

@@ -145,17 +145,18 @@ class Step(Record):
     def with_threads(self, method: Callable[..., None], record: Any, *given: Any) -> None:
         """Call `method(record, part, *given)` for each part. It must `assist` but for part zero."""
         parts, counters = len(self._counters), self._counters[0]
-        copies = [record, *(copy.copy(record) for _ in range(1, parts))]  # a call resets numbers
+        # A call writes the numbers of its record back, so only the leader may have the real one.
+        copies = [record, *(copy.copy(record) for _ in range(1, parts))]
 
         def run(part: int) -> None:
-            try:
-                records.compiled(method)(copies[part], part, *given)
-            finally:
-                if part == 0:
-                    counters[_ENDED] = 1
+            records.compiled(method)(copies[part], part, *given)
+            counters[_ENDED] = 1
 
         counters[_ENDED] = 0
-        together([functools.partial(run, part) for part in range(parts)])
+        try:
+            together([functools.partial(run, part) for part in range(parts)])
+        finally:  # also after Ctrl-C, or the others would wait for ever
+            counters[_ENDED] = 1
 
 
 def _one_step(step: Step, part: int, vectors: Any, finds_xi: bool, L: float) -> None:

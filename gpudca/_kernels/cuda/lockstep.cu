@@ -3,7 +3,9 @@
 //
 // `fresh` has each row's latest x⁺. `points` has two slots a row, for x and x⁻, which swap roles.
 
-// A row keeps its ROW_CONTROLS. SLOT is that of x; ACCEPTED says that x⁺ is still to go there.
+// Among a row's ROW_CONTROLS, SLOT is that of x, and ACCEPTED says that x⁺ is still to go there.
+
+// The columns of `Stages.table`.
 enum { STAGE_LAM, STAGE_IS_CONCAVE, STAGE_GOAL, STAGE_FACTOR, STAGE_FIELDS };
 
 #define IN_ROW(i, count) _Pragma("unroll 1") for (Index i = threadIdx.x; i < count; i += THREADS)

@@ -29,7 +29,7 @@ def prepare(
     Parameters
     ----------
     A : matrix of shape (m, n)
-        Anything that `solve` takes.
+        Anything that `solve` takes. It must be finite, also in rows that will get no weight.
     device, backend, dtype
         As for `solve`. They hold for each call that does not give its own.
 

@@ -176,7 +176,7 @@ def stationarity(A: Any, b: Any, penalty: Penalty, x: Array, **as_solve: Any) ->
     """
     if "x0" in as_solve:
         raise TypeError("stationarity measures x, and takes no x0; leave it out.")
-    A = dataclasses.replace(Source.of(A, b), prepared=None)  # which may ask for another dtype
+    A = dataclasses.replace(Source.of(A, b), prepared=None)  # not in a prepared dtype
     keywords = {"x0": checks.as_array("x", x), "dtype": None, "kernels": "portable"}
     with posed(A, b, penalty, DEFAULTS | as_solve | keywords) as job:
         problem = job.problem

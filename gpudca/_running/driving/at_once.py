@@ -104,9 +104,7 @@ def _shared_out(
         for answers in solve(task, some, limits):
             own = slice(done, done := done + len(answers.xs))
             points = Points(answers.xs, answers.intercepts, some.lams[own], None, scales[own])
-            if (
-                not job.problem.data.quadratic
-            ):  # the driver must search for each intercept of another loss
+            if not job.problem.data.quadratic:  # the driver must search for each intercept
                 yield _unchecked(job, points, answers)
                 continue
             if callers is not None:

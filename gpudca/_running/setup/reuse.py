@@ -12,6 +12,9 @@ from ..._operators.prepared import Kept
 from ..._solvers.base import Kernels
 from ..arguments.inputs import Inputs
 
+#: Rows that make up for weights within this factor of each other leave a product enough digits.
+_UNEQUAL = 1e8
+
 
 def turn_on(source: Source, place: Place) -> contextlib.AbstractContextManager[object]:
     """Products with an array on the CPU change nothing. Others count, cache or queue work."""
@@ -26,12 +29,13 @@ def kept_for(inputs: Inputs, place: Place, kernels: Kernels) -> Kept | None:
     source = dataclasses.replace(inputs.source, uploads=None)
     if source.prepared is None or inputs.means is not None:
         return None
+    probe = _probe(source.shape[0]) * _row_units(inputs)
     if source.kind == "sparse" and source.home == HOST:  # in whichever format it has
-        return source.prepared._kept_for(source.data.T @ _probe(source.shape[0]))
+        return source.prepared._kept_for(source.data.T @ probe)
     with working_on(source.home):
         operator = source.operator(source.home, source.dtype())
         operator = (kernels.adopt(operator) if place == source.home else operator).widened()
-        product = operator.rmatvec(like(_probe(source.shape[0]), operator.model))
+        product = operator.rmatvec(like(probe, operator.model))
         return source.prepared._kept_for(to_numpy(product))
 
 
@@ -41,6 +45,13 @@ def with_uploads(source: Source, kept: Kept) -> Source:
     if source.kind == "matrix-free":
         data = kept.uploads.setdefault((source.home, "products"), data)
     return dataclasses.replace(source, data=data, uploads=kept.uploads)
+
+
+def _row_units(inputs: Inputs) -> np.ndarray | float:
+    """Very unequal weights may make up for rows so large that they would hide the others."""
+    weights = np.ones(1) if inputs.weights is None else abs(to_numpy(inputs.weights)).astype(float)
+    is_unequal = weights.max() > _UNEQUAL * weights.min(where=weights > 0, initial=np.inf)
+    return np.sqrt(weights) if is_unequal else 1.0
 
 
 @functools.lru_cache(maxsize=4)

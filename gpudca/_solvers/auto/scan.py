@@ -22,6 +22,10 @@ def working_size(support: float, wanted: float, kkt: float, problem: SparseProbl
     return int(support + min(places, most_growth))
 
 
+def fits_float32(*sizes: float) -> bool:
+    return all(1 / tuning.FLOAT32_RANGE < size < tuning.FLOAT32_RANGE for size in sizes)
+
+
 class KKTScan:
     """Each part is computed when it is first read. `before` is the iterate before `now`, if any."""
 
@@ -66,8 +70,8 @@ class KKTScan:
 
     def fits_float32(self) -> bool:
         """Whether it can hold the products at this point."""
-        sizes = (math.sqrt(self.error_sizes[0]) or 1.0, *self.problem.design.length_range)
-        return all(1 / tuning.FLOAT32_RANGE < size < tuning.FLOAT32_RANGE for size in sizes)
+        residual = math.sqrt(self.error_sizes[0]) or 1.0
+        return fits_float32(residual, *self.problem.design.length_range)
 
     def is_in_doubt(self) -> bool:
         """Whether the errors of low-precision products may be as large as the KKT residual."""

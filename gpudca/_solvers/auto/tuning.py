@@ -42,8 +42,8 @@ SCREENED_SHARE = 0.1
 
 # Second-order rounds.
 
-#: Up to this many features, Newton steps are always the cheaper; unless the loss couples the rows,
-#: and their columns then have more entries in full than this.
+#: Up to this many features, Newton steps are always the cheaper. But a loss that couples the rows
+#: forms its Hessian from dense columns, so for that they must also have at most this many entries.
 SMALL, SMALL_ENTRIES = 64, 2**20
 #: A GPU's iterations stay cheap as the support grows, and the host's Newton steps do not. So there,
 #: only so many from earlier strengths count towards their price.
@@ -79,8 +79,8 @@ LOCKSTEP_DROP = 0.25
 #: On the CPU it takes at least this many targets to fill a matrix–matrix product; and on a matrix
 #: with fewer entries than this, the host solver's exact steps are the quicker.
 LOCKSTEP_TARGETS, LOCKSTEP_ENTRIES = 4, 2**19
-#: So they are on a convex path, up to this many nonzeros; and on all of it, unless its ridge is
-#: this share of a column's sum of squares.
+#: An elastic-net path goes on in lockstep beyond this many nonzeros, where exact steps grow dear.
+#: Its ridge must be this share of a column's sum of squares, so that few iterations will do.
 LOCKSTEP_NONZEROS, LOCKSTEP_RIDGE = 100, 0.02
 
 # Better minima.

@@ -16,7 +16,7 @@ from .host_data import HostData
 from .steps import DAMPING, Newton, is_degenerate
 
 #: A zero joins the working set once its gradient is this share of its threshold.
-_NEAR = 0.93
+NEAR = 0.93
 #: Taking few at a time is greedy, which finds better minima. So a set may grow by as many features
 #: as it has nonzeros, or by this many if that is more.
 _LEAST_GROWTH = 20
@@ -147,7 +147,7 @@ class OnColumns(Newton):
     def _worth_keeping(self) -> Array:
         working, k = self.working, self.working.size
         violations = working.violations(self.point[:, :k], self.gradient[:, :k])
-        self._factors[:k] = violations >= (_NEAR - 1) * working.thresholds[:k]
+        self._factors[:k] = violations >= (NEAR - 1) * working.thresholds[:k]
         return self._factors[:k]
 
     def _prune(self) -> int:
@@ -188,7 +188,7 @@ class OnColumns(Newton):
         self._seen[:] = self._residual
         features.dual_norms(dual_norms, self._known, self._slack)
         is_stale = self._scores[:n]
-        self._scores[:] = (dual_norms >= _NEAR * features.thresholds) & (self._slack[0] > 0)
+        self._scores[:] = (dual_norms >= NEAR * features.thresholds) & (self._slack[0] > 0)
         self._scores[:] *= 1 - self._is_inside
         for layer in range(1, len(self._hvs)):
             is_stale += self._scores[layer * n : (layer + 1) * n]
@@ -203,7 +203,7 @@ class OnColumns(Newton):
     def _strongest(self, most: int) -> Array:
         """About so many of the zeros outside that are near entering, a group at a time."""
         features, scores, order = self.features, self._scores, self._order
-        is_near = (self._dual_norms > _NEAR * features.thresholds) & (self._is_inside == 0)
+        is_near = (self._dual_norms > NEAR * features.thresholds) & (self._is_inside == 0)
         gains = (self._dual_norms - features.thresholds) / self._units
         scores[:] = np.where(is_near, gains, -math.inf)
         self._dual_norms[:] = (self._dual_norms - features.thresholds) / features.scales
