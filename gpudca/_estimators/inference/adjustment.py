@@ -19,6 +19,9 @@ _ENTRIES = 2**20
 _DEPENDENT = 1e-10
 #: A cluster's residuals are inflated for its leverage, up to this.
 _MOST_LEVERAGE = 0.75
+#: A sandwich variance is at least this share of the model's own. For a column that few rows have,
+#: it rests on their few residuals, which may all be small.
+_LEAST_SANDWICH = 0.5
 
 
 class Clusters(NamedTuple):
@@ -100,10 +103,11 @@ class Adjustment:
         left[self._selected] = self._own_curvatures()
         return np.where(left > _DEPENDENT * whole, left, 0.0)
 
-    def moments(self, clusters: Clusters | None) -> np.ndarray:
+    def moments(self, clusters: Clusters | None, noise: float) -> np.ndarray:
         """For each adjusted column: its curvature, its slope, and that slope's sandwich variance.
 
         It forms every column in full. Without `clusters`, the variance is left at zero.
+        `noise` is the variance of least squares, or 1.
         """
         derivatives, found = self._derivatives, np.zeros((3, self._operator.shape[1]))
         summing = None if clusters is None else clusters.summing(self._leverages())
@@ -121,6 +125,9 @@ class Adjustment:
             found[1, index] = adjusted @ derivatives.slopes
             if summing is not None:
                 found[2, index] = ((summing @ derivatives.scores(adjusted).T) ** 2).sum(axis=0)
+        if clusters is not None and derivatives.diagonal.any():
+            factor = np.average(derivatives.weights / clusters.counts, weights=derivatives.diagonal)
+            found[2] = np.maximum(found[2], _LEAST_SANDWICH * noise * factor * found[0])
         return found
 
     def _leverages(self) -> np.ndarray:

@@ -39,6 +39,7 @@ def moments(
     weights, place, is_cox = rows * sample.shares, sample.place, isinstance(loss, Cox)
     z = sample.predictors(0, coef.astype(np.float64), model.intercept_)[0]
     derivatives, dispersions = Derivatives.of(loss, sample.targets[0], weights, z), None
+    squares = float(weights @ (z - sample.targets[0]) ** 2) if isinstance(loss, Squared) else None
     with working_on(place):
         operator = sample.source.operator(place, sample.source.dtype())
         shares = place.put(sample.shares)
@@ -58,9 +59,9 @@ def moments(
         adjustment = Adjustment(operator, np.flatnonzero(coef), has_ones, derivatives)
         own = adjustment.curvatures(curvatures)
         if is_robust or (isinstance(loss, Poisson) and _is_overdispersed(derivatives, adjustment)):
-            dispersions = ops.nonzero_or_one(adjustment.moments(clusters)[2] * (own > 0))
-            dispersions /= ops.nonzero_or_one(own)
-    squares = float(weights @ (z - sample.targets[0]) ** 2) if isinstance(loss, Squared) else None
+            noise = 1.0 if squares is None else squares / max(rows - adjustment.rank, 1)
+            sandwiches = adjustment.moments(clusters, noise)[2] * (own > 0)
+            dispersions = ops.nonzero_or_one(sandwiches) / ops.nonzero_or_one(own)
     return Moments(negative_gradient, curvatures, by_rows, own, squares, dispersions)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from ..._arrays import ops, restoring, to_numpy
-from ..._losses import Poisson, Squared
+from ..._losses import Squared
 from ..._losses.cox import Cox
 from ..._penalties import L1
 from ..._running.calls.path import first_lam, trace, unpenalised_fit
@@ -33,7 +33,7 @@ _STEP, _LAST = 0.85, 0.01
 #: That path only selects, so it need not be solved closely.
 _TOL = 0.01
 #: A normal prior of this spread on each standardised coefficient keeps a likelihood's refit finite.
-_PRIOR = 1.5
+_PRIOR = 2.5
 #: The variance of the mean is at least this share of one refit's.
 _LEAST_VARIANCE = 1 / 3
 #: A feature gets an interval if at least this share of the refits can tell it from the others.
@@ -78,13 +78,13 @@ class _Half:
         derivatives.is_exact = False
         has_ones = self.model.fit_intercept and not isinstance(loss, Cox)
         adjustment = Adjustment(job.problem.operator, selected, has_ones, derivatives)
-        curvatures, slopes, sandwiches = adjustment.moments(self.clusters)
-        curvatures[to_numpy(job.problem.squares) == 0] = 0.0
-        slopes[selected] *= is_squared  # the prior's shrinkage stays
         noise = 1.0
         if is_squared:
             squares = derivatives.weights @ (z - sample.targets[0]) ** 2
             noise = squares / max(self.rows - adjustment.rank, 1)
+        curvatures, slopes, sandwiches = adjustment.moments(self.clusters, noise)
+        curvatures[to_numpy(job.problem.squares) == 0] = 0.0
+        slopes[selected] *= is_squared  # the prior's shrinkage stays
         variances = noise * curvatures if self.clusters is None else sandwiches
         curvatures = np.where(curvatures > 0, curvatures, np.nan)
         return np.array(
@@ -148,8 +148,9 @@ def split_estimates(
     model.method, model.tol, model.max_iter = "auto", None, None
     weights = np.where(is_free | np.isinf(thresholds), thresholds, 1.0)
     penalty = L1(1.0, weights=None if (weights == 1).all() else weights)
-    # The features that a half has missed make counts overdispersed, whatever they are by nature.
-    is_robust = is_robust or isinstance(model._loss(), Poisson)
+    # A refit on so few rows overstates how sure its predictions are, and so understates its errors.
+    # Least squares alone has an exact correction for that, in its degrees of freedom.
+    is_robust = is_robust or not isinstance(model._loss(), Squared)
 
     def posed_half(index: np.ndarray, stack: contextlib.ExitStack) -> _Half:
         own = sample.rows(index)
