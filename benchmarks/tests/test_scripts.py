@@ -6,6 +6,7 @@ import re
 import shutil
 
 import against_release
+import first_model
 import inference
 import many_answers
 import numpy as np
@@ -143,3 +144,13 @@ def test_the_comparison_with_a_release_runs_that_releases_code(tmp_path):
 @pytest.mark.parametrize("name", many_answers.PAIRS)
 def test_the_shared_calls_pass_their_checks(name):
     assert float(many_answers.compare(name, 0.1, 1, 1)[-1]) <= 1.01e-3
+
+
+def test_the_first_models_verdict_tells_a_poor_model_from_a_good_one():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 40))
+    y = X[:, 0] + 0.3 * rng.standard_normal(200)
+    found = first_model.scores(X * np.r_[1e-3, np.full(39, 100)], y, 0)
+    lasso, auto, default = (own[0] for own in found.values())
+    assert "worse" in first_model.verdict(default, lasso)
+    assert "worse" not in first_model.verdict(auto, lasso)

@@ -103,6 +103,12 @@ class DataTerm:
     def curvature(self, z: Array) -> Array:
         return self._each(self.loss.curvature, z)
 
+    def curved_rows(self, z: Array) -> float:
+        """How many have any curvature, if the loss has linear pieces; else infinity."""
+        if not (self.loss._has_linear_pieces and self.is_entrywise):
+            return math.inf
+        return self.read([ops.count(self.curvature(z) != 0)])[0]
+
     def safe_curvature(self, z: Array) -> Array:
         """What a Newton step is damped with: a curvature that no step can overshoot."""
         found = self.loss._safe_curvature(self.predictor(z), self.target)

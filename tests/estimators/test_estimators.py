@@ -46,6 +46,7 @@ def test_scikit_learns_checks(model):
 @pytest.mark.parametrize("scaled", [True, False])
 @pytest.mark.parametrize("positive", [True, False])
 @pytest.mark.parametrize("ratio", [1.0, 0.6])
+@pytest.mark.filterwarnings("ignore:.*Scale then decides")
 def test_lasso_and_elastic_net(scaled, positive, ratio):
     X, y = datasets.load_diabetes(return_X_y=True, scaled=scaled)
     weights = np.arange(len(y)) % 3 + 0.5
@@ -61,6 +62,7 @@ def test_lasso_and_elastic_net(scaled, positive, ratio):
 
 @pytest.mark.filterwarnings("ignore:The solver 'liblinear' was deprecated")
 @pytest.mark.parametrize("scaled", [True, False])
+@pytest.mark.filterwarnings("ignore:.*Scale then decides")
 def test_l1_logistic_regression(scaled):
     X, y = datasets.load_breast_cancer(return_X_y=True)
     X = StandardScaler().fit_transform(X) if scaled else X

@@ -106,6 +106,7 @@ def test_the_offset_is_carried_through_the_folds():
 
 
 @pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.filterwarnings("ignore:.*Scale then decides")
 def test_bounds_are_in_the_callers_units(standardize):
     raw = datasets.load_diabetes(scaled=False).data
     model = DCRegressor(alpha=0, bounds=(-0.3, 2), standardize=standardize, tol=1e-8).fit(raw, y)

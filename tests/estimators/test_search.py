@@ -21,6 +21,7 @@ X, NOISE = RNG.standard_normal((300, 6)), RNG.standard_normal(300)
 
 @pytest.mark.parametrize("penalty", ["mcp", "l1"])
 @pytest.mark.parametrize("first", [0.3, 0.0])
+@pytest.mark.filterwarnings("ignore:.*Scale then decides")
 def test_the_grid_goes_on_until_columns_in_small_units_enter(first, penalty):
     y, scaled = X @ [first, 1, 1, 1, 0, 0] + 0.1 * NOISE, X * [1e5, 1, 1, 1, 1, 1]
     model = DCRegressorCV(penalty).fit(scaled, y)

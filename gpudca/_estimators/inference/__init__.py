@@ -61,6 +61,8 @@ class Summary:
     intervals : {"debiased", "split"}
     sandwich : bool
         Whether the errors allow for weights, groups or overdispersion.
+    caveat : str
+        Where these intervals fail, if anywhere is known. The table ends with it.
     """
 
     marginal_fdr: float
@@ -75,6 +77,7 @@ class Summary:
     level: float
     intervals: str = "debiased"
     sandwich: bool = False
+    caveat: str = ""
 
     def _shown(self) -> np.ndarray:
         order = np.argsort(-abs(self.estimate) / self.se, kind="stable")
@@ -86,16 +89,16 @@ class Summary:
         width = max([len("feature"), *(len(self.names[j]) for j in shown)])
         lines = [
             f"{np.count_nonzero(self.coef)} of {count} features selected; marginal FDR "
-            f"{self.marginal_fdr:.1%}; {100 * self.level:g}% {self.intervals} intervals"
-            + ", with sandwich errors"
-            * self.sandwich,
+            f"{self.marginal_fdr:.1%}; {100 * self.level:g}% intervals"
+            + " by splitting" * (self.intervals == "split")
+            + ", with sandwich errors" * self.sandwich,
             "feature".ljust(width) + "".join(f"{title:>11}" for title in COLUMNS),
         ]
         for j in shown:
             cells = (f"{getattr(self, name)[j]:>11.3g}" for name in COLUMNS)
             lines.append(self.names[j].ljust(width) + "".join(cells))
         lines += [f"and {count - len(shown)} more"] * (len(shown) < count)
-        return "\n".join(lines + [TOO_NARROW] * (self.intervals == "debiased"))
+        return "\n".join(lines + [self.caveat] * bool(self.caveat))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the table's intervals, on `ax` or a new figure; return the axes."""
@@ -227,7 +230,9 @@ def _summarised(data: _Data, level: float, intervals: str, random_state: Any) ->
     columns = (coef, estimate, se, estimate - reach, estimate + reach, p_values, local)
     table = {name: column[is_alone] for name, column in zip(COLUMNS, columns, strict=True)}
     names = [str(names[j]) for j in np.flatnonzero(is_alone)]
-    return Summary(rate, names, **table, level=level, intervals=intervals, sandwich=is_robust)
+    kind: dict[str, Any] = {"intervals": intervals, "sandwich": is_robust}
+    kind["caveat"] = TOO_NARROW if intervals == "debiased" else ""
+    return Summary(rate, names, **table, level=level, **kind)
 
 
 def _dual_norms(penalty: SparseRegulariser, found: Moments) -> np.ndarray:

@@ -25,7 +25,7 @@ from .derivatives import Derivatives
 from .moments import on_all_rows
 
 #: Each half of a split selects for the other, so there are twice as many refits.
-_SPLITS = 12
+_SPLITS = 15
 #: A half selects at most one feature for so many of its rows, and at most so many in all.
 _ROWS_PER_FEATURE, _MOST_FEATURES = 5, 500
 #: Its path falls by this factor in each step, to this share of the first strength.
@@ -34,10 +34,10 @@ _STEP, _LAST = 0.85, 0.01
 _TOL = 0.01
 #: A normal prior of this spread on each standardised coefficient keeps a likelihood's refit finite.
 _PRIOR = 2.5
-#: The variance of the mean is at least this share of one refit's.
-_LEAST_VARIANCE = 1 / 3
-#: A feature gets an interval if at least this share of the refits can tell it from the others.
-_LEAST_KNOWN = 1 / 3
+#: The variance of the mean is at least this share of that from one split.
+_LEAST_VARIANCE = 0.8
+#: A feature gets an interval if at least this share of the splits can tell it from the others.
+_LEAST_KNOWN = 0.5
 #: A half needs so many rows, groups, events, or rows of each class.
 _FEWEST = 3
 
@@ -173,17 +173,23 @@ def split_estimates(
             for selecting, refitting in halves, halves[::-1]:
                 selected = selecting.selected(int(is_free.sum()), most)
                 refits.append(refitting.refit(np.union1d(selected, np.flatnonzero(is_free))))
-    return _smoothed(*np.stack(refits, axis=1))
+    return _smoothed(*np.stack(refits, axis=1).reshape(2, _SPLITS, 2, -1))
 
 
 def _smoothed(estimates: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The refits differ by what the halves do not share, and their mean is free of that."""
+    """Of the refits, by split and half. The two halves of a split are independent, which gives the
+    variance of their mean. The mean over all splits is free of the part by which those differ.
+    """
     is_known = np.isfinite(estimates + variances)
-    counts = ops.nonzero_or_one(is_known.sum(axis=0, dtype=float))
 
-    def mean(values: np.ndarray) -> np.ndarray:
-        return np.asarray(np.where(is_known, values, 0.0).sum(axis=0) / counts)
+    def mean(values: np.ndarray, where: np.ndarray, axis: int) -> np.ndarray:
+        counts = ops.nonzero_or_one(where.sum(axis=axis, dtype=float))
+        return np.asarray(np.where(where, values, 0.0).sum(axis=axis) / counts)
 
-    estimate, within = mean(estimates), mean(variances)
-    variance = np.maximum(within - mean((estimates - estimate) ** 2), _LEAST_VARIANCE * within)
-    return estimate, np.where(is_known.mean(axis=0) >= _LEAST_KNOWN, np.sqrt(variance), np.inf)
+    halves, is_told = is_known.sum(axis=1), is_known.any(axis=1)
+    means = mean(estimates, is_known, 1)
+    estimate = mean(means, is_told, 0)
+    of_one_split = mean(mean(variances, is_known, 1) / np.maximum(halves, 1), is_told, 0)
+    between = mean((means - estimate) ** 2, is_told, 0)
+    variance = np.maximum(of_one_split - between, _LEAST_VARIANCE * of_one_split)
+    return estimate, np.where(is_told.mean(axis=0) >= _LEAST_KNOWN, np.sqrt(variance), np.inf)

@@ -171,7 +171,10 @@ class Iteration(Record):
             sums[_RESTART] += scaled_slope * (intercept - self.intercept)
             z_new += intercept
         sums[_DIVERGENCE] = self._divergence_from(self._z_y)
-        sums[_MOVE_DIVERGENCE] = self._divergence_from(self.z) if self._is_heavy_ball else 0.0
+        if self._is_heavy_ball:
+            sums[_MOVE_DIVERGENCE] = self._divergence_from(self.z)
+        else:
+            sums[_MOVE_DIVERGENCE] = sums[_SCALED_MOVE] = 0.0
         return intercept
 
     def _divergence_from(self, z: Array) -> float:

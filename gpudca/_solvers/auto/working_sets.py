@@ -129,10 +129,8 @@ class WorkingSets:
             if scan.problem.design.on_any_process(lacks_room):
                 return math.inf
         price = costs.second_order(size, gram.missing(scan.chosen)) / costs.iteration(size)
-        if (data := scan.problem.data).loss._has_linear_pieces and data.is_entrywise:
-            (curved_rows,) = data.read([ops.count(data.curvature(scan.now.z) != 0)])
-            price *= _DEGENERATE if is_degenerate(size, curved_rows) else 1
-        return price
+        is_narrow = is_degenerate(size, scan.problem.data.curved_rows(scan.now.z))
+        return _DEGENERATE * price if is_narrow else price
 
     def _budget(self, scan: KKTScan, until_newton: float, in_low_precision: bool) -> int:
         """The most iterations of a pDCAe round."""
