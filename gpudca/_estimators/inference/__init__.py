@@ -228,7 +228,9 @@ def _summarised(data: _Data, level: float, intervals: str, random_state: Any) ->
     names = model._remedies().names or [f"x{j}" for j in range(len(coef))]
     p_values, rate = 2 * stdtr(freedom, -abs(estimate) / se), min(expected, chosen) / max(chosen, 1)
     columns = (coef, estimate, se, estimate - reach, estimate + reach, p_values, local)
-    table = {name: column[is_alone] for name, column in zip(COLUMNS, columns, strict=True)}
+    table: dict[str, Any] = {
+        name: column[is_alone] for name, column in zip(COLUMNS, columns, strict=True)
+    }
     names = [str(names[j]) for j in np.flatnonzero(is_alone)]
     kind: dict[str, Any] = {"intervals": intervals, "sandwich": is_robust}
     kind["caveat"] = TOO_NARROW if intervals == "debiased" else ""
