@@ -118,12 +118,15 @@ def _rows_to_drop(
     dropped = np.asarray(na[:, features if missing == "mean" else 0 :].any(axis=1))
     if dropped.all():
         remedy = "fill those in" if missing == "mean" else "pass --missing mean or --ignore"
-        raise ValueError(f"Every row of {table.file} has a gap, in {where(na)}; {remedy}.")
+        raise ValueError(
+            f"Every row of {table.file} has a missing value, in {where(na)}; {remedy}."
+        )
     if dropped.any():
         count = f"{dropped.sum()} of {len(dropped)} rows"
-        note(f"{count} of {table.file} are dropped for gaps in {where(na[dropped])}.")
+        note(f"{count} of {table.file} are dropped for missing values in {where(na[dropped])}.")
     if (filled := na[~dropped]).any():
-        note(f"{filled.sum()} gaps in {where(filled)} are filled with their column's mean.")
+        count = f"{filled.sum()} missing values"
+        note(f"{count} in {where(filled)} are filled with their column's mean.")
     return dropped
 
 

@@ -66,11 +66,12 @@ def test_gaps_are_dropped_filled_or_refused(run):
     data = study()
     data.loc[[3, 4], "dose"], data.loc[4:5, "arm"], data.loc[9, "y"] = None, None, None
     summary, notes = fitted(run, data)
-    assert "4 of 120 rows of t.csv are dropped for gaps in 'dose', 'arm', 'y'" in notes
+    assert "4 of 120 rows of t.csv are dropped for missing values in 'dose', 'arm', 'y'" in notes
     assert summary["models"] == fitted(run, data.dropna())[0]["models"]
     data = data.drop(columns="arm")
     summary, notes = fitted(run, data, "--missing", "mean")
-    assert (summary["rows"], summary["dropped_rows"], "2 gaps in 'dose'" in notes) == (119, 1, True)
+    assert (summary["rows"], summary["dropped_rows"]) == (119, 1)
+    assert "2 missing values in 'dose'" in notes
     refused(run(*FIT, "--missing", "refuse"), "row 5, column 'dose'")
     filled = data.drop(9).fillna({"dose": data.drop(9).dose.mean()})
     expected = fitted(run, filled)[0]["models"][0]["coefficients"]
