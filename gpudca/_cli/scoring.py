@@ -68,6 +68,10 @@ def _cross_validated(model: Any, data: Training, folds: Any) -> dict[str, float]
         model.fit(data.X[train], data.y[train], **{k: v[train] for k, v in data.of_rows.items()})
         if data.task == "classification" and len(model.classes_) < len(np.unique(data.y)):
             raise ValueError("a class lies wholly in one fold.")
+        if data.task == "survival":
+            # With no intercept, each fold's predictor has its own origin. Centred, they compare.
+            centre = model.predict(data.X[train], np.zeros(len(train))).mean()
+            offset = data.of_rows.get("offset", np.zeros(len(data.y))) - centre
         if len(test):
             parts.append(
                 (test, *outputs(model, data.X[test], None if offset is None else offset[test]))

@@ -225,3 +225,13 @@ def test_a_matlab_object_beside_the_problem_is_passed_over(run):
     opaque = element(14, element(6, struct.pack("<II", 17, 0)), *names, reference)
     pathlib.Path("p.mat").write_bytes(plain[:128] + opaque + plain[128:] + opaque)
     assert run("solve", "p.mat", *SOLVE)[0] == 0
+
+
+def test_the_held_out_concordance_does_not_depend_on_a_columns_origin(run):
+    data = survival_table()
+    near, far = (
+        fitted(run, data.assign(dose=data.dose + origin), "--event", "died")[0]["held_out"]
+        for origin in (0, 2000)
+    )
+    assert near["concordance"] > 0.7
+    assert far == pytest.approx(near, abs=1e-3)
