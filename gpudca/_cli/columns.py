@@ -7,7 +7,7 @@ import numpy as np
 
 from .files.table import Column, DataTable
 from .files.tables import ZERO_LED
-from .files.values import NA, NUMBER, TEXT, Kind, TypedCell, loose
+from .files.values import FIRST_YEAR, NA, NUMBER, TEXT, Kind, TypedCell, has_two_digit_year, loose
 from .messages import listed, note
 
 #: Text is a column of identifiers if this share of its rows is distinct; or if half is, and that
@@ -30,6 +30,14 @@ def note_units(table: DataTable, kinds: dict[int, Kind]) -> None:
         names = listed([table.name(j) for j in kinds if kinds[j] == kind])
         first = f", with the {kind.unit} first" * (kind.type == "date" and bool(kind.unit))
         note(f"read from {table.file} as {_UNITS[kind.type].format(kind.unit)}{first}: {names}.")
+    dates = (j for j, kind in kinds.items() if kind.type == "date")
+    if short := [
+        table.name(j) for j in dates if any(map(has_two_digit_year, table.column(j).cells))
+    ]:
+        note(
+            f"two-digit years in {listed(short)} are taken as {FIRST_YEAR} to {FIRST_YEAR + 99}; "
+            "write four digits if any is of another century, as a date of birth may be."
+        )
 
 
 def _is_too_varied(table: DataTable, j: int) -> bool:

@@ -274,3 +274,10 @@ def test_a_pipe_gets_labels_as_they_are(run):
     fitted(run, line().assign(y=lambda d: np.where(d.a + d.b / 5 > 20, *labels)), "--penalty", "l1")
     rows = list(csv.reader(run("predict", "m.json", "t.csv")[1].splitlines()))
     assert {row[0] for row in rows[1:]} == set(labels)
+
+
+@pytest.mark.parametrize("form", ["%d-%b-%y", "%m/%d/%y", "%d.%m.%y", "%d-%b-%Y", "%Y-%m-%d"])
+def test_two_digit_years_get_a_note_on_their_century(form, run):
+    born = pd.date_range("1950-01-20", periods=40, freq="400D").strftime(form)
+    notes = fitted(run, pd.DataFrame({"born": born, "y": np.arange(40.0)}))[1]
+    assert ("years in 'born' are taken as 1969 to 2068" in notes) == ("%y" in form)

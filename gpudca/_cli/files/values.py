@@ -12,6 +12,8 @@ import numpy as np
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "?", "."})
 TYPES = ("number", "truth", "amount", "share", "date", "duration", "text")
 EPOCH, DAY = datetime.datetime(1970, 1, 1), datetime.timedelta(1)
+#: A year of two digits lies in the hundred years from this one, as in POSIX.
+FIRST_YEAR = 1969
 #: A stray byte-order mark, a space of no width, and the end of a DOS file.
 INVISIBLE = "\ufeff\u200b\x1a"
 _SPACES = "[ \u00a0\u202f\u2009'’]"
@@ -127,7 +129,7 @@ def _date(cell: str, first: str) -> tuple[Kind, float] | None:
     else:
         return None
     try:
-        full_year = int(year) if len(year) == 4 else 1969 + (int(year) - 69) % 100
+        full_year = int(year) if len(year) == 4 else FIRST_YEAR + (int(year) - FIRST_YEAR) % 100
         days = (datetime.datetime(full_year, month, day) - EPOCH) / DAY
         east = (
             datetime.time.fromisoformat(f"00:00{zone}").utcoffset()
@@ -138,6 +140,11 @@ def _date(cell: str, first: str) -> tuple[Kind, float] | None:
         return None
     hours = _hours(*clock) % 12 + 12 * (half.lower() == "pm") if half else _hours(*clock)
     return kind, days + hours / 24 - (east / DAY if east else 0.0)
+
+
+def has_two_digit_year(cell: str) -> bool:
+    found = None if isinstance(cell, TypedCell) else _DATE.fullmatch(trim(cell))
+    return found is not None and len(found[1]) < 4 and len(found[4]) == 2
 
 
 def _duration(cell: str) -> tuple[Kind, float] | None:
