@@ -14,7 +14,11 @@ from .messages import listed, note
 #: is more than so many levels.
 _DISTINCT, _MANY_LEVELS = 0.9, 10
 #: Distinct whole numbers are identifiers under such a name.
-_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|index|row|no\.|nr\.?)|id[\W_].*)|.*[a-z](ID|Id)")
+_IDENTIFIER = re.compile(
+    r"(?i:(.*[\W_])?(([efipsu]|pat|u?subj)?id|index|row|no\.|nr\.?)|id[\W_].*)|.*[a-z](ID|Id)"
+)
+#: PLINK's names for a person, family, sample, father and mother. All but the first may repeat.
+_PLINK = ("IID", "FID", "SID", "PAT", "MAT")
 #: In AA, Aa and aa the letter case is the meaning.
 _GENOTYPE = re.compile(r"([a-z])/?\1", re.IGNORECASE)
 _UNITS = {
@@ -72,6 +76,8 @@ def _kind(table: DataTable, j: int) -> Kind:
 
 
 def _holds_identifiers(table: DataTable, j: int, kind: Kind) -> bool:
+    if table.names[j].lstrip("#") in _PLINK and {"IID", "#IID"}.intersection(table.names):
+        return True
     if kind == TEXT:
         return _is_too_varied(table, j)
     is_lost_index = j == 0 and table.names[j] == "X"  # R's name for it

@@ -281,3 +281,13 @@ def test_two_digit_years_get_a_note_on_their_century(form, run):
     born = pd.date_range("1950-01-20", periods=40, freq="400D").strftime(form)
     notes = fitted(run, pd.DataFrame({"born": born, "y": np.arange(40.0)}))[1]
     assert ("years in 'born' are taken as 1969 to 2068" in notes) == ("%y" in form)
+
+
+def test_numbers_of_people_and_their_families_are_identifiers(run):
+    people = np.arange(40)
+    data = pd.DataFrame({"FID": people // 4, "IID": people, "PAT": people // 4 * 4, "MAT": 0})
+    data = data.assign(SUBJID=people + 100, LIPID=people * 7 % 40, y=people / 3)
+    summary, notes = fitted(run, data)
+    assert summary["columns"] == ["LIPID"]
+    assert "'FID', 'IID', 'PAT', 'MAT', 'SUBJID'" in notes
+    assert fitted(run, data[["PAT", "MAT", "y"]])[0]["columns"] == ["PAT", "MAT"]
