@@ -2,20 +2,18 @@
 
 import dataclasses
 import json
-import math
 import pathlib
 from typing import Any
 
 import numpy as np
 
-from .._losses import LOSSES
 from .features import Feature
 from .files import output
 from .files.staging import opened
-from .files.values import TYPES, Kind
+from .files.values import Kind
+from .model_checks import FieldError, check
 
 _FORMAT, _VERSION = "gpudca-model", 2
-_TASKS = ("regression", "classification", "survival")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,84 +66,33 @@ class SavedModel:
             try:
                 content = json.loads(file.path.read_bytes())
             except (ValueError, RecursionError) as error:
-                raise ValueError(f"{file} is not a model file, or is damaged: {error}.") from None
+                place = (
+                    f" at line {error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
+                )
+                raise ValueError(
+                    f"{file} is not a model file, or is damaged: it cannot be read as JSON{place}."
+                ) from None
         if not isinstance(content, dict) or content.get("format") != _FORMAT:
-            raise ValueError(f"{file} is not a model file; make one with `gpudca fit --save`.")
+            raise ValueError(
+                f"{file} is not a model file, as its 'format' is not {_FORMAT!r}; make one with "
+                "`gpudca fit --save`."
+            )
         if type(version := content.get("version")) is int and version > _VERSION:
             raise ValueError(
                 f"{file} has format version {version}, and this gpudca reads up to {_VERSION}; "
                 "install a newer one."
             )
         try:
-            _require(type(version) is int and version > 0, "version")
-            content = _from_version_1(content) if version == 1 else content
-            given = {field.name: content[field.name] for field in dataclasses.fields(cls)}
-            keys = [field.name for field in dataclasses.fields(Feature)]
-            given["features"] = [Feature(*(f[key] for key in keys)) for f in given["features"]]
-            (model := cls(**given))._check()
-        except (KeyError, TypeError, AttributeError, OverflowError) as error:
+            check(content)
+        except FieldError as field:
             raise ValueError(
-                f"{file} is damaged: {error} is missing or wrong; fit again with --save."
+                f"{file} is damaged: '{field}' is missing or wrong; fit again with --save."
             ) from None
-        return model
-
-    def _check(self) -> None:
-        _require(self.task in _TASKS, "task")
-        _require(isinstance(self.loss, str) and self.loss in LOSSES, "loss")
-        _require(self.task in LOSSES[self.loss]._tasks, "loss")
-        _require(isinstance(self.target, str), "target")
-        _require(isinstance(self.offset, str | None), "offset")
-        _require(self.missing in ("drop", "mean", "refuse"), "missing")
-        for feature in self.features:
-            levels = [""] if feature.levels is None else feature.levels
-            is_text = isinstance(levels, list) and all(
-                isinstance(v, str) for v in (feature.name, *levels)
-            )
-            _require(
-                is_text and _are_numbers(feature.means, len(levels)) and levels != [], "features"
-            )
-            is_factor = feature.levels is not None
-            _require(_is_kind(feature.kind) and is_factor == (feature.type == "text"), "features")
-        _require(
-            0 < len({feature.name for feature in self.features}) == len(self.features), "features"
-        )
-        outputs = 1
-        _require(self.task == "classification" or self.classes is None, "classes")
-        if self.task == "classification":
-            classes = self.classes if isinstance(self.classes, list) else []
-            _require(
-                len(set(classes)) == len(classes) > 1 and {*map(type, classes)} in ({str}, {int}),
-                "classes",
-            )
-            outputs = len(classes) if len(classes) > 2 or self.loss == "multinomial" else 1
-        columns = sum(len(feature.means) for feature in self.features)
-        rows = self.coefficients
-        _require(
-            len(rows) == outputs and all(_are_numbers(row, columns) for row in rows), "coefficients"
-        )
-        _require(_are_numbers(self.intercepts, outputs), "intercepts")
-        _require(_are_texts([*self.roles.keys(), *self.roles.values()]), "roles")
-        self._check_reading()
-        if self.baseline is not None:
-            strata, steps, logs = (self.baseline[key] for key in ("strata", "steps", "log_hazards"))
-            _require(
-                self.task == "survival" and _are_numbers(logs, len(steps)) and logs != [],
-                "baseline",
-            )
-            _require(
-                all(_are_numbers(step, 2) for step in steps) and steps == sorted(steps), "baseline"
-            )
-            _require(_are_texts(strata) and bool(strata) == ("strata" in self.roles), "baseline")
-
-    def _check_reading(self) -> None:
-        own = self.reading
-        if "decimal" in own.keys():  # noqa: SIM118
-            _require(own["decimal"] in (".", ",") and isinstance(own["delimiter"], str), "reading")
-        events = own.get("events") or ["0", "1"]
-        _require(
-            _are_texts(own.get("gaps", [])) and _are_texts(events) and len(events) == 2, "reading"
-        )
-        _require(all(_is_kind(Kind(*kind)) for kind in own.get("kinds", {}).values()), "reading")
+        content = _from_version_1(content) if version == 1 else content
+        given = {field.name: content[field.name] for field in dataclasses.fields(cls)}
+        keys = [field.name for field in dataclasses.fields(Feature)]
+        given["features"] = [Feature(*(f[key] for key in keys)) for f in given["features"]]
+        return cls(**given)
 
     def estimator(self) -> Any:
         """One that predicts as if it had been fitted, from the predictors without intercepts."""
@@ -170,21 +117,3 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     )
     features = [own | kind for own, kind in zip(content["features"], kinds, strict=True)]
     return content | {"features": features, "roles": {}, "reading": {}, "baseline": None}
-
-
-def _is_kind(kind: Kind) -> bool:
-    return kind.type in TYPES and isinstance(kind.unit, str)
-
-
-def _are_texts(values: Any) -> bool:
-    return isinstance(values, list) and all(isinstance(value, str) for value in values)
-
-
-def _are_numbers(values: Any, count: int) -> bool:
-    is_list = isinstance(values, list) and len(values) == count
-    return is_list and all(type(v) in (int, float) and math.isfinite(v) for v in values)
-
-
-def _require(holds: bool, key: str) -> None:
-    if not holds:
-        raise KeyError(key)
