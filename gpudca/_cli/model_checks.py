@@ -56,7 +56,7 @@ def check(content: dict[str, Any]) -> None:
     model.take("roles", lambda v: v.keys() <= {*_ROLES})
     for role in [*roles.content, *["event"] * (task == "survival")]:
         roles.take(role, _is_text)
-    _check_reading(model.inner("reading"))
+    _check_reading(model.inner("reading"), version)
     if model.take("baseline", lambda v: v is None or task == "survival") is not None:
         _check_baseline(model.inner("baseline"), roles)
 
@@ -83,7 +83,7 @@ def _check_feature(feature: _Fields, version: int) -> int:
     return columns
 
 
-def _check_reading(reading: _Fields) -> None:
+def _check_reading(reading: _Fields, version: int) -> None:
     if "first_index" in reading.content:
         reading.take("first_index", lambda v: type(v) is int and v in (0, 1))
         if len(reading.content) == 1:
@@ -95,6 +95,10 @@ def _check_reading(reading: _Fields) -> None:
     kinds = reading.inner("kinds")
     for role in kinds.content:
         kinds.take(role, _is_kind_of_numbers)
+    if version > 2 or "dropped_levels" in reading.content:
+        dropped = reading.inner("dropped_levels")
+        for name in dropped.content:
+            dropped.take(name, _are_levels)
 
 
 def _check_baseline(baseline: _Fields, roles: _Fields) -> None:

@@ -13,7 +13,7 @@ from .files.staging import opened
 from .files.values import Kind
 from .model_checks import FieldError, check
 
-_FORMAT, _VERSION = "gpudca-model", 2
+_FORMAT, _VERSION = "gpudca-model", 3
 
 
 @dataclasses.dataclass(frozen=True)

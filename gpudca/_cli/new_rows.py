@@ -76,11 +76,13 @@ def _request(saved: SavedModel, used: list[Feature], options: argparse.Namespace
 def known_levels(
     table: DataTable, name: str, levels: list[str], saved: SavedModel, unseen: str
 ) -> np.ndarray:
-    codes = level_codes(table, table.asked[name], levels, by_value=saved.version == 1)
+    """A level whose rows the fit dropped is `UNSEEN`, but is never refused."""
+    dropped = saved.reading.get("dropped_levels", {}).get(name, [])
+    codes = level_codes(table, table.asked[name], levels + dropped, by_value=saved.version == 1)
     for row in np.flatnonzero(codes == UNSEEN)[: unseen == "refuse"]:
         cause = f"is a level that the model has not seen; it knows {listed(levels)}"
         table.refuse(row, table.asked[name], f"{cause}. Pass --unseen empty or --unseen mean")
-    return codes
+    return np.where(codes < len(levels), codes, UNSEEN)
 
 
 def _lacking(
@@ -169,7 +171,7 @@ def outcomes(rows: NewRows, saved: SavedModel) -> tuple[np.ndarray, dict[str, An
         if not levels:
             return table.numbers([j], {j: saved.kind_of(role)})[:, 0]
         codes = level_codes(table, j, levels, by_value=True)
-        for row in np.flatnonzero(codes == UNSEEN)[:1]:
+        for row in np.flatnonzero((codes == UNSEEN) & ~rows.is_lacking)[:1]:
             table.refuse(row, j, f"is none of {listed(levels)}")
         return np.where(codes < 0, np.nan, codes)
 

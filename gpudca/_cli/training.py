@@ -13,7 +13,7 @@ from .files import variables
 from .files.staging import File, opened
 from .files.table import DataTable
 from .files.tables import Request, read_table
-from .files.values import NUMBER, Kind
+from .files.values import NUMBER, TEXT, Kind
 from .messages import listed, note
 
 _TYPO = "correct it, or name the column with --categorical or --ignore"
@@ -130,6 +130,16 @@ def _rows_to_drop(
     return dropped
 
 
+def _dropped_levels(table: DataTable, columns: list[int], kept: np.ndarray) -> dict[str, list[str]]:
+    """Those that stand only in dropped rows, by their column's name."""
+    found = {}
+    for j in () if kept.all() else columns:
+        levels, codes = table.factor(j)
+        if len(lost := np.setdiff1d(codes[codes >= 0], codes[kept])):
+            found[table.name(j)] = [levels[code] for code in lost]
+    return found
+
+
 def _of_roles(
     table: DataTable, places: dict[str, int], options: argparse.Namespace
 ) -> tuple[dict[str, np.ndarray], dict[str, Kind], list[str] | None]:
@@ -191,12 +201,15 @@ def _from_table(file: File, options: argparse.Namespace) -> Training:
         )
     features, y = columns.features(), [own[r] for r in ("start", "target", "event") if r in own]
     keywords = {"offset": "offset", "weights": "sample_weight", "strata": "strata"}
+    with_levels = [j for j, kind in kinds.items() if kind == TEXT]
+    with_levels += [j for role, j in places.items() if role == "strata"]
     reading = {
         "decimal": table.notation.decimal,
         "delimiter": table.delimiter,
         "gaps": options.na,
         "kinds": {role: list(kind) for role, kind in role_kinds.items() if kind != NUMBER},
         "events": events,
+        "dropped_levels": _dropped_levels(table, with_levels, kept),
     }
     return Training(
         file=str(table.file),

@@ -18,7 +18,7 @@ from gpudca._cli import features
 
 DATA = study()[["dose", "mass", "y"]]
 X, TIGHT = DATA[["dose", "mass"]], {"standardize": True, "tol": 1e-9}
-SAMPLE = pathlib.Path(__file__).with_name("model_version_2.json")
+SAMPLE = pathlib.Path(__file__).with_name("model_version_3.json")
 
 
 def test_weights_covariates_and_the_elastic_net_with_a_summary(run):
@@ -94,11 +94,15 @@ def test_survival_tables_that_are_refused(run):
     refused(run("predict", "m.json", "t.csv", "--times", "1"), "m.json has none")
 
 
-def test_the_sample_of_version_2_predicts_as_its_numbers_say(run):
+@pytest.mark.parametrize("sample", [SAMPLE.with_name("model_version_2.json"), SAMPLE])
+def test_the_later_samples_predict_as_their_numbers_say(sample, run):
     new = pd.DataFrame({"cost": ["$2,000", "-9"], "seen": "1970-01-11", "site": ["b", "a"]})
-    found = predicted(run, new, "--times", "4", model=SAMPLE)
+    found = predicted(run, new, "--times", "4", model=sample)
     np.testing.assert_allclose(found.prediction, [2 - 1, 0.5 - 1])
     np.testing.assert_allclose(found.survival_4, np.exp(-np.exp([1 - 3, -0.5 - 1])))
+
+
+def test_a_saved_model_has_the_keys_of_the_newest_sample(run):
     fitted(run, survival_table(), "--event", "died", "--strata", "site")
     saved, sample = (json.loads(path.read_text()) for path in (pathlib.Path("m.json"), SAMPLE))
     for part in (

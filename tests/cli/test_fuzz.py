@@ -101,7 +101,7 @@ def places(value):
 
 
 @pytest.mark.filterwarnings("default")
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_model_files(version, run):
     pathlib.Path("t.csv").write_bytes(NEW)
     for seed in range(4 * CASES):
@@ -114,7 +114,7 @@ def test_model_files(version, run):
         if rng.random() < 0.2:
             del holder[key]
         pathlib.Path("m.json").write_text(json.dumps(model))
-        outcome = run("predict", "m.json", "t.csv", *["--times", "3"] * (version - 1))
+        outcome = run("predict", "m.json", "t.csv", *["--times", "3"] * (version > 1))
         assert_orderly(
             outcome, "t.csv" if "t.csv" in outcome[2].rpartition("error")[2] else "m.json"
         )

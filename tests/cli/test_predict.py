@@ -126,7 +126,7 @@ def test_a_damaged_or_newer_model_gets_one_line(run):
         pathlib.Path("m.json").write_bytes(content)
         return run("predict", "m.json", "new.csv")
 
-    refused(outcome(json.dumps(good | {"version": 3}).encode()), "version 3", "newer")
+    refused(outcome(json.dumps(good | {"version": 4}).encode()), "version 4", "newer")
     for content in (text[:200].encode(), b"", b"[" * 10**5, b"[]", pickle.dumps(good)):
         refused(outcome(content), "m.json is not a model file")
     for key in set(good) - {"fitted_with", "format"}:
