@@ -39,6 +39,15 @@ class SavedModel:
     def kind_of(self, role: str) -> Kind:
         return Kind(*self.reading.get("kinds", {}).get(role, ()))
 
+    def levels(self) -> dict[str, list[str]]:
+        """Of each factor, in use or not, and of the classes and strata; by the column's name."""
+        found = {f.name: f.levels for f in self.features if f.levels is not None}
+        if self.classes:
+            found[self.target] = [str(label) for label in self.classes]
+        if self.baseline and self.baseline["strata"]:
+            found[self.roles["strata"]] = self.baseline["strata"]
+        return found
+
     def in_use(self) -> tuple[list[Feature], list[np.ndarray]]:
         """The features with a nonzero coefficient; and theirs, with a column for each output."""
         table, sizes = np.array(self.coefficients, float).T, [len(f.means) for f in self.features]

@@ -48,10 +48,10 @@ def _request(saved: SavedModel, used: list[Feature], options: argparse.Namespace
     asked = dict.fromkeys(options.keep, "--keep") | dict.fromkeys(needed, "The model's column")
     if options.times and "strata" in saved.roles:
         asked[saved.roles["strata"]] = "The model's column of strata"
-    factors = {f.name: Names(f.levels) for f in used if f.levels is not None}
+    levels = {name: Names(own) for name, own in saved.levels().items()}
     hints = [saved.target, *saved.roles.values(), *(f.name for f in saved.features[:_HINTS])]
     codes = [
-        *factors,
+        *(f.name for f in used if f.levels is not None),
         *(name for name in asked.keys() | {saved.roles.get("strata", "")} if name not in needed),
     ]
     typed = [
@@ -63,8 +63,8 @@ def _request(saved: SavedModel, used: list[Feature], options: argparse.Namespace
 
     def is_data(name: str, cell: str) -> bool:
         """A row that has only a name is one with missing values, if those are filled."""
-        if name in factors:
-            return bool(factors[name].matches(cell))
+        if name in levels and levels[name].matches(cell):
+            return True
         return fills_na and name not in needed and not SUMMARY.fullmatch(cell)
 
     own = saved.reading

@@ -112,7 +112,7 @@ def _numbers(table: DataTable) -> np.ndarray:
     return np.column_stack([table.block[:, :_COLUMNS], *typed])
 
 
-def _totals(table: DataTable, labels: dict[int, str], last: int) -> list[int]:
+def _totals(table: DataTable, labels: dict[int, str], last: int, may_refuse: bool) -> list[int]:
     """The labelled rows that sum up all others, or those since the last such row."""
     found: list[int] = []
     rows, numbers = sorted(labels), _numbers(table)
@@ -131,9 +131,9 @@ def _totals(table: DataTable, labels: dict[int, str], last: int) -> list[int]:
             f"{table.file}, row {table.lines[last]}: it says {label!r}, but does not sum up the "
             "others; pass --skip-footer 1 to leave it out, or --skip-footer 0 if it is data."
         )
-        if _TOTAL.fullmatch(label):
+        if may_refuse and _TOTAL.fullmatch(label):
             raise ValueError(doubt)
-        if _BARE.fullmatch(label):
+        if _TOTAL.fullmatch(label) or _BARE.fullmatch(label):
             note(doubt)
     return found
 
@@ -147,12 +147,17 @@ def _unlabelled_total(table: DataTable, last: int) -> list[int]:
     return [last] * _sums_up(numbers[last], numbers[:last], False)
 
 
+def _has_blank(table: DataTable, row: int) -> bool:
+    return any(not trim(table.cell(row, j)) for j in [*table.numeric, *table.columns])
+
+
 def drop_extra_rows(
     table: DataTable, footer: int | None, is_headed: bool, known: IsData | None
 ) -> None:
     """`footer` is the user's count of rows to leave out at the end, in place of any guess.
 
-    If a model's cells are `known`, a row must say that it is a total.
+    If a model's cells are `known`, a total must say so or have an empty cell in place of its
+    label, and a row in doubt is data: it harms no other row's prediction.
     """
     count, is_data = len(table.lines), known or (lambda j, cell: False)
     if footer is not None and not 0 <= footer < count:
@@ -165,8 +170,8 @@ def drop_extra_rows(
         last = count - 1 - len(found["footnotes"])
         with np.errstate(all="ignore"):
             labels = _labels(table, last, is_data)
-            found["totals"] = _totals(table, labels, last) if labels else []
-            if is_headed and not (known or found["totals"]):
+            found["totals"] = _totals(table, labels, last, not known) if labels else []
+            if is_headed and not found["totals"] and (not known or _has_blank(table, last)):
                 found["totals"] = _unlabelled_total(table, last)
     for kind, places in found.items():
         if lines := sorted(table.lines[places].tolist()):

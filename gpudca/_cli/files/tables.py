@@ -204,7 +204,7 @@ def _read(file: File, options: Any, request: Request) -> DataTable:
     if table.notation.na_numbers:
         table.block[np.isin(table.block, table.notation.na_numbers)] = np.nan
     titles, is_data = {j: name for name, j in found.items()}, request.is_data
-    is_known = None if is_data is None else lambda j, cell: is_data(titles.get(j, ""), cell)
+    is_known = None if is_data is None else lambda j, cell: is_data(titles.get(j, names[j]), cell)
     drop_extra_rows(table, options.skip_footer, header is not None, is_known)
     table.others = _without_margins(table, others)
     return table
