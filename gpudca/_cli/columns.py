@@ -7,7 +7,17 @@ import numpy as np
 
 from .files.table import Column, DataTable
 from .files.tables import ZERO_LED
-from .files.values import FIRST_YEAR, NA, NUMBER, TEXT, Kind, TypedCell, has_two_digit_year, loose
+from .files.values import (
+    FIRST_YEAR,
+    MISSING,
+    NA,
+    NUMBER,
+    TEXT,
+    Kind,
+    TypedCell,
+    has_two_digit_year,
+    loose,
+)
 from .messages import listed, note
 
 #: Text is a column of identifiers if this share of its rows is distinct; or if half is, and that
@@ -65,6 +75,7 @@ def _kind(table: DataTable, j: int) -> Kind:
         return kind
     typed = [cell for cell in table.levels(j).cells if cell and not isinstance(cell, TypedCell)]
     if table.declared.get(j) == "text" or any(map(ZERO_LED.fullmatch, typed)):
+        typed = [cell for cell in typed if cell.lower() not in MISSING]
         how = "is stored as text" if j in table.declared else "has leading zeros"
         if all(cell.isdecimal() for cell in typed) and not _is_too_varied(table, j):
             note(

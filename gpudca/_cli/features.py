@@ -63,7 +63,7 @@ def level_codes(
             found = values.get(value, [])
         return -1 if not cell else found[0] if len(found) == 1 else UNSEEN
 
-    cells, codes = table.levels(j)
+    cells, codes = table.levels(j, set(levels))
     return np.array([code(cell) for cell in cells])[codes]
 
 

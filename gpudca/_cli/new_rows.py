@@ -112,6 +112,8 @@ def from_table(file: File, saved: SavedModel, options: argparse.Namespace) -> Ne
     used, coefficients = saved.in_use()
     table = read_table(file, options, _request(saved, used, options))
     missing = options.missing or saved.missing
+    if saved.version < 3:  # their fits took the text NA for a missing value in any format
+        table.has_nulls = False
     if saved.version == 1:
         _as_version_1_read_it(table)
     kinds = {table.asked[f.name]: f.kind for f in used if f.levels is None}

@@ -291,3 +291,29 @@ def test_numbers_of_people_and_their_families_are_identifiers(run):
     assert summary["columns"] == ["LIPID"]
     assert "'FID', 'IID', 'PAT', 'MAT', 'SUBJID'" in notes
     assert fitted(run, data[["PAT", "MAT", "y"]])[0]["columns"] == ["PAT", "MAT"]
+
+
+@pytest.mark.parametrize("dtype", ["string", "category"])
+def test_the_text_na_is_a_level_in_parquet(dtype, run):
+    regions = pd.Series(["NA", "EU", "?", "AS"] * 10 + [None], dtype=dtype)
+    data = pd.DataFrame({"region": regions, "y": [5.0, 1.0, 2.0, 3.0] * 10 + [9.0]})
+    summary, _ = fitted(run, data, "--tol", "1e-9", name="t.parquet")
+    assert (summary["rows"], summary["factors"]) == (40, {"region": ["?", "AS", "EU", "NA"]})
+    for name in ("new.parquet", "new.csv"):
+        found = predicted(run, data, name=name).prediction
+        np.testing.assert_allclose(found, [*data.y[:40], np.nan], atol=1e-6)
+    assert fitted(run, data, "--na", "NA", name="t.parquet")[0]["rows"] == 30
+    assert fitted(run, data)[0]["rows"] == 20
+
+
+def test_na_among_numbers_is_missing_in_parquet_too(run):
+    data = pd.DataFrame({"x": ["NA", *(f"{k}.5" for k in range(29))], "y": np.arange(30.0)})
+    summary, _ = fitted(run, data.assign(code=["1", "2", "NA"] * 10), name="t.parquet")
+    assert (summary["rows"], summary["factors"]) == (29, {"code": ["1", "2", "NA"]})
+
+
+def test_an_earlier_model_takes_na_in_parquet_for_a_missing_value(run):
+    sample = pathlib.Path(__file__).with_name("model_version_1.json")
+    new = pd.DataFrame({"dose": 1.0, "arm": ["NA", "low"]})
+    found = predicted(run, new, name="new.parquet", model=sample)
+    assert found.prediction.isna().tolist() == [True, False]

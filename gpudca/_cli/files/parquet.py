@@ -102,6 +102,7 @@ class Parquet:
         table = DataTable(
             self.path, names, Notation(), np.arange(len(data)) + 2, plain, block.T, columns
         )
+        table.has_nulls = True
         table.declared = {j: "text" for j in columns if "string" in str(fields[j].type)}
         table.declared |= dict.fromkeys(factors, "factor")
         table.ticks = {j: fields[j].type.unit for j in columns if types.is_duration(fields[j].type)}

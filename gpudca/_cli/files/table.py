@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -65,6 +65,9 @@ class DataTable:
     #: The columns that were found for the names asked for; and all others that may hold data.
     asked: dict[str, int] = dataclasses.field(default_factory=dict)
     others: list[int] = dataclasses.field(default_factory=list)
+    #: Whether the format has nulls of its own; and the user's codes for a missing value.
+    has_nulls: bool = False
+    own_na: frozenset[str] = frozenset()
     #: Of a text file.
     delimiter: str = ""
     _kinds: dict[int, Kind] = dataclasses.field(default_factory=dict)
@@ -170,11 +173,19 @@ class DataTable:
             f"{self.file}, row {self.lines[row]}, column {name}: the cell {shown}{cause}."
         )
 
-    def levels(self, j: int) -> Column:
-        """Its cells as the names of levels; empty for a missing value."""
+    def levels(self, j: int, known: Collection[str] = ()) -> Column:
+        """Its cells as the names of levels; empty for a missing value.
+
+        Text such as NA is a level if the format has nulls, or if it is among the `known` levels.
+        """
         (cells, codes), notation = self.column(j), self.notation
         cells = [cell if isinstance(cell, TypedCell) else tidy(cell) for cell in cells]
-        cells = ["" if cell.lower() in notation.na else cell for cell in cells]
+
+        def is_missing(cell: str) -> bool:
+            may_be_level = (self.has_nulls or cell in known) and not isinstance(cell, TypedCell)
+            return cell.lower() in (self.own_na if may_be_level else notation.na)
+
+        cells = ["" if is_missing(cell) else cell for cell in cells]
         if na_numbers := notation.na_numbers:
             cells = ["" if number(cell, notation.decimal) in na_numbers else cell for cell in cells]
         return Column(cells, codes)

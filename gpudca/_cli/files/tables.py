@@ -187,7 +187,8 @@ def _read(file: File, options: Any, request: Request) -> DataTable:
     numeric = sorted(wanted - typed)
     telling = sorted({*others, *needed} - ignored - codes)[:_SAMPLE_CELLS]
 
-    na = MISSING | {trim(code).lower() for code in (*request.na, *getattr(options, "na", ()))}
+    own_na = frozenset(trim(code).lower() for code in (*request.na, *getattr(options, "na", ())))
+    na = MISSING | own_na
     if isinstance(grid, Dialect):
         rows, cells = _sampled(body, telling)
         places = itertools.product(
@@ -201,6 +202,7 @@ def _read(file: File, options: Any, request: Request) -> DataTable:
     if isinstance(grid, Dialect):
         table = _from_text(grid, skipped, body, names, numeric, wanted, Notation(decimal, na))
     table.notation, table.delimiter, table.asked = Notation(decimal, na), grid.delimiter, found
+    table.own_na = own_na
     if table.notation.na_numbers:
         table.block[np.isin(table.block, table.notation.na_numbers)] = np.nan
     titles, is_data = {j: name for name, j in found.items()}, request.is_data
