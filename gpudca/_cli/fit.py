@@ -61,7 +61,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: classification if the target is text or has two values",
     )
     model.add_argument(
-        "--event", metavar="NAME", help="for Cox: 1 for an event at the target's time"
+        "--event",
+        metavar="COLUMN[=VALUE]",
+        help="for Cox: 1, or VALUE, marks an event at the target's time",
     )
     model.add_argument("--start", metavar="NAME", help="for Cox: a row is at risk after this time")
     model.add_argument("--strata", metavar="NAME", help="for Cox: each level has its own baseline")

@@ -16,6 +16,7 @@ from .files.tables import Request, read_table
 from .files.values import NUMBER
 from .messages import listed, note
 from .model_file import SavedModel
+from .roles import ANY_OTHER, events
 
 #: So many of the columns that a model does not use help to find the header, and any units.
 _HINTS = 20
@@ -186,4 +187,7 @@ def outcomes(rows: NewRows, saved: SavedModel) -> tuple[np.ndarray, dict[str, An
         codes = table.factor(table.asked[roles["strata"]]).codes
         more["strata"] = np.where(codes < 0, np.nan, codes)
     times = [column(role) for role in ("start", "target") if role in roles]
-    return np.column_stack([*times, column("event", saved.reading.get("events"))]), more
+    levels = saved.reading.get("events")
+    if levels and levels[0] == ANY_OTHER:
+        return np.column_stack([*times, events(table, table.asked[roles["event"]], levels)]), more
+    return np.column_stack([*times, column("event", levels)]), more

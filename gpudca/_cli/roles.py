@@ -2,12 +2,16 @@
 
 import numpy as np
 
+from .features import UNSEEN, level_codes
+from .files.header import Names
 from .files.table import DataTable
 from .files.values import NA, NUMBER, TEXT, TRUTH, Kind, loose
 from .messages import listed, note
 
 _CENSORED = {"alive", "living", "censored", "survived", "no", "n", "no event"}
 _FAILED = {"dead", "death", "died", "deceased", "event", "failed", "failure", "relapse", "yes", "y"}
+#: As the level for censoring, it stands for every value but the event's.
+ANY_OTHER = ""
 
 
 def kind_of_numbers(table: DataTable, j: int) -> Kind:
@@ -42,8 +46,28 @@ def labels(table: DataTable, j: int) -> np.ndarray:
     return np.array([*levels, ""])[codes]
 
 
-def event_levels(table: DataTable, j: int) -> list[str] | None:
-    """What stands for censoring and for an event, unless that is 0 and 1."""
+def events(table: DataTable, j: int, levels: list[str]) -> np.ndarray:
+    """1 for the second of `levels`, 0 for the first, and NaN for a missing value."""
+    if levels[0] == ANY_OTHER:
+        codes = level_codes(table, j, levels[1:], by_value=True)
+        return np.select([codes == 0, codes == UNSEEN], [1.0, 0.0], np.nan)
+    codes = level_codes(table, j, levels, by_value=True)
+    return np.where(codes < 0, np.nan, codes)
+
+
+def event_levels(table: DataTable, j: int, word: str) -> list[str] | None:
+    """What stands for censoring and for an event, unless that is 0 and 1. `word` is the flag's."""
+    if (value := Names(table.names).split(word)[1]) is None:
+        return _guessed_event_levels(table, j)
+    if not (events(table, j, [ANY_OTHER, value]) == 1).any():
+        raise ValueError(
+            f"--event {word}: no row of {table.file} has {value!r} in column {table.name(j)!r}, "
+            f"which has {listed(table.factor(j).levels)}."
+        )
+    return [ANY_OTHER, value]
+
+
+def _guessed_event_levels(table: DataTable, j: int) -> list[str] | None:
     values, levels = table.values(j, NUMBER), table.factor(j).levels
     if (found := set(values[~np.isnan(values)].tolist())) <= {0, 1}:
         return None
@@ -54,13 +78,13 @@ def event_levels(table: DataTable, j: int) -> list[str] | None:
         known = [["1"], ["2"]]
     elif len(words) != 2 or not all(known):
         raise ValueError(
-            f"{where} has {listed(levels, 5)}, which do not say what an event is; write 1 for an "
-            "event and 0 for censoring."
+            f"{where} has {listed(levels, 5)}, which do not say what an event is; name the "
+            f"event's value, as in --event {table.name(j)}=VALUE."
         )
     (censored,), (failed,) = known
     note(
         f"{where}: {failed!r} is taken as an event and {censored!r} as censored; if that is "
-        "wrong, write 1 for an event and 0 for censoring."
+        f"wrong, pass --event {table.name(j)}={censored}."
     )
     return [censored, failed]
 

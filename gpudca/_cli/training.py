@@ -8,7 +8,7 @@ import numpy as np
 from .._losses import LOSSES
 from . import roles
 from .columns import note_units, usable_columns
-from .features import FILL_IN, Feature, FeatureColumns, level_codes
+from .features import FILL_IN, Feature, FeatureColumns
 from .files import variables
 from .files.staging import File, opened
 from .files.table import DataTable
@@ -94,7 +94,9 @@ def _with_roles(file: File, options: argparse.Namespace) -> DataTable:
     in_use = {name for name, role in named if role != "ignore"}
     ignored = [name for name in options.ignore if name not in in_use]
     asked = {name: _flag(role) for name, role in named}
-    table = read_table(file, options, Request(asked, (), codes, (), ignored, options.target))
+    with_values = [name for name, role in named if role == "event"]
+    request = Request(asked, (), codes, (), ignored, options.target, with_values)
+    table = read_table(file, options, request)
     seen: dict[int, str] = {}
     for name, role in named:
         other = seen.setdefault(table.asked[name], role)
@@ -152,9 +154,8 @@ def _of_roles(
         elif role in ("strata", "fold_groups"):
             names, codes = table.factor(j)
             found[role] = np.array([*names, ""])[codes]
-        elif role == "event" and (levels := roles.event_levels(table, j)):
-            codes = level_codes(table, j, levels, by_value=True)
-            found[role] = np.where(codes < 0, np.nan, codes)
+        elif role == "event" and (levels := roles.event_levels(table, j, options.event)):
+            found[role] = roles.events(table, j, levels)
         elif role == "weights":
             found[role] = roles.weights(table, j)
         else:

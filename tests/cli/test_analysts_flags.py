@@ -87,7 +87,7 @@ def test_survival_with_starts_and_strata(codes, run):
 
 def test_survival_tables_that_are_refused(run):
     save(survival_table().assign(died=[0, 1, 2] * 40, late=9e9, one=1), "t.csv")
-    refused(run(*FIT, "--event", "died"), "t.csv, column 'died'", "write 1 for an event")
+    refused(run(*FIT, "--event", "died"), "t.csv, column 'died'", "--event died=VALUE")
     refused(run(*FIT, "--event", "one", "--start", "late"), "row 2, column 'late'", "not before")
     refused(run(*FIT, "--strata", "site"), "--event")
     fitted(run, DATA)
@@ -239,3 +239,35 @@ def test_the_held_out_concordance_does_not_depend_on_a_columns_origin(run):
     )
     assert near["concordance"] > 0.7
     assert far == pytest.approx(near, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("column", "values", "word"),
+    [
+        ("status", [0, 1, 2], "status=2"),
+        ("status", [1.0, 1.0, 0.0], "status=0"),
+        ("status", [True, True, False], "status=FALSE"),
+        ("status", ["alive", "moved", "Relapse"], "Status=relapse"),
+        ("status", ["a", "b", "grade>=3"], "status=grade>=3"),
+        ("dose=lethal", [0, 0, 1], "dose=lethal"),
+        ("dose=lethal", ["a", "b", "c"], "dose=lethal=c"),
+    ],
+)
+@pytest.mark.parametrize("name", ["t.csv", "t.parquet"])
+def test_an_event_is_named_by_its_value(column, values, word, name, run):
+    data = survival_table()
+    y = data[["y", "died"]][1:]
+    model = gpudca.DCCox(alpha=0.05, **TIGHT).fit(X[1:], y)
+    cells = np.array(values, object)[np.where(data.died, 2, np.arange(120) % 2)]
+    data = data[["dose", "mass", "y"]].assign(**{column: [None, *cells[1:]]})
+    summary, _ = fitted(run, data, "--event", word, "--tol", "1e-9", name=name)
+    assert summary["models"][0]["coefficients"]["dose"] == pytest.approx(model.coef_[0])
+    score = json.loads(run("predict", "m.json", name, "-o", "o.csv", "--json")[1])["score"]
+    assert score == pytest.approx({"rows": 119, "concordance": model.score(X[1:], y)})
+
+
+def test_an_event_that_the_table_lacks_is_refused(run):
+    save(survival_table(), "t.csv")
+    refused(run(*FIT, "--event", "site=c"), "no row of t.csv has 'c'", "'a', 'b'")
+    refused(run(*FIT, "--event", "site="), "no row of t.csv has ''")
+    refused(run(*FIT, "--event", "sight=a"), "--event 'sight' is not a column")

@@ -38,6 +38,12 @@ def too_long(path: File, row: int, width: int) -> NoReturn:
     )
 
 
+def possible_names(word: str) -> list[str]:
+    """What COLUMN may be in COLUMN=VALUE, the longest first. Either part may hold a '='."""
+    parts = word.split("=")
+    return ["=".join(parts[:count]) for count in range(len(parts), 0, -1)]
+
+
 class Names:
     """Looks up names. An exact match wins; otherwise spaces and letter case do not count."""
 
@@ -71,6 +77,12 @@ class Names:
             return [j for j in range(len(self.names))[int(place[1]) - 1 :][:1] if not self.names[j]]
         bare = wanted.lstrip("# ")
         return [j for other in {bare, f"#{bare}", f"# {bare}"} - {""} for j in self.matches(other)]
+
+    def split(self, word: str) -> tuple[str, str | None]:
+        """The parts of COLUMN=VALUE. There is no value if the whole word is a column's name."""
+        names = possible_names(word)
+        name = next((name for name in names if self.columns(name)), names[-1])
+        return name, None if name == word else word[len(name) + 1 :]
 
     def find(self, what: str, wanted: str, path: File) -> int:
         if len(found := self.columns(wanted)) == 1:

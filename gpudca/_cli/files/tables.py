@@ -15,7 +15,7 @@ from .chunks import Chunks
 from .decimals import Habit, decimal_mark
 from .dialect import Dialect, Row
 from .extra_rows import drop_extra_rows
-from .header import Names, are_labels, column_names, named_header, optional_header
+from .header import Names, are_labels, column_names, named_header, optional_header, possible_names
 from .staging import File
 from .table import DataTable
 from .values import MISSING, Notation, is_number, trim
@@ -44,6 +44,8 @@ class Request:
     as_typed: Sequence[str] = ()
     ignored: Sequence[str] = ()
     target: str | None = None
+    #: Those that may be written as COLUMN=VALUE.
+    with_values: Sequence[str] = ()
     with_others: bool = True
     #: For a model: its own codes for a missing value, how its table was written, and which text is
     #: data.
@@ -162,6 +164,7 @@ def read_table(file: File, options: argparse.Namespace, request: Request) -> Dat
 
 def _read(file: File, options: Any, request: Request) -> DataTable:
     known, is_sure = [*request.asked, *request.optional], options.skip_rows is not None
+    known += [name for word in request.with_values for name in possible_names(word)]
     grid, header = _grid(file, options, known), None
     if isinstance(grid, parquet.Parquet) or known:
         is_first = isinstance(grid, parquet.Parquet)
@@ -170,7 +173,11 @@ def _read(file: File, options: Any, request: Request) -> DataTable:
     if not (body := [row for row in grid.sample if row.first > skipped]):
         raise ValueError(f"{grid.path} has a header but no rows of data.")
     lookup = Names(names := column_names(header, body))
-    found = {name: lookup.find(what, name, grid.path) for name, what in request.asked.items()}
+    bare = {word: lookup.split(word)[0] for word in request.with_values}
+    found = {
+        word: lookup.find(what, bare.get(word, word), grid.path)
+        for word, what in request.asked.items()
+    }
     needed = set(found.values())
     found |= {name: own[0] for name in request.optional if len(own := lookup.columns(name)) == 1}
     others = []
