@@ -22,7 +22,15 @@ from .._errors import DeviceError
 from .messages import BAD_INPUT, INTERRUPTED, NO_DEVICE, note, with_flags
 
 _COMMANDS = ("solve", "fit", "predict", "demo", "doctor")
-_LISTING = ("--ignore", "--categorical", "--unpenalised", "--keep", "--times", "--na")
+_LISTING = (
+    "--ignore",
+    "--categorical",
+    "--unpenalised",
+    "--reference",
+    "--keep",
+    "--times",
+    "--na",
+)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,6 +1,7 @@
 """`gpudca fit`."""
 
 import argparse
+import itertools
 import math
 import pathlib
 import warnings
@@ -73,6 +74,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--unpenalised", help="columns that always stay in", **common.listing("NAME")
     )
+    model.add_argument(
+        "--reference",
+        help="the level that a factor's others are compared with",
+        **common.listing("COLUMN=LEVEL"),
+    )
     model.add_argument("--l1-ratio", type=float, default=1.0, help="below 1, an elastic net")
     model.add_argument("--joint", action="store_true", help="the same features for every class")
     switch = argparse.BooleanOptionalAction
@@ -110,6 +116,10 @@ def _check(options: argparse.Namespace) -> dict[str, Any]:
         )
     if (options.start or options.strata) and options.event is None:
         raise ValueError("--start and --strata are for Cox's model; give --event too.")
+    for word in (word for word in options.reference if "=" not in word):
+        raise ValueError(f"--reference takes COLUMN=LEVEL, got {word!r}.")
+    if options.reference and not options.fit_intercept and options.event is None:
+        raise ValueError("--reference needs an intercept; leave --no-fit-intercept out.")
     if options.summary and (
         options.penalty in ("l1-l2", "trimmed-l1") or options.loss in ("huber", "multinomial")
     ):
@@ -133,9 +143,10 @@ def _settings(options: argparse.Namespace, data: "Training") -> dict[str, Any]:
     settings = {name: getattr(options, name) for name in names}
     if data.task != "survival":
         settings["loss"] = options.loss or _USUAL_LOSS[data.task]
-    sizes = [len(feature.means) for feature in data.features]
+    owners = np.arange(len(data.features)).repeat([len(f.means) for f in data.features])
+    sizes = np.bincount(owners[~data.left_out])
     if max(sizes) > 1:
-        settings["feature_groups"] = np.arange(len(sizes)).repeat(sizes)
+        settings["feature_groups"] = owners[~data.left_out]
     if data.unpenalised:
         is_penalised = [feature.name not in data.unpenalised for feature in data.features]
         settings["penalty_weights"] = np.sqrt(sizes) * is_penalised
@@ -163,12 +174,13 @@ def _estimator(options: argparse.Namespace, data: "Training", settings: dict[str
 
 def _saved(model: Any, options: argparse.Namespace, data: "Training") -> "SavedModel":
     from .model_file import SavedModel
+    from .references import as_contrasts
 
     baseline = None
     if data.task == "survival":
         baseline = {"strata": [] if model._strata is None else model._strata.tolist()}
         baseline |= {"steps": model._steps.tolist(), "log_hazards": model._log_hazards.tolist()}
-    return SavedModel(
+    saved = SavedModel(
         task=data.task,
         loss=options.loss or _USUAL_LOSS[data.task],
         target=data.names["target"],
@@ -176,7 +188,7 @@ def _saved(model: Any, options: argparse.Namespace, data: "Training") -> "SavedM
         features=data.features,
         offset=data.names.get("offset"),
         missing=options.missing,
-        coefficients=np.atleast_2d(model.coef_).tolist(),
+        coefficients=data.for_all_levels(np.atleast_2d(model.coef_)).tolist(),
         intercepts=np.atleast_1d(model.intercept_).tolist(),
         roles={
             r: data.names[r] for r in ("weights", "event", "start", "strata") if r in data.names
@@ -184,12 +196,14 @@ def _saved(model: Any, options: argparse.Namespace, data: "Training") -> "SavedM
         reading=data.reading,
         baseline=baseline,
     )
+    return as_contrasts(saved, data.references)
 
 
 def _fitted(options: argparse.Namespace, data: "Training", settings: dict[str, Any]) -> Any:
     with common.about(data.file):
         model = _estimator(options, data, settings)
         titles = [title for feature in data.features for title in feature.titles]
+        titles = list(itertools.compress(titles, ~data.left_out))
         model._wording = model._wording._replace(
             single="", scales="leave --no-standardize out", l1="--penalty l1", names=titles
         )
@@ -208,7 +222,7 @@ def _write(
     if options.output:
         fit_report.write_coefficients(options.output, saved)
     if options.plot:
-        fit_report.plot(options.plot, model, saved, data.X)
+        fit_report.plot(options.plot, model, saved, data)
 
 
 def _inference(model: Any, data: "Training") -> Any:
@@ -250,7 +264,7 @@ def run(options: argparse.Namespace) -> int:
             # Other folds than those that chose the strength, whose luck would flatter it.
             scores = held_out(single, data, options.cv, options.seed + 1)
 
-    summary = fit_report.summary(saved, len(data.y)) | facts
+    summary = fit_report.summary(saved, len(data.y)) | {"references": data.references} | facts
     summary |= {"dropped_rows": data.dropped, "held_out": None if pressed.is_set() else scores}
     if options.json:
         print_json(summary | {"summary": inference and fit_report.inference(inference)} | failure)

@@ -10,6 +10,7 @@ from .files import output
 from .messages import printable
 from .model_file import SavedModel
 from .scoring import described
+from .training import Training
 
 _INTERCEPT = "(intercept)"
 _COLUMNS_SHOWN = 12
@@ -66,6 +67,8 @@ def show(found: dict[str, Any], folds: int | None) -> None:
         f"Columns: {', '.join(columns[:_COLUMNS_SHOWN])}{more}"
         + (f"; offset {found['offset']}" if found["offset"] else ""),
     ]
+    if references := [f"{name}={level}" for name, level in found["references"].items()]:
+        lines.append(f"Reference levels: {', '.join(references)}")
     if scores := found["held_out"]:
         lines.append(
             f"Held-out {described(scores)} ({scores['folds']} folds), with "
@@ -96,7 +99,7 @@ def write_coefficients(path: pathlib.Path, saved: SavedModel) -> None:
     output.write_csv(path, [["feature", *_titles(saved)], *rows, [_INTERCEPT, *saved.intercepts]])
 
 
-def plot(path: pathlib.Path, model: Any, saved: SavedModel, X: Any) -> None:
+def plot(path: pathlib.Path, model: Any, saved: SavedModel, data: Training) -> None:
     from matplotlib.figure import Figure
 
     from .._estimators.sample import Sample
@@ -107,7 +110,8 @@ def plot(path: pathlib.Path, model: Any, saved: SavedModel, X: Any) -> None:
     axes = figure.subplots(1, 1 + validated, squeeze=False)[0]
     if validated:
         model.plot(axes[0])
-    spreads = Sample(X, np.zeros(0), np.ones(X.shape[0]), np.zeros(X.shape[0])).spreads()
+    sample = Sample(data.X, np.zeros(0), np.ones(len(data.y)), np.zeros(len(data.y)))
+    spreads = data.for_all_levels(sample.spreads())
     names, titles = (list(map(printable, texts)) for texts in (_columns(saved), _titles(saved)))
     plot_effects(np.array(saved.coefficients) * spreads, names, titles, axes[-1])
     with output.replacing(path) as file:

@@ -15,16 +15,18 @@ from .files.table import DataTable
 from .files.tables import Request, read_table
 from .files.values import NUMBER, TEXT, Kind
 from .messages import listed, note
+from .references import left_out, reference_levels
 
 _TYPO = "correct it, or name the column with --categorical or --ignore"
 #: The flags that name one column; and those that name any number.
 _ROLES = ("target", "event", "start", "offset", "weights", "strata", "fold_groups")
-_LISTS = ("categorical", "unpenalised", "ignore")
+_LISTS = ("categorical", "unpenalised", "ignore", "reference")
 #: The pairs of flags that may name the same column.
 _COMPATIBLE = [
     {"target", "ignore"},
     {"target", "categorical"},
     {"categorical", "unpenalised"},
+    *({"reference", other} for other in ("categorical", "unpenalised")),
     *({"fold_groups", other} for other in ("strata", "ignore", "categorical")),
     *({role, "ignore"} for role in ("weights", "strata")),
 ]
@@ -36,7 +38,9 @@ class Training(NamedTuple):
     file: str
     task: str
     features: list[Feature]
+    #: The features' columns, but for those that are `left_out`: unpenalised reference levels.
     X: Any
+    left_out: np.ndarray
     #: Numbers, labels, or the columns of start, time and event.
     y: np.ndarray
     #: What else an estimator's `fit` takes for each row; and the rows' groups for the folds.
@@ -45,8 +49,16 @@ class Training(NamedTuple):
     #: The column of each role; and what else the model's file keeps of how all was read.
     names: dict[str, str]
     reading: dict[str, Any]
+    #: The reference level of each factor that has one.
+    references: dict[str, str]
     unpenalised: tuple[str, ...] = ()
     dropped: int = 0
+
+    def for_all_levels(self, values: np.ndarray) -> np.ndarray:
+        """From an entry for each column of `X`, along the last axis, with zeros for the rest."""
+        whole = np.zeros((*values.shape[:-1], len(self.left_out)))
+        whole[..., ~self.left_out] = values
+        return whole
 
 
 def read_training(options: argparse.Namespace) -> Training:
@@ -78,7 +90,17 @@ def _from_libsvm(file: File, options: argparse.Namespace) -> Training:
     means = np.asarray(X.mean(axis=0)).ravel().tolist()
     features = [Feature(str(j), [mean]) for j, mean in zip(used.tolist(), means, strict=True)]
     return Training(
-        str(file), "", features, X, y, {}, None, {"target": "label"}, {"first_index": first}
+        file=str(file),
+        task="",
+        features=features,
+        X=X,
+        left_out=np.zeros(len(features), bool),
+        y=y,
+        of_rows={},
+        groups=None,
+        names={"target": "label"},
+        reading={"first_index": first},
+        references={},
     )
 
 
@@ -94,7 +116,7 @@ def _with_roles(file: File, options: argparse.Namespace) -> DataTable:
     in_use = {name for name, role in named if role != "ignore"}
     ignored = [name for name in options.ignore if name not in in_use]
     asked = {name: _flag(role) for name, role in named}
-    with_values = [name for name, role in named if role == "event"]
+    with_values = [name for name, role in named if role in ("event", "reference")]
     request = Request(asked, (), codes, (), ignored, options.target, with_values)
     table = read_table(file, options, request)
     seen: dict[int, str] = {}
@@ -186,7 +208,8 @@ def _from_table(file: File, options: argparse.Namespace) -> Training:
         r: table.asked[getattr(options, r)] for r in _ROLES if getattr(options, r) is not None
     }
     factors, free = ({table.asked[name] for name in getattr(options, role)} for role in _LISTS[:2])
-    kinds = usable_columns(table, factors - {places["target"]}, free)
+    wanted = free.union(table.asked[word] for word in options.reference)
+    kinds = usable_columns(table, factors - {places["target"]}, wanted)
     columns = FeatureColumns.of(table, kinds, _TYPO)
     (own, role_kinds, events) = _of_roles(table, places, options)
     note_units(table, kinds | {places[role]: kind for role, kind in role_kinds.items()})
@@ -212,17 +235,23 @@ def _from_table(file: File, options: argparse.Namespace) -> Training:
         "events": events,
         "dropped_levels": _dropped_levels(table, with_levels, kept),
     }
+    unpenalised = tuple(map(table.name, free))
+    references = reference_levels(table, features, unpenalised, options)
+    unused = left_out(features, references, unpenalised)
+    X = columns.matrix(features)
     return Training(
         file=str(table.file),
         task="",
         features=features,
-        X=columns.matrix(features),
+        X=X[:, ~unused] if unused.any() else X,
+        left_out=unused,
         y=np.column_stack(y) if len(y) > 1 else y[0],
         of_rows={keyword: own[role] for role, keyword in keywords.items() if role in own},
         groups=own.get("fold_groups"),
         names={role: table.name(j) for role, j in places.items()},
         reading=reading,
-        unpenalised=tuple(map(table.name, free)),
+        references=references,
+        unpenalised=unpenalised,
         dropped=int((~kept).sum()),
     )
 

@@ -38,7 +38,7 @@ def test_a_summary_beside_factors(run):
     save(study(), "t.csv")
     code, out, err = run(*FIT[:-1], "--summary", "--unpenalised", "sex")
     names = [line.split()[0] for line in out.partition("local_fdr\n")[2].splitlines()]
-    assert (code, names[0], "sex=F" in names, "arm=low" in names) == (0, "dose", True, False)
+    assert (code, names[0], "sex=M" in names, "arm=low" in names) == (0, "dose", True, False)
     assert "leaves out the factors" in err
     refused(run(*FIT, "--summary", "--penalty", "l1-l2"), "--summary covers")
 
