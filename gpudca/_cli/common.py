@@ -42,7 +42,12 @@ def add_model_arguments(parser: argparse.ArgumentParser, penalty: str, search: b
     solver.add_argument("--tol", type=float, help="stationarity to reach (default: 1e-3)")
     solver.add_argument("--max-iter", type=int, metavar="N", help="default: 20000")
     model = parser.add_argument_group("model")
-    model.add_argument("--penalty", default=penalty, choices=PENALTIES, help=f"default: {penalty}")
+    model.add_argument(
+        "--penalty",
+        default=penalty,
+        choices=["auto"] * search + [*PENALTIES],
+        help=f"default: {penalty}" + ("; auto chooses between l1 and mcp" if search else ""),
+    )
     shaped = {name: cls._shape_name for name, cls in PENALTIES.items() if cls._shape_name}
     shapes = ", ".join(f"{shape} ({name})" for name, shape in shaped.items())
     model.add_argument(

@@ -31,7 +31,7 @@ chosen by cross-validation. Text columns are factors. The table is delimited
 text, an Excel workbook, Parquet or LIBSVM.
 
 examples:
-  gpudca fit table.csv --target y --gamma auto --save model.json --plot cv.png
+  gpudca fit table.csv --target y --penalty auto --save model.json --plot cv.png
   gpudca fit table.xlsx --target diagnosis --ignore site --penalty scad --alpha 0.05
   gpudca fit trial.csv --target days --event died --output coefficients.csv"""
 
@@ -101,15 +101,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_text_arguments(files)
 
 
+def _single_penalty(options: argparse.Namespace) -> str:
+    """For a fit at one strength. The shapes of auto are MCP's, with l1 as an infinite gamma."""
+    return "mcp" if options.penalty == "auto" else str(options.penalty)
+
+
+def _check_auto(options: argparse.Namespace) -> None:
+    for flag in ("penalty", "gamma"):
+        if getattr(options, flag) == "auto" and options.alpha is not None:
+            raise ValueError(f"--{flag} auto needs cross-validation; leave --alpha out.")
+    if options.penalty == "auto" and options.gamma is not None:
+        raise ValueError("--penalty auto chooses the shape itself; leave --gamma out.")
+    if options.penalty == "auto" and not options.standardize:
+        raise ValueError("--penalty auto standardises the columns; leave --no-standardize out.")
+
+
 def _check(options: argparse.Namespace) -> dict[str, Any]:
     """All that can be refused before the table is read. Returns the solver's keywords."""
     alpha = 1.0 if options.alpha is None else checks.number("--alpha", options.alpha)
     checks.integer("--cv", options.cv, minimum=2)
     keywords = common.solver_keywords(options) | {"l1_ratio": options.l1_ratio}
-    if (searches := options.gamma == "auto") and options.alpha is not None:
-        raise ValueError("--gamma auto needs cross-validation; leave --alpha out.")
-    gamma = math.inf if searches else options.gamma
-    Options.checked(named_penalty(options.penalty, alpha, gamma), DEFAULTS | keywords)
+    _check_auto(options)
+    gamma = math.inf if options.gamma == "auto" else options.gamma
+    Options.checked(named_penalty(_single_penalty(options), alpha, gamma), DEFAULTS | keywords)
     if (options.loss == "cox") != (options.event is not None) and (options.loss or options.task):
         raise ValueError(
             "Cox's model takes the time as --target, with --event and no other loss or task."
@@ -260,7 +274,8 @@ def run(options: argparse.Namespace) -> int:
         failure = common.written(lambda: _write(options, model, saved, data, facts))
         if not pressed.is_set():
             inference = _inference(model, data) if options.summary else None
-            single = _estimator(options, data, settings | {"alpha": alpha, "gamma": gamma})
+            chosen = {"penalty": _single_penalty(options), "alpha": alpha, "gamma": gamma}
+            single = _estimator(options, data, settings | chosen)
             # Other folds than those that chose the strength, whose luck would flatter it.
             scores = held_out(single, data, options.cv, options.seed + 1)
 

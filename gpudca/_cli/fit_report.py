@@ -56,6 +56,9 @@ def summary(saved: SavedModel, rows: int) -> dict[str, Any]:
 def show(found: dict[str, Any], folds: int | None) -> None:
     """`folds` chose the strength, unless it was given."""
     shape = "" if found["gamma"] is None else f"gamma = {float(found['gamma']):.4g}, "
+    penalty = f"{found['penalty']}, {shape}"
+    if found["penalty"] == "auto":
+        penalty = "auto chose l1, " if found["gamma"] == "inf" else f"auto chose mcp, {shape}"
     chosen_by = {None: "", 0: ", by BIC"}.get(folds, f", by cross-validation on {folds} folds")
     columns = [
         f"{name} (factor)" if name in found["factors"] else name for name in found["columns"]
@@ -63,7 +66,7 @@ def show(found: dict[str, Any], folds: int | None) -> None:
     more = f" and {len(columns) - _COLUMNS_SHOWN} more" * (len(columns) > _COLUMNS_SHOWN)
     lines = [
         f"{found['task'].capitalize()} of {found['target']} on {found['rows']} rows: "
-        f"{found['penalty']}, {shape}alpha = {found['alpha']:.4g}{chosen_by}",
+        f"{penalty}alpha = {found['alpha']:.4g}{chosen_by}",
         f"Columns: {', '.join(columns[:_COLUMNS_SHOWN])}{more}"
         + (f"; offset {found['offset']}" if found["offset"] else ""),
     ]

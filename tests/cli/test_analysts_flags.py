@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 from made_files import FIT, SOLVE, A, b, fitted, predicted, refused, save, study
 from sklearn.metrics import mean_poisson_deviance, r2_score
-from sklearn.model_selection import GroupKFold, KFold, cross_val_predict
+from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, cross_val_predict
 
 import gpudca
 from gpudca._arrays import memory
@@ -271,3 +271,30 @@ def test_an_event_that_the_table_lacks_is_refused(run):
     refused(run(*FIT, "--event", "site=c"), "no row of t.csv has 'c'", "'a', 'b'")
     refused(run(*FIT, "--event", "site="), "no row of t.csv has ''")
     refused(run(*FIT, "--event", "sight=a"), "--event 'sight' is not a column")
+
+
+@pytest.mark.parametrize("task", ["regression", "classification", "survival"])
+def test_the_automatic_penalty_is_that_of_python_and_its_model_predicts(task, run):
+    data, options, folds = DATA, [], StratifiedKFold(5, shuffle=True, random_state=0)
+    if task == "regression":
+        model = gpudca.DCRegressorCV("auto").fit(X, data.y)
+    elif task == "classification":
+        data = DATA.assign(y=1 * (DATA.y > 7))
+        model = gpudca.DCClassifierCV("auto", cv=folds).fit(X, data.y)
+    else:
+        data, options = survival_table()[[*DATA, "died"]], ["--event", "died"]
+        model = gpudca.DCCoxCV("auto", cv=folds).fit(X, data[["y", "died"]])
+    save(data, "t.csv")
+    command = [*FIT[:4], "--penalty", "auto", *options]
+    summary = json.loads(run(*command, "--json", "--save", "m.json")[1])
+    assert (summary["penalty"], float(summary["gamma"])) == ("auto", model.gamma_)
+    assert summary["alpha"] == pytest.approx(model.alpha_)
+    assert summary["held_out"]["folds"] == 5
+    np.testing.assert_allclose(predicted(run, data).prediction, model.predict(X), 1e-6)
+    assert f"auto chose {'l1' if model.gamma_ == np.inf else 'mcp'}, " in run(*command)[1]
+
+
+@pytest.mark.parametrize("other", ["--alpha=1", "--gamma=3", "--gamma=auto", "--no-standardize"])
+def test_the_automatic_penalty_refuses_what_it_sets_itself(other, run):
+    outcome = run(*FIT[:4], "--penalty", "auto", other)
+    refused(outcome, "--penalty auto", f"leave {other.partition('=')[0]} out")
