@@ -17,7 +17,7 @@ from .._running.arguments.inputs import Options
 from .._running.calls.solve import DEFAULTS
 from . import common
 from .files import output
-from .messages import need, note, print_json, printable, with_flags
+from .messages import need, note, print_json, with_flags
 
 if TYPE_CHECKING:
     from .model_file import SavedModel
@@ -55,6 +55,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--summary", action="store_true", help="false discoveries, intervals, p-values"
     )
+    parser.add_argument(
+        "--intervals",
+        choices=("debiased", "split"),
+        help="gives --summary with these; split is slower and covers better (default: debiased)",
+    )
     _, model = common.add_model_arguments(parser, penalty="mcp", search=True)
     model.add_argument(
         "--task",
@@ -87,7 +92,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--cv", type=int, default=5, metavar="FOLDS", help="default: 5")
     model.add_argument("--fold-groups", metavar="COLUMN", help="rows that share it share a fold")
     model.add_argument("--rule", choices=("min", "1se"), default="min", help="1se selects fewer")
-    model.add_argument("--seed", type=int, default=0, help="shuffles the folds (default: 0)")
+    model.add_argument("--seed", type=int, default=0, help="of the folds and splits (default: 0)")
     files = parser.add_argument_group("table")
     names = common.listing("NAME")
     files.add_argument("--ignore", help="columns to leave out", **names)
@@ -239,12 +244,15 @@ def _write(
         fit_report.plot(options.plot, model, saved, data)
 
 
-def _inference(model: Any, data: "Training") -> Any:
+def _inference(model: Any, options: argparse.Namespace, data: "Training") -> Any:
     """None if there is none, as the fit stands all the same."""
     from .._estimators.inference import of_single_features
 
+    settings = {"intervals": options.intervals or "debiased", "random_state": options.seed % 2**32}
     try:
-        found = of_single_features(model, data.X, data.y, **data.of_rows)
+        found = of_single_features(
+            model, data.X, data.y, groups=data.groups, **settings, **data.of_rows
+        )
     except ValueError as error:
         note(f"{data.file} has no --summary: {error}")
         return None
@@ -254,6 +262,7 @@ def _inference(model: Any, data: "Training") -> Any:
 
 
 def run(options: argparse.Namespace) -> int:
+    options.summary |= options.intervals is not None
     keywords = _check(options)
     from . import fit_report
     from .scoring import held_out
@@ -273,20 +282,22 @@ def run(options: argparse.Namespace) -> int:
         saved = _saved(model, options, data)
         failure = common.written(lambda: _write(options, model, saved, data, facts))
         if not pressed.is_set():
-            inference = _inference(model, data) if options.summary else None
+            inference = _inference(model, options, data) if options.summary else None
             chosen = {"penalty": _single_penalty(options), "alpha": alpha, "gamma": gamma}
             single = _estimator(options, data, settings | chosen)
             # Other folds than those that chose the strength, whose luck would flatter it.
             scores = held_out(single, data, options.cv, options.seed + 1)
 
+    if pressed.is_set():  # they may rest on solves that were cut short
+        scores, inference = None, None
     summary = fit_report.summary(saved, len(data.y)) | {"references": data.references} | facts
-    summary |= {"dropped_rows": data.dropped, "held_out": None if pressed.is_set() else scores}
+    summary |= {"dropped_rows": data.dropped, "held_out": scores}
     if options.json:
         print_json(summary | {"summary": inference and fit_report.inference(inference)} | failure)
     else:
         fit_report.show(summary, model.cv_losses_.shape[1] if options.alpha is None else None)
-        for line in ["", *repr(inference).split("\n")] if inference else ():
-            print(printable(line))
+        if inference:
+            fit_report.show_inference(inference)
     for message in [] if pressed.is_set() else caught:
         note(f"warning: {with_flags(str(message.message), 'fit')}")
     if pressed.is_set():

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._estimators.inference import COLUMNS
+from .._estimators.inference import COLUMNS, TOO_NARROW
 from .files import output
-from .messages import printable
+from .messages import printable, with_flags
 from .model_file import SavedModel
 from .scoring import described
 from .training import Training
@@ -87,6 +87,11 @@ def show(found: dict[str, Any], folds: int | None) -> None:
     print(*map(printable, lines), sep="\n")
 
 
+def show_inference(found: Any) -> None:
+    table = repr(found).replace(TOO_NARROW, with_flags(TOO_NARROW, "fit"))
+    print("", *map(printable, table.split("\n")), sep="\n")
+
+
 def inference(found: Any) -> dict[str, Any]:
     """A `Summary`, for JSON."""
     rows = zip(*(getattr(found, title).tolist() for title in COLUMNS), strict=True)
@@ -94,7 +99,8 @@ def inference(found: Any) -> dict[str, Any]:
         name: dict(zip(COLUMNS, row, strict=True))
         for name, row in zip(found.names, rows, strict=True)
     }
-    return {"marginal_fdr": found.marginal_fdr, "level": found.level, "features": features}
+    keys = ("marginal_fdr", "level", "intervals", "sandwich")
+    return {key: getattr(found, key) for key in keys} | {"features": features}
 
 
 def write_coefficients(path: pathlib.Path, saved: SavedModel) -> None:

@@ -21,6 +21,7 @@ _FLAGS = {
     "dtype='float64'": "--dtype float64",
     "Add a ridge term": "Add --ridge",
     "give the unpenalised ones positive penalty_weights": "leave --unpenalised out",
+    "intervals='split'": "--intervals split",
     "l1_ratio": "--l1-ratio",
     "pass the strengths yourself": "give --alpha",
 }

@@ -298,3 +298,22 @@ def test_the_automatic_penalty_is_that_of_python_and_its_model_predicts(task, ru
 def test_the_automatic_penalty_refuses_what_it_sets_itself(other, run):
     outcome = run(*FIT[:4], "--penalty", "auto", other)
     refused(outcome, "--penalty auto", f"leave {other.partition('=')[0]} out")
+
+
+@pytest.mark.parametrize("intervals", ["debiased", "split"])
+def test_intervals_are_those_of_python_with_the_groups_and_the_seed(intervals, run):
+    groups = [f"P{k % 30}" for k in range(120)]
+    options = f"--intervals {intervals} --fold-groups patient --seed 3 --tol 1e-9"
+    found = fitted(run, DATA.assign(patient=groups), *options.split())[0]["summary"]
+    model = gpudca.DCRegressor(alpha=0.05, **TIGHT).fit(X, DATA.y)
+    expected = gpudca.summary(model, X, DATA.y, intervals=intervals, groups=groups, random_state=3)
+    assert (found["intervals"], found["sandwich"]) == (intervals, True)
+    for title in ("estimate", "se", "upper"):
+        values = [row[title] for row in found["features"].values()]
+        np.testing.assert_allclose(values, getattr(expected, title), 1e-6)
+
+
+def test_the_quick_summary_names_the_flag_for_split_intervals(run):
+    save(DATA, "t.csv")
+    assert "--intervals split covers them" in run(*FIT[:-1], "--summary")[1]
+    refused(run(*FIT, "--intervals", "split", "--loss", "huber"), "--summary covers")

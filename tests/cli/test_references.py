@@ -75,3 +75,11 @@ def test_the_reference_is_shown(run):
 def test_a_bad_reference_is_refused(options, words, run):
     save(study(), "t.csv")
     refused(run(*FIT, "--reference", *options.split()), words)
+
+
+def test_split_intervals_cover_the_contrasts_beside_a_penalised_factor(run):
+    options = "--unpenalised arm --reference arm=placebo --categorical site --intervals split"
+    rows = fitted(run, study(), *options.split())[0]["summary"]["features"]
+    assert set(rows) == {"dose", "mass", "arm=high", "arm=low"}
+    for name, effect in {"arm=high": 3, "arm=low": 1}.items():
+        assert effect - 0.5 < rows[name]["lower"] < effect < rows[name]["upper"] < effect + 0.5
