@@ -12,6 +12,7 @@ FAULT, BAD_INPUT, NOT_CONVERGED, NO_DEVICE, INTERRUPTED = 1, 2, 3, 4, 130
 _JOINERS = "\u200c\u200d"
 #: The library's remedies, as the command line has them.
 _FLAGS = {
+    "penalty='auto' or standardize=True": "--standardize",
     "standardize=True": "--standardize",
     "lower min_ratio": "give a smaller --alpha",
     "max_iter or tol": "--max-iter or --tol",

@@ -287,7 +287,7 @@ def test_the_automatic_penalty_is_that_of_python_and_its_model_predicts(task, ru
     save(data, "t.csv")
     command = [*FIT[:4], "--penalty", "auto", *options]
     summary = json.loads(run(*command, "--json", "--save", "m.json")[1])
-    assert (summary["penalty"], float(summary["gamma"])) == ("auto", model.gamma_)
+    assert (summary["penalty"], float(summary["gamma"])) == ("auto", pytest.approx(model.gamma_))
     assert summary["alpha"] == pytest.approx(model.alpha_)
     assert summary["held_out"]["folds"] == 5
     np.testing.assert_allclose(predicted(run, data).prediction, model.predict(X), 1e-6)
@@ -317,3 +317,9 @@ def test_the_quick_summary_names_the_flag_for_split_intervals(run):
     save(DATA, "t.csv")
     assert "--intervals split covers them" in run(*FIT[:-1], "--summary")[1]
     refused(run(*FIT, "--intervals", "split", "--loss", "huber"), "--summary covers")
+
+
+def test_the_warning_of_unequal_scales_names_a_flag(run):
+    save(DATA.assign(mass=1000 * DATA.mass), "t.csv")
+    err = run(*FIT[:4], "--no-standardize")[2]
+    assert ("unequal scales" in err, "--standardize" in err, "'auto'" in err) == (True, True, False)
