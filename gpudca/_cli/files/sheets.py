@@ -4,6 +4,7 @@ import datetime
 import functools
 import io
 import re
+import warnings
 import zipfile
 from collections.abc import Callable
 from typing import Any
@@ -147,7 +148,11 @@ def _sheets(file: File) -> dict[str, Callable[[], list[Any]]]:
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(file.path.read_bytes()))
 
     def rows(name: str) -> list[Any]:
-        return list(book.get_sheet_by_name(name).to_python(skip_empty_area=False))
+        # Calamine warns that it will stop loading merged ranges, which are not used. Its older
+        # releases lack the keyword that says so.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            sheet = book.get_sheet_by_name(name)
+        return list(sheet.to_python(skip_empty_area=False))
 
     sheets = (s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet)
     return {sheet.name: functools.partial(rows, sheet.name) for sheet in sheets}
