@@ -17,7 +17,7 @@ from .._running.arguments.inputs import Options
 from .._running.calls.solve import DEFAULTS
 from . import common
 from .files import output
-from .messages import need, note, print_json, with_flags
+from .messages import listed, need, note, print_json, with_flags
 
 if TYPE_CHECKING:
     from .model_file import SavedModel
@@ -258,6 +258,9 @@ def _inference(model: Any, options: argparse.Namespace, data: "Training") -> Any
         return None
     if len(found.names) < data.X.shape[1]:
         note("--summary leaves out the factors that are not --unpenalised, but adjusts for them.")
+    factors = (f.name for f in data.features if f.levels and f.name in data.unpenalised)
+    if whole := [name for name in factors if name not in data.references]:
+        note(f"--summary has no contrasts for {listed(whole)}, for want of a --reference level.")
     return found
 
 

@@ -50,7 +50,8 @@ def test_the_reference_of_a_penalised_factor_changes_no_prediction(task, run):
 @pytest.mark.parametrize("flag", ["--no-fit-intercept", "--positive"])
 def test_no_reference_is_chosen_that_would_change_the_fit(flag, run):
     data = study()[["arm", "y"]]
-    assert fitted(run, data, "--unpenalised", "arm", flag, *TIGHT)[0]["references"] == {}
+    summary, notes = fitted(run, data, "--unpenalised", "arm", "--summary", flag, *TIGHT)
+    assert (summary["references"], "no contrasts for 'arm'" in notes) == ({}, True)
     expected = data.groupby("arm").y.transform("mean")
     np.testing.assert_allclose(predicted(run, data).prediction, expected, rtol=1e-6)
 
