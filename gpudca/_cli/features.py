@@ -48,17 +48,19 @@ def level_codes(
 ) -> np.ndarray:
     """Each row's place among `levels`: −1 for a missing value, or `UNSEEN`.
 
-    A cell goes by its spelling. Failing that it goes by its value, if it has no spelling of its own
-    in a workbook or Parquet file, or is 10.0 among whole numbers.
+    A cell goes by its spelling, though 10.0 is 10 among whole numbers. Failing that it goes by its
+    value, if it has no spelling of its own in a workbook or Parquet file.
     """
     known, values = Names(levels), collections.defaultdict(list)
     for place, level in enumerate(levels):
         values[Notation().read(level)[1]].append(place)
-    are_whole = all(re.fullmatch(r"0|-?[1-9]\d*", level) for level in levels)
+    are_whole = all(re.fullmatch(r"-?\d+", level) for level in levels)
 
     def code(cell: str) -> int:
         found, (kind, value) = known.matches(cell), table.notation.read(cell)
-        may_respell = by_value or isinstance(cell, TypedCell) or (are_whole and cell.endswith(".0"))
+        if not found and are_whole:
+            found = known.matches(cell.removesuffix(".0"))
+        may_respell = by_value or isinstance(cell, TypedCell)
         if not found and may_respell and kind not in (TEXT, NA):
             found = values.get(value, [])
         return -1 if not cell else found[0] if len(found) == 1 else UNSEEN

@@ -67,3 +67,9 @@ def test_a_total_with_no_label_gets_empty_cells(missing, run):
     data = pd.concat([data, data.sum(numeric_only=True).to_frame().T])
     assert fitted(run, data, "--missing", missing)[0]["rows"] == 120
     assert empty_rows(predicted(run, data).prediction) == [120]
+
+
+def test_codes_that_lost_their_decimal_zero_are_found_again(run):
+    data = pd.DataFrame({"site": ["01.0", "1.0", "2.0"] * 10, "y": [1.0, 4.0, 9.0] * 10})
+    fitted(run, data, "--categorical", "site", "--tol", "1e-9")
+    np.testing.assert_allclose(predicted(run, data).prediction, data.y, 1e-6)
