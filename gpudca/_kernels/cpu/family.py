@@ -17,7 +17,7 @@ from ..._paper.pdcae import Extrapolation, PDCAeState, pdcae
 from ..._problem import SparseProblem
 from ..._solvers.auto.lockstep import Rows
 from ..._solvers.base import Kernels, State, TargetRows, Task
-from . import lockstep
+from . import lockstep, sources
 from . import records as records
 from .gist import GISTIteration
 from .iteration import Iteration
@@ -30,6 +30,8 @@ from .threads import in_parallel, own_threads
 #: After this many small solves in a process, compiling their solver is likely to pay. One from
 #: scratch counts as this many on a path; and so many iterations of pDCAe or GIST count as one.
 _SOLVES_BEFORE_COMPILING, _FROM_SCRATCH, _ITERATIONS_PER_SOLVE = 100, 10, 10
+
+sources.texts_under(f"{__package__}.")  # before they can be edited
 
 
 class CpuKernels(Kernels):

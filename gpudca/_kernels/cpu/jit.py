@@ -26,11 +26,9 @@ from .machine import processor, target_machine
 _IS_CHECKED = bool(os.environ.get("GPUDCA_CHECK_KERNELS"))
 _PACKAGE = __name__.partition(".")[0]
 #: The source of the translator, read as it is imported.
-_TRANSLATOR = [
-    sources.text_of(name)
-    for name in sorted(sys.modules)
-    if name.startswith((f"{__package__}.compiler", f"{__package__}.arguments", sources.__name__))
-]
+_TRANSLATOR = sources.texts_under(
+    f"{__package__}.compiler", f"{__package__}.arguments", sources.__name__
+)
 _engines: list[Any] = []  # each owns the memory of one kernel's code
 
 

@@ -49,6 +49,11 @@ def text_of(module: str) -> str | None:
     return _texts[module]
 
 
+def texts_under(*prefixes: str) -> list[str | None]:
+    """Of the imported modules whose names start so."""
+    return [text_of(name) for name in sorted(sys.modules) if name.startswith(prefixes)]
+
+
 def namespace(function: Callable[..., Any]) -> Mapping[str, Any]:
     """Where it finds the names that are not its own."""
     cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
