@@ -18,7 +18,7 @@ class FieldError(ValueError):
     """Its text is the field's name, such as features[2].means."""
 
 
-class _Fields:
+class _Section:
     """A JSON object, and the name that it has in the file."""
 
     def __init__(self, content: Any, name: str = "") -> None:
@@ -32,12 +32,12 @@ class _Fields:
             raise FieldError(self._prefix + key)
         return self.content[key]
 
-    def inner(self, key: str) -> "_Fields":
-        return _Fields(self.content.get(key), self._prefix + key)
+    def inner(self, key: str) -> "_Section":
+        return _Section(self.content.get(key), self._prefix + key)
 
 
 def check(content: dict[str, Any]) -> None:
-    model = _Fields(content)
+    model = _Section(content)
     version = model.take("version", lambda v: type(v) is int and v > 0)
     task = model.take("task", lambda v: v in _TASKS)
     losses = [name for name, loss in LOSSES.items() if task in loss._tasks]
@@ -61,18 +61,18 @@ def check(content: dict[str, Any]) -> None:
         _check_baseline(model.inner("baseline"), roles)
 
 
-def _check_features(model: _Fields, version: int) -> int:
+def _check_features(model: _Section, version: int) -> int:
     """Returns the number of their columns."""
     names: set[str] = set()
     columns = 0
     for k, content in enumerate(model.take("features", lambda v: isinstance(v, list) and v)):
-        feature = _Fields(content, f"features[{k}]")
+        feature = _Section(content, f"features[{k}]")
         names.add(feature.take("name", lambda v: _is_text(v) and v not in names))
         columns += _check_feature(feature, version)
     return columns
 
 
-def _check_feature(feature: _Fields, version: int) -> int:
+def _check_feature(feature: _Section, version: int) -> int:
     levels = feature.take("levels", lambda v: v is None or (_are_levels(v) and v))
     columns = len(levels) if levels else 1
     feature.take("means", lambda v: _are_numbers(v, columns))
@@ -83,7 +83,7 @@ def _check_feature(feature: _Fields, version: int) -> int:
     return columns
 
 
-def _check_reading(reading: _Fields, version: int) -> None:
+def _check_reading(reading: _Section, version: int) -> None:
     if "first_index" in reading.content:
         reading.take("first_index", lambda v: type(v) is int and v in (0, 1))
         if len(reading.content) == 1:
@@ -101,7 +101,7 @@ def _check_reading(reading: _Fields, version: int) -> None:
             dropped.take(name, _are_levels)
 
 
-def _check_baseline(baseline: _Fields, roles: _Fields) -> None:
+def _check_baseline(baseline: _Section, roles: _Section) -> None:
     strata = baseline.take("strata", _are_levels)
     if strata:
         roles.take("strata", _is_text)
