@@ -132,6 +132,7 @@ def run(rank, size):
     for kernels in ("fused", "portable"):
         own, marks = np.asfortranarray(np.array_split(A, size, axis=1)[rank]), []
         keywords = {"method": "pdcae", "fit_intercept": True, "tol": 0, "kernels": kernels}
+        keywords["lipschitz"] = 9.0  # its estimate depends on the split
         for count in (5, 15):
             with warnings.catch_warnings(action="ignore"):
                 before = calls[0]

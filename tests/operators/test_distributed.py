@@ -123,7 +123,7 @@ def test_pdcae_matches_one_process_with_two_collectives_an_iteration(loss, seen)
 def test_split_columns_make_one_sum_an_iteration(kernels, seen):
     keywords = {"method": "pdcae", "fit_intercept": True, "tol": 0, "max_iter": 15}
     with pytest.warns(gpudca.ConvergenceWarning):
-        alone = gpudca.solve(*small_problem(90, 10), gpudca.MCP(0.1), **keywords)
+        alone = gpudca.solve(*small_problem(90, 10), gpudca.MCP(0.1), lipschitz=9.0, **keywords)
     results, sums = zip(*seen[f"columns iterates {kernels}"], strict=True)
     np.testing.assert_allclose(np.concatenate([r.x for r in results]), alone.x, atol=1e-10)
     assert set(sums) == {10}

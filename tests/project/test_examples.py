@@ -239,9 +239,11 @@ def test_the_readmes_commands_run(tmp_path):
             assert [program, *arguments] == ["pip", "install", ".[cli]"]
             continue
         subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    predicted = np.loadtxt(tmp_path / "predictions.csv", skiprows=1)
+    predicted = np.genfromtxt(tmp_path / "predictions.csv", skip_header=1)
     actual = np.loadtxt(ROOT / "examples" / "trial.csv", delimiter=",", skiprows=1, usecols=-1)
-    assert np.corrcoef(predicted, actual)[0, 1] > 0.95
+    is_complete = ~np.isnan(predicted)  # a row with a missing value gets no prediction
+    assert is_complete.mean() > 0.9
+    assert np.corrcoef(predicted[is_complete], actual[is_complete])[0, 1] > 0.95
 
 
 def test_the_api_reference_lists_every_public_name():

@@ -68,7 +68,7 @@ def test_a_tolerance_below_rounding_stalls_promptly(method, put):
     with pytest.warns(gpudca.ConvergenceWarning, match="stalled.*float64"):
         result = gpudca.solve(put(A.astype(np.float32)), b, MCP, method=method, tol=1e-12)
     assert result.stationarity < 1e-3
-    assert result.n_iter <= 2000
+    assert result.n_iter <= 3000  # a compiled loop is looked at only every 100 iterations
 
 
 @each_method
