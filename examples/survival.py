@@ -26,7 +26,7 @@ table = pd.concat([first, second[first.stop == offer]])
 X, y = table.filter(regex="marker|transplant"), table[["start", "stop", "died"]]
 model = gpudca.DCCoxCV("mcp", gamma=10, standardize=True, random_state=0)
 model.fit(X, y, groups=table.patient, strata=table.hospital)
-found = gpudca.summary(model, X, y, strata=table.hospital)
+found = gpudca.summary(model, X, y, intervals="split", groups=table.patient, strata=table.hospital)
 print(found)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")

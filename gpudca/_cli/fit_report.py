@@ -89,6 +89,7 @@ def show(found: dict[str, Any], folds: int | None) -> None:
 
 def show_inference(found: Any) -> None:
     table = repr(found).replace(TOO_NARROW, with_flags(TOO_NARROW, "fit"))
+    table = table.replace("features selected", "coefficients selected", 1)  # a factor has several
     print("", *map(printable, table.split("\n")), sep="\n")
 
 

@@ -315,7 +315,7 @@ def test_intervals_are_those_of_python_with_the_groups_and_the_seed(intervals, r
 
 def test_the_quick_summary_names_the_flag_for_split_intervals(run):
     save(DATA, "t.csv")
-    assert "--intervals split covers them" in run(*FIT[:-1], "--summary")[1]
+    assert "--intervals split covers better" in run(*FIT[:-1], "--summary")[1]
     refused(run(*FIT, "--intervals", "split", "--loss", "huber"), "--summary covers")
 
 

@@ -12,6 +12,7 @@ from scipy.stats import t as student
 from emulated.devices import gpu
 from gpudca import DCClassifier, DCCox, DCRegressor, summary
 from gpudca._estimators import base
+from gpudca._estimators.inference import local_rates
 from gpudca._estimators.inference.derivatives import CoxDerivatives
 from gpudca._losses.cox import Cox
 
@@ -72,8 +73,46 @@ def test_coxs_scores_are_the_gradients_slopes_in_the_weights(has_starts):
     changes = 1e-6 * np.diag(weights)
     expected = np.array([gradient(weights + h) - gradient(weights - h) for h in changes]) / 2e-6
     np.testing.assert_allclose(derivatives.scores(X[:30].T), expected.T, atol=1e-6)
-    exact, derivatives.is_exact = derivatives.hessian(X[:30].T), False
-    np.testing.assert_allclose(derivatives.hessian(X[:30].T), exact, atol=1e-10)
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_with_heavy_ties_coxs_scores_add_up_and_its_hessian_is_the_likelihoods(ties):
+    y = with_starts(np.c_[np.ceil(np.minimum(MODELS["cox"][1][:, 0], 3)), MODELS["cox"][1][:, 1]])
+    weights = np.arange(400) % 4 / 2
+    derivatives = CoxDerivatives(Cox(ties), y, weights, ETA)
+    np.testing.assert_allclose(derivatives.scores(X.T).sum(axis=1), derivatives.slopes @ X)
+    expected = Cox(ties).bound(y, weights).gram(ETA[None], X.T[:, None].copy(), 0.0)
+    np.testing.assert_allclose(derivatives.hessian(X.T) @ X, expected, atol=1e-8)
+
+
+def test_yearly_follow_up_keeps_the_errors_of_the_model():
+    times = np.random.default_rng(2).exponential(size=400)
+    y = np.c_[np.minimum(np.ceil(times), 3), times < 3]
+    model = DCCox(alpha=0).fit(X, y)
+    own, robust = (summary(model, X, y, groups=g).se for g in (None, np.arange(400)))
+    assert 0.82 < np.mean(robust / own) < 1.1
+
+
+def test_a_table_of_frequencies_is_split_like_its_rows():
+    cells, y = np.c_[np.arange(8) % 2, np.arange(8) // 2 % 2], np.arange(8) // 4
+    counts = np.array([500, 300, 200, 100, 250, 160, 400, 190])
+    model = DCClassifier(alpha=0).fit(cells, y, counts)
+    whole, split = (
+        summary(model, cells, y, sample_weight=counts, intervals=kind)
+        for kind in ("debiased", "split")
+    )
+    np.testing.assert_allclose([split.estimate, split.se], [whole.estimate, whole.se], atol=0.01)
+
+
+def test_matched_pairs_stay_together_and_their_common_column_has_no_error():
+    pairs, y = np.arange(400) // 2, MODELS["cox"][1]
+    table = np.c_[X[:, :2], X[2 * pairs, 2]]
+    model = DCCox(alpha=0.001).fit(table, y, strata=pairs)
+    whole, split = (
+        summary(model, table, y, strata=pairs, intervals=k) for k in ("debiased", "split")
+    )
+    np.testing.assert_allclose(split.se, whole.se, rtol=0.25)
+    assert np.isinf(whole.se).tolist() == [False, False, True]
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -137,6 +176,7 @@ def test_bad_arguments(given, message):
 
 
 def test_a_few_features_have_sensible_local_rates():
+    assert local_rates(np.array([10, 0.07, 0.06, 0.04, -0.01])).round().tolist() == [0, 1, 1, 1, 1]
     for columns, expected in ([0], [0]), ([5], [1]), ([0, 5], [0, 1]):
         own = X[:, columns]
         found = summary(DCRegressor("l1", alpha=0.01).fit(own, Y), own, Y)

@@ -171,7 +171,7 @@ def test_an_empty_model_has_no_false_discovery():
 def test_the_density_is_the_sum_over_all_pairs():
     t = np.r_[RNG.standard_normal(300), 4, 4.1, -1e7]
     width = 0.9 * np.subtract(*np.percentile(t, [75, 25])) / 1.34 * len(t) ** -0.2
-    density = norm.pdf(t[:, None], t, width).mean(axis=1)
+    density = np.minimum(norm.pdf(t[:, None], t, width).mean(axis=1), norm.pdf(0))
     np.testing.assert_allclose(local_rates(t), np.minimum(1, norm.pdf(t) / density), atol=2e-4)
 
 

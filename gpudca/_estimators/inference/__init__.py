@@ -32,7 +32,7 @@ COLUMNS = ("coef", "estimate", "se", "lower", "upper", "p_values", "local_fdr")
 INTERVALS = ("debiased", "split")
 TOO_NARROW = (
     "These intervals are too narrow for real effects among correlated columns, and for the "
-    "logistic and Cox losses; intervals='split' covers them."
+    "logistic and Cox losses; intervals='split' covers better."
 )
 #: The table shows at most so many selected features, and so many of the strongest others.
 _SHOWN_SELECTED, _SHOWN_OTHERS = 30, 5
@@ -276,7 +276,7 @@ def _read(fitted: Any, X: Any, y: Any, as_fit: dict[str, Any]) -> _Data:
         weights = reading.checked_weights(given, len(kept))[kept]
         is_whole = np.allclose(weights, weights.round(), rtol=_WHOLE, atol=0)
         are_counts = is_whole or not np.ptp(weights)
-        counts = np.maximum(weights, 1.0) if are_counts else counts
+        counts = np.maximum(weights.round() if is_whole else weights, 1.0) if are_counts else counts
     labels = _numbered(as_fit.get("groups"), kept)
     has_class_weights = getattr(model, "class_weight", None) is not None
     is_robust = has_class_weights or labels is not None or not are_counts

@@ -16,7 +16,7 @@ from .derivatives import Derivatives
 #: Products and columns are formed for this many entries at a time.
 _ENTRIES = 2**20
 #: A column depends on others if they leave less than this share of its curvature.
-_DEPENDENT = 1e-10
+DEPENDENT = 1e-10
 #: A cluster's residuals are inflated for its leverage, up to this.
 _MOST_LEVERAGE = 0.75
 #: A sandwich variance is at least this share of the model's own. For a column that few rows have,
@@ -65,14 +65,20 @@ class Adjustment:
         self._derivatives, size = derivatives, len(selected) + has_ones
         if len(selected):
             self._chosen = operator.columns(Place.of(operator.model).put(selected)).widened()
-        blocks = [self._dots(derivatives.hessian(v)) for v in self._vectors(np.eye(size))]
-        gram = np.vstack([np.zeros((0, size)), *blocks])
+        blocks, squares = [np.zeros((0, size))], [np.zeros(0)]
+        for vectors in self._vectors(np.eye(size)):
+            blocks.append(self._dots(derivatives.hessian(vectors)))
+            squares.append(vectors**2 @ derivatives.diagonal)
+        gram = np.vstack(blocks)
+        # The curvature of a column that is constant within each stratum is only rounding.
+        is_curved = gram.diagonal() > DEPENDENT * np.concatenate(squares)
+        gram *= np.outer(is_curved, is_curved)
         lengths = ops.nonzero_or_one(np.sqrt(abs(gram.diagonal())))
         sizes, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
-        is_kept = sizes > _DEPENDENT
+        is_kept = sizes > DEPENDENT
         #: Each row has the coefficients of one vector of the basis.
         self._basis = (axes[:, is_kept] / np.sqrt(sizes[is_kept]) / lengths[:, None]).T
-        self._is_dependent = (axes[:, ~is_kept] ** 2).sum(axis=1) > _DEPENDENT**0.5
+        self._is_dependent = (axes[:, ~is_kept] ** 2).sum(axis=1) > DEPENDENT**0.5
         self.rank = len(self._basis)
 
     def _combined(self, coefs: np.ndarray) -> np.ndarray:
@@ -101,7 +107,7 @@ class Adjustment:
         for vectors in self._vectors(self._basis):
             left -= (_products(wide, self._derivatives.hessian(vectors), True) ** 2).sum(axis=0)
         left[self._selected] = self._own_curvatures()
-        return np.where(left > _DEPENDENT * whole, left, 0.0)
+        return np.where((whole > 0) & (left > DEPENDENT * whole), left, 0.0)
 
     def moments(self, clusters: Clusters | None, noise: float) -> np.ndarray:
         """For each adjusted column: its curvature, its slope, and that slope's sandwich variance.
@@ -121,7 +127,9 @@ class Adjustment:
                 places = self._selected[chosen] - index[0]
                 adjusted[places] = self._combined(own[chosen, None] * inverse[chosen])
                 left[places] = own[chosen]
-            found[0, index] = np.where(left > _DEPENDENT * whole, left, 0.0)
+            found[0, index] = np.where(
+                left > DEPENDENT * (columns**2 @ derivatives.diagonal), left, 0.0
+            )
             found[1, index] = adjusted @ derivatives.slopes
             if summing is not None:
                 found[2, index] = ((summing @ derivatives.scores(adjusted).T) ** 2).sum(axis=0)

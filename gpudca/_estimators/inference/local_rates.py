@@ -12,7 +12,9 @@ def local_rates(t: np.ndarray) -> np.ndarray:
     # A few statistics say little of their density. No kernel need be wider than their own noise.
     bandwidth = min(_silverman(t) or 1.0, 1.0) if len(t) > 1 else 1.0
     normal = np.exp(-0.5 * t * t) / np.sqrt(2 * np.pi)
-    return np.asarray(np.minimum(1.0, normal / _density(t, bandwidth)))
+    # Each statistic has standard normal noise, so a higher density only means a chance cluster.
+    density = np.minimum(_density(t, bandwidth), 1 / np.sqrt(2 * np.pi))
+    return np.asarray(np.minimum(1.0, normal / density))
 
 
 def _silverman(t: np.ndarray) -> float:

@@ -11,7 +11,7 @@ from ..._losses.cox import Cox
 from ..._operators.centred import centred
 from ..._running.setup.centring import column_sums, spreads
 from ..sample import Sample
-from .adjustment import Adjustment, Clusters, column_blocks
+from .adjustment import DEPENDENT, Adjustment, Clusters, column_blocks
 from .derivatives import Derivatives
 
 #: Counts are overdispersed if Poisson's would vary as much only with this probability.
@@ -54,7 +54,8 @@ def moments(
         curvatures = by_rows
         if is_cox:
             each = [np.vecdot(v, derivatives.hessian(v)) for _, v in column_blocks(operator)]
-            curvatures = is_used * np.maximum(np.concatenate(each), 0.0)
+            curvatures = np.concatenate(each)  # a column may be constant within each risk set
+            curvatures = is_used * np.where(curvatures > DEPENDENT * by_rows, curvatures, 0.0)
         has_ones = model.fit_intercept and not is_cox
         adjustment = Adjustment(operator, np.flatnonzero(coef), has_ones, derivatives)
         own = adjustment.curvatures(curvatures)

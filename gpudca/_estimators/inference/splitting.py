@@ -18,7 +18,7 @@ from ..._running.calls.path import first_lam, trace, unpenalised_fit
 from ..._running.calls.solve import solve_one
 from ..._running.job import Ending, Job
 from ..._running.setup.posing import with_penalty
-from ..baseline import EVENT
+from ..baseline import EVENT, STRATUM
 from ..sample import Sample
 from .adjustment import Adjustment, Clusters
 from .derivatives import Derivatives
@@ -40,6 +40,8 @@ _LEAST_VARIANCE = 0.8
 _LEAST_KNOWN = 0.5
 #: A half needs so many rows, groups, events, or rows of each class.
 _FEWEST = 3
+#: Strata of up to so many rows on average would lose most of their comparisons in a half.
+_MATCHED_SET = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +77,6 @@ class _Half:
         z = sample.predictors(0, (x / self.scale)[None], fit.intercepts.ravel()[0])[0]
 
         derivatives = Derivatives.of(loss, sample.targets[0], self.rows * sample.shares, z)
-        derivatives.is_exact = False
         has_ones = self.model.fit_intercept and not isinstance(loss, Cox)
         adjustment = Adjustment(job.problem.operator, selected, has_ones, derivatives)
         noise = 1.0
@@ -99,29 +100,41 @@ def _kinds(model: Any, sample: Sample) -> np.ndarray | None:
     return sample.targets[0] > 0 if is_classifier(model) else None
 
 
-def _information(model: Any, sample: Sample, clusters: Clusters) -> tuple[float, int]:
+def _information(model: Any, sample: Sample, clusters: Clusters) -> tuple[float, float]:
     """How many rows of least squares a half is worth; and its units of the scarcest kind."""
-    rows, kinds = len(sample.weights), _kinds(model, sample)
-    units = np.arange(rows) if clusters.labels is None else clusters.labels
-    parts = [units] if kinds is None else [units[kinds], units[~kinds]][: 1 + is_classifier(model)]
-    scarcest = min(parts, key=len)
-    worth = min(rows, len(scarcest) * (1 if kinds is None else 2))
-    return worth * math.sqrt(len(np.unique(units)) / rows) / 2, min(
-        len(np.unique(p)) for p in parts
-    ) // 2
+    (labels, counts), kinds = clusters, _kinds(model, sample)
+
+    def units(is_own: np.ndarray) -> float:
+        return float(counts[is_own].sum() if labels is None else len(np.unique(labels[is_own])))
+
+    everyone = np.ones(len(counts), bool)
+    parts = [everyone] if kinds is None else [kinds, ~kinds][: 1 + is_classifier(model)]
+    worth = min(counts.sum(), *(2 * counts[part].sum() for part in parts))
+    return worth * math.sqrt(units(everyone) / counts.sum()) / 2, min(map(units, parts)) // 2
+
+
+def _with_matched_sets(model: Any, sample: Sample, clusters: Clusters) -> Clusters:
+    """Without groups, the small strata of Cox act as such."""
+    if clusters.labels is not None or not isinstance(model._loss(), Cox):
+        return clusters
+    strata = np.unique(sample.labels[:, STRATUM], return_inverse=True)[1]
+    are_small = strata.max() >= max(len(strata) / _MATCHED_SET, 2 * _FEWEST)
+    return clusters._replace(labels=strata) if are_small else clusters
 
 
 def _halves(
-    kinds: np.ndarray | None, clusters: Clusters, rng: np.random.RandomState
-) -> Iterator[list[np.ndarray]]:
-    """A group stays together, and the classes or events are shared out evenly."""
-    rows = len(clusters.counts)
-    units = np.arange(rows) if clusters.labels is None else clusters.labels
-    shares = np.bincount(units, np.zeros(rows) if kinds is None else kinds) / np.bincount(units)
+    model: Any, sample: Sample, clusters: Clusters, rng: np.random.RandomState
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """How many times each row counts in either half. Classes and events are shared out evenly."""
+    (labels, counts), kinds = clusters, _kinds(model, sample)
+    units = np.arange(len(counts)) if labels is None else labels
+    shares = np.bincount(units, 0 * counts if kinds is None else kinds) / np.bincount(units)
+    is_repeated = (counts > 1) & (counts == counts.round()) & (labels is None)
     for _ in range(_SPLITS):
         order = np.lexsort((rng.random_sample(len(shares)), np.ceil(shares) + np.floor(shares)))
-        is_first = (np.argsort(order) % 2 == 0)[units]
-        yield [np.flatnonzero(is_first), np.flatnonzero(~is_first)]
+        first = counts * (np.argsort(order) % 2 == 0)[units]
+        first[is_repeated] = rng.binomial(counts[is_repeated].astype(np.int64), 0.5)
+        yield first, counts - first
 
 
 @restoring()
@@ -135,6 +148,7 @@ def split_estimates(
     rng: np.random.RandomState,
 ) -> tuple[np.ndarray, np.ndarray]:
     """And their errors. The `thresholds` say which features are always in, and which never."""
+    clusters = _with_matched_sets(fitted, sample, clusters)
     worth, fewest = _information(fitted, sample, clusters)
     is_free = thresholds == 0
     if fewest < _FEWEST or 2 * np.count_nonzero(is_free) + 2 * _FEWEST > rows:
@@ -152,27 +166,25 @@ def split_estimates(
     # Least squares alone has an exact correction for that, in its degrees of freedom.
     is_robust = is_robust or not isinstance(model._loss(), Squared)
 
-    def posed_half(index: np.ndarray, stack: contextlib.ExitStack) -> _Half:
+    def posed_half(counts: np.ndarray, stack: contextlib.ExitStack) -> _Half:
+        index = np.flatnonzero(counts)
         own = sample.rows(index)
+        own = own._replace(weights=own.weights * counts[index] / clusters.counts[index])
         ((posing, scaling),) = model._jobs(own, penalty, _SPLITS, progress=False)
-        own_clusters = on_all_rows(clusters.rows(index), own) if is_robust else None
-        share = own.weights.sum() / sample.weights.sum()
-        return _Half(
-            model,
-            own,
-            own_clusters,
-            rows * share,
-            stack.enter_context(posing).as_fold(),
-            scaling.scale,
-        )
+        own_clusters = on_all_rows(clusters.rows(index)._replace(counts=counts[index]), own)
+        own_rows = rows * own.weights.sum() / sample.weights.sum()
+        job = stack.enter_context(posing).as_fold()
+        return _Half(model, own, own_clusters if is_robust else None, own_rows, job, scaling.scale)
 
+    free, allowed = np.flatnonzero(is_free), np.flatnonzero(weights < np.inf)
     refits = []
-    for indices in _halves(_kinds(model, sample), clusters, rng):
+    for both in _halves(model, sample, clusters, rng):
         with contextlib.ExitStack() as stack:
-            halves = [posed_half(index, stack) for index in indices]
+            halves = [posed_half(counts, stack) for counts in both]
             for selecting, refitting in halves, halves[::-1]:
-                selected = selecting.selected(int(is_free.sum()), most)
-                refits.append(refitting.refit(np.union1d(selected, np.flatnonzero(is_free))))
+                has_room_for_all = len(allowed) <= len(free) + most
+                selected = allowed if has_room_for_all else selecting.selected(len(free), most)
+                refits.append(refitting.refit(np.union1d(selected, free)))
     return _smoothed(*np.stack(refits, axis=1).reshape(2, _SPLITS, 2, -1))
 
 
