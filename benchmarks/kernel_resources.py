@@ -72,6 +72,8 @@ def programs() -> Iterator[tuple[str, list[str]]]:
         formulas = penalty_formulas(penalty) | row_formulas(data)
         steps = [f"{kernel}<{v}>" for kernel in ("measure", "plan") for v in ("float", "double")]
         yield source.assemble("iteration.cu", "pdcae.cu", formulas=formulas), steps
+        steps = [f"{step}_rows<{v}>" for step in ("advance", "judge") for v in ("float", "double")]
+        yield source.assemble("iteration.cu", "pdcae.cu", "lockstep.cu", formulas=formulas), steps
         steps = ["weigh", "load", "scan<float>", "scan<double>", "unload<float>"]
         yield source.assemble("iteration.cu", "rounds.cu", formulas=formulas), steps
         for program in (penalty.trace(on_feature, 4), trace_row(data, on_row, 3, 1)):
