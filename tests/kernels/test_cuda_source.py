@@ -19,9 +19,9 @@ from gpudca._solvers.auto import multistart
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="the tools are Linux's"),
-    pytest.mark.filterwarnings("ignore:The solve did not converge"),
+    pytest.mark.filterwarnings("ignore:.*The solve did not converge"),
 ]
-FILES = ("products.cu", "sweep.cu", "pdcae.cu", "rounds.cu", "entrywise.cu")
+FILES = ("products.cu", "sweep.cu", "pdcae.cu", "rounds.cu", "lockstep.cu", "entrywise.cu")
 KERNELS = {
     name for file in FILES for name in re.findall(r"__global__.*?\) (\w+)\(", source._read(file))
 }
@@ -69,6 +69,13 @@ def run_rounds():
         gpudca.solve(*small_problem(10, 40), penalty, device="cuda", max_iter=2)
 
 
+def run_rows():
+    A, b = small_problem(10, 270)
+    with routes.forced("lockstep"):
+        targets, penalty = np.c_[b, -b / 2], gpudca.L1MinusL2(0.01)
+        gpudca.solve_many(A, targets, penalty, fit_intercept=True, device="cuda", max_iter=2)
+
+
 @pytest.fixture
 def checked_already(ledger):
     """The check on first use would take long under a sanitizer."""
@@ -85,6 +92,7 @@ def test_every_kernel_is_clean_under_the_sanitizers(kind, checked_already):
         for shape, order in [((1, 1), "F"), ((66, 19), "F"), ((5, 259), "C")]:
             run_steps(shape, order)
         run_rounds()
+        run_rows()
     assert sanitizer.kernels_run == KERNELS
 
 
