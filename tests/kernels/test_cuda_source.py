@@ -71,7 +71,10 @@ def run_rounds():
 
 def run_rows():
     A, b = small_problem(10, 270)
-    with routes.forced("lockstep"):
+    with (
+        routes.forced("lockstep"),
+        mock.patch.object(multistart, "is_coherent", return_value=False),
+    ):
         targets, penalty = np.c_[b, -b / 2], gpudca.L1MinusL2(0.01)
         gpudca.solve_many(A, targets, penalty, fit_intercept=True, device="cuda", max_iter=2)
 
