@@ -1,6 +1,7 @@
 """Figures of the manual that need no clock: the paper's tables, and what a GPU is asked to do."""
 
 import json
+import pathlib
 import re
 import sys
 
@@ -14,7 +15,7 @@ from emulated.devices import emulation
 from gpudca._kernels.cuda import source
 from gpudca._running.setup.placement import Card
 
-FILES = ("products.cu", "sweep.cu", "pdcae.cu", "rounds.cu", "entrywise.cu")
+FILES = [file.name for file in pathlib.Path(source.__file__).parent.glob("*.cu")]
 KERNELS = {
     name for file in FILES for name in re.findall(r"__global__.*?\) (\w+)\(", source._read(file))
 }

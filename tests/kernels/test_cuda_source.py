@@ -1,6 +1,7 @@
 """The CUDA source under NVIDIA's compiler, and under the sanitizers."""
 
 import contextlib
+import pathlib
 import re
 import sys
 from unittest import mock
@@ -21,7 +22,7 @@ pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="the tools are Linux's"),
     pytest.mark.filterwarnings("ignore:.*The solve did not converge"),
 ]
-FILES = ("products.cu", "sweep.cu", "pdcae.cu", "rounds.cu", "lockstep.cu", "entrywise.cu")
+FILES = [file.name for file in pathlib.Path(source.__file__).parent.glob("*.cu")]
 KERNELS = {
     name for file in FILES for name in re.findall(r"__global__.*?\) (\w+)\(", source._read(file))
 }
