@@ -13,7 +13,7 @@ enum { STAGE_LAM, STAGE_IS_CONCAVE, STAGE_GOAL, STAGE_FACTOR, STAGE_FIELDS };
 // `features` has the weights, the metric and the bounds. The thresholds, scales and ridges follow one
 // another in `own`, and have `width` entries a row: one, or one for each feature.
 template <class V>
-__global__ void __launch_bounds__(THREADS, 2) advance_rows(double* controls, const double* settings, const double* stages,
+__global__ void __launch_bounds__(THREADS, 1) advance_rows(double* controls, const double* settings, const double* stages,
                                                         const double* features, const double* own, Index width, Index n,
                                                         Stream<V> gradients, Stream<V> points, Stream<V> fresh) {
     const Index row = blockIdx.x;
@@ -60,7 +60,7 @@ __global__ void __launch_bounds__(THREADS, 2) advance_rows(double* controls, con
 // Judges the trial whose A x⁺ is in `products`, if there was one, and finds the next residual.
 // `predictors` has two slots a row, like `points`. `given` has each row's target and offset.
 template <class V>
-__global__ void __launch_bounds__(THREADS, 2) judge_rows(double* controls, const double* settings, const double* stages,
+__global__ void __launch_bounds__(THREADS, 1) judge_rows(double* controls, const double* settings, const double* stages,
                                                       const double* weights, Index has_trial, Index n, Index m,
                                                       Stream<V> given, Stream<V> products, Stream<V> predictors,
                                                       Stream<V> residuals, Stream<V> points, Stream<V> fresh) {
